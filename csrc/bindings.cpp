@@ -1,0 +1,198 @@
+// The extension module. Shapes are checked here; indices are checked by each kernel as it reads them.
+#include <pybind11/stl.h>
+
+#include "buffers.h"
+#include "cpu/kernels.h"
+#include "kv_cache.h"
+#include "ngram_index.h"
+
+namespace onlinespec {
+namespace {
+
+using Array = const py::object&;
+constexpr DType f32 = DType::f32, i64 = DType::i64;
+constexpr int64_t any = kAnySize;
+
+// Each method appends one kernel call; run() executes them all, as often as it is called.
+class Program : Buffers {
+ public:
+  explicit Program(const std::string& instruction_set) : kernels_(cpu::kernels_for(instruction_set)) {}
+
+  void run(int threads) {
+    require(threads >= 1 && threads <= 4096, "the thread count must be between 1 and 4096");
+    sealed_ = true;  // other Python threads run from here on, and must not grow the list
+    py::gil_scoped_release unlocked;
+    run_tasks(tasks_, threads);
+  }
+
+  void linear(Array x, Array weight, Array bias, Array out) {
+    const View w = read("weight", weight, kAnyFloat, {any, any}), input = read("x", x, w.dtype, {any, w.shape[1]});
+    add(kernels_.linear({input, w, maybe_read("bias", bias, w.dtype, {w.shape[0]}),
+                         write("out", out, w.dtype, {input.shape[0], w.shape[0]})}));
+  }
+
+  void rms_norm(Array x, Array residual, Array weight, Array out, float eps) {
+    const View input = read("x", x, kAnyFloat, {any, any});
+    const Shape shape = {input.shape[0], input.shape[1]};
+    add(kernels_.rms_norm({input, maybe_write("residual", residual, input.dtype, shape),
+                           read("weight", weight, input.dtype, {input.shape[1]}), write("out", out, input.dtype, shape),
+                           eps}));
+  }
+
+  void swiglu(Array gate, Array up, Array out) {
+    const View input = read("gate", gate, kAnyFloat, {any, any});
+    const Shape shape = {input.shape[0], input.shape[1]};
+    add(kernels_.swiglu({input, read("up", up, input.dtype, shape), write("out", out, input.dtype, shape)}));
+  }
+
+  void rope_and_cache(Array query, Array key, Array value, Array cos, Array sin, Array keys, Array values,
+                      Array lengths, Array ancestors) {
+    const View q = write("query", query, kAnyFloat, {any, any, any, any});
+    require(q.shape[3] % 2 == 0, "the head size must be even");
+    const cpu::CacheArgs cache = cache_for(q, keys, values, lengths, ancestors);
+    const Shape shape = {q.shape[0], q.shape[1], cache.keys.shape[1], q.shape[3]};
+    const View cosines = read("cos", cos, f32, {any, q.shape[3] / 2});
+    add(kernels_.rope_and_cache({q, read("key", key, q.dtype, shape), read("value", value, q.dtype, shape), cosines,
+                                 read("sin", sin, f32, {cosines.shape[0], cosines.shape[1]}), cache}));
+  }
+
+  void tree_attention(Array query, Array keys, Array values, Array lengths, Array ancestors, Array out, float scale,
+                      int64_t window) {
+    const View q = read("query", query, kAnyFloat, {any, any, any, any});
+    require(window >= 0, "the window must not be negative");
+    require(q.shape[3] <= 4096, "the head size must be at most 4096");
+    add(kernels_.tree_attention({q, write("out", out, q.dtype, {q.shape[0], q.shape[1], q.shape[2], q.shape[3]}),
+                                 cache_for(q, keys, values, lengths, ancestors), scale, window}));
+  }
+
+  void verify(Array logits, Array tokens, Array parents, Array draft_probs, Array temperature, Array top_k, Array top_p,
+              Array seeds, Array positions, Array verdict) {
+    const View z = read("logits", logits, kAnyFloat, {any, any, any});
+    const int64_t batch = z.shape[0], nodes = z.shape[1];
+    add(kernels_.verify({z, read("tokens", tokens, i64, {batch, nodes}), read("parents", parents, i64, {batch, nodes}),
+                         maybe_read("draft_probs", draft_probs, f32, {batch, nodes - 1, z.shape[2]}),
+                         read("temperature", temperature, f32, {batch}), read("top_k", top_k, i64, {batch}),
+                         read("top_p", top_p, f32, {batch}), read("seeds", seeds, i64, {batch}),
+                         read("positions", positions, i64, {batch}),
+                         write("verdict", verdict, i64, {batch, 2 + 2 * nodes})}));
+  }
+
+  void distill_loss(Array logits, Array target_logits, Array labels, Array weights, Array loss, Array acceptance,
+                    Array grad) {
+    require(target_logits.is_none() != labels.is_none(), "give either target logits or labels");
+    const View z = read("logits", logits, kAnyFloat, {any, any});
+    const Shape shape = {z.shape[0], z.shape[1]}, rows = {z.shape[0]};
+    add(kernels_.distill_loss({z, maybe_read("target", target_logits, kAnyFloat, shape),
+                               maybe_read("labels", labels, i64, rows), read("weights", weights, f32, rows),
+                               write("loss", loss, f32, rows), write("acceptance", acceptance, f32, rows),
+                               maybe_write("grad", grad, z.dtype, shape)}));
+  }
+
+  void top_tokens(Array logits, Array ids, Array logprobs) {
+    const View z = read("logits", logits, kAnyFloat, {any, any}), top = write("ids", ids, i64, {z.shape[0], any});
+    require(top.shape[1] <= z.shape[1], "k must not exceed the vocabulary");
+    add(kernels_.top_tokens({z, top, write("logprobs", logprobs, f32, {top.shape[0], top.shape[1]})}));
+  }
+
+  void descend(Array weights, Array grad, Array moments, Array ahead, Array hyperparameters) {
+    const View w = write("weights", weights, f32, {any});
+    add(kernels_.descend({w, read("grad", grad, f32, {w.shape[0]}), maybe_write("moments", moments, f32, {2, w.shape[0]}),
+                          maybe_write("ahead", ahead, f32, {w.shape[0]}),
+                          read("hyperparameters", hyperparameters, f32, {8})}));
+  }
+
+  void tree_ancestors(Array parents, Array ancestors) {
+    const View tree = tree_shaped("parents", parents, any);
+    add(onlinespec::tree_ancestors(tree, write("ancestors", ancestors, i64, {tree.shape[0], tree.shape[1]})));
+  }
+
+  void commit_path(Array entries, Array lengths, Array path, Array counts) {
+    const View cache = write("entries", entries, kAnyFloat, {any, any, any, any, any});
+    const int64_t batch = cache.shape[1];
+    add(onlinespec::commit_path(cache, write("lengths", lengths, i64, {batch}), tree_shaped("path", path, batch),
+                                read("counts", counts, i64, {batch})));
+  }
+
+ private:
+  void add(Task task) {
+    require(!sealed_, "a program cannot grow after it has run");
+    tasks_.push_back(std::move(task));
+  }
+
+  View tree_shaped(const char* name, Array array, int64_t batch) {
+    const View view = read(name, array, i64, {batch, any});
+    require(view.shape[1] <= kMaxTreeNodes, "a tree has at most 64 nodes");
+    return view;
+  }
+
+  cpu::CacheArgs cache_for(const View& query, Array keys, Array values, Array lengths, Array ancestors) {
+    const int64_t batch = query.shape[0];
+    const View k = write("keys", keys, query.dtype, {batch, any, any, query.shape[3]});
+    require(query.shape[2] % k.shape[1] == 0, "the KV heads must divide the query heads");
+    return {k, write("values", values, query.dtype, {batch, k.shape[1], k.shape[2], k.shape[3]}),
+            read("lengths", lengths, i64, {batch}), maybe_read("ancestors", ancestors, i64, {batch, query.shape[1]})};
+  }
+
+  const cpu::Kernels& kernels_;
+  std::vector<Task> tasks_;
+  bool sealed_ = false;
+};
+
+// These take microseconds and keep the GIL, which is what makes the index safe to share between threads.
+void propose(const NgramIndex& index, Array tokens, Array parents, Array probabilities, int64_t max_depth) {
+  Buffers buffers;
+  const View tree = buffers.write("tokens", tokens, i64, {any, any});
+  const Shape shape = {tree.shape[0], tree.shape[1]};
+  const View links = buffers.write("parents", parents, i64, shape);
+  const View scores = buffers.write("probabilities", probabilities, f32, shape);
+  require(tree.shape[0] >= index.rows(), "the tree has fewer rows than the request");
+  index.propose(tree, links, scores, max_depth);
+}
+
+void learn(NgramIndex& index, int64_t row, Array tokens, Array parents, Array top_ids, Array top_probs,
+           const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
+  Buffers buffers;
+  const View tree = buffers.read("tokens", tokens, i64, {any});
+  const View top = buffers.read("top_ids", top_ids, i64, {tree.shape[0], any});
+  index.learn(row, tree, buffers.read("parents", parents, i64, {tree.shape[0]}), top,
+              buffers.read("top_probs", top_probs, f32, {top.shape[0], top.shape[1]}), path, emitted);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_native, module) {
+  module.def("instruction_sets", &cpu::instruction_sets);
+
+  py::class_<Program>(module, "Program")
+      .def(py::init<const std::string&>())
+      .def("run", &Program::run)
+      .def("linear", &Program::linear)
+      .def("rms_norm", &Program::rms_norm)
+      .def("swiglu", &Program::swiglu)
+      .def("rope_and_cache", &Program::rope_and_cache)
+      .def("tree_attention", &Program::tree_attention)
+      .def("verify", &Program::verify)
+      .def("distill_loss", &Program::distill_loss)
+      .def("top_tokens", &Program::top_tokens)
+      .def("descend", &Program::descend)
+      .def("tree_ancestors", &Program::tree_ancestors)
+      .def("commit_path", &Program::commit_path);
+
+  py::class_<NgramIndex>(module, "NgramIndex")
+      .def(py::init<int64_t, int64_t>())
+      .def("begin", &NgramIndex::begin)
+      .def("extend", &NgramIndex::extend)
+      .def("propose", &propose)
+      .def("learn", &learn)
+      .def("dump",
+           [](NgramIndex& index) {
+             const std::vector<char> bytes = index.dump();
+             return py::bytearray(bytes.data(), bytes.size());
+           })
+      .def("load", [](NgramIndex& index, const py::bytes& bytes) {
+        const std::string_view view = bytes;
+        index.load(view.data(), view.size());
+      });
+}
+
+}  // namespace onlinespec

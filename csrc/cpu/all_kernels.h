@@ -1,0 +1,13 @@
+// Included once per instruction set, inside its namespace, with LANES defined.
+#include "simd.h"
+
+#include "descend.h"
+#include "distill_loss.h"
+#include "layer_ops.h"
+#include "linear.h"
+#include "top_tokens.h"
+#include "tree_attention.h"
+#include "verify.h"
+
+extern const Kernels table = {linear, rms_norm,     swiglu,     rope_and_cache, tree_attention,
+                              verify, distill_loss, top_tokens, descend};

@@ -1,0 +1,42 @@
+// One step of gradient descent or AdamW in a single pass over a flat parameter vector.
+
+struct Hyperparameters {
+  float rate, grad_scale, decay, beta1, beta2, eps, correction1, correction2;
+};
+
+template <bool whole>
+static INLINE void descend_vector(const DescendArgs& args, const Hyperparameters& h, int64_t i, int64_t bytes) {
+  const auto read = [&](const char* source) {
+    Vec value{};
+    __builtin_memcpy(&value, source, whole ? sizeof(Vec) : bytes);
+    return value;
+  };
+  const auto write = [&](char* target, Vec value) { __builtin_memcpy(target, &value, whole ? sizeof(Vec) : bytes); };
+  const Vec weight = read(args.weights.at(i));
+  Vec direction = read(args.grad.at(i)) * h.grad_scale;
+  if (args.moments) {
+    Vec mean = read(args.moments.at(0, i)) * h.beta1 + direction * (1 - h.beta1);
+    Vec square = read(args.moments.at(1, i)) * h.beta2 + direction * direction * (1 - h.beta2);
+    // Moments of an idle weight decay into subnormals, which many processors handle very slowly.
+    mean = select((mean < 1e-30f) & (mean > -1e-30f), Vec{}, mean);
+    square = select(square < 1e-30f, Vec{}, square);
+    write(args.moments.at(0, i), mean);
+    write(args.moments.at(1, i), square);
+    direction = mean * (1 / h.correction1) / (square_root(square * (1 / h.correction2)) + h.eps);
+  }
+  const Vec step = (direction + weight * h.decay) * h.rate;
+  write(args.weights.at(i), weight - step);
+  if (args.ahead) write(args.ahead.at(i), weight - step - step);
+}
+
+static void run_descend(const DescendArgs& shared_args, const Team& team) {
+  const DescendArgs args = shared_args;  // a local copy cannot alias the stores
+  const auto h = load<Hyperparameters>(args.hyperparameters.at());
+  if (!(h.grad_scale > 0)) return;
+  const int64_t size = args.weights.shape[0];
+  const Range vectors = team.share(size / kLanes);
+  for (int64_t i = vectors.begin; i < vectors.end; ++i) descend_vector<true>(args, h, i * kLanes, 0);
+  if (team.rank == 0 && size % kLanes) descend_vector<false>(args, h, size - size % kLanes, size % kLanes * 4);
+}
+
+static Task descend(const DescendArgs& args) { return make_task(run_descend, args, 0); }

@@ -1,0 +1,92 @@
+// Arguments of the SIMD kernels, and the table through which one instruction set's build is reached.
+// The Python module of the same name documents each operation; the bindings check these shapes.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "../program.h"
+
+namespace onlinespec::cpu {
+
+struct LinearArgs {
+  View x, weight, bias, out;  // [rows, in], [out, in], optional [out], [rows, out]
+};
+
+struct RmsNormArgs {
+  View x, residual, weight, out;  // [rows, size], optional [rows, size], [size], [rows, size]
+  float eps;
+};
+
+struct SwigluArgs {
+  View gate, up, out;  // [rows, size]
+};
+
+// Where a pass's tokens sit in the cache.
+struct CacheArgs {
+  View keys, values;  // [batch, kv heads, capacity, head size]
+  View lengths;       // [batch]
+  View ancestors;     // [batch, nodes]; left out, the tokens form a chain
+};
+
+struct RopeArgs {
+  View query, key, value;  // [batch, nodes, heads or kv heads, head size]
+  View cos, sin;           // fp32 [positions, head size / 2]
+  CacheArgs cache;
+};
+
+struct AttentionArgs {
+  View query, out;  // [batch, nodes, heads, head size]
+  CacheArgs cache;
+  float scale;
+  int64_t window;  // 0: none
+};
+
+struct VerifyArgs {
+  View logits;                                       // [batch, nodes, vocabulary]
+  View tokens, parents;                              // [batch, nodes]
+  View draft_probs;                                  // fp32 [batch, nodes - 1, vocabulary]; selects the ratio rule
+  View temperature, top_k, top_p, seeds, positions;  // [batch]
+  View verdict;                                      // [batch, 2 + 2 nodes]: count, failed, path, tokens
+};
+
+struct LossArgs {
+  View logits, target_logits, labels;  // [rows, vocabulary], then either [rows, vocabulary] or [rows]
+  View weights, loss, acceptance;      // fp32 [rows]
+  View grad;                           // optional [rows, vocabulary]; may be `logits` itself
+};
+
+struct TopTokensArgs {
+  View logits, ids, logprobs;  // [rows, vocabulary], [rows, k], fp32 [rows, k]
+};
+
+struct DescendArgs {
+  View weights, grad;    // fp32 [size]
+  View moments;          // optional fp32 [2, size]; selects AdamW
+  View ahead;            // optional fp32 [size]
+  View hyperparameters;  // fp32 [8]
+};
+
+struct Kernels {
+  Task (*linear)(const LinearArgs&);
+  Task (*rms_norm)(const RmsNormArgs&);
+  Task (*swiglu)(const SwigluArgs&);
+  Task (*rope_and_cache)(const RopeArgs&);
+  Task (*tree_attention)(const AttentionArgs&);
+  Task (*verify)(const VerifyArgs&);
+  Task (*distill_loss)(const LossArgs&);
+  Task (*top_tokens)(const TopTokensArgs&);
+  Task (*descend)(const DescendArgs&);
+};
+
+// Wraps a kernel compiled for any instruction set in a task built by baseline code.
+template <typename Args>
+Task make_task(void (*kernel)(const Args&, const Team&), const Args& args, int64_t scratch_bytes) {
+  return {[kernel, args](const Team& team) { kernel(args, team); }, scratch_bytes};
+}
+
+// The instruction sets that this processor and operating system allow, best first.
+const std::vector<std::string>& instruction_sets();
+const Kernels& kernels_for(const std::string& instruction_set);
+
+}  // namespace onlinespec::cpu

@@ -1,0 +1,121 @@
+// The row-wise steps of a decoder layer: RMSNorm with residual, SwiGLU, RoPE with cache write.
+
+struct RowScratch {
+  float *first, *second, *third;
+
+  RowScratch(int64_t size, Arena& arena)
+      : first(arena.take(size + kLanes)), second(arena.take(size + kLanes)), third(arena.take(size + kLanes)) {}
+};
+
+template <typename Args>
+static Task row_task(void (*kernel)(const Args&, const Team&), const Args& args, int64_t size) {
+  Arena arena;
+  [[maybe_unused]] const RowScratch sizes(size, arena);
+  return make_task(kernel, args, arena.used());
+}
+
+static void run_rms_norm(const RmsNormArgs& args, const Team& team) {
+  const int64_t size = args.x.shape[1];
+  const DType dtype = args.x.dtype;
+  Arena arena(team.scratch);
+  const RowScratch scratch(size, arena);
+  float *x = scratch.first, *residual = scratch.second, *weight = scratch.third;
+  widen(dtype, args.weight.at(), weight, size);
+  const Range rows = team.share(args.x.shape[0]);
+  for (int64_t row = rows.begin; row < rows.end; ++row) {
+    widen(dtype, args.x.at(row), x, size);
+    if (args.residual) {
+      widen(dtype, args.residual.at(row), residual, size);
+      for (int64_t i = 0; i < size; i += kLanes) store(x + i, load(x + i) + load(residual + i));
+      narrow(dtype, x, args.residual.at(row), size);
+      widen(dtype, args.residual.at(row), x, size);  // the norm sees the rounded sum, as in transformers
+    }
+    const float squares = row_sum(size, [&](int64_t i) { return load(x + i) * load(x + i); });
+    const float scale = 1 / std::sqrt(squares / size + args.eps);
+    for (int64_t i = 0; i < size; i += kLanes) store(x + i, load(x + i) * scale * load(weight + i));
+    narrow(dtype, x, args.out.at(row), size);
+  }
+}
+
+constexpr int64_t kSwigluChunk = 256;
+
+static void run_swiglu(const SwigluArgs& args, const Team& team) {
+  Arena arena(team.scratch);
+  const RowScratch scratch(kSwigluChunk, arena);
+  // Chunks are shared out column first, as the products before and after share out theirs.
+  const int64_t rows = args.gate.shape[0];
+  const Range chunks = team.share(rows * ceil_div(args.gate.shape[1], kSwigluChunk));
+  for (int64_t chunk = chunks.begin; chunk < chunks.end; ++chunk) {
+    const int64_t row = chunk % rows, column = chunk / rows * kSwigluChunk;
+    const int64_t size = std::min(kSwigluChunk, args.gate.shape[1] - column);
+    widen(args.gate.dtype, args.gate.at(row, column), scratch.first, size);
+    widen(args.gate.dtype, args.up.at(row, column), scratch.second, size);
+    for (int64_t i = 0; i < size; i += kLanes) {
+      const Vec gate = load(scratch.first + i), decay = exp(select(gate > 0.f, -gate, gate));
+      store(scratch.first + i, gate * select(gate > 0.f, splat(1), decay) / (decay + 1.f) * load(scratch.second + i));
+    }
+    narrow(args.gate.dtype, scratch.first, args.out.at(row, column), size);
+  }
+}
+
+// A token's place: its cache slot and its position in the text.
+struct Place {
+  int64_t length, slot, position;
+  uint64_t ancestors;
+  bool is_padding, in_bounds;
+
+  Place(const CacheArgs& cache, int64_t row, int64_t node) {
+    length = cache.lengths.index(row);
+    ancestors = cache.ancestors ? cache.ancestors.index(row, node) : 0;
+    is_padding = cache.ancestors && !ancestors;
+    const int64_t offset = ancestors ? 63 - __builtin_clzll(ancestors) : node;
+    in_bounds = length >= 0 && length < cache.keys.shape[2] - offset;
+    slot = in_bounds ? length + offset : 0;
+    position = in_bounds && ancestors ? length + __builtin_popcountll(ancestors) - 1 : slot;
+  }
+};
+
+static void rotate(DType dtype, const char* source, char* target, const float* cos, const float* sin, int64_t half,
+                   const RowScratch& scratch) {
+  const int64_t half_bytes = half * item_size(dtype);
+  widen(dtype, source, scratch.first, half);
+  widen(dtype, source + half_bytes, scratch.second, half);
+  for (int64_t i = 0; i < half; i += kLanes) {
+    const Vec low = load(scratch.first + i), high = load(scratch.second + i), c = load(cos + i), s = load(sin + i);
+    store(scratch.first + i, low * c - high * s);
+    store(scratch.second + i, high * c + low * s);
+  }
+  narrow(dtype, scratch.first, target, half);
+  narrow(dtype, scratch.second, target + half_bytes, half);
+}
+
+static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
+  const int64_t nodes = args.query.shape[1], half = args.query.shape[3] / 2;
+  const DType dtype = args.query.dtype;
+  Arena arena(team.scratch);
+  const RowScratch scratch(2 * padded(half), arena);
+  float *cos = scratch.third, *sin = scratch.third + padded(half);
+  const Range tokens = team.share(args.query.shape[0] * nodes);
+  for (int64_t token = tokens.begin; token < tokens.end; ++token) {
+    const int64_t row = token / nodes, node = token % nodes;
+    const Place place(args.cache, row, node);
+    if (place.is_padding) continue;
+    if (!place.in_bounds) return team.fail("rope_and_cache: a token falls outside the cache");
+    if (place.position >= args.cos.shape[0]) return team.fail("rope_and_cache: a position is past the rotary table");
+    widen(DType::f32, args.cos.at(place.position), cos, half);
+    widen(DType::f32, args.sin.at(place.position), sin, half);
+    for (int64_t head = 0; head < args.query.shape[2]; ++head)
+      rotate(dtype, args.query.at(row, node, head), args.query.at(row, node, head), cos, sin, half, scratch);
+    for (int64_t head = 0; head < args.key.shape[2]; ++head) {
+      rotate(dtype, args.key.at(row, node, head), args.cache.keys.at(row, head, place.slot), cos, sin, half, scratch);
+      std::memmove(args.cache.values.at(row, head, place.slot), args.value.at(row, node, head),
+                   2 * half * item_size(dtype));
+    }
+  }
+}
+
+static Task rms_norm(const RmsNormArgs& args) { return row_task(run_rms_norm, args, args.x.shape[1]); }
+static Task swiglu(const SwigluArgs& args) { return row_task(run_swiglu, args, kSwigluChunk); }
+static Task rope_and_cache(const RopeArgs& args) {
+  return row_task(run_rope_and_cache, args, 2 * padded(args.query.shape[3] / 2));
+}

@@ -1,0 +1,167 @@
+// Attention of a tree (or a chain) over the cache. Lanes hold queries: those of one KV head are packed
+// together, and keys are visited one at a time in text order. A hidden key adds an exact zero, so a
+// token's output does not depend on where in a tree it stands, or on whether it stands in one.
+
+constexpr int kQueryTile = 2 * kLanes;
+constexpr int kKeyBlock = 32;
+
+struct AttentionScratch {
+  int64_t width;  // head size, padded
+  float *queries, *outputs;  // [width][queries]
+  float* block;              // [kKeyBlock][width] keys or values
+  float* scores;             // [keys][queries]
+
+  AttentionScratch(const AttentionArgs& args, Arena& arena)
+      : width(round_up(args.query.shape[3], 16)),
+        queries(arena.take(width * kQueryTile)),
+        outputs(arena.take(width * kQueryTile)),
+        block(arena.take(kKeyBlock * width)),
+        scores(arena.take((args.cache.keys.shape[2] + kKeyBlock) * kQueryTile)) {}
+};
+
+// What each query of a tile sees: the keys first..last, and tree slots by bit.
+struct Visibility {
+  int32_t first[kQueryTile], last[kQueryTile];
+  uint32_t slots[2][kQueryTile];
+  int64_t begin = INT32_MAX, end = 0;  // covers every query's keys
+  int64_t tree_start = INT32_MAX;
+  uint64_t any_slots = 0;
+
+  Visibility() {
+    for (int lane = 0; lane < kQueryTile; ++lane) first[lane] = 0, last[lane] = -1, slots[0][lane] = slots[1][lane] = 0;
+  }
+
+  void add(int lane, const Place& place, int64_t window) {
+    uint64_t mask = place.ancestors;
+    while (window && __builtin_popcountll(mask) > window) mask &= mask - 1;
+    first[lane] = window ? std::max<int64_t>(place.position - window + 1, 0) : 0;
+    last[lane] = place.ancestors ? place.length - 1 : place.slot;
+    slots[0][lane] = uint32_t(mask);
+    slots[1][lane] = uint32_t(mask >> 32);
+    begin = std::min<int64_t>(begin, first[lane]);
+    end = std::max(end, place.slot + 1);
+    if (mask) tree_start = place.length;
+    any_slots |= mask;
+  }
+
+  INLINE IntVec sees(int64_t key, int lane) const {
+    const uint64_t slot = key - tree_start;
+    if (slot < 64) return (load<BitVec>(slots[slot / 32] + lane) >> uint32_t(slot % 32) & 1) != 0;
+    return (load<IntVec>(first + lane) <= int32_t(key)) & (load<IntVec>(last + lane) >= int32_t(key));
+  }
+
+  // Such a slot may hold anything, NaN included, left by an earlier round.
+  bool is_unused(int64_t key) const { return uint64_t(key - tree_start) < 64 && !(any_slots >> (key - tree_start) & 1); }
+};
+
+// totals[r] += sum over k of scalars[r * row_stride + k * step] * vectors[k]
+template <int rows, int vectors>
+static INLINE void accumulate(Vec (&totals)[rows][vectors], const float* scalars, int64_t row_stride, int64_t step,
+                              const float* lanes, int64_t count) {
+  for (int64_t k = 0; k < count; ++k, scalars += step, lanes += vectors * kLanes)
+    UNROLL for (int r = 0; r < rows; ++r) {
+      const Vec scalar = splat(scalars[r * row_stride]);
+      UNROLL for (int v = 0; v < vectors; ++v) totals[r][v] = fma(scalar, load(lanes + v * kLanes), totals[r][v]);
+    }
+}
+
+static void widen_block(const View& cache, int64_t row, int64_t head, int64_t start, int64_t count,
+                        const Visibility& visible, const AttentionScratch& scratch) {
+  const int64_t bytes = cache.shape[3] * item_size(cache.dtype);
+  for (int64_t i = 0; i < count; ++i) {
+    const char* source = cache.at(row, head, start + i);
+    for (int64_t line = 0; line < bytes; line += 64)
+      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(source) + kKeyBlock * cache.stride[2] + line));
+    if (visible.is_unused(start + i))
+      std::memset(scratch.block + i * scratch.width, 0, scratch.width * sizeof(float));
+    else
+      widen(cache.dtype, source, scratch.block + i * scratch.width, cache.shape[3]);
+  }
+}
+
+// Reads scratch.queries and fills scratch.outputs, both with a row stride of `vectors` vectors.
+template <int vectors>
+static void attend(const AttentionArgs& args, int64_t row, int64_t head, const Visibility& visible,
+                   const AttentionScratch& scratch) {
+  constexpr int tile = vectors * kLanes, rows = 8 / vectors;
+  const int64_t size = args.query.shape[3], width = scratch.width;
+  Vec largest[vectors], total[vectors];
+  for (int v = 0; v < vectors; ++v) largest[v] = splat(-std::numeric_limits<float>::max()), total[v] = Vec{};
+
+  for (int64_t start = visible.begin; start < visible.end; start += kKeyBlock) {
+    const int64_t count = std::min<int64_t>(kKeyBlock, visible.end - start);
+    widen_block(args.cache.keys, row, head, start, count, visible, scratch);
+    for (int64_t i = 0; i < count; i += rows) {
+      Vec dots[rows][vectors];
+      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) dots[r][v] = Vec{};
+      accumulate(dots, scratch.block + i * width, width, 1, scratch.queries, size);
+      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) {
+        const int64_t key = start + i + r;
+        const Vec score = select(visible.sees(key, v * kLanes), dots[r][v] * args.scale, splat(-kInfinity));
+        store(scratch.scores + (key - visible.begin) * tile + v * kLanes, score);
+        largest[v] = larger(score, largest[v]);
+      }
+    }
+  }
+
+  std::memset(scratch.outputs, 0, width * tile * sizeof(float));
+  for (int64_t start = visible.begin; start < visible.end; start += kKeyBlock) {
+    const int64_t count = std::min<int64_t>(kKeyBlock, visible.end - start);
+    float* weights = scratch.scores + (start - visible.begin) * tile;
+    for (int64_t i = 0; i < count; ++i) UNROLL for (int v = 0; v < vectors; ++v) {
+      const Vec weight = exp(load(weights + i * tile + v * kLanes) - largest[v]);
+      store(weights + i * tile + v * kLanes, weight);
+      total[v] += weight;
+    }
+    widen_block(args.cache.values, row, head, start, count, visible, scratch);
+    for (int64_t d = 0; d < size; d += rows) {
+      float* outputs = scratch.outputs + d * tile;
+      Vec sums[rows][vectors];
+      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
+        sums[r][v] = load(outputs + r * tile + v * kLanes);
+      accumulate(sums, scratch.block + d, 1, width, weights, count);
+      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
+        store(outputs + r * tile + v * kLanes, sums[r][v]);
+    }
+  }
+
+  for (int v = 0; v < vectors; ++v) {
+    const Vec scale = select(total[v] == 0.f, Vec{}, 1.f / total[v]);
+    for (int64_t d = 0; d < size; ++d) {
+      float* output = scratch.outputs + d * tile + v * kLanes;
+      store(output, load(output) * scale);
+    }
+  }
+}
+
+static void run_tree_attention(const AttentionArgs& args, const Team& team) {
+  Arena arena(team.scratch);
+  const AttentionScratch scratch(args, arena);
+  const int64_t size = args.query.shape[3], kv_heads = args.cache.keys.shape[1], group = args.query.shape[2] / kv_heads;
+  const int64_t queries = args.query.shape[1] * group, tiles = ceil_div(queries, kQueryTile);
+  std::memset(scratch.block, 0, kKeyBlock * scratch.width * sizeof(float));
+  // Round robin, because a chain's later tiles see more keys than its first ones.
+  for (int64_t job = team.rank; job < args.query.shape[0] * kv_heads * tiles; job += team.size) {
+    const int64_t row = job / tiles / kv_heads, head = job / tiles % kv_heads, first = job % tiles * kQueryTile;
+    const int count = std::min<int64_t>(kQueryTile, queries - first), tile = count > kLanes ? kQueryTile : kLanes;
+    Visibility visible;
+    std::memset(scratch.queries, 0, size * tile * sizeof(float));
+    for (int lane = 0; lane < count; ++lane) {
+      const int64_t node = (first + lane) / group;
+      const Place place(args.cache, row, node);
+      if (place.is_padding) continue;
+      if (!place.in_bounds) return team.fail("tree_attention: a token falls outside the cache");
+      visible.add(lane, place, args.window);
+      widen(args.query.dtype, args.query.at(row, node, head * group + (first + lane) % group), scratch.block, size);
+      for (int64_t d = 0; d < size; ++d) scratch.queries[d * tile + lane] = scratch.block[d];
+    }
+    (tile == kLanes ? attend<1> : attend<2>)(args, row, head, visible, scratch);
+    for (int lane = 0; lane < count; ++lane) {
+      for (int64_t d = 0; d < size; ++d) scratch.block[d] = scratch.outputs[d * tile + lane];
+      narrow(args.out.dtype, scratch.block,
+             args.out.at(row, (first + lane) / group, head * group + (first + lane) % group), size);
+    }
+  }
+}
+
+static Task tree_attention(const AttentionArgs& args) { return task_with<AttentionScratch>(run_tree_attention, args); }

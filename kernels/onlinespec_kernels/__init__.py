@@ -1,0 +1,40 @@
+"""Kernels for speculative decoding. Each function runs Triton on a GPU and threaded SIMD on a CPU."""
+
+import torch  # noqa: F401  Loaded first, so that the extension binds to torch's OpenMP runtime.
+
+from .backend import use_backend
+from .descend import descend
+from .distill_loss import Distillation, distill_loss, loss_and_grad
+from .kv_cache import KVCache, commit_path
+from .linear import linear
+from .linear_distill_loss import linear_distill_loss
+from .rms_norm import rms_norm
+from .rope import rope_and_cache
+from .sampling import Sampling
+from .swiglu import swiglu
+from .top_tokens import top_tokens
+from .tree import tree_ancestors
+from .tree_attention import tree_attention
+from .verify import Verdict, verify_chain, verify_tree
+
+__all__ = [
+    "Distillation",
+    "KVCache",
+    "Sampling",
+    "Verdict",
+    "commit_path",
+    "descend",
+    "distill_loss",
+    "linear",
+    "linear_distill_loss",
+    "loss_and_grad",
+    "rms_norm",
+    "rope_and_cache",
+    "swiglu",
+    "top_tokens",
+    "tree_ancestors",
+    "tree_attention",
+    "use_backend",
+    "verify_chain",
+    "verify_tree",
+]

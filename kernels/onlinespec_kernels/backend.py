@@ -1,0 +1,117 @@
+"""Which implementation runs an operation, and the two doors through which kernels are launched."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from . import _native, _triton
+
+BACKENDS = ("triton", "native", "reference")
+FLOAT_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
+
+
+class Launcher(Protocol):
+    """Takes over kernel launches, to record or inspect them."""
+
+    def native(self, kernel: str, arguments: tuple[Any, ...]) -> None: ...
+
+    def triton(self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], meta: dict[str, Any]) -> None: ...
+
+
+_forced_backend = ContextVar("backend", default=os.environ.get("ONLINESPEC_BACKEND") or None)
+_forced_instruction_set = ContextVar("instruction_set", default=os.environ.get("ONLINESPEC_ISA") or None)
+_launcher: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
+_INSTRUCTION_SETS = tuple(_native.instruction_sets())
+
+
+@contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def use_backend(name: str, instruction_set: str | None = None) -> Iterator[None]:
+    """Forces "triton", "native" or "reference" in this thread; for "native", optionally an instruction set too."""
+    with _setting(_forced_backend, name), _setting(_forced_instruction_set, instruction_set):
+        yield
+
+
+@contextmanager
+def launching_through(launcher: Launcher) -> Iterator[None]:
+    with _setting(_launcher, launcher):
+        yield
+
+
+def instruction_sets() -> tuple[str, ...]:
+    """The instruction sets of the native kernels that this processor can run, best first."""
+    return _INSTRUCTION_SETS
+
+
+def instruction_set() -> str:
+    return _forced_instruction_set.get() or _INSTRUCTION_SETS[0]
+
+
+def explain_backend(device: torch.device) -> tuple[str, str]:
+    """The back end for tensors on `device`, and the reason for it."""
+    forced = _forced_backend.get()
+    if forced is not None:
+        if forced not in BACKENDS:
+            raise ValueError(f"unknown back end {forced!r}: choose from {', '.join(BACKENDS)}")
+        if forced == "native" and device.type != "cpu":
+            raise ValueError(f"the native back end needs CPU tensors, not {device.type}")
+        if forced == "triton" and not (_triton.INTERPRETED if device.type == "cpu" else _triton.AVAILABLE):
+            raise ValueError("the triton back end needs triton and, for CPU tensors, TRITON_INTERPRET=1 before import")
+        return forced, "it was asked for"
+    if device.type == "cpu":
+        return "native", "the tensors are on the CPU"
+    if device.type != "cuda":
+        return "reference", f"there are no kernels for {device.type}"
+    if not _triton.AVAILABLE:
+        raise ImportError("CUDA tensors need triton; install it, or set ONLINESPEC_BACKEND=reference to do without")
+    return "triton", "the tensors are on a GPU"
+
+
+def backend_for(tensor: Tensor) -> str:
+    return explain_backend(tensor.device)[0]
+
+
+def as_buffer(value: Any) -> Any:
+    """A tensor as an array over the same memory, which also stops torch from resizing that memory."""
+    if not isinstance(value, Tensor):
+        return value
+    value = value.detach()
+    return (value.view(torch.uint16) if value.dtype == torch.bfloat16 else value).numpy()
+
+
+def run_native_now(kernel: str, arguments: tuple[Any, ...]) -> None:
+    program = _native.Program(instruction_set())
+    getattr(program, kernel)(*arguments)
+    program.run(torch.get_num_threads())
+
+
+def run_native(kernel: str, *arguments: Any) -> None:
+    buffers = tuple(map(as_buffer, arguments))
+    launcher = _launcher.get()
+    if launcher is None:
+        run_native_now(kernel, buffers)
+    else:
+        launcher.native(kernel, buffers)
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **meta: Any) -> None:
+    """Launches a Triton kernel on the device of its first argument."""
+    launcher = _launcher.get()
+    if launcher is not None:
+        launcher.triton(kernel, grid, arguments, meta)
+        return
+    with torch.cuda.device_of(arguments[0]):
+        kernel[grid](*arguments, **meta)

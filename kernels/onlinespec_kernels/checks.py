@@ -1,0 +1,38 @@
+"""Argument checks shared by the operations. They read shapes only, never values."""
+
+import torch
+from torch import Tensor
+
+from .backend import FLOAT_DTYPES
+
+
+def check(name: str, tensor: Tensor, shape: tuple[int | None, ...], dtype: torch.dtype | None, like: Tensor) -> None:
+    """`None` stands for any size in `shape`, and for any supported float as `dtype`."""
+    sizes = tensor.shape
+    if len(sizes) != len(shape) or any(want not in (None, have) for want, have in zip(shape, sizes, strict=True)):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} must have shape [{wanted}], not {list(sizes)}")
+    if 0 in sizes:
+        raise ValueError(f"{name} is empty: its shape is {list(sizes)}")
+    if tensor.dtype != dtype and (dtype is not None or tensor.dtype not in FLOAT_DTYPES):
+        raise TypeError(f"{name} must be {dtype or 'float32, float16 or bfloat16'}, not {tensor.dtype}")
+    if tensor.device != like.device:
+        raise ValueError(f"{name} is on {tensor.device}, but the other arguments are on {like.device}")
+
+
+def unit_stride(tensor: Tensor) -> Tensor:
+    """Kernels take any strides but the last."""
+    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+
+
+def check_writable(name: str, tensor: Tensor) -> None:
+    if tensor.stride(-1) != 1 and tensor.shape[-1] != 1:
+        raise ValueError(f"{name} is written in place, so it must be contiguous in its last dimension")
+
+
+def output(out: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    if out is None:
+        return like.new_empty(shape)
+    check("out", out, shape, like.dtype, like)
+    check_writable("out", out)
+    return out

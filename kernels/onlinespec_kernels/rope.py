@@ -1,0 +1,145 @@
+"""Half-split RoPE fused with the cache write.
+
+query [batch, nodes, heads, head size] is rotated in place. key and value [batch, nodes, KV heads, head size]
+go to their slots in the cache, the key rotated. cos and sin are float32 [positions, head size / 2].
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._triton import Block, Pointer, jit, next_power_of_2, tl
+from .backend import backend_for, launch, run_native
+from .checks import check, check_writable, unit_stride
+from .tree import check_cache, check_cache_layout, count_bits, highest_bit, token_places
+
+
+@jit
+def _rotate(source: Pointer, target: Pointer, cos: Block, sin: Block, mask: Block, HALF: tl.constexpr) -> None:
+    low = tl.load(source, mask=mask, other=0.0).to(tl.float32)
+    high = tl.load(source + HALF, mask=mask, other=0.0).to(tl.float32)
+    tl.store(target, low * cos - high * sin, mask=mask)
+    tl.store(target + HALF, high * cos + low * sin, mask=mask)
+
+
+@jit(do_not_specialize=["ancestors_row", "nodes", "limit"])
+def _rope_kernel(
+    query: Pointer,
+    key: Pointer,
+    value: Pointer,
+    cos: Pointer,
+    sin: Pointer,
+    keys: Pointer,
+    values: Pointer,
+    lengths: Pointer,
+    ancestors: Pointer,
+    query_strides: tuple[int, int, int],
+    key_strides: tuple[int, int, int],
+    value_strides: tuple[int, int, int],
+    cache_strides: tuple[int, int, int],
+    ancestors_row: int,
+    nodes: int,
+    limit: int,
+    GROUP: tl.constexpr,
+    HALF: tl.constexpr,
+    BLOCK_G: tl.constexpr,
+    BLOCK_D: tl.constexpr,
+) -> None:
+    token, kv_head = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
+    row, node = token // nodes, token % nodes
+    length = tl.load(lengths + row)
+    slot = length + node
+    position = slot
+    live = length >= 0
+    if ancestors is not None:
+        mask = tl.load(ancestors + row * ancestors_row + node)
+        slot, position = length + highest_bit(mask), length + count_bits(mask) - 1
+        live &= mask != 0
+    dim = tl.arange(0, BLOCK_D)
+    inside = dim < tl.where(live & (slot < limit), HALF, 0)
+    c = tl.load(cos + position * HALF + dim, mask=inside, other=0.0)
+    s = tl.load(sin + position * HALF + dim, mask=inside, other=0.0)
+
+    member = tl.arange(0, BLOCK_G)[:, None]
+    query += row * query_strides[0] + node * query_strides[1] + (kv_head * GROUP + member) * query_strides[2]
+    query += dim[None, :]
+    _rotate(query, query, c[None, :], s[None, :], (member < GROUP) & inside[None, :], HALF)
+    cached = row * cache_strides[0] + kv_head * cache_strides[1] + slot * cache_strides[2] + dim
+    key += row * key_strides[0] + node * key_strides[1] + kv_head * key_strides[2] + dim
+    _rotate(key, keys + cached, c, s, inside, HALF)
+    value += row * value_strides[0] + node * value_strides[1] + kv_head * value_strides[2] + dim
+    for half in tl.static_range(2):
+        tl.store(values + cached + half * HALF, tl.load(value + half * HALF, mask=inside, other=0.0), mask=inside)
+
+
+def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    """Differentiable RoPE on x [..., head size], with cos and sin broadcast against its halves."""
+    low, high = x.float().chunk(2, -1)
+    return torch.cat([low * cos - high * sin, high * cos + low * sin], -1).to(x.dtype)
+
+
+def rope_and_cache_reference(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    cos: Tensor,
+    sin: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None = None,
+) -> None:
+    slots, positions = token_places(lengths, ancestors, query.shape[1])
+    rows, nodes = torch.where(torch.ones_like(slots) if ancestors is None else ancestors)
+    slots, positions = slots[rows, nodes], positions[rows, nodes, None]
+    query[rows, nodes] = rotate(query[rows, nodes], cos[positions], sin[positions])
+    keys[rows, :, slots] = rotate(key[rows, nodes], cos[positions], sin[positions])
+    values[rows, :, slots] = value[rows, nodes]
+
+
+def rope_and_cache(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    cos: Tensor,
+    sin: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None = None,
+) -> None:
+    """The cache arguments are those of `tree_attention`. Padding nodes are left alone."""
+    check_cache(query, keys, values, lengths, ancestors)
+    check_cache_layout(keys, values)
+    check_writable("query", query)
+    batch, nodes, heads, head_size = query.shape
+    kv_heads, half = keys.shape[1], head_size // 2
+    if head_size % 2:
+        raise ValueError(f"the head size must be even, not {head_size}")
+    check("key", key, (batch, nodes, kv_heads, head_size), query.dtype, query)
+    check("value", value, tuple(key.shape), query.dtype, query)
+    check("cos", cos, (None, half), torch.float32, query)
+    check("sin", sin, tuple(cos.shape), torch.float32, query)
+    ancestors = None if ancestors is None else unit_stride(ancestors)
+    key, value, lengths = map(unit_stride, (key, value, lengths))
+    tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors)
+    backend = backend_for(query)
+    if backend == "reference":
+        rope_and_cache_reference(*tensors)
+    elif backend == "native":
+        run_native("rope_and_cache", *tensors)
+    else:
+        group = heads // kv_heads
+        launch(
+            _rope_kernel,
+            (batch * nodes, kv_heads),
+            *tensors,
+            *(tensor.stride()[:3] for tensor in (query, key, value, keys)),
+            *(0 if ancestors is None else ancestors.stride(0), nodes, min(keys.shape[2], len(cos))),
+            GROUP=group,
+            HALF=half,
+            BLOCK_G=next_power_of_2(group),
+            BLOCK_D=next_power_of_2(half),
+            num_warps=1,
+        )

@@ -1,0 +1,272 @@
+"""Attention of a draft tree over the cached prefix and its own ancestors, in one pass.
+
+query [batch, nodes, heads, head size]; keys, values [batch, KV heads, capacity, head size], already holding
+the new tokens; lengths [batch], the prefix before them. `tree.py` describes `ancestors`.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from . import flash
+from ._triton import INTERPRETED, Block, Pointer, ceil_div, jit, next_power_of_2, tl
+from .backend import backend_for, launch, run_native
+from .checks import output, unit_stride
+from .tree import check_cache, count_bits, highest_bit, visible_keys
+
+MAX_HEAD_SIZE = 256
+_PROGRAMS_WANTED = 256  # about two for each multiprocessor of an A100 or H100
+_KEYS_PER_SPLIT = 256
+_MAX_SPLITS = 32
+
+
+@jit
+def _attend(
+    q: Block,
+    state: Block,
+    pointers: Block,
+    present: Block,
+    visible: Block,
+    scale: float,
+    WIDEN: tl.constexpr,
+) -> Block:
+    """Folds one block of keys into the running (largest score, sum of weights, weighted values), in base 2."""
+    largest, total, acc = state
+    k = tl.load(pointers[0], mask=present, other=0.0)
+    v = tl.load(pointers[1], mask=present, other=0.0)
+    if WIDEN:
+        k, v = k.to(tl.float32), v.to(tl.float32)
+    scores = tl.where(visible, tl.dot(q, tl.trans(k), input_precision="ieee") * scale, float("-inf"))
+    new_largest = tl.maximum(largest, tl.max(scores, 1))
+    shift = tl.where(new_largest == float("-inf"), 0.0, new_largest)
+    weights = tl.exp2(scores - shift[:, None])
+    decay = tl.exp2(largest - shift)
+    acc = tl.dot(weights.to(v.dtype), v, acc * decay[:, None], input_precision="ieee")
+    return new_largest, total * decay + tl.sum(weights, 1), acc
+
+
+@jit(do_not_specialize=["nodes", "capacity", "ancestors_row"])
+def _attention_kernel(
+    query: Pointer,
+    keys: Pointer,
+    values: Pointer,
+    lengths: Pointer,
+    ancestors: Pointer,  # None for a chain
+    prefix_out: Pointer,  # with prefix_lse: attention over the prefix, if flash-attn has computed it
+    prefix_lse: Pointer,
+    out: Pointer,  # contiguous [splits, batch, nodes, heads, head size]
+    out_lse: Pointer,  # None if there is one split
+    query_strides: tuple[int, int, int],
+    cache_strides: tuple[int, int, int],
+    ancestors_row: int,
+    nodes: int,
+    capacity: int,
+    scale: float,
+    KV_HEADS: tl.constexpr,
+    GROUP: tl.constexpr,
+    HEAD_SIZE: tl.constexpr,
+    WINDOW: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_D: tl.constexpr,
+    WIDEN: tl.constexpr,
+) -> None:
+    row = (tl.program_id(1) // KV_HEADS).to(tl.int64)
+    kv_head = (tl.program_id(1) % KV_HEADS).to(tl.int64)
+    split, splits = tl.program_id(2), tl.num_programs(2)
+    # The query heads that share this KV head are packed into the rows of one tile.
+    packed = tl.program_id(0) * BLOCK_M + tl.arange(0, BLOCK_M)
+    node, head = packed // GROUP, kv_head * GROUP + packed % GROUP
+    dim = tl.arange(0, BLOCK_D)
+    in_tile = (node < nodes)[:, None] & (dim < HEAD_SIZE)[None, :]
+    query += row * query_strides[0] + node.to(tl.int64) * query_strides[1] + head * query_strides[2]
+    q = tl.load(query[:, None] + dim[None, :], mask=in_tile, other=0.0)
+    if WIDEN:
+        q = q.to(tl.float32)
+    keys += row * cache_strides[0] + kv_head * cache_strides[1]
+    values += row * cache_strides[0] + kv_head * cache_strides[1]
+
+    length = tl.minimum(tl.maximum(tl.load(lengths + row), 0), capacity).to(tl.int32)
+    if ancestors is None:
+        position = length + node
+        last = tl.where(node < nodes, position, -1)
+    else:
+        masks = tl.load(ancestors + row * ancestors_row + node, mask=node < nodes, other=0)
+        position = length + count_bits(masks) - 1
+        last = tl.where(masks != 0, length - 1, -1)
+    end = tl.minimum(tl.max(last) + 1, capacity)
+    begin = tl.maximum(tl.min(position) - WINDOW + 1, 0) if WINDOW else 0
+
+    token = (row * nodes + node) * (KV_HEADS * GROUP) + head
+    if prefix_out is None:
+        state = (
+            tl.full([BLOCK_M], float("-inf"), tl.float32),
+            tl.zeros([BLOCK_M], tl.float32),
+            tl.zeros([BLOCK_M, BLOCK_D], tl.float32),
+        )
+        span = tl.cdiv(tl.cdiv(tl.maximum(end - begin, 0), splits), BLOCK_N) * BLOCK_N
+        stop = tl.minimum(begin + (split + 1) * span, end)
+        for start in range(begin + split * span, stop, BLOCK_N):
+            key = start + tl.arange(0, BLOCK_N)
+            visible = key[None, :] <= tl.minimum(last, stop - 1)[:, None]
+            if WINDOW:
+                visible &= key[None, :] > (position - WINDOW)[:, None]
+            offsets = key.to(tl.int64)[:, None] * cache_strides[2] + dim[None, :]
+            present = (key < stop)[:, None] & (dim < HEAD_SIZE)[None, :]
+            state = _attend(q, state, (keys + offsets, values + offsets), present, visible, scale, WIDEN)
+    else:
+        # An empty prefix comes back with a log-sum-exp of +inf, so it is not read.
+        seen = last >= 0
+        lse = tl.load(prefix_lse + (row * (KV_HEADS * GROUP) + head) * nodes + node, mask=seen, other=float("-inf"))
+        acc = tl.load(prefix_out + token[:, None] * HEAD_SIZE + dim[None, :], mask=in_tile & seen[:, None], other=0.0)
+        state = lse * 1.4426950408889634, seen.to(tl.float32), acc.to(tl.float32)
+
+    if ancestors is not None:
+        if WINDOW and WINDOW < 64:
+            for _ in range(64 - WINDOW):
+                masks = tl.where(count_bits(masks) > WINDOW, masks & (masks - 1), masks)
+        slots = tl.where(split == splits - 1, tl.max(highest_bit(masks)) + 1, 0)
+        for start in range(0, slots, 16):
+            slot = tl.arange(0, 16)
+            visible = (((masks >> start) & 0xFFFF).to(tl.int32)[:, None] >> slot[None, :]) & 1 != 0
+            key = length + start + slot
+            # A slot that no query sees may hold anything, NaN included.
+            used = (tl.max(visible.to(tl.int32), 0) > 0) & (key < capacity)
+            offsets = key.to(tl.int64)[:, None] * cache_strides[2] + dim[None, :]
+            present = used[:, None] & (dim < HEAD_SIZE)[None, :]
+            state = _attend(q, state, (keys + offsets, values + offsets), present, visible, scale, WIDEN)
+
+    largest, total, acc = state
+    total = tl.where(total == 0, 1.0, total)
+    token += split.to(tl.int64) * tl.num_programs(1) * nodes * GROUP
+    tl.store(out + token[:, None] * HEAD_SIZE + dim[None, :], acc / total[:, None], mask=in_tile)
+    if out_lse is not None:
+        tl.store(out_lse + token, largest + tl.log2(total), mask=node < nodes)
+
+
+@jit
+def _merge_kernel(
+    parts: Pointer, lses: Pointer, out: Pointer, HEAD_SIZE: tl.constexpr, SPLITS: tl.constexpr, BLOCK_D: tl.constexpr
+) -> None:
+    token = tl.program_id(0).to(tl.int64)
+    part = tl.arange(0, SPLITS).to(tl.int64) * tl.num_programs(0) + token
+    dim = tl.arange(0, BLOCK_D)
+    lse = tl.load(lses + part)
+    largest = tl.max(lse)
+    weights = tl.exp2(lse - tl.where(largest == float("-inf"), 0.0, largest))
+    values = tl.load(parts + part[:, None] * HEAD_SIZE + dim[None, :], mask=dim[None, :] < HEAD_SIZE, other=0.0)
+    merged = tl.sum(values * weights[:, None], 0) / tl.maximum(tl.sum(weights), 1.0)
+    tl.store(out + token * HEAD_SIZE + dim, merged, mask=dim < HEAD_SIZE)
+
+
+def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, int]:
+    """Tiles that fit the 99 KB of shared memory of sm_86 and sm_89, the least among supported GPUs."""
+    block_d = max(next_power_of_2(head_size), 16)
+    row_bytes = block_d * item_size
+    block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32)
+    block_n = 64 if row_bytes <= 128 else 32 if row_bytes <= 512 else 16
+    return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d, "num_warps": 4, "num_stages": 2}
+
+
+def _tree_attention_triton(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None,
+    scale: float,
+    window: int | None,
+    out: Tensor,
+) -> None:
+    batch, nodes, heads, head_size = query.shape
+    kv_heads, capacity = keys.shape[1:3]
+    prefix: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
+    if flash.obstacle(query) is None:
+        if ancestors is None:
+            out.copy_(flash.attend_to_chain(query, keys, values, lengths, scale, window))
+            return
+        if window is None:  # flash-attn would slide its window by index in the tree, not by depth
+            prefix = flash.attend_to_prefix(query, keys, values, lengths, scale)
+    if keys.stride() != values.stride():
+        keys, values = keys.contiguous(), values.contiguous()
+
+    group = heads // kv_heads
+    settings = _launch_settings(nodes * group, head_size, query.element_size())
+    tiles = ceil_div(nodes * group, settings["BLOCK_M"])
+    # From the capacity, not the lengths, so that a captured launch stays right as the prefix grows.
+    most = min(_PROGRAMS_WANTED // (tiles * batch * kv_heads), min(capacity, window or capacity) // _KEYS_PER_SPLIT)
+    splits = 1 if prefix[0] is not None else min(next_power_of_2(most), _MAX_SPLITS)
+    parts = out if splits == 1 else query.new_empty((splits, *query.shape), dtype=torch.float32)
+    lses = None if splits == 1 else parts.new_empty(parts.shape[:-1])
+    launch(
+        _attention_kernel,
+        (tiles, batch * kv_heads, splits),
+        *(query, keys, values, lengths, ancestors, *prefix, parts, lses, query.stride()[:3], keys.stride()[:3]),
+        *(0 if ancestors is None else ancestors.stride(0), nodes, capacity, scale * 1.4426950408889634),
+        KV_HEADS=kv_heads,
+        GROUP=group,
+        HEAD_SIZE=head_size,
+        WINDOW=window or 0,
+        WIDEN=INTERPRETED and query.dtype == torch.bfloat16,  # the interpreter's bf16 dot is wrong
+        **settings,
+    )
+    if splits > 1:
+        sizes = {"HEAD_SIZE": head_size, "SPLITS": splits, "BLOCK_D": settings["BLOCK_D"]}
+        launch(_merge_kernel, (batch * nodes * heads,), parts, lses, out, **sizes)
+
+
+def tree_attention_reference(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None = None,
+    *,
+    scale: float | None = None,
+    window: int | None = None,
+) -> Tensor:
+    visible = visible_keys(lengths, ancestors, query.shape[1], keys.shape[2], window)[:, None]
+    group = query.shape[2] // keys.shape[1]
+    used = visible.any(2)[..., None]
+    k, v = (torch.where(used, cache.float(), 0).repeat_interleave(group, 1) for cache in (keys, values))
+    scores = query.float().transpose(1, 2) @ k.mT * (query.shape[3] ** -0.5 if scale is None else scale)
+    weights = torch.where(visible, scores.masked_fill(~visible, -torch.inf).softmax(-1), 0)
+    return (weights @ v).transpose(1, 2).to(query.dtype)
+
+
+def tree_attention(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None = None,
+    *,
+    scale: float | None = None,
+    window: int | None = None,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Returns [batch, nodes, heads, head size], zero at padding.
+
+    Without `ancestors` the tokens are a causal chain of any length. With `window`, a token sees only that
+    many positions, its own included.
+    """
+    check_cache(query, keys, values, lengths, ancestors)
+    if query.shape[3] > MAX_HEAD_SIZE:
+        raise ValueError(f"the head size must be at most {MAX_HEAD_SIZE}, not {query.shape[3]}")
+    if window is not None and window < 1:
+        raise ValueError(f"window must be at least 1, not {window}")
+    out = output(out, tuple(query.shape), query)
+    if not out.is_contiguous():
+        raise ValueError("out must be contiguous")
+    scale = query.shape[3] ** -0.5 if scale is None else scale
+    backend = backend_for(query)
+    if backend == "reference":
+        return out.copy_(tree_attention_reference(query, keys, values, lengths, ancestors, scale=scale, window=window))
+    query, keys, values, lengths = map(unit_stride, (query, keys, values, lengths))
+    ancestors = None if ancestors is None else unit_stride(ancestors)
+    if backend == "native":
+        run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0)
+    else:
+        _tree_attention_triton(query, keys, values, lengths, ancestors, scale, window, out)
+    return out

@@ -1,0 +1,141 @@
+"""Rejection sampling: from the target's logits to the accepted path and the next token, with no host read.
+
+`verify_tree` samples the target at a node and descends while the sample is a child. That is exact for any
+tree built independently of the noise. `verify_chain` is the ratio test, for drafts sampled from known
+probabilities; it would be biased on drafts chosen by score.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .backend import backend_for, run_native
+from .checks import check, unit_stride
+from .sampling import ACCEPTANCE_STREAM, TARGET_STREAM, Sampling, draw, filtered_probs, keyed_uniforms
+from .verify_triton import verify_triton
+
+NO_DISTRIBUTION = "the target's logits define no distribution: they hold NaN or +inf, or rule out every token"
+
+
+class Verdict(NamedTuple):
+    """The outcome of a round, in one int64 tensor [batch, 2 + 2 * nodes] so that one read fetches it."""
+
+    packed: Tensor
+
+    @property
+    def counts(self) -> Tensor:
+        """[batch]: the accepted drafts plus the target's own token."""
+        return self.packed[:, 0]
+
+    @property
+    def failed(self) -> Tensor:
+        """[batch]: 1 where the walk stopped at unusable logits. The tokens before them stand."""
+        return self.packed[:, 1]
+
+    @property
+    def path(self) -> Tensor:
+        """[batch, nodes]: the visited nodes from the root on, then -1."""
+        return self.packed[:, 2 : 1 + self.packed.shape[1] // 2]
+
+    @property
+    def tokens(self) -> Tensor:
+        """[batch, nodes]: the token that follows each visited node, then -1."""
+        return self.packed[:, 1 + self.packed.shape[1] // 2 :]
+
+    def tolist(self) -> list[list[int]]:
+        """Reads each row's tokens back to the host; raises if a row failed."""
+        host = Verdict(self.packed.cpu())
+        if host.failed.any():
+            raise FloatingPointError(NO_DISTRIBUTION)
+        return [row[:count] for row, count in zip(host.tokens.tolist(), host.counts.tolist(), strict=True)]
+
+
+def _choose_token(
+    logits: Tensor, sampling: Sampling, position: Tensor, draft_token: int, draft_probs: Tensor | None
+) -> int:
+    """One row [1, vocabulary] to its token, or -1."""
+    sampled = bool(sampling.temperature > 0)
+    if logits.isnan().any() or logits.max() == -torch.inf or (sampled and logits.max() == torch.inf):
+        return -1
+    weights = filtered_probs(logits, sampling)
+    if sampled and draft_probs is not None and 0 <= draft_token < logits.shape[1] and not draft_probs.isnan().any():
+        uniform = keyed_uniforms(sampling.seeds, position, ACCEPTANCE_STREAM, 1)
+        accepted = uniform * draft_probs[draft_token] < weights[0, draft_token]
+        weights = (weights - draft_probs).clamp(min=0)
+        weights[0, draft_token] = 0
+        if accepted or not weights.any():
+            return draft_token
+    return int(draw(weights, sampling.seeds, position, TARGET_STREAM))
+
+
+def verify_reference(
+    logits: Tensor, tokens: Tensor, parents: Tensor, draft_probs: Tensor | None, sampling: Sampling, positions: Tensor
+) -> Verdict:
+    batch, nodes, _ = logits.shape
+    verdict = Verdict(tokens.new_full((batch, 2 + 2 * nodes), -1))
+    for row in range(batch):
+        settings = Sampling(*(setting[row : row + 1] for setting in sampling))
+        links = list(zip(parents[row].tolist(), tokens[row].tolist(), strict=True))
+        node, count = 0, 0
+        while node < nodes:
+            draft_token, probs = -1, None
+            if draft_probs is not None and node + 1 < nodes:
+                draft_token, probs = links[node + 1][1], draft_probs[row, node]
+            token = _choose_token(logits[row, node][None], settings, positions[row, None] + count, draft_token, probs)
+            if token < 0:
+                break
+            verdict.path[row, count], verdict.tokens[row, count] = node, token
+            count += 1
+            node = next((child for child in range(node + 1, nodes) if links[child] == (node, token)), nodes)
+        verdict.counts[row], verdict.failed[row] = count, node < nodes
+    return verdict
+
+
+def _verify(
+    logits: Tensor, tokens: Tensor, parents: Tensor, draft_probs: Tensor | None, sampling: Sampling, positions: Tensor
+) -> Verdict:
+    batch, nodes, _ = logits.shape
+    check("tokens", tokens, (batch, nodes), torch.int64, logits)
+    check("parents", parents, (batch, nodes), torch.int64, logits)
+    check("positions", positions, (batch,), torch.int64, logits)
+    sampling.check(batch, logits)
+    backend = backend_for(logits)
+    if backend == "reference":
+        return verify_reference(logits, tokens, parents, draft_probs, sampling, positions)
+    packed = tokens.new_empty(batch, 2 + 2 * nodes)
+    logits, tokens, parents, positions = (
+        unit_stride(logits),
+        tokens.contiguous(),
+        parents.contiguous(),
+        unit_stride(positions),
+    )
+    sampling = Sampling(*map(unit_stride, sampling))
+    draft_probs = None if draft_probs is None else unit_stride(draft_probs)
+    if backend == "native":
+        run_native("verify", logits, tokens, parents, draft_probs, *sampling, positions, packed)
+    else:
+        verify_triton(logits, tokens, parents, draft_probs, sampling, positions, packed)
+    return Verdict(packed)
+
+
+def verify_tree(logits: Tensor, tokens: Tensor, parents: Tensor, sampling: Sampling, positions: Tensor) -> Verdict:
+    """logits [batch, nodes, vocabulary]; tokens, parents [batch, nodes]; positions [batch], the roots' own.
+
+    The result for a seed is the same whatever the tree: a better tree only yields more of it per call.
+    """
+    check("logits", logits, (None, None, None), None, logits)
+    return _verify(logits, tokens, parents, None, sampling, positions)
+
+
+def verify_chain(logits: Tensor, tokens: Tensor, draft_probs: Tensor, sampling: Sampling, positions: Tensor) -> Verdict:
+    """The ratio test, residual and bonus token of speculative sampling.
+
+    tokens [batch, nodes] is the root, then the drafts, then -1. draft_probs, float32 [batch, nodes - 1,
+    vocabulary], is what each draft was sampled from; where a row holds NaN the target is sampled instead.
+    """
+    check("logits", logits, (None, None, None), None, logits)
+    batch, nodes, vocabulary = logits.shape
+    check("draft_probs", draft_probs, (batch, nodes - 1, vocabulary), torch.float32, logits)
+    parents = torch.arange(-1, nodes - 1, device=logits.device).expand(batch, -1)
+    return _verify(logits, tokens, parents, draft_probs, sampling, positions)

@@ -1,0 +1,34 @@
+"""Builds the extension. It links neither libtorch nor a processor-specific baseline."""
+
+import os
+import sys
+from glob import glob
+
+from pybind11.setup_helpers import ParallelCompile, Pybind11Extension
+from setuptools import setup
+
+# Contraction is off because results must not depend on which loop the compiler chose to fuse.
+compile_flags = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wno-psabi"]
+link_flags = []
+if sys.platform == "linux":
+    compile_flags.append("-fopenmp")
+    link_flags.append("-fopenmp")
+if os.environ.get("ONLINESPEC_CHECKED_BUILD"):
+    # For `make test-native`: sanitizers, and AVX-512 and AMX in software.
+    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    compile_flags += ["-O1", "-DONLINESPEC_EMULATE", *sanitizers]
+    link_flags += sanitizers
+
+ParallelCompile("MAX_JOBS").install()
+setup(
+    ext_modules=[
+        Pybind11Extension(
+            "onlinespec_kernels._native",
+            sorted(glob("csrc/**/*.cpp", recursive=True)),
+            depends=sorted(glob("csrc/**/*.h", recursive=True)),
+            cxx_std=17,
+            extra_compile_args=compile_flags,
+            extra_link_args=link_flags,
+        )
+    ]
+)

@@ -1,0 +1,44 @@
+import os
+
+import pytest
+import torch
+
+# Triton reads this when it is first imported.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ.setdefault("HF_HUB_OFFLINE", "1")
+
+from onlinespec_kernels import use_backend
+from onlinespec_kernels.backend import instruction_sets
+
+TRITON = (
+    pytest.param("triton", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="the cuda variant covers it")),
+    pytest.param("cuda", marks=pytest.mark.cuda),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["reference", *(f"native-{name}" for name in instruction_sets()), *TRITON])
+def backend(request):
+    """Runs the test on each back end, with new tensors on that back end's device."""
+    name, _, instruction_set = request.param.partition("-")
+    with (
+        use_backend("triton" if name == "cuda" else name, instruction_set or None),
+        torch.device("cuda" if name == "cuda" else "cpu"),
+    ):
+        yield name
+
+
+@pytest.fixture(params=[torch.float32, torch.float16, torch.bfloat16], ids=["fp32", "fp16", "bf16"])
+def dtype(request):
+    return request.param

@@ -1,0 +1,103 @@
+import pytest
+import torch
+
+from kernel_helpers import assert_close, random_parents, scattered, sliced
+from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, top_tokens, tree_ancestors, use_backend
+from onlinespec_kernels.backend import instruction_sets, run_native
+from onlinespec_kernels.linear import linear_reference
+from onlinespec_kernels.rms_norm import rms_norm_reference
+from onlinespec_kernels.rope import rope_and_cache_reference
+from onlinespec_kernels.swiglu import swiglu_reference
+from onlinespec_kernels.top_tokens import top_tokens_reference
+
+
+@pytest.fixture(params=instruction_sets())
+def instruction_set(request):
+    with use_backend("native", request.param):
+        yield request.param
+
+
+def native_linear(x, weight, bias=None):
+    """The kernel itself, even where `linear` would prefer torch's product."""
+    out = x.new_empty(len(x), len(weight))
+    run_native("linear", x, weight, bias, out)
+    return out
+
+
+@pytest.mark.parametrize("size", [5, 576, 1100])
+@pytest.mark.parametrize("with_residual", [False, True])
+def test_rms_norm(backend, dtype, size, with_residual):
+    x, residual, weight = torch.randn(3, size).to(dtype), torch.randn(3, size).to(dtype), torch.rand(size).to(dtype)
+    expected_residual = residual.clone()
+    expected = rms_norm_reference(x, weight, 1e-5, expected_residual if with_residual else None)
+    assert_close(rms_norm(x, weight, 1e-5, residual if with_residual else None), expected)
+    assert_close(residual, expected_residual)
+
+
+@pytest.mark.parametrize("size", [5, 1536])
+def test_swiglu(backend, dtype, size):
+    gate, up = (torch.randn(2, 3, size) * 3).to(dtype)
+    gate[0, :2] = torch.tensor([-200, 200])
+    assert_close(swiglu(gate, up), swiglu_reference(gate, up))
+
+
+@pytest.mark.parametrize("head_size", [6, 64, 80])
+@pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
+def test_rope_and_cache(backend, dtype, head_size, tree):
+    angles = torch.randn(30, head_size // 2)
+    query, (key, value) = torch.randn(2, 7, 6, head_size).to(dtype), torch.randn(2, 2, 7, 2, head_size).to(dtype)
+    cache = torch.randn(2, 2, 2, 30, head_size).to(dtype)
+    places = torch.tensor([0, 23]), tree_ancestors(random_parents(2, 7, padding=2)) if tree else None
+    expected_query, expected_cache = query.clone(), cache.clone()
+    rope_and_cache_reference(expected_query, key, value, angles.cos(), angles.sin(), *expected_cache, *places)
+    rope_and_cache(query, sliced(key), scattered(value), angles.cos(), angles.sin(), *cache, *places)
+    assert_close(query, expected_query)
+    assert_close(cache, expected_cache)
+
+
+@pytest.mark.parametrize(
+    ("rows", "inputs", "outputs"), [(1, 576, 192), (3, 7, 5), (17, 100, 301), (16, 64, 16), (33, 96, 48), (150, 32, 32)]
+)
+@pytest.mark.parametrize("with_bias", [False, True])
+def test_linear(instruction_set, dtype, rows, inputs, outputs, with_bias):
+    x, weight = torch.randn(rows, inputs).to(dtype), (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype)
+    bias = torch.randn(outputs).to(dtype) if with_bias else None
+    expected = linear_reference(x, weight, bias)
+    assert_close(linear(x, weight, bias), expected)
+    assert_close(native_linear(sliced(x), sliced(weight), bias), expected)
+
+
+def test_linear_rounding_does_not_depend_on_the_other_rows(instruction_set, dtype):
+    x, weight = torch.randn(37, 96).to(dtype), torch.randn(48, 96).to(dtype)
+    assert torch.equal(native_linear(x, weight), torch.cat([native_linear(row[None], weight) for row in x]))
+
+
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+def test_conversions_round_as_torch_does(instruction_set, half):
+    every_value = torch.arange(-(2**15), 2**15).to(torch.int16).view(half)[:, None]
+    factors = torch.tensor([[1.0], [0.3], [1.7], [1e-3]]).to(half)
+    expected = (every_value.float() * factors.float().T).to(half)
+    torch.testing.assert_close(native_linear(every_value, factors), expected, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20)])
+def test_top_tokens(backend, dtype, vocabulary, k):
+    logits = (torch.randn(4, vocabulary) * 3).to(dtype)
+    ids, logprobs = top_tokens(logits, k)
+    assert_close(logprobs, top_tokens_reference(logits, k)[1])
+    assert torch.equal(logits.gather(1, ids), logits.topk(k).values)
+    assert all(len(set(row)) == k for row in ids.tolist())
+
+
+def test_top_tokens_of_nan_are_in_range(backend):
+    ids, _ = top_tokens(torch.full((1, 50), torch.nan), 4)
+    assert ((ids >= 0) & (ids < 50)).all()
+
+
+@pytest.mark.parametrize("layout", [scattered, sliced])
+def test_strided_inputs(backend, layout):
+    x, y, weight = torch.randn(3, 4, 20)
+    assert_close(rms_norm(layout(x), layout(weight[0]), 1e-5), rms_norm(x, weight[0], 1e-5))
+    assert_close(swiglu(layout(x), layout(y)), swiglu(x, y))
+    assert_close(linear(layout(x), layout(weight), layout(y[:, 0])), linear(x, weight, y[:, 0]))
+    assert torch.equal(top_tokens(layout(x), 3)[0], top_tokens(x, 3)[0])

@@ -1,0 +1,108 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from kernel_helpers import assert_close, random_parents, scattered, sliced
+from onlinespec_kernels import tree_ancestors, tree_attention, use_backend
+from onlinespec_kernels.backend import instruction_sets
+from onlinespec_kernels.tree_attention import tree_attention_reference
+
+
+def path_to(parents, node):
+    return [0] if node == 0 else [*path_to(parents, parents[node]), node]
+
+
+def problem(lengths, nodes, heads, kv_heads, head_size, dtype=torch.float32, capacity=None):
+    batch, capacity = len(lengths), capacity or max(lengths) + nodes
+    keys, values = torch.randn(2, batch, kv_heads, capacity, head_size).to(dtype)
+    return torch.randn(batch, nodes, heads, head_size).to(dtype), keys, values, torch.tensor(lengths)
+
+
+@pytest.mark.parametrize("nodes", [1, 7, 64])
+def test_ancestors_list_each_path(backend, nodes):
+    parents = random_parents(3, nodes)
+    for row, masks in zip(parents.tolist(), tree_ancestors(parents).tolist(), strict=True):
+        assert [mask % 2**64 for mask in masks] == [sum(1 << j for j in path_to(row, i)) for i in range(nodes)]
+
+
+def test_nodes_without_an_earlier_live_parent_are_padding(backend):
+    assert tree_ancestors(torch.tensor([[-1, -1, 1, 3, 99, 0]])).tolist() == [[1, 0, 0, 0, 0, 33]]
+
+
+@pytest.mark.parametrize("window", [None, 3, 9])
+def test_reference_equals_attention_over_each_path(window):
+    query, keys, values, lengths = problem([11], 12, 4, 2, 16)
+    parents = random_parents(1, 12)
+    out = tree_attention_reference(query, keys, values, lengths, tree_ancestors(parents), window=window)
+    for node in range(12):
+        seen = [*range(11), *(11 + j for j in path_to(parents[0].tolist(), node))][-(window or 99) :]
+        expected = F.scaled_dot_product_attention(
+            query[:, node, :, None], keys[:, :, seen], values[:, :, seen], enable_gqa=True
+        )
+        assert_close(out[:, node], expected[:, :, 0])
+
+
+@pytest.mark.parametrize(
+    ("lengths", "nodes", "heads", "kv_heads", "head_size", "window"),
+    [
+        ([0, 70, 33], 16, 9, 3, 64, None),
+        ([5, 41], 64, 2, 2, 80, None),
+        ([530], 5, 8, 2, 128, None),
+        ([37, 2], 21, 2, 1, 256, 4),
+        ([600], 1, 2, 1, 10, 520),
+    ],
+)
+@pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
+def test_matches_reference(backend, dtype, lengths, nodes, heads, kv_heads, head_size, window, tree):
+    arguments = problem(lengths, nodes, heads, kv_heads, head_size, dtype)
+    ancestors = tree_ancestors(random_parents(len(lengths), nodes, padding=nodes % 4)) if tree else None
+    out = tree_attention(*arguments, ancestors, window=window)
+    assert_close(out, tree_attention_reference(*arguments, ancestors, window=window))
+
+
+def test_queries_may_be_part_of_a_tree(backend):
+    query, *cache = problem([9], 12, 2, 1, 16)
+    ancestors = tree_ancestors(random_parents(1, 12))
+    assert_close(
+        tree_attention(query[:, 8:], *cache, ancestors[:, 8:]), tree_attention(query, *cache, ancestors)[:, 8:]
+    )
+
+
+def test_stale_slots_do_not_leak(backend):
+    query, keys, values, lengths = problem([6], 4, 2, 1, 16, capacity=40)
+    ancestors = tree_ancestors(torch.tensor([[-1, -1, 0, 2]]))
+    expected = tree_attention(query, keys, values, lengths, ancestors)
+    keys[:, :, 7] = values[:, :, 7] = keys[:, :, 10:] = values[:, :, 10:] = torch.nan
+    assert torch.equal(tree_attention(query, keys, values, lengths, ancestors), expected)
+    assert not expected[:, 1].any()
+
+
+@pytest.mark.parametrize("layout", [scattered, sliced])
+def test_strided_inputs(backend, layout):
+    arguments = (*problem([9, 4], 6, 4, 2, 16), tree_ancestors(random_parents(2, 6)))
+    assert_close(tree_attention(*map(layout, arguments)), tree_attention(*arguments))
+
+
+@pytest.mark.parametrize("instruction_set", instruction_sets())
+@pytest.mark.parametrize("window", [None, 40])
+def test_native_rounding_does_not_depend_on_the_tree(instruction_set, window):
+    query, keys, values, lengths = problem([45], 20, 6, 2, 64)
+    parents = random_parents(1, 20)
+    with use_backend("native", instruction_set):
+        together = tree_attention(query, keys, values, lengths, tree_ancestors(parents), window=window)
+        for node in range(20):
+            seen = [*range(45), *(45 + j for j in path_to(parents[0].tolist(), node))]
+            cache = keys[:, :, seen], values[:, :, seen], torch.tensor([len(seen) - 1])
+            assert torch.equal(tree_attention(query[:, node, None], *cache, window=window)[:, 0], together[:, node])
+
+
+def test_bad_arguments_are_named():
+    query, keys, values, lengths = problem([3], 2, 4, 2, 16)
+    with pytest.raises(ValueError, match="do not divide"):
+        tree_attention(query[:, :, :3], keys, values, lengths)
+    with pytest.raises(TypeError, match="keys must be torch.float32"):
+        tree_attention(query, keys.half(), values, lengths)
+    with pytest.raises(ValueError, match="window"):
+        tree_attention(query, keys, values, lengths, window=0)
+    with pytest.raises(ValueError, match="at most 64 nodes"):
+        tree_ancestors(random_parents(1, 65))

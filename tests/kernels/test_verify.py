@@ -1,0 +1,160 @@
+import pytest
+import torch
+from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+
+from kernel_helpers import assert_distributed_as, random_parents, scattered, sliced
+from onlinespec_kernels import Sampling, use_backend, verify_chain, verify_tree
+from onlinespec_kernels.sampling import filtered_probs
+
+SETTINGS = [
+    {},
+    {"temperature": 1.0},
+    {"temperature": 0.7, "top_k": 5},
+    {"temperature": 1.3, "top_p": 0.8},
+    {"temperature": 0.9, "top_k": 40, "top_p": 0.6},
+    {"temperature": 1.0, "top_p": 0.0},
+]
+
+
+def settings_for(batch, **settings):
+    return Sampling.create(batch, torch.get_default_device(), seed=2**40 + 7, **settings), torch.arange(batch) % 11
+
+
+@pytest.fixture
+def draws(backend):
+    """The slow back ends draw less; `test_matches_reference` ties them to the fast ones draw for draw."""
+    return {"triton": 40, "reference": 500}.get(backend, 40_000)
+
+
+def repeated(rows, batch):
+    return torch.as_tensor(rows).expand(batch, *torch.as_tensor(rows).shape)
+
+
+def test_filters_equal_those_of_transformers():
+    logits = (torch.randn(20, 500) * 2).bfloat16().float()  # with ties
+    scores = logits
+    for warper in (TemperatureLogitsWarper(0.7), TopKLogitsWarper(60), TopPLogitsWarper(0.9)):
+        scores = warper(None, scores)
+    probs = filtered_probs(logits, Sampling.create(20, temperature=0.7, top_k=60, top_p=0.9))
+    torch.testing.assert_close(probs.sort().values, scores.softmax(-1).sort().values)
+
+
+@pytest.mark.parametrize("settings", SETTINGS, ids=str)
+def test_matches_reference(backend, dtype, settings):
+    logits = (torch.randn(3, 4, 100) * 2).to(dtype)
+    logits[:, :, :2] += 5
+    logits[1] = logits[1].round()  # ties
+    logits[:, :, 50] = -torch.inf
+    tokens, parents = torch.randint(2, (3, 4)), random_parents(3, 4)
+    draft_probs = (logits[:, :3].float() + torch.randn(3, 3, 100)).softmax(-1)
+    sampling = settings_for(3, **settings)
+
+    def verdicts():
+        return verify_tree(logits, tokens, parents, *sampling), verify_chain(logits, tokens, draft_probs, *sampling)
+
+    with use_backend("reference"):
+        expected = verdicts()
+    for actual, wanted in zip(verdicts(), expected, strict=True):
+        assert torch.equal(actual.packed, wanted.packed)
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:4], ids=str)
+def test_matches_reference_on_a_split_vocabulary(backend, settings):
+    arguments = (
+        torch.randn(2, 1, 4500).bfloat16(),
+        *torch.zeros(2, 2, 1, dtype=torch.long),
+        *settings_for(2, **settings),
+    )
+    arguments[0][0, 0, 4100:] += 3
+    with use_backend("reference"):
+        expected = verify_tree(*arguments).tolist()
+    assert verify_tree(*arguments).tolist() == expected
+
+
+def test_greedy_follows_the_matching_branch(backend):
+    choices = torch.tensor([[5, 0, 7, 0, 2, 0]])
+    tokens, parents = torch.tensor([[9, 4, 5, 7, 7, 1]]), torch.tensor([[-1, 0, 0, 1, 2, 4]])
+    verdict = verify_tree(torch.eye(10)[choices], tokens, parents, *settings_for(1))
+    assert verdict.tolist() == [[5, 7, 2]]
+    assert verdict.path.tolist() == [[0, 2, 4, -1, -1, -1]]
+
+
+@pytest.mark.parametrize("rule", ["tree", "chain"])
+def test_two_positions_follow_the_filtered_target(backend, draws, rule):
+    first, second = torch.randn(8), torch.randn(8, 8)  # second[a] follows token a
+    sampling, positions = settings_for(draws, temperature=0.7, top_k=3)
+    probs = filtered_probs(torch.cat([first[None], second]), settings_for(9, temperature=0.7, top_k=3)[0])
+    if rule == "tree":
+        tokens = repeated([0, *first.topk(2).indices.tolist()], draws)
+    else:
+        q = (first + torch.randn(8)).softmax(-1)
+        tokens = torch.stack([torch.zeros(draws, dtype=torch.long), q.multinomial(draws, replacement=True)], 1)
+    logits = torch.cat([repeated(first, draws)[:, None], second[tokens[:, 1:]]], 1)
+    if rule == "tree":
+        verdict = verify_tree(logits, tokens, repeated([-1, 0, 0], draws), sampling, positions)
+    else:
+        verdict = verify_chain(logits, tokens, repeated(q[None], draws), sampling, positions)
+    a, b = verdict.tokens[:, :2].T
+    assert 0 < (b >= 0).sum() < draws
+    root = torch.zeros(draws, 1, dtype=torch.long)
+    next_round = verify_tree(second[a][:, None], root, root - 1, sampling, positions + 1).tokens[:, 0]
+    assert_distributed_as(a * 8 + torch.where(b >= 0, b, next_round), probs[0, :, None] * probs[1:])
+
+
+def test_a_top_1_draft_does_not_bias_the_output(backend, draws):
+    tree = repeated([0, 0], draws), repeated([-1, 0], draws)
+    verdict = verify_tree(torch.zeros(draws, 2, 2), *tree, *settings_for(draws, temperature=1.0))
+    assert_distributed_as(verdict.tokens[:, 0], torch.tensor([0.5, 0.5]))
+
+
+def test_ratio_test_accepts_at_one_minus_total_variation(backend, draws):
+    q = torch.tensor([0.9, 0.1])
+    tokens = q.multinomial(2 * draws, replacement=True).view(draws, 2)
+    settings = settings_for(draws, temperature=1.0)
+    verdict = verify_chain(torch.zeros(draws, 2, 2), tokens, repeated(q[None], draws), *settings)
+    assert_distributed_as(verdict.counts - 1, torch.tensor([0.4, 0.6]))
+
+
+def test_noise_is_even_over_a_large_vocabulary_and_over_positions():
+    sampling = Sampling.create(20_000, temperature=1.0)._replace(seeds=torch.full((20_000,), 5))
+    logits, root = torch.randn(1000), torch.zeros(20_000, 1, dtype=torch.long)
+    verdict = verify_tree(logits.expand(20_000, 1, -1), root, root - 1, sampling, torch.arange(20_000))
+    assert_distributed_as(verdict.tokens, logits.softmax(-1))
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+def test_padding_is_never_accepted(backend, temperature):
+    tokens = torch.tensor([[0, 1, 0, 1, -1, -1]])
+    logits = torch.eye(2)[torch.tensor([[1, 0, 1, 1, 1, 1]])] * 100  # as an index, -1 would be the favourite
+    settings = settings_for(1, temperature=temperature)
+    assert verify_chain(logits, tokens, torch.full((1, 5, 2), 0.5), *settings).tolist() == [[1, 0, 1, 1]]
+    assert verify_tree(logits, tokens, torch.arange(-1, 5)[None], *settings).tolist() == [[1, 0, 1, 1]]
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:4], ids=str)
+@pytest.mark.parametrize(("where", "value"), [(slice(None), torch.nan), (997, torch.nan), (slice(None), -torch.inf)])
+def test_an_unusable_target_row_is_an_error(backend, settings, where, value):
+    logits = torch.zeros(1, 2, 1000)
+    logits[0, 0, 3] = 100
+    logits[0, 1, where] = value
+    verdict = verify_tree(logits, torch.tensor([[0, 3]]), torch.tensor([[-1, 0]]), *settings_for(1, **settings))
+    assert verdict.tokens.tolist() == [[3, -1]]
+    with pytest.raises(FloatingPointError, match="NaN"):
+        verdict.tolist()
+
+
+def test_a_nan_draft_row_leaves_the_target_distribution(backend, draws):
+    p = torch.tensor([0, 0.3, 0.7])
+    drafts = torch.randint(3, (draws, 2)), torch.full((draws, 1, 3), torch.nan)
+    verdict = verify_chain(p.log().expand(draws, 2, 3), *drafts, *settings_for(draws, temperature=1.0))
+    assert_distributed_as(verdict.tokens[:, 0], p)
+
+
+@pytest.mark.parametrize("layout", [scattered, sliced])
+def test_strided_inputs(backend, layout):
+    logits, tokens, parents = torch.randn(3, 5, 3), torch.randint(3, (3, 5)), random_parents(3, 5)
+    sampling, positions = settings_for(3, temperature=1.0, top_p=0.9)
+    strided = Sampling(*map(layout, sampling)), layout(positions)
+    for verify, third in ((verify_tree, parents), (verify_chain, torch.randn(3, 4, 3).softmax(-1))):
+        expected = verify(logits, tokens, third, sampling, positions).packed
+        assert torch.equal(verify(layout(logits), layout(tokens), layout(third), *strided).packed, expected)

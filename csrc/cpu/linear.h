@@ -59,18 +59,37 @@ struct Prefetcher {
   }
 };
 
+#if defined(USE_AVX2)
+// Twelve sums, three weights and one input take all sixteen registers. Left to itself the compiler also keeps
+// the bf16 mask in one and spills sums, at half the speed, so these two instructions are pinned.
+static INLINE void add_product(Vec& total, Vec a, Vec b) { asm("vfmadd231ps %2, %1, %0" : "+x"(total) : "x"(a), "x"(b)); }
+
+template <DType dtype>
+static INLINE Vec tile_weights(const char* step, int half) {
+  if (dtype != DType::bf16 || half == 0) return weight_half<dtype>(step, half);
+  static const BitVec mask = {0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000};
+  Vec weights = load(step);
+  asm("vpand %1, %0, %0" : "+x"(weights) : "m"(mask));
+  return weights;
+}
+#else
+static INLINE void add_product(Vec& total, Vec a, Vec b) { total = fma(a, b, total); }
+
+template <DType dtype>
+static INLINE Vec tile_weights(const char* step, int half) {
+  return weight_half<dtype>(step, half);
+}
+#endif
+
 template <DType dtype, int rows>
 static INLINE void multiply_step(const float* x, const char* const* weights, int64_t offset,
                                  Vec (&totals)[rows][4]) {
   UNROLL for (int half = 0; half < 2; ++half) {
     Vec w[kTileColumns];
-    UNROLL for (int c = 0; c < kTileColumns; ++c) w[c] = weight_half<dtype>(weights[c] + offset, half);
+    UNROLL for (int c = 0; c < kTileColumns; ++c) w[c] = tile_weights<dtype>(weights[c] + offset, half);
     UNROLL for (int r = 0; r < rows; ++r) {
-      Vec input = load(x + (half * kTileRows + r) * kLanes);
-#if defined(USE_AVX2) || defined(USE_AVX512)
-      asm("" : "+v"(input));  // one load per row, not one per product
-#endif
-      UNROLL for (int c = 0; c < kTileColumns; ++c) totals[r][c] = fma(input, w[c], totals[r][c]);
+      const Vec input = load(x + (half * kTileRows + r) * kLanes);
+      UNROLL for (int c = 0; c < kTileColumns; ++c) add_product(totals[r][c], input, w[c]);
     }
     asm volatile("" ::: "memory");  // reload for the other half: no register is free to keep the weights in
   }

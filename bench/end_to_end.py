@@ -1,0 +1,94 @@
+"""The engine beside transformers on a stream of prompts: greedy, from a cold drafter, each prompt seen once.
+
+Prefill, drafting and learning are inside the time. The contenders take turns prompt by prompt, so that a
+machine's changing load falls on all alike.
+"""
+
+import argparse
+import time
+from collections import defaultdict
+
+import torch
+from tqdm import tqdm
+
+from common import add_stream_options, machine, table
+from onlinespec_fast import Engine
+from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
+from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.stats import Tally
+
+TAIL = 50
+
+
+def plain(model, ids, settings):
+    started = time.perf_counter()
+    new = model.generate(ids.to(model.device), **settings)[0, ids.shape[1] :].tolist()
+    return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
+
+
+def total(tallies):
+    result = Tally()
+    for tally in tallies:
+        result.add(tally)
+    return result
+
+
+def loops(tokens, size=16):
+    """Whether the response ends in text that it has already written at least twice."""
+    return sum(tokens[start : start + size] == tokens[-size:] for start in range(len(tokens) - size)) >= 2
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompts", help="a prompt file")
+    add_stream_options(parser, max_new_tokens=128)
+    parser.add_argument("--limit", type=int, default=200)
+    parser.add_argument("--drafters", nargs="+", default=["auto"], help="each runs every prompt")
+    parser.add_argument("--peer-every", type=int, default=10, help="the plain decoders run every Nth prompt")
+    arguments = parser.parse_args()
+
+    source = arguments.model or demo_model_file()
+    (model, tokenizer), (wide, _) = load_model(source, "bfloat16"), load_model(source, "float32")
+    engines = {f"ours, {name}": Engine(model, name) for name in arguments.drafters}
+    peers = {
+        "ours, none": Engine(model, "none").complete,
+        "transformers, bf16": lambda ids, **settings: plain(model, ids, settings),
+        "transformers, fp32": lambda ids, **settings: plain(wide, ids, settings),
+    }
+    settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": False}
+    texts, tallies = defaultdict(dict), defaultdict(dict)
+    for index, prompt in enumerate(tqdm(read_prompts(arguments.prompts)[: arguments.limit], mininterval=30)):
+        ids = encode_prompt(tokenizer, prompt.messages)
+        contenders = {name: engine.complete for name, engine in engines.items()}
+        if index % arguments.peer_every == arguments.peer_every // 2:
+            contenders |= peers
+        for name, complete in contenders.items():
+            texts[name][index], tallies[name][index] = complete(ids, **settings)
+
+    sample = list(tallies["ours, none"])
+    speeds = {name: total(runs[index] for index in sample).tokens_per_second for name, runs in tallies.items()}
+    baseline = max(speeds["transformers, bf16"], speeds["transformers, fp32"])
+    rows = []
+    for name, runs in tallies.items():
+        whole, tail = total(runs.values()), total(list(runs.values())[-TAIL:])
+        learning = whole.learn_seconds / (whole.learn_seconds + whole.decode_seconds)
+        same = sum(texts[name][index] == texts["ours, none"][index] for index in sample)
+        rows.append(
+            [name, len(runs), f"{whole.tokens_per_second:.1f}", f"{speeds[name] / baseline:.2f}"]
+            + [
+                f"{whole.accepted_length:.2f}",
+                f"{tail.accepted_length:.2f}",
+                f"{learning:.0%}",
+                f"{same}/{len(sample)}",
+            ]
+        )
+    print(machine())
+    header = ["Decoder", "Prompts", "Tokens/s", "Speed-up on the shared prompts", "Tokens per pass"]
+    print(table([*header, f"Last {TAIL}", "Learning time", "Same text as `none`"], rows))
+    responses = list(texts[next(iter(engines))].values())
+    print(f"{sum(map(loops, responses))} of {len(responses)} responses end in a loop.")
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main()

@@ -1,0 +1,93 @@
+"""Single eager calls on 16 rows, argument checks included; the engine replays them without those."""
+
+import itertools
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from onlinespec_kernels import KVCache, descend, linear, rms_norm, rope_and_cache, swiglu, top_tokens
+
+ROWS = 16
+pytestmark = pytest.mark.parametrize("form", ["ours", "torch"])
+
+
+def bf16(*shape):
+    return torch.randn(shape).bfloat16()
+
+
+def test_rms_norm(measure, shapes, form):
+    (x, residual), weight = bf16(2, ROWS, shapes.hidden), bf16(shapes.hidden)
+    ours, plain = (
+        lambda: rms_norm(x, weight, 1e-5, residual),
+        lambda: F.rms_norm(residual.add_(x), weight.shape, weight),
+    )
+    measure(ours if form == "ours" else plain)
+
+
+def test_swiglu(measure, shapes, form):
+    gate, up = bf16(2, ROWS, shapes.inner)
+    measure((lambda: swiglu(gate, up)) if form == "ours" else lambda: F.silu(gate) * up)
+
+
+def test_rope_and_cache(measure, shapes, form):
+    query, (key, value) = (
+        bf16(1, ROWS, shapes.heads, shapes.head_size),
+        bf16(2, 1, ROWS, shapes.kv_heads, shapes.head_size),
+    )
+    keys, values = bf16(2, 1, shapes.kv_heads, shapes.context + ROWS, shapes.head_size)
+    angles, lengths = torch.randn(shapes.context + ROWS, shapes.head_size // 2), torch.tensor([shapes.context])
+    cos, sin = angles.cos(), angles.sin()
+    wide_cos, wide_sin = (table[shapes.context :, None].repeat(1, 1, 2).bfloat16() for table in (cos, sin))
+
+    def rotated(x):
+        low, high = x.chunk(2, -1)
+        return x * wide_cos + torch.cat([-high, low], -1) * wide_sin
+
+    def plain():
+        keys[:, :, shapes.context :], values[:, :, shapes.context :] = (
+            rotated(key).transpose(1, 2),
+            value.transpose(1, 2),
+        )
+        return rotated(query)
+
+    measure((lambda: rope_and_cache(query, key, value, cos, sin, keys, values, lengths)) if form == "ours" else plain)
+
+
+@pytest.mark.parametrize("rows", [1, ROWS])
+def test_linear(measure, shapes, rows, form):
+    """Cycles through 256 MB of MLP weights, so that they come from memory as a model's do."""
+    copies = 2**27 // (shapes.inner * shapes.hidden)
+    weights, x = itertools.cycle(bf16(shapes.inner, shapes.hidden).repeat(copies, 1, 1)), bf16(rows, shapes.hidden)
+    measure(lambda: (linear if form == "ours" else F.linear)(x, next(weights)))
+
+
+def test_top_tokens(measure, shapes, form):
+    logits = bf16(ROWS, shapes.vocabulary)
+    measure((lambda: top_tokens(logits, 8)) if form == "ours" else lambda: logits.float().log_softmax(-1).topk(8))
+
+
+@pytest.mark.parametrize("context", [256, 4096])
+def test_commit_path(measure, device, shapes, context, form):
+    cache = KVCache.allocate(
+        shapes.layers, 1, shapes.kv_heads, context + ROWS, shapes.head_size, torch.bfloat16, device
+    )
+    path, counts = torch.tensor([[0, 2, 5, 9]]), torch.tensor([4])
+
+    def ours():
+        cache.lengths.fill_(context)
+        cache.commit(path, counts)
+
+    def plain():
+        cache.entries[:, :, :, context : context + 4] = cache.entries[:, :, :, context + path[0]]
+
+    measure(ours if form == "ours" else plain)
+
+
+def test_descend(measure, form):
+    weights, gradient = torch.randn(2, 6_000_000)
+    if form == "ours":
+        moments, settings = torch.zeros(2, len(weights)), torch.tensor([1e-3, 1, 0, 0.9, 0.95, 1e-8, 1, 1])
+        return measure(lambda: descend(weights, gradient, settings, moments))
+    weights.grad = gradient
+    measure(torch.optim.AdamW([weights], fused=True).step)

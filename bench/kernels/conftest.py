@@ -1,0 +1,67 @@
+"""Each benchmark times one operation in several forms; the summary gives ours against the fastest other."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import pytest
+import torch
+
+
+class Shapes(NamedTuple):
+    hidden: int
+    inner: int
+    heads: int
+    kv_heads: int
+    head_size: int
+    layers: int
+    vocabulary: int
+    context: int
+
+
+MODELS = {
+    "smollm2-135m": Shapes(576, 1536, 9, 3, 64, 30, 49152, 256),
+    "llama-3-8b": Shapes(4096, 14336, 32, 8, 128, 32, 128256, 1024),
+}
+NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+medians = defaultdict(dict)
+
+
+@pytest.fixture(params=MODELS)
+def shapes(request):
+    return MODELS[request.param]
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, NEEDS_GPU])])
+def device(request):
+    torch.manual_seed(0)
+    with torch.device(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def measure(benchmark, request, device):
+    """Times a function, filed under the test's parameters other than `form`."""
+    parameters = dict(request.node.callspec.params)
+    form = parameters.pop("form")
+    benchmark.group = " ".join([request.node.originalname.removeprefix("test_"), *map(str, parameters.values())])
+
+    def run(function):
+        function()  # compiles, and touches the memory
+        benchmark(function if device == "cpu" else lambda: (function(), torch.cuda.synchronize()))
+        if benchmark.stats is not None:
+            medians[benchmark.group][form] = benchmark.stats.stats.median
+
+    return run
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section("median times")
+    terminalreporter.line("| Benchmark | Ours, ms | Fastest other form | Its ms | Ratio |\n|---|---|---|---|---|")
+    for group, times in medians.items():
+        ours = times.pop("ours", None)
+        if ours and times:
+            rival = min(times, key=times.get)
+            terminalreporter.line(
+                f"| {group} | {ours * 1e3:.3f} | {rival} | {times[rival] * 1e3:.3f} | {times[rival] / ours:.1f} |"
+            )

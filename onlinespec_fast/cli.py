@@ -1,0 +1,31 @@
+"""The `onlinespec` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+COMMANDS = ("run", "demo")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="onlinespec", description="Speculative decoding that learns as it runs.")
+    subparsers = parser.add_subparsers(required=True, metavar="command")
+    for name in COMMANDS:
+        module = import_module(f"onlinespec_fast.commands.{name}")
+        subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(subparser)
+        subparser.set_defaults(main=module.main)
+    arguments = parser.parse_args(argv)
+    try:
+        return arguments.main(arguments) or 0
+    except (OSError, ValueError, ImportError, FloatingPointError) as error:
+        print(f"onlinespec: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("onlinespec: interrupted", file=sys.stderr)
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

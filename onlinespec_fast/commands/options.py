@@ -1,0 +1,74 @@
+"""Options that several subcommands share, and what they build."""
+
+import argparse
+from typing import Any
+
+import transformers
+from torch import Tensor
+
+from ..drafters import DRAFTERS
+from ..learners import LEARNERS
+from ..models import DTYPES, encode_prompt, load_model
+from ..prompts import Prompt, PromptError, read_prompts
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, help="a hub id, a folder or a .gguf file")
+    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="default: %(default)s")
+    parser.add_argument("--device", help="default: cuda if there is one, else cpu")
+
+
+def add_prompt_options(parser: argparse.ArgumentParser, max_new_tokens: int = 128) -> None:
+    parser.add_argument("--prompts", required=True, metavar="FILE", help="JSONL, JSON, CSV or one prompt a line")
+    parser.add_argument("--encoding", help="of the prompt file, if it is not Unicode")
+    parser.add_argument("--limit", type=positive, metavar="N", help="use the first N prompts")
+    parser.add_argument(
+        "--max-new-tokens", type=positive, default=max_new_tokens, metavar="N", help="default: %(default)s"
+    )
+
+
+def add_engine_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--drafter", default="auto", help=f"{', '.join(DRAFTERS)}, or a union such as eagle3+ngram")
+    parser.add_argument("--learner", default="auto", choices=LEARNERS)
+    parser.add_argument("--nodes", type=positive, metavar="N", help="a fixed tree size, root included, at most 64")
+    parser.add_argument("--no-graphs", action="store_true", help="run every round eagerly")
+
+
+def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(arguments, name) for name in ("drafter", "learner", "nodes")}
+    return options | {"graphs": not arguments.no_graphs}
+
+
+def prompts_from(arguments: argparse.Namespace) -> list[Prompt]:
+    return read_prompts(arguments.prompts, arguments.encoding)[: arguments.limit]
+
+
+def model_from(arguments: argparse.Namespace) -> tuple[Any, Any]:
+    transformers.logging.disable_progress_bar()
+    return load_model(arguments.model, arguments.dtype, arguments.device)
+
+
+def encode_all(prompts: list[Prompt], tokenizer: Any, config: Any, max_new_tokens: int) -> list[Tensor]:
+    """Tokenises every prompt, refusing any that leaves no room for its answer."""
+    limit = getattr(config.get_text_config(decoder=True), "max_position_embeddings", None)
+    encoded = []
+    for prompt in prompts:
+        # No token is this long, so an enormous prompt is refused without the time it takes to tokenise it.
+        characters = sum(len(message["content"]) for message in prompt.messages)
+        if limit is not None and characters > 256 * limit:
+            raise PromptError(
+                f"{prompt.place}: {characters} characters cannot fit the model's context of {limit} tokens"
+            )
+        encoded.append(encode_prompt(tokenizer, prompt.messages))
+        length = encoded[-1].shape[1]
+        if limit is not None and length + max_new_tokens > limit:
+            raise PromptError(
+                f"{prompt.place}: {length} tokens and {max_new_tokens} new ones exceed the model's context of {limit}"
+            )
+    return encoded

@@ -1,0 +1,39 @@
+"""Answer the prompts in a file, learning on the way."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..engine import Engine
+from ..stats import Tally
+from . import options
+from .results import appending, finished_results, write_result
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model_options(parser)
+    options.add_prompt_options(parser)
+    options.add_engine_options(parser)
+    parser.add_argument("--temperature", type=float, default=0.0, help="default: 0, which is greedy")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="JSONL results, resumed if it exists; default: stdout")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    prompts = options.prompts_from(arguments)
+    done = len(finished_results(arguments.out, prompts))
+    model, tokenizer = options.model_from(arguments)
+    encoded = options.encode_all(prompts, tokenizer, model.config, arguments.max_new_tokens)
+    settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": bool(arguments.temperature)}
+    settings |= {"temperature": arguments.temperature} if arguments.temperature else {}
+    engine, total = Engine(model, **options.engine_options(arguments)), Tally()
+    with appending(arguments.out) as out, tqdm(total=len(prompts), initial=done, unit="prompt") as progress:
+        for prompt, ids in zip(prompts[done:], encoded[done:], strict=True):
+            new, tally = engine.complete(ids, **settings)
+            total.add(tally)
+            text = tokenizer.decode(new, skip_special_tokens=True)
+            write_result(out, {"prompt": prompt.text, "text": text, **tally.summary()})
+            progress.set_postfix_str(f"{total.accepted_length:.2f} tokens/pass, {total.tokens_per_second:.0f} tokens/s")
+            progress.update()
+    print(f"{total.requests} prompts, {total.tokens} tokens: {total}", file=sys.stderr)

@@ -1,0 +1,66 @@
+"""What the decode loop asks of a drafter."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from ..batch import Batch
+from ..request import Request
+from ..targets import Target
+from ..tree import Tree
+from ..verifier import RowReport
+
+if TYPE_CHECKING:
+    from .student import Student
+
+
+class Drafter:
+    """Drafts nothing, which is plain decoding. A subclass overrides what it needs.
+
+    A round calls `prepare` on the host, `propose` inside a captured region, and `observe` on the host again.
+    """
+
+    name = "none"
+    max_nodes = 1  # the most that it can fill
+    default_nodes = 1
+    capturable = True
+    taps: Sequence[int] = ()  # the target's hidden states that it reads
+    draft_probs: Tensor | None = None  # [rows, nodes - 1, vocabulary] if the tree is a chain sampled from these
+
+    @property
+    def students(self) -> list[Student]:
+        """The parts that a learner can train."""
+        return []
+
+    def attach(self, target: Target, first_tap: int = 0) -> None:
+        """Called before first use and whenever the model's tensors are replaced. What was learned stays.
+
+        The drafter's own taps start at index `first_tap` among those in `Batch.features`.
+        """
+
+    def allocate(self, batch: Batch) -> None:
+        """Makes room for a batch of this size. Later calls pass views of its leading rows."""
+
+    def begin(self, request: Request) -> None:
+        """Starts a request, after the target's prefill."""
+
+    def prepare(self, batch: Batch) -> Hashable:
+        """Does the round's host work, and returns a key that differs whenever `propose` would record differently."""
+        return self.name
+
+    def propose(self, batch: Batch) -> Tree:
+        """A tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
+        return Tree.empty(batch.rows, batch.nodes, batch.text.device)
+
+    def observe(self, row: int, report: RowReport) -> None:
+        """Hears how a row's round went."""
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """All that it has learned."""
+        return {}
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Copies in place, so that recorded regions stay valid."""

@@ -1,0 +1,81 @@
+"""The one decoder layer inside a feature drafter: its starting weights and its differentiable form."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from onlinespec_kernels.rope import rotate
+
+from ..targets.layer import Layer
+
+
+def initial_block(prefix: str, width: int, config: object, generator: torch.Generator) -> dict[str, Tensor]:
+    """A layer that starts by attending to its own position and copying the first `hidden` inputs to its output.
+
+    Training from random weights spends most of its first thousand steps finding just that.
+    """
+    hidden, inner = config.hidden_size, config.intermediate_size  # type: ignore[attr-defined]
+    size = config.num_attention_heads * config.head_dim  # type: ignore[attr-defined]
+
+    def random(rows: int, columns: int, gain: float) -> Tensor:
+        return torch.randn(rows, columns, generator=generator, device="cpu") * (gain * columns**-0.5)
+
+    matching = random(size, width, TUNE["qk"])
+    weights = {
+        "self_attn.q_proj": matching,
+        "self_attn.k_proj": matching,
+        "self_attn.v_proj": torch.eye(size, width, device="cpu") * TUNE["v"],
+        "self_attn.o_proj": torch.eye(hidden, size, device="cpu") * TUNE["o"],
+        "post_attention_layernorm": torch.ones(hidden, device="cpu"),
+        "mlp.gate_proj": random(inner, hidden, TUNE["g"]),
+        "mlp.up_proj": random(inner, hidden, TUNE["g"]),
+        "mlp.down_proj": random(hidden, inner, TUNE["d"]),
+    }
+    return {f"{prefix}{name}.weight": weight for name, weight in weights.items()}
+
+
+TUNE = dict(qk=1.0, v=1.0, o=1.0, g=1.0, d=0.1, fc=0.5, norm=1.0, chan=1.0, inner=1.0, scale=1.0)
+
+
+def norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
+    return F.rms_norm(x, weight.shape, weight, eps)
+
+
+class UnrolledLayer:
+    """Runs a layer over a window, then again for each further draft step, as drafting would.
+
+    Row j of step u continues row j of step u - 1. It sees the first step's keys up to its own row, and the
+    keys of its own earlier steps: EAGLE-3's training-time test.
+    """
+
+    def __init__(self, layer: Layer, rotary: tuple[Tensor, Tensor], present: Tensor, context: int) -> None:
+        self._layer, self._rotary, self._context = layer, rotary, context
+        position = torch.arange(len(present), device=present.device)
+        own = position == position[context:, None]
+        self._hidden_keys = ~((position <= position[context:, None]) & (present | own))
+        self._steps: list[tuple[Tensor, Tensor]] = []
+
+    def _project(self, name: str, x: Tensor) -> Tensor:
+        return F.linear(x, self._layer.weight(name), self._layer.bias(name))
+
+    def _heads(self, name: str, x: Tensor, position: int | None) -> Tensor:
+        heads = self._project(f"self_attn.{name}_proj", x).view(len(x), -1, self._layer.head_size).transpose(0, 1)
+        return heads if position is None else rotate(heads, *(table[position:][: len(x)] for table in self._rotary))
+
+    def step(self, x: Tensor, residual: Tensor) -> Tensor:
+        """The first `x` includes the context; `residual`, the result and later inputs cover only rows with a loss."""
+        rows, start = len(residual), self._context + len(self._steps)
+        key, value = self._heads("k", x, start + rows - len(x))[:, None], self._heads("v", x, None)[:, None]
+        self._steps.append((key, value))
+        query = self._heads("q", x[len(x) - rows :], start).unflatten(0, (len(key), -1)) * self._layer.head_size**-0.5
+        (first_keys, first_values), *later = self._steps
+        scores = [(query @ first_keys.mT).masked_fill(self._hidden_keys[:rows], -torch.inf)]
+        scores += [(query * key[:, :, :rows]).sum(-1, keepdim=True) for key, _ in later]
+        weights = torch.cat(scores, -1).softmax(-1).split([score.shape[-1] for score in scores], -1)
+        attended = weights[0] @ first_values
+        for weight, (_, value) in zip(weights[1:], later, strict=True):
+            attended = attended + weight * value[:, :, :rows]
+        residual = residual + self._project("self_attn.o_proj", attended.permute(2, 0, 1, 3).flatten(1))
+        x = norm(residual, self._layer.weight("post_attention_layernorm"), self._layer.eps)
+        gated = F.silu(self._project("mlp.gate_proj", x)) * self._project("mlp.up_proj", x)
+        return residual + self._project("mlp.down_proj", gated)

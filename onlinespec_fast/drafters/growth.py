@@ -1,0 +1,88 @@
+"""Grows a tree level by level from a drafter's logits, with shapes that never depend on the data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import top_tokens
+from onlinespec_kernels.tree import MAX_TREE_NODES
+
+from ..tree import Tree, best_nodes
+
+# (level, states [rows, n, width], tokens [rows, n], ancestors [rows, n]) -> (next states, logits [rows * n, slots])
+Step = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Level(NamedTuple):
+    children: int  # candidates per frontier node
+    expanded: int  # how many of the candidates form the next frontier
+    allowed: Tensor | None = None  # static trees: 1 for each candidate in the tree, else 0
+    frontier: Tensor | None = None  # static trees: the candidates to expand
+
+
+@dataclass(frozen=True)
+class DynamicShape:
+    """EAGLE-2: at each level the `width` likeliest paths get `children` children each."""
+
+    depth: int = 5
+    width: int = 3
+    children: int = 6
+
+    def __post_init__(self) -> None:
+        if min(self.depth, self.width) < 1 or self.width > self.children:
+            raise ValueError(f"{self} needs depth >= 1 and 1 <= width <= children")
+        if 1 + self.width * (self.depth - 1) > MAX_TREE_NODES:
+            raise ValueError(f"{self} expands more than {MAX_TREE_NODES} nodes")
+
+    def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
+        return [Level(min(self.children, slots), min(self.width, slots))] * min(self.depth, max_depth)
+
+
+@dataclass(frozen=True)
+class StaticShape:
+    """A fixed tree: how many children each node has, by the ranks of the choices that lead to it."""
+
+    children: Mapping[tuple[int, ...], int]
+
+    def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
+        levels: list[Level] = []
+        frontier: list[tuple[int, ...]] = [()]
+        while frontier and len(levels) < max_depth:
+            widest = min(max(self.children[path] for path in frontier), slots)
+            candidates = [(*path, rank) for path in frontier for rank in range(widest)]
+            allowed = [float(path[-1] < self.children[path[:-1]]) for path in candidates]
+            expanded = [index for index, path in enumerate(candidates) if path in self.children]
+            tensors = torch.tensor(allowed, device=device), torch.tensor(expanded, dtype=torch.int64, device=device)
+            levels.append(Level(widest, len(expanded), *tensors))
+            frontier = [candidates[index] for index in expanded]
+        return levels
+
+
+def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], slot_tokens: Tensor, nodes: int) -> Tree:
+    """states [rows, 1, width] and roots [rows, 1] start the tree; `slot_tokens` maps logit columns to tokens."""
+    rows, device = len(roots), roots.device
+    row_index = torch.arange(rows, device=device)[:, None]
+    tokens, ancestors = roots, torch.ones_like(roots)
+    frontier, reach = torch.zeros_like(roots), torch.ones_like(roots, dtype=torch.float32)
+    candidates = [Tree(roots, frontier - 1, reach)]
+    listed = cached = 1
+    for depth, level in enumerate(levels):
+        states, logits = step(depth, states, tokens, ancestors)
+        slots, logprobs = top_tokens(logits, level.children)
+        tokens = slot_tokens[slots.view(rows, -1)]
+        reach = (reach[..., None] * logprobs.view(rows, -1, level.children).exp()).view(rows, -1)
+        if level.allowed is not None:
+            reach = reach * level.allowed
+        candidates.append(Tree(tokens, frontier[..., None].expand(-1, -1, level.children).reshape(rows, -1), reach))
+        if depth + 1 == len(levels):
+            break
+        chosen = reach.topk(level.expanded).indices if level.frontier is None else level.frontier.expand(rows, -1)
+        origin = chosen // level.children
+        states, frontier = states[row_index, origin], chosen + listed
+        ancestors = ancestors.gather(1, origin) | 1 << torch.arange(cached, cached + level.expanded, device=device)
+        listed, cached = listed + tokens.shape[1], cached + level.expanded
+        tokens, reach = tokens.gather(1, chosen), reach.gather(1, chosen)
+    return best_nodes(Tree(*(torch.cat(field, 1) for field in zip(*candidates, strict=True))), nodes)

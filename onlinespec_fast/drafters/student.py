@@ -1,0 +1,103 @@
+"""A drafter with weights that a learner can train."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels._triton import next_power_of_2
+from onlinespec_kernels.tree import MAX_TREE_NODES
+
+from ..batch import Batch
+from ..feedback import Episode, Window
+from ..request import Request
+from ..tensors import copy_into
+from .base import Drafter
+
+Weights = Mapping[str, Tensor]
+_ALIGNMENT = 64  # items; every tensor of a flat vector starts on a cache line, as matrix products prefer
+
+
+class FlatLayout:
+    """Named tensors laid end to end, so that an update is one kernel however many there are."""
+
+    def __init__(self, tensors: Weights) -> None:
+        self._places: dict[str, tuple[slice, torch.Size]] = {}
+        self.size = 0
+        for name, tensor in tensors.items():
+            self._places[name] = slice(self.size, self.size + tensor.numel()), tensor.shape
+            self.size += -(-tensor.numel() // _ALIGNMENT) * _ALIGNMENT
+
+    def views(self, flat: Tensor) -> dict[str, Tensor]:
+        return {name: flat[items].view(shape) for name, (items, shape) in self._places.items()}
+
+
+class Student(Drafter, ABC):
+    """Keeps float32 weights for the learner, and a copy in the target's dtype from which it drafts."""
+
+    max_nodes = MAX_TREE_NODES
+    default_nodes = 16
+    max_context = 128  # tokens before a training window that the drafter gets to see
+    default_rate: float  # for AdamW
+    flat: Tensor
+    layout: FlatLayout
+
+    @property
+    def students(self) -> list[Student]:
+        return [self]
+
+    def set_weights(self, weights: Weights, device: torch.device) -> None:
+        self.layout = FlatLayout(weights)
+        self.flat = torch.zeros(self.layout.size, dtype=torch.float32, device=device)
+        copy_into(self.layout.views(self.flat), weights)
+
+    def place(self, device: torch.device, dtype: torch.dtype) -> None:
+        self.flat = self.flat.to(device)
+        self._served = self.flat.to(dtype, copy=True)
+        self.weights = self.layout.views(self._served)
+
+    def publish(self) -> None:
+        """Makes the learner's weights the ones that draft, in place."""
+        self._served.copy_(self.flat)
+
+    def absorb(self, episode: Episode) -> None:
+        """Learns what needs no gradient, before an episode is first trained on."""
+
+    @abstractmethod
+    def loss(self, weights: Weights, window: Window) -> Tensor:
+        """The mean loss of any weights in this layout. It must be safe to capture."""
+
+    def buffers(self) -> dict[str, Tensor]:
+        """Learned state besides the weights."""
+        return {}
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self.layout.views(self.flat) | self.buffers()
+
+    def load_state_dict(self, state: Weights) -> None:
+        copy_into(self.state_dict(), state)
+        self.publish()
+
+    # The drafter's cache is brought up to date from the batch's text and features at the start of its round.
+    # Speculative entries lie past that point and are simply overwritten, which is its rollback.
+
+    def begin(self, request: Request) -> None:
+        self._cached = [0] * len(request.prompts)
+
+    def prepare(self, batch: Batch) -> Hashable:
+        """Chooses how many of the latest positions `propose` reads again; a longer gap is closed here."""
+        for row, length in enumerate(batch.host_lengths):
+            if length - self._cached[row] > MAX_TREE_NODES // 2:
+                self.prefill(batch, row, self._cached[row], length)
+                self._cached[row] = length
+        gap = max(length - cached for length, cached in zip(batch.host_lengths, self._cached, strict=True))
+        self._cached = list(batch.host_lengths)
+        self.catch_up = next_power_of_2(max(gap, 2))
+        return id(self), self.catch_up
+
+    @abstractmethod
+    def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:
+        """Caches one row's positions from `start` to `end`."""

@@ -1,0 +1,103 @@
+"""What verification leaves behind to learn from: episodes, and the fixed-size windows cut from them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .verifier import RowReport
+
+WINDOW_ROWS = 128
+_ROW_STEP = 32  # window sizes are multiples of this, so that few shapes are ever captured
+
+
+class Episode(NamedTuple):
+    """One finished row. The last three tensors have one row per generated token: the choice that produced it."""
+
+    tokens: Tensor  # [length], prompt included
+    features: Tensor  # [length - 1, taps * hidden]
+    top_ids: Tensor  # [generated, k]
+    top_logprobs: Tensor  # [generated, k], before temperature
+    rejected: Tensor  # bool [generated]: the token was not in the draft
+    temperature: float
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in self if isinstance(field, Tensor))
+
+
+class Labels:
+    """Collects the target's distributions along one row's accepted paths."""
+
+    def __init__(self) -> None:
+        self._ids: list[np.ndarray] = []
+        self._logprobs: list[np.ndarray] = []
+        self._rejected: list[bool] = []
+
+    def add(self, report: RowReport) -> None:
+        self._ids.append(report.top_ids[report.path])
+        self._logprobs.append(report.top_logprobs[report.path])
+        self._rejected += [node == report.path[-1] and node in report.parents for node in report.path]
+
+    def episode(self, prompt: list[int], text: list[int], features: Tensor, temperature: float) -> Episode:
+        labels = (np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected))
+        top_ids, top_logprobs, rejected = (torch.from_numpy(field[: len(text)]).to(features.device) for field in labels)
+        tokens = torch.tensor(prompt + text, device=features.device)
+        return Episode(tokens, features[: len(tokens) - 1].clone(), top_ids, top_logprobs, rejected, temperature)
+
+
+class Window(NamedTuple):
+    """Consecutive positions of an episode: some context, then the rows that carry a loss.
+
+    At position s a drafter has read token s and the target's features up to s - 1, and is asked for the
+    target's distribution after token s.
+    """
+
+    tokens: Tensor  # [context + rows]
+    present: Tensor  # bool [context + rows]: false where the window overhangs the episode
+    features: Tensor  # [context + rows + 1, taps * hidden]; entry i is the feature of the position before i
+    top_ids: Tensor  # [rows, k]
+    top_logits: Tensor  # float32 [rows, k]: the distribution to imitate
+    weights: Tensor  # float32 [rows], summing to 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.weights)
+
+    @property
+    def context(self) -> int:
+        return len(self.tokens) - self.rows
+
+
+def _cut(tensor: Tensor, start: int, size: int) -> Tensor:
+    """tensor[start : start + size] with zeros where that overhangs."""
+    result = tensor.new_zeros(size, *tensor.shape[1:])
+    part = tensor[max(start, 0) : max(start + size, 0)]
+    result[max(-start, 0) :][: len(part)] = part
+    return result
+
+
+def windows(episode: Episode, max_context: int, temperature: float, rejected_only: bool) -> Iterator[Window]:
+    """Covers the episode's labels, sharpened to `temperature`; 0 leaves the emitted token alone."""
+    generated = len(episode.top_ids)
+    first = len(episode.tokens) - 1 - generated
+    top_ids, top_logits = episode.top_ids, episode.top_logprobs / (temperature or 1)
+    if temperature == 0:
+        top_ids, top_logits = episode.tokens[first + 1 :, None].expand_as(top_ids), torch.zeros_like(top_logits)
+    weights = (episode.rejected if rejected_only else torch.ones_like(episode.rejected)).float()
+    present = torch.ones_like(episode.tokens[1:], dtype=torch.bool)
+    for offset in range(0, generated, WINDOW_ROWS):
+        rows = min(-(-(generated - offset) // _ROW_STEP) * _ROW_STEP, WINDOW_ROWS)
+        context = min((first + offset) // (2 * _ROW_STEP) * 2 * _ROW_STEP + 2 * _ROW_STEP, max_context)
+        start, size = first + offset - context, context + rows
+        row_weights = _cut(weights, offset, rows)
+        yield Window(
+            _cut(episode.tokens, start, size),
+            _cut(present, start, size),
+            _cut(episode.features, start - 1, size + 1),
+            _cut(top_ids, offset, rows),
+            _cut(top_logits, offset, rows),
+            row_weights / row_weights.sum().clamp(min=1),
+        )

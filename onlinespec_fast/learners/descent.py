@@ -1,0 +1,77 @@
+"""Projected online gradient descent: w <- Proj[w - rate * gradient], with AdamW as an option."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import descend
+
+# Flat weights to (loss, flat gradient). The gradient's memory is reused by the next call.
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+LOSSES = ("kl", "ce")
+
+
+@dataclass
+class Ogd:
+    """An update rule with its settings, and the schedule on which it is applied."""
+
+    rate: float | None = None  # None: the drafter's default
+    optimizer: str = "adamw"  # or "sgd", the paper's plain step
+    clip: float | None = 1.0  # largest gradient norm
+    radius: float | None = None  # largest weight norm
+    weight_decay: float = 0.0
+
+    loss: str = "kl"  # to the target's distribution, or "ce" to the token it emitted
+    rejected_only: bool = False
+    chunk: int = 1  # requests per update
+    epochs: int = 1  # passes over each chunk
+    budget: float | None = 0.15  # learning time as a share of decoding time; None takes what the epochs need
+
+    name = "ogd"
+    capturable = True
+
+    def __post_init__(self) -> None:
+        if self.optimizer not in ("adamw", "sgd") or self.loss not in LOSSES:
+            raise ValueError(f"the optimizer is adamw or sgd and the loss kl or ce, not {self.optimizer}, {self.loss}")
+        for name in ("rate", "clip", "radius", "chunk", "epochs", "budget"):
+            value = getattr(self, name)
+            if value is not None and not value > 0:
+                raise ValueError(f"{name} must be positive, not {value}")
+
+    def start(self, weights: Tensor, rate: float) -> None:
+        """Sets up the state for these weights. Everything that changes lives in tensors."""
+        settings = [rate, 1.0, self.weight_decay, 0.9, 0.95, 1e-8, 1.0, 1.0]
+        self._hyperparameters = torch.tensor(settings, dtype=torch.float32, device=weights.device)
+        self._steps = weights.new_zeros(())
+        self._moments = weights.new_zeros(2, len(weights)) if self.optimizer == "adamw" else None
+
+    def state_dict(self) -> dict[str, Tensor]:
+        moments = {} if self._moments is None else {"moments": self._moments}
+        return {"steps": self._steps, **moments}
+
+    def _project(self, weights: Tensor) -> None:
+        if self.radius is not None:
+            weights.mul_((self.radius / weights.norm()).clamp(max=1))
+
+    def _descend(self, weights: Tensor, gradient: Tensor, ahead: Tensor | None = None) -> Tensor:
+        """One fused step. Returns whether it was taken: a gradient that is not finite is dropped."""
+        size, hyperparameters = gradient.dot(gradient).sqrt(), self._hyperparameters
+        taken = size.isfinite()
+        scale = torch.ones_like(size) if self.clip is None else (self.clip / size).clamp(max=1)
+        self._steps += taken
+        hyperparameters[1] = torch.where(taken, scale, 0)
+        hyperparameters[6:] = 1 - hyperparameters[3:5] ** self._steps.clamp(min=1)
+        descend(weights, gradient, hyperparameters, self._moments, ahead)
+        return taken
+
+    def step(self, weights: Tensor, objective: Objective, unseen: Tensor) -> Tensor:
+        """Updates `weights` in place and returns the loss before the update.
+
+        `unseen` is 1 if this data has never been trained on, and 0 on a repeat.
+        """
+        loss, gradient = objective(weights)
+        self._descend(weights, gradient)
+        self._project(weights)
+        return loss

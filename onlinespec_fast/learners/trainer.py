@@ -1,0 +1,68 @@
+"""Decides what a drafter trains on and for how long."""
+
+import copy
+import random
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from ..drafters import Student
+from ..feedback import Episode, Window, windows
+from ..graphs import Graphs
+from .descent import Ogd
+from .stepper import Stepper
+
+_GREEDY_TEMPERATURE = 0.5  # greedy traffic wants the argmax, but the runners-up carry information too
+_REPLAY_TOKENS = 2**15
+_SGD_RATE = 0.3
+
+
+class Trainer:
+    def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
+        self.student, self.learner = student, copy.copy(learner)
+        self._rate = learner.rate or (student.default_rate if learner.optimizer == "adamw" else _SGD_RATE)
+        self.learner.start(student.flat, self._rate)
+        self._stepper = Stepper(student, self.learner, graphs)
+        self._replay: deque[Window] = deque()
+        self._pending: list[Episode] = []
+        self._credit = 0.0
+        self._random = random.Random(0)
+
+    def _windows(self, episode: Episode) -> Iterator[Window]:
+        temperature = 0.0 if self.learner.loss == "ce" else episode.temperature or _GREEDY_TEMPERATURE
+        return windows(episode, self.student.max_context, temperature, self.learner.rejected_only)
+
+    def _schedule(self, new: list[Window]) -> Iterator[tuple[Window, bool]]:
+        """The chunk's epochs; then, if a budget will end it, old windows at random."""
+        for epoch in range(self.learner.epochs):
+            yield from ((window, epoch == 0) for window in new)
+        # A few windows repeated without end would only be memorised.
+        for _ in range(0 if self.learner.budget is None else min(len(self._replay), 4 * len(new))):
+            yield self._random.choice(self._replay), False
+
+    def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
+        """Takes a request's episodes and returns the number of updates made."""
+        budget, started = self.learner.budget, time.perf_counter()
+        self._credit += (budget or 0) * decode_seconds
+        self._pending += episodes
+        if len(self._pending) < self.learner.chunk:
+            return 0
+        chunk, self._pending = self._pending, []
+        for episode in chunk:
+            self.student.absorb(episode)
+        new = [window for episode in chunk for window in self._windows(episode)]
+        updates = 0
+        for window, unseen in self._schedule(new):
+            if budget is not None and time.perf_counter() - started >= self._credit:
+                break
+            float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
+            updates += 1
+        if updates:
+            self.student.publish()
+        if budget is not None:
+            self._replay += new
+            while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
+                self._replay.popleft()
+            # A step that overran is paid off from later requests; unused time is not saved up.
+            self._credit = min(self._credit - (time.perf_counter() - started), 0)
+        return updates

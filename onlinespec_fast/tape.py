@@ -1,0 +1,105 @@
+"""Records a region's operations once and replays them without the Python that issued them.
+
+It keeps the contract of a CUDA graph on the CPU: addresses, shapes and scalar arguments are frozen, and
+host code does not run again. Consecutive native kernels replay in one parallel region.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from onlinespec_kernels import _native
+from onlinespec_kernels.backend import instruction_set, launching_through, run_native_now
+
+aten = torch.ops.aten
+_ALLOCATIONS = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided}
+_INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+
+class CaptureError(RuntimeError):
+    """A region did something that a replay could not repeat."""
+
+
+def check_capturable(operation: Any, args: tuple[Any, ...]) -> None:
+    if torch.Tag.data_dependent_output in operation.tags:
+        raise CaptureError(f"{operation} reads a value back to the host")
+    if operation.overloadpacket in _INDEXING:
+        varies = any(index is not None and index.dtype == torch.bool for index in args[1])
+    else:
+        varies = torch.Tag.dynamic_output_shape in operation.tags
+    if varies:
+        raise CaptureError(f"{operation} has a shape that depends on the data")
+
+
+def tensors_in(structure: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(structure) if isinstance(leaf, Tensor)]
+
+
+def _frozen(structure: Any) -> Any:
+    """Aliases that keep today's memory and shape, whatever later happens to the tensor objects."""
+    return tree_map_only(Tensor, Tensor.detach, structure)
+
+
+def _recompute(call: Callable[[], Any], outputs: list[Tensor | None]) -> None:
+    results = call()
+    for output, result in zip(outputs, (results,) if isinstance(results, Tensor) else results, strict=True):
+        if output is not None:
+            output.copy_(result)
+
+
+def _run_program(program: _native.Program) -> None:
+    program.run(torch.get_num_threads())
+
+
+class Tape(TorchDispatchMode):
+    def __init__(self, region: Callable[[], None]) -> None:
+        """Runs `region` once, for real, and records it."""
+        super().__init__()
+        self._steps: list[Callable[[], Any]] = []
+        self._program: _native.Program | None = None
+        self._inside_kernel = False
+        with launching_through(self), self:
+            region()
+
+    def replay(self) -> None:
+        for step in self._steps:
+            step()
+
+    def _append(self, step: Callable[[], Any]) -> None:
+        self._program = None
+        self._steps.append(step)
+
+    def native(self, kernel: str, arguments: tuple[Any, ...]) -> None:
+        run_native_now(kernel, arguments)
+        if self._program is None:
+            program = _native.Program(instruction_set())
+            self._append(partial(_run_program, program))
+            self._program = program
+        getattr(self._program, kernel)(*arguments)
+
+    def triton(self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], meta: dict[str, Any]) -> None:
+        step = partial(kernel[grid], *_frozen(arguments), **meta)
+        self._inside_kernel = True  # the interpreter copies its arguments with torch
+        try:
+            step()
+        finally:
+            self._inside_kernel = False
+        self._append(step)
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self._inside_kernel or operation.is_view or torch.Tag.inplace_view in operation.tags:
+            return operation(*args, **kwargs)
+        check_capturable(operation, args)
+        result = operation(*args, **kwargs)
+        call = partial(operation, *_frozen(args), **_frozen(kwargs))
+        if operation._schema.is_mutable:
+            self._append(call)
+        elif tensors_in(result) and operation.overloadpacket not in (*_ALLOCATIONS, aten._unsafe_view):
+            self._append(partial(_recompute, call, _frozen([result] if isinstance(result, Tensor) else list(result))))
+        return result

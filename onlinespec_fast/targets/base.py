@@ -1,0 +1,80 @@
+"""What the decode loop and the drafters need from a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import KVCache
+
+
+class Unsupported(Exception):
+    """The model or the call cannot be speculated exactly. The message is the reason."""
+
+
+def position_limit(config: Any) -> int | None:
+    """The length from which a model's RoPE depends on the whole sequence, so that no cache can be exact."""
+    parameters = getattr(config, "rope_parameters", None) or {}
+    for rope in (parameters, *(value for value in parameters.values() if isinstance(value, dict))):
+        if "dynamic" in rope.get("rope_type", ""):
+            return int(config.max_position_embeddings)
+        if rope.get("rope_type") == "longrope":
+            return int(rope.get("original_max_position_embeddings", config.max_position_embeddings))
+    return None
+
+
+class Target(ABC):
+    capturable: bool  # whether `forward` can be recorded and replayed
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.config = model.config.get_text_config(decoder=True)
+        self.embedding: Tensor = model.get_input_embeddings().weight.detach()
+        self.head: Tensor = model.get_output_embeddings().weight.detach()
+        self.vocabulary: int = model.get_output_embeddings().out_features
+        self.hidden_size: int = self.config.hidden_size
+        self.layers: int = self.config.num_hidden_layers
+        self.position_limit = position_limit(self.config)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.embedding.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.embedding.device
+
+    @abstractmethod
+    def allocate(self, batch: int, capacity: int) -> KVCache:
+        """A cache for `forward`. It replaces any that was allocated before."""
+
+    @abstractmethod
+    def forward(
+        self,
+        tokens: Tensor,
+        cache: KVCache,
+        ancestors: Tensor | None = None,
+        *,
+        taps: Sequence[int] = (),
+        features: Tensor | None = None,
+        logits: Tensor | None = None,
+    ) -> None:
+        """Runs tokens [batch, nodes], a tree or else a chain, and writes their keys and values after the prefix.
+
+        The cache's lengths do not move. `logits` is contiguous [batch, nodes, vocabulary]. `features` [batch,
+        nodes, taps * hidden] receives transformers' `hidden_states[tap]`: the stream entering that layer, or
+        after the last one the normalised output.
+        """
+
+    def prefill(
+        self, tokens: Tensor, cache: KVCache, chunk: int, taps: Sequence[int] = (), features: Tensor | None = None
+    ) -> None:
+        """Appends tokens [batch, length] to the cache, `chunk` at a time so that activations stay small."""
+        for start in range(0, tokens.shape[1], chunk):
+            part = tokens[:, start : start + chunk]
+            self.forward(
+                part, cache, taps=taps, features=None if features is None else features[:, start:][:, : part.shape[1]]
+            )
+            cache.lengths.add_(part.shape[1])

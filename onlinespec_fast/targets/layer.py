@@ -1,0 +1,80 @@
+"""A Llama-style decoder layer on the fused kernels, shared by the target runner and the drafters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, tree_attention
+
+
+class Placement(NamedTuple):
+    """Where one pass's tokens go in one layer's cache."""
+
+    cos: Tensor
+    sin: Tensor
+    keys: Tensor
+    values: Tensor
+    lengths: Tensor
+    ancestors: Tensor | None
+
+
+class Scratch:
+    """Activations reused by every layer of a pass, so that they stay in cache and a recording stays small."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._tensors: dict[tuple[str, int], Tensor] = {}
+
+    def take(self, name: str, width: int) -> Tensor:
+        if (name, width) not in self._tensors:
+            self._tensors[name, width] = self._like.new_empty(len(self._like), width)
+        return self._tensors[name, width]
+
+
+@dataclass(frozen=True)
+class Layer:
+    weights: Mapping[str, Tensor]  # by transformers' names; never copied
+    prefix: str
+    head_size: int
+    eps: float
+    window: int | None = None
+
+    def weight(self, name: str) -> Tensor:
+        return self.weights[f"{self.prefix}{name}.weight"]
+
+    def bias(self, name: str) -> Tensor | None:
+        return self.weights.get(f"{self.prefix}{name}.bias")
+
+    def _project(self, name: str, x: Tensor, scratch: Scratch) -> Tensor:
+        weight = self.weight(name)
+        return linear(x, weight, self.bias(name), out=scratch.take(name, len(weight)))
+
+    def _heads(self, name: str, x: Tensor, batch: int, scratch: Scratch) -> Tensor:
+        heads = self._project(f"self_attn.{name}_proj", x, scratch).view(-1, self.head_size)
+        norm = self.weights.get(f"{self.prefix}self_attn.{name}_norm.weight")
+        if norm is not None:
+            rms_norm(heads, norm, self.eps, out=heads)
+        return heads.view(batch, len(x) // batch, -1, self.head_size)
+
+    def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
+        """Writes keys and values only, for tokens whose output nothing reads."""
+        key, value = (self._heads(name, x, len(placement.lengths), scratch) for name in "kv")
+        unused_query = scratch.take("unused", key[0, 0].numel()).view(key.shape)
+        rope_and_cache(unused_query, key, value, *placement)
+
+    def run(self, x: Tensor, residual: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
+        """x [batch * nodes, width] is the attention's input. Its output is added to `residual` in place.
+
+        Returns the MLP's output, which the caller's next norm adds.
+        """
+        query, key, value = (self._heads(name, x, len(placement.lengths), scratch) for name in "qkv")
+        rope_and_cache(query, key, value, *placement)
+        attended = scratch.take("attended", query[0, 0].numel())
+        tree_attention(query, *placement[2:], window=self.window, out=attended.view(query.shape))
+        x = self._project("self_attn.o_proj", attended, scratch)
+        rms_norm(x, self.weight("post_attention_layernorm"), self.eps, residual, out=x)
+        gate = self._project("mlp.gate_proj", x, scratch)
+        swiglu(gate, self._project("mlp.up_proj", x, scratch), out=gate)
+        return self._project("mlp.down_proj", gate, scratch)

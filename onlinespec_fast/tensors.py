@@ -1,0 +1,29 @@
+"""Flat dictionaries of named tensors, the form in which all state is saved and sent."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+
+def nested(sections: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for prefix, state in sections.items() for name, tensor in state.items()}
+
+
+def section(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name[len(prefix) + 1 :]: tensor for name, tensor in state.items() if name.startswith(prefix + ".")}
+
+
+def check_layout(expected: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> None:
+    if expected.keys() != given.keys():
+        missing, unknown = sorted(expected.keys() - given.keys()), sorted(given.keys() - expected.keys())
+        raise ValueError(f"tensors missing: {missing[:4] or 'none'}; tensors not expected: {unknown[:4] or 'none'}")
+    for name, tensor in expected.items():
+        if tensor.shape != given[name].shape:
+            raise ValueError(f"{name} has shape {list(given[name].shape)}, not {list(tensor.shape)}")
+
+
+def copy_into(destination: Mapping[str, Tensor], source: Mapping[str, Tensor]) -> None:
+    """All or nothing, and in place."""
+    check_layout(destination, source)
+    for name, tensor in destination.items():
+        tensor.copy_(source[name])

@@ -1,0 +1,78 @@
+"""A request's output so far. Rows advance at their own pace, but the caller's code sees whole columns."""
+
+import torch
+from torch import Tensor
+
+from .request import Request
+
+
+class Transcript:
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.rows: list[list[int]] = [[] for _ in request.prompts]
+        self.stops: list[int | None] = [None] * len(self.rows)  # each row's length when it finished
+        self.scores: list[Tensor] = []
+        self.logits: list[Tensor] = []
+        self._shown = request.input_ids  # what criteria and streamer have seen
+
+    @property
+    def done(self) -> bool:
+        return None not in self.stops
+
+    @property
+    def width(self) -> int:
+        return max(stop or 0 for stop in self.stops)
+
+    def is_padding(self, row: int) -> bool:
+        return self.stops[row] is not None and self.request.pad_id is not None
+
+    def is_open(self, row: int) -> bool:
+        """Whether the row still takes tokens."""
+        return not (self.done or self.is_padding(row)) and len(self.rows[row]) < self.request.max_new_tokens
+
+    def extend(self, row: int, tokens: list[int]) -> int:
+        """Appends tokens until the row closes, and returns how many it took."""
+        text, before = self.rows[row], len(self.rows[row])
+        for token in tokens:
+            if not self.is_open(row):
+                break
+            text.append(token)
+            if token in self.request.eos_ids or len(text) == self.request.max_new_tokens:
+                self._stop(row, len(text))
+        return len(text) - before
+
+    def _stop(self, row: int, length: int) -> None:
+        self.stops[row] = min(self.stops[row] or length, length)
+        if self.request.pad_id is not None:
+            del self.rows[row][self.stops[row] :]
+
+    def _column(self, index: int) -> list[int] | None:
+        if self.done and index >= self.width:
+            return None
+        column = [
+            text[index] if index < len(text) else self.request.pad_id if self.is_padding(row) else None
+            for row, text in enumerate(self.rows)
+        ]
+        return None if None in column else [token for token in column if token is not None]
+
+    def flush(self) -> None:
+        """Shows each newly complete column to the criteria and the streamer, as `generate` would have."""
+        request = self.request
+        if not request.criteria and request.streamer is None:
+            return
+        while (column := self._column(index := self._shown.shape[1] - request.input_ids.shape[1])) is not None:
+            tokens = torch.tensor(column, device="cpu")
+            self._shown = torch.cat([self._shown, tokens[:, None].to(self._shown.device)], 1)
+            scores = tuple(self.scores) if request.keep_scores else None
+            for criterion in request.criteria:
+                met = torch.as_tensor(criterion(self._shown, scores)).expand(len(column)).tolist()
+                for row in (row for row, finished in enumerate(met) if finished):
+                    self._stop(row, index + 1)
+            if request.streamer is not None:
+                request.streamer.put(tokens)
+
+    def sequences(self, rows: slice, width: int) -> Tensor:
+        """Prompts and their first `width` new tokens."""
+        prompts = self.request.input_ids[rows]
+        new = [text[:width] + [self.request.pad_id] * (width - len(text)) for text in self.rows[rows]]
+        return torch.cat([prompts, torch.tensor(new, dtype=torch.int64, device=prompts.device)], 1)

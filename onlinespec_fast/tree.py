@@ -1,0 +1,43 @@
+"""Draft trees, likeliest node first, so that any leading part of a tree is a tree."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Tree(NamedTuple):
+    """Each field is [batch, nodes]. Node 0 is the root: the newest token, which the target has not yet read."""
+
+    tokens: Tensor  # -1 is padding
+    parents: Tensor  # -1 for the root and for padding
+    probabilities: Tensor  # float32: the drafter's estimate that verification reaches the node
+
+    @classmethod
+    def empty(cls, batch: int, nodes: int, device: torch.device | str) -> "Tree":
+        tokens = torch.full((batch, nodes), -1, device=device)
+        probabilities = torch.zeros(batch, nodes, dtype=torch.float32, device=device)
+        probabilities[:, 0].fill_(1)
+        return cls(tokens, tokens.clone(), probabilities)
+
+    def part(self, batch: int, nodes: int | None = None) -> "Tree":
+        return Tree(*(field[:batch, :nodes] for field in self))
+
+    def copy_(self, other: "Tree") -> None:
+        for field, source in zip(self, other, strict=True):
+            field.copy_(source)
+
+
+def best_nodes(candidates: Tree, nodes: int) -> Tree:
+    """The likeliest `nodes` of any number of candidates, in which parents precede their children.
+
+    No child is likelier than its parent and the sort is stable, so that order survives.
+    """
+    missing = (0, max(nodes - candidates.tokens.shape[1], 0))
+    probabilities, order = F.pad(candidates.probabilities.nan_to_num(0), missing).sort(descending=True, stable=True)
+    chosen, padding = order[:, :nodes], probabilities[:, :nodes] <= 0
+    parents = F.pad(candidates.parents, missing).gather(1, chosen)
+    parents = order.argsort().gather(1, parents.clamp(min=0)).masked_fill(padding | (parents < 0), -1)
+    tokens = F.pad(candidates.tokens, missing).gather(1, chosen).masked_fill(padding, -1)
+    return Tree(tokens, parents, probabilities[:, :nodes])

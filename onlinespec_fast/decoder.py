@@ -1,8 +1,10 @@
 """The decode loop: draft, verify, roll back, until every row has finished."""
 
+import itertools
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from onlinespec_kernels import Sampling
 from onlinespec_kernels.tree import MAX_TREE_NODES
@@ -11,6 +13,7 @@ from onlinespec_kernels.verify import NO_DISTRIBUTION
 from . import host_walk
 from .batch import Batch
 from .drafters import Drafter
+from .drafters.student import CATCH_UP_WIDTHS
 from .feedback import Episode, Labels
 from .graphs import Graphs, bucket
 from .profiling import phase
@@ -65,27 +68,45 @@ class Decoder:
         self.drafter.begin(request)
         return batch
 
-    def _draft(self, batch: Batch) -> None:
-        batch.tree.copy_(self.drafter.propose(batch))
+    def _draft(self, batch: Batch, drafter: Drafter) -> None:
+        with phase("draft"):
+            key = ("draft", batch.rows, drafter.prepare(batch))
+            self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
+
+    def _verify(self, batch: Batch, draft_probs: Tensor | None) -> None:
+        with phase("verify"):
+            region = partial(self.verifier.verify, batch, self.nodes, draft_probs)
+            self.graphs.run(("verify", batch.rows, self.nodes, id(draft_probs)), region, self.target.capturable)
+
+    def _roll_back(self, batch: Batch) -> None:
+        with phase("rollback"):
+            self.graphs.run(("rollback", batch.rows, self.nodes), partial(self.verifier.roll_back, batch, self.nodes))
 
     def _round(self, batch: Batch, transcript: Transcript) -> list[RowReport]:
-        drafter, verifier, request = self.drafter, self.verifier, transcript.request
-        with phase("draft"):
-            variant = drafter.prepare(batch)
-            graphs = self.graphs if drafter.capturable else Graphs()
-            graphs.run(("draft", batch.rows, variant), partial(self._draft, batch))
-            if request.lockstep:
-                host_walk.pad_finished_rows(batch, transcript)
-        nodes, draft_probs = self.nodes, drafter.draft_probs
-        with phase("verify"):
-            graphs = self.graphs if self.target.capturable else Graphs()
-            key = ("verify", batch.rows, nodes, id(draft_probs))
-            graphs.run(key, partial(verifier.verify, batch, nodes, draft_probs))
-            if request.processors is not None:
-                host_walk.walk(batch, verifier.logits(batch, nodes), verifier.verdict(batch, nodes), transcript)
-        with phase("rollback"):
-            self.graphs.run(("rollback", batch.rows, nodes), partial(verifier.roll_back, batch, nodes))
+        request, verifier, nodes = transcript.request, self.verifier, self.nodes
+        drafter = self.drafter.choose()
+        self._draft(batch, drafter)
+        if request.lockstep:
+            host_walk.pad_finished_rows(batch, transcript)
+        self._verify(batch, drafter.draft_probs)
+        if request.processors is not None:
+            host_walk.walk(batch, verifier.logits(batch, nodes), verifier.verdict(batch, nodes), transcript)
+        self._roll_back(batch)
         return verifier.read(batch, nodes)
+
+    def warm_up(self, rows: int, length: int) -> None:
+        """Records every region that requests of this size will use. Nothing is learned or read back."""
+        ids = torch.zeros(rows, CATCH_UP_WIDTHS[-1] + 1, dtype=torch.int64, device="cpu")
+        request = Request(ids, ids.tolist(), max_new_tokens=0, learn=False)
+        self.reserve(rows, length)
+        batch = self._prefill(request)
+        for drafter, width in itertools.product(self.drafter.choices, CATCH_UP_WIDTHS):
+            drafter.begin(request)
+            batch.host_lengths[:] = [width] * rows
+            self._draft(batch, drafter)
+            if width == CATCH_UP_WIDTHS[0]:
+                self._verify(batch, drafter.draft_probs)
+                self._roll_back(batch)
 
     def decode(self, request: Request, tally: Tally) -> tuple[Transcript, list[Episode]]:
         with phase("prefill"):

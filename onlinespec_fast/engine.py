@@ -28,8 +28,13 @@ class Engine:
             target = make_target(model)
             self._drafter.attach(target)
         nodes = min(nodes or self._drafter.default_nodes, self._drafter.max_nodes)
-        self._decoder = Decoder(target, self._drafter, nodes, make_graphs(target.device, graphs))
-        self._trainers = [Trainer(s, self._learner, Graphs()) for s in self._drafter.students] if self._learner else []
+        replays = make_graphs(target.device, graphs)
+        self._decoder = Decoder(target, self._drafter, nodes, replays)
+        # On a CPU an update is a few large products, and replaying would only add copies.
+        self._learning_graphs = Graphs() if target.device.type == "cpu" else replays
+        self._trainers = (
+            [Trainer(s, self._learner, self._learning_graphs) for s in self._drafter.students] if self._learner else []
+        )
 
     def generate(self, *args: Any, learn: bool = True, **kwargs: Any) -> Any:
         """Takes the arguments of `model.generate` and returns its result."""
@@ -81,3 +86,10 @@ class Engine:
         """One prompt's new tokens, and what they took."""
         output = self.generate(input_ids.to(self.model.device), **settings)
         return output[0, input_ids.shape[1] :].tolist(), self._last
+
+    @torch.no_grad()
+    def warm_up(self, batch_size: int = 1, max_length: int = 512) -> None:
+        """Compiles and records ahead of time all that requests of this size need. Nothing is learned."""
+        self._decoder.warm_up(batch_size, max_length)
+        for trainer in self._trainers:
+            trainer.warm_up(self._decoder.reserve(1, 1).features, self._decoder.verifier.top)

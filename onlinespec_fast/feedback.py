@@ -10,7 +10,7 @@ from torch import Tensor
 from .verifier import RowReport
 
 WINDOW_ROWS = 128
-_ROW_STEP = 32  # window sizes are multiples of this, so that few shapes are ever captured
+_ROW_STEP, _CONTEXT_STEP = 32, 64  # window sizes are multiples of these, so that few shapes are ever captured
 
 
 class Episode(NamedTuple):
@@ -71,6 +71,16 @@ class Window(NamedTuple):
         return len(self.tokens) - self.rows
 
 
+def blank_windows(max_context: int, features: Tensor, top: int) -> Iterator[Window]:
+    """One window of every shape that `windows` can yield. Their weights are NaN, so no learner moves on them."""
+    for context in range(_CONTEXT_STEP, max_context + 1, _CONTEXT_STEP):
+        for rows in range(_ROW_STEP, WINDOW_ROWS + 1, _ROW_STEP):
+            tokens = features.new_zeros(context + rows, dtype=torch.int64)
+            top_ids, top_logits = tokens.new_zeros(rows, top), tokens.new_zeros((rows, top), dtype=torch.float32)
+            blank = features.new_zeros(context + rows + 1, features.shape[-1])
+            yield Window(tokens, tokens == 0, blank, top_ids, top_logits, top_logits[:, 0] + torch.nan)
+
+
 def _cut(tensor: Tensor, start: int, size: int) -> Tensor:
     """tensor[start : start + size] with zeros where that overhangs."""
     result = tensor.new_zeros(size, *tensor.shape[1:])
@@ -90,7 +100,7 @@ def windows(episode: Episode, max_context: int, temperature: float, rejected_onl
     present = torch.ones_like(episode.tokens[1:], dtype=torch.bool)
     for offset in range(0, generated, WINDOW_ROWS):
         rows = min(-(-(generated - offset) // _ROW_STEP) * _ROW_STEP, WINDOW_ROWS)
-        context = min((first + offset) // (2 * _ROW_STEP) * 2 * _ROW_STEP + 2 * _ROW_STEP, max_context)
+        context = min(((first + offset) // _CONTEXT_STEP + 1) * _CONTEXT_STEP, max_context)
         start, size = first + offset - context, context + rows
         row_weights = _cut(weights, offset, rows)
         yield Window(

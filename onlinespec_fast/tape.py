@@ -4,7 +4,8 @@ It keeps the contract of a CUDA graph on the CPU: addresses, shapes and scalar a
 host code does not run again. Consecutive native kernels replay in one parallel region.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -57,14 +58,17 @@ def _run_program(program: _native.Program) -> None:
 
 
 class Tape(TorchDispatchMode):
-    def __init__(self, region: Callable[[], None]) -> None:
-        """Runs `region` once, for real, and records it."""
+    def __init__(self) -> None:
         super().__init__()
         self._steps: list[Callable[[], Any]] = []
         self._program: _native.Program | None = None
         self._inside_kernel = False
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Operations inside run for real, and are recorded."""
         with launching_through(self), self:
-            region()
+            yield
 
     def replay(self) -> None:
         for step in self._steps:

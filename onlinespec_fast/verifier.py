@@ -31,7 +31,7 @@ class RowReport(NamedTuple):
 class Verifier:
     def __init__(self, target: Target, batch: Batch, taps: Sequence[int]) -> None:
         self._target, self._taps = target, taps
-        self._top = min(TOP_TOKENS, target.vocabulary)
+        self.top = min(TOP_TOKENS, target.vocabulary)
         most = batch.rows * batch.nodes
         self._logits = batch.features.new_empty(most * target.vocabulary)
         self._features = batch.features.new_empty(most * batch.features.shape[2])
@@ -39,7 +39,7 @@ class Verifier:
         self._report = batch.text.new_empty(batch.rows * sum(self._report_widths(batch.nodes)))
 
     def _report_widths(self, nodes: int) -> list[int]:
-        return [1, 2 + 2 * nodes, nodes, nodes, nodes * self._top, nodes, nodes * self._top]
+        return [1, 2 + 2 * nodes, nodes, nodes, nodes * self.top, nodes, nodes * self.top]
 
     def logits(self, batch: Batch, nodes: int) -> Tensor:
         return leading(self._logits, batch.rows, nodes, self._target.vocabulary)
@@ -77,7 +77,7 @@ class Verifier:
         batch.cache.commit(verdict.path, counts)
 
         tokens, parents, probabilities = batch.tree.part(batch.rows, nodes)
-        top_ids, top_logprobs = top_tokens(self.logits(batch, nodes).flatten(0, 1), self._top)
+        top_ids, top_logprobs = top_tokens(self.logits(batch, nodes).flatten(0, 1), self.top)
         floats = torch.cat([probabilities, top_logprobs.view(batch.rows, -1)], 1).double().view(torch.int64)
         fields = [counts[:, None], verdict.packed, tokens, parents, top_ids.view(batch.rows, -1), floats]
         torch.cat(fields, 1, out=leading(self._report, batch.rows, sum(self._report_widths(nodes))))

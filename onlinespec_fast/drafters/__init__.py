@@ -10,7 +10,7 @@ from .ngram import Ngram
 from .student import Student
 from .union import Union
 
-__all__ = ["DRAFTERS", "Drafter", "Student", "make_drafter"]
+__all__ = ["DRAFTERS", "Drafter", "Eagle3", "Ngram", "Student", "Union", "make_drafter"]
 
 DRAFTERS: dict[str, Callable[[], Drafter]] = {
     "none": Drafter,

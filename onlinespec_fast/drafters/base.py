@@ -35,6 +35,15 @@ class Drafter:
         """The parts that a learner can train."""
         return []
 
+    @property
+    def choices(self) -> Sequence[Drafter]:
+        """What `choose` may return."""
+        return [self]
+
+    def choose(self) -> Drafter:
+        """The drafter for the coming round."""
+        return self
+
     def attach(self, target: Target, first_tap: int = 0) -> None:
         """Called before first use and whenever the model's tensors are replaced. What was learned stays.
 

@@ -8,7 +8,6 @@ from collections.abc import Hashable, Mapping
 import torch
 from torch import Tensor
 
-from onlinespec_kernels._triton import next_power_of_2
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
@@ -18,6 +17,7 @@ from ..tensors import copy_into
 from .base import Drafter
 
 Weights = Mapping[str, Tensor]
+CATCH_UP_WIDTHS = (2, 4, 8, 16, 32)
 _ALIGNMENT = 64  # items; every tensor of a flat vector starts on a cache line, as matrix products prefer
 
 
@@ -90,12 +90,12 @@ class Student(Drafter, ABC):
     def prepare(self, batch: Batch) -> Hashable:
         """Chooses how many of the latest positions `propose` reads again; a longer gap is closed here."""
         for row, length in enumerate(batch.host_lengths):
-            if length - self._cached[row] > MAX_TREE_NODES // 2:
+            if length - self._cached[row] > CATCH_UP_WIDTHS[-1]:
                 self.prefill(batch, row, self._cached[row], length)
                 self._cached[row] = length
         gap = max(length - cached for length, cached in zip(batch.host_lengths, self._cached, strict=True))
         self._cached = list(batch.host_lengths)
-        self.catch_up = next_power_of_2(max(gap, 2))
+        self.catch_up = next(width for width in CATCH_UP_WIDTHS if width >= gap)
         return id(self), self.catch_up
 
     @abstractmethod

@@ -50,5 +50,6 @@ class Stepper:
         for buffer, field in zip(self._windows[shape], window, strict=True):
             buffer.copy_(field)
         self._unseen.fill_(unseen)
-        self._graphs.run(("learn", id(self), shape), partial(self._update, self._windows[shape]))
+        region = partial(self._update, self._windows[shape])
+        self._graphs.run(("learn", id(self), shape), region, self._learner.capturable)
         return self._loss

@@ -6,8 +6,10 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 
+from torch import Tensor
+
 from ..drafters import Student
-from ..feedback import Episode, Window, windows
+from ..feedback import Episode, Window, blank_windows, windows
 from ..graphs import Graphs
 from .descent import Ogd
 from .stepper import Stepper
@@ -22,11 +24,19 @@ class Trainer:
         self.student, self.learner = student, copy.copy(learner)
         self._rate = learner.rate or (student.default_rate if learner.optimizer == "adamw" else _SGD_RATE)
         self.learner.start(student.flat, self._rate)
-        self._stepper = Stepper(student, self.learner, graphs)
+        self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
         self._replay: deque[Window] = deque()
         self._pending: list[Episode] = []
         self._credit = 0.0
         self._random = random.Random(0)
+
+    def warm_up(self, features: Tensor, top: int) -> None:
+        """Records the update for every window shape, leaving weights and optimiser as they were."""
+        for window in blank_windows(self.student.max_context, features, top) if self.learner.capturable else ():
+            self._stepper.step(window, unseen=False)
+
+    def _clock(self) -> float:
+        return time.perf_counter() - self._graphs.recording_seconds
 
     def _windows(self, episode: Episode) -> Iterator[Window]:
         temperature = 0.0 if self.learner.loss == "ce" else episode.temperature or _GREEDY_TEMPERATURE
@@ -42,7 +52,7 @@ class Trainer:
 
     def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
         """Takes a request's episodes and returns the number of updates made."""
-        budget, started = self.learner.budget, time.perf_counter()
+        budget, started = self.learner.budget, self._clock()
         self._credit += (budget or 0) * decode_seconds
         self._pending += episodes
         if len(self._pending) < self.learner.chunk:
@@ -53,7 +63,7 @@ class Trainer:
         new = [window for episode in chunk for window in self._windows(episode)]
         updates = 0
         for window, unseen in self._schedule(new):
-            if budget is not None and time.perf_counter() - started >= self._credit:
+            if budget is not None and self._clock() - started >= self._credit:
                 break
             float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
             updates += 1
@@ -64,5 +74,5 @@ class Trainer:
             while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
                 self._replay.popleft()
             # A step that overran is paid off from later requests; unused time is not saved up.
-            self._credit = min(self._credit - (time.perf_counter() - started), 0)
+            self._credit = min(self._credit - (self._clock() - started), 0)
         return updates

@@ -1,0 +1,168 @@
+"""Show which back end each operation uses on this device, and check it against its reference."""
+
+import argparse
+import platform
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+
+import torch
+from torch import Tensor
+from transformers import LlamaConfig, LlamaForCausalLM
+
+import onlinespec_kernels as kernels
+from onlinespec_kernels import flash
+from onlinespec_kernels.backend import FLOAT_DTYPES, explain_backend, instruction_set, instruction_sets
+from onlinespec_kernels.linear import linear_reference, uses_native_product
+
+from ..engine import Engine
+from ..learners import Ogd
+
+Operation = Callable[[], tuple[Tensor, ...]]
+_TOLERANCE = {torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+
+
+def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation]:
+    """Each call works on its own copy of whatever it changes in place."""
+    generator = torch.Generator().manual_seed(0)
+
+    def random(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
+        return torch.randn(shape, generator=generator).to(device, dtype)
+
+    parents = ((torch.arange(16, device=device) - 1) // 2).repeat(2, 1)
+    tokens, lengths = (parents + 1) % 2, torch.tensor([0, 700], device=device)
+    query, (key, value), cache = random(2, 16, 8, 64), random(2, 2, 16, 2, 64), random(2, 2, 2, 1024, 64)
+    (x, y), weight, angles = random(2, 16, 576), random(192, 576) / 24, random(1024, 32, dtype=torch.float32)
+    logits, vectors = random(2, 16, 5000), random(4, 5000, dtype=torch.float32)
+    logits[..., :2] += 8
+    sampling = kernels.Sampling.create(2, device, temperature=0.8, top_k=50, top_p=0.95)
+    hyperparameters = torch.tensor([0.1, 1, 0, 0.9, 0.95, 1e-8, 0.1, 0.05], device=device)
+
+    def attention() -> tuple[Tensor, ...]:
+        trees = (kernels.tree_ancestors(parents), None)
+        return tuple(kernels.tree_attention(query, cache[0], cache[1], lengths, tree) for tree in trees)
+
+    def rope() -> tuple[Tensor, ...]:
+        rotated, (keys, values) = query.clone(), cache.clone()
+        ancestors = kernels.tree_ancestors(parents)
+        kernels.rope_and_cache(rotated, key, value, angles.cos(), angles.sin(), keys, values, lengths, ancestors)
+        return rotated, keys, values
+
+    def commit() -> tuple[Tensor, ...]:
+        state = kernels.KVCache(cache.clone(), lengths.clone())
+        state.commit(torch.tensor([[0, 2, 3, 9]] * 2, device=device), torch.tensor([4, 3], device=device))
+        return state.entries, state.lengths
+
+    def loss() -> tuple[Tensor, ...]:
+        grad = torch.empty_like(logits[0])
+        return *kernels.loss_and_grad(logits[0], logits[1], grad=grad)[1:], grad
+
+    def descend() -> tuple[Tensor, ...]:
+        state = vectors.abs()
+        kernels.descend(state[0], vectors[1], hyperparameters, state[2:])
+        return (state,)
+
+    def linear() -> tuple[Tensor, ...]:
+        return ((linear_reference if explain_backend(device)[0] == "reference" else kernels.linear)(x, weight),)
+
+    return {
+        "tree_attention": attention,
+        "tree_ancestors": lambda: (kernels.tree_ancestors(parents),),
+        "verify_tree": lambda: kernels.verify_tree(logits, tokens, parents, sampling, lengths),
+        "verify_chain": lambda: kernels.verify_chain(
+            logits, tokens, logits[:, 1:].float().softmax(-1), sampling, lengths
+        ),
+        "distill_loss": loss,
+        "commit_path": commit,
+        "rope_and_cache": rope,
+        "rms_norm": lambda: (kernels.rms_norm(x, y[0], 1e-5, y.clone()),),
+        "swiglu": lambda: (kernels.swiglu(x, y),),
+        "linear": linear,
+        "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
+        "descend": descend,
+    }
+
+
+def _check_operation(operation: Operation, dtype: torch.dtype) -> None:
+    with kernels.use_backend("reference"):
+        expected = operation()
+    for actual, wanted in zip(operation(), expected, strict=True):
+        tolerance = _TOLERANCE[dtype] if actual.is_floating_point() else 0
+        torch.testing.assert_close(actual, wanted, atol=tolerance, rtol=tolerance)
+
+
+def _check_replay(device: torch.device) -> None:
+    """A tiny model decodes and learns with and without graphs; tokens and trained weights must agree."""
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 128, "intermediate_size": 256, "num_hidden_layers": 2, "num_attention_heads": 2}
+    model = LlamaForCausalLM(LlamaConfig(vocab_size=256, eos_token_id=None, initializer_range=0.1, **sizes))
+    ids = torch.arange(3, 20, device=device)[None]
+    expected = model.to(device).eval().generate(ids, max_new_tokens=24)
+    learner = Ogd(optimizer="sgd", rate=0.05, budget=None)
+    engines = [Engine(model, learner=learner, nodes=8, graphs=graphs) for graphs in (True, False)]
+    for engine in engines * 3:
+        torch.testing.assert_close(engine.generate(ids, max_new_tokens=24), expected)
+    replayed, eager = (engine._drafter.students[0].flat for engine in engines)
+    torch.testing.assert_close(replayed, eager, atol=1e-3, rtol=1e-3)
+
+
+def _implementation(name: str, device: torch.device) -> str:
+    backend, reason = explain_backend(device)
+    if name == "linear" and not uses_native_product(1, torch.empty(1, 1, device=device)):
+        return "torch (its product is the faster one here)"
+    if name == "top_tokens" and backend == "triton":
+        return "torch (its own top-k serves on a GPU)"
+    if name == "tree_attention" and backend == "triton":
+        obstacle = flash.obstacle(torch.empty(64, dtype=torch.float16, device=device))
+        reason += (
+            f"; no flash-attn, as {obstacle}" if obstacle else "; flash-attn for prefill and prefix in half precision"
+        )
+    return f"{backend} {instruction_set()} ({reason})" if backend == "native" else f"{backend} ({reason})"
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"{package} not installed"
+
+
+def _checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Callable[[], None]]]]:
+    operations = {dtype: _operations(device, dtype) for dtype in FLOAT_DTYPES}
+    for name in operations[torch.float32]:
+        checks = {
+            str(dtype).removeprefix("torch."): partial(_check_operation, each[name], dtype)
+            for dtype, each in operations.items()
+        }
+        yield name, _implementation(name, device), dict(checks)
+    replay = "CUDA graphs" if device.type == "cuda" else "recorded kernel calls"
+    yield "replay", f"{replay}, against eager", {"float32": partial(_check_replay, device)}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", type=torch.device, help="default: cuda if there is one, else cpu")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    device = arguments.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise ValueError(f"torch {torch.__version__} sees no CUDA device")
+    print(", ".join(map(_version, ("onlinespec-fast", "torch", "triton", "flash-attn", "transformers"))))
+    print(f"Python {platform.python_version()} on {platform.platform()}")
+    print(f"CPU: {torch.get_num_threads()} threads, instruction sets {', '.join(instruction_sets())}")
+    if device.type == "cuda":
+        major, minor = torch.cuda.get_device_capability(device)
+        print(f"GPU: {torch.cuda.get_device_name(device)}, sm_{major}{minor}, CUDA {torch.version.cuda}")
+    print()
+    failures = []
+    for name, implementation, checks in _checks(device):
+        failed = []
+        for dtype, check in checks.items():
+            try:
+                check()
+            except Exception as error:  # whatever went wrong belongs in the report
+                failed.append(f"{name} in {dtype}: {type(error).__name__}: {error}")
+        print(f"{name:<16}{'FAILED' if failed else 'ok':<8}{implementation}", flush=True)
+        failures += failed
+    print("", *failures or ["All checks passed."], sep="\n")
+    return int(bool(failures))

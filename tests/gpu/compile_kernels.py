@@ -1,0 +1,90 @@
+"""Compiles, for GPUs that are not here, every Triton launch that the engine makes on 7-8B models.
+
+Run as a script, because a process that has loaded Triton's interpreter cannot compile. Prints JSON lines.
+"""
+
+import itertools
+import json
+import re
+import subprocess
+import sys
+import tempfile
+
+import pytest
+import torch
+import triton
+from transformers import AutoModelForCausalLM, LlamaConfig, Qwen3Config
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from abstract import abstract_gpu
+from onlinespec_fast import Engine
+from onlinespec_kernels import flash
+
+CONFIGS = [
+    LlamaConfig(
+        vocab_size=32000, hidden_size=4096, intermediate_size=11008, num_hidden_layers=32, num_attention_heads=32
+    ),
+    Qwen3Config(
+        vocab_size=151936,
+        hidden_size=4096,
+        intermediate_size=12288,
+        num_hidden_layers=36,
+        num_attention_heads=32,
+        num_key_value_heads=8,
+        head_dim=128,
+    ),
+]
+
+
+def abstract_flash(query, *cache, return_softmax_lse=False, **options):
+    out = torch.empty_like(query)
+    return (out, query.new_empty(query.shape[:3], dtype=torch.float32).mT.contiguous()) if return_softmax_lse else out
+
+
+def engine_launches(dtype):
+    with pytest.MonkeyPatch.context() as patch, abstract_gpu(patch) as (launches, graphs):
+        patch.setattr(flash, "_load", lambda: (abstract_flash, None))
+        for config in CONFIGS:
+            with torch.device("meta"):
+                model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+            engine = Engine(model)
+            for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
+                patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
+                graphs.clear()
+                engine._decoder.warm_up(batch_size, length)
+            engine.warm_up()
+    return launches
+
+
+def variants(launches, target):
+    """Specialises each launch as Triton's own launcher would, and drops repeats."""
+    backend, binders, seen = make_backend(target), {}, set()
+    for kernel, arguments, meta in launches:
+        if kernel not in binders:
+            binders[kernel] = create_function_from_signature(kernel.signature, kernel.params, backend)
+        bound, specialisation, options = binders[kernel](*arguments, **meta)
+        if (key := (kernel, str(specialisation), str(options))) not in seen:
+            seen.add(key)
+            options, signature, constants, attributes = kernel._pack_args(backend, meta, bound, specialisation, options)
+            yield ASTSource(kernel, signature, constants, attributes), options, meta
+
+
+def resources(cubin):
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
+    return {name.lower(): int(re.search(rf"\b{name}:(\d+)", usage)[1]) for name in ("REG", "STACK", "LOCAL")}
+
+
+if __name__ == "__main__":
+    all_launches = engine_launches(getattr(torch, sys.argv[1]))
+    for capability in map(int, sys.argv[2:]):
+        gpu = GPUTarget("cuda", capability, 32)
+        for source, settings, constants in variants(all_launches, gpu):
+            compiled = triton.compile(source, target=gpu, options=vars(settings))
+            row = {"kernel": source.name, "sm": capability, "shared": compiled.metadata.shared, "settings": constants}
+            row["tensor_cores"] = "mma" in compiled.asm["ptx"]
+            print(json.dumps(row | resources(compiled.asm["cubin"])), flush=True)

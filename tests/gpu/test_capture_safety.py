@@ -1,0 +1,177 @@
+"""What a CUDA graph demands of a region, checked without a GPU."""
+
+from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from abstract import abstract_gpu
+from onlinespec_fast import Engine
+from onlinespec_fast.drafters import DRAFTERS, Eagle3
+from onlinespec_fast.graphs import CudaGraphs, TapeGraphs
+from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.tape import CaptureError, Tape, tensors_in
+from tiny import left_padded, prompt, tiny_model
+
+CASES = [(drafter, "ogd") for drafter in DRAFTERS] + [("eagle3", learner) for learner in LEARNERS if learner != "ogd"]
+
+
+def unbudgeted(learner):
+    """Steps that depend on the clock would differ between two runs."""
+    return "none" if learner == "none" else LEARNERS[learner](budget=None, rate=5e-3)
+
+
+def check_abstractly(monkeypatch, drafter, learner):
+    with abstract_gpu(monkeypatch) as (launches, graphs):
+        engine = Engine(tiny_model().to("meta"), drafter, learner)
+        engine.warm_up(batch_size=2)
+    learns = {"learn"} if engine._trainers else set()
+    assert graphs.phases() == {"draft", "verify", "rollback"} | learns
+    assert launches
+
+
+def history(engine):
+    """Tokens, passes and weights after each of several requests of differing sizes."""
+    steps = []
+    for seed, lengths in enumerate([(9,), (9,), (14,), (5, 12), (9, 3), (9,)]):
+        inputs = left_padded(*(prompt(length, seed=length) for length in lengths))
+        torch.manual_seed(seed)
+        output = engine.generate(**inputs, max_new_tokens=20, do_sample=seed % 3 == 2)
+        steps.append((output, engine.stats.rounds, [student.flat.clone() for student in engine._drafter.students]))
+    return steps
+
+
+def check_replay(monkeypatch, make_drafter, learner, graphs):
+    eager = history(Engine(tiny_model(), make_drafter(), learner, nodes=8, graphs=False))
+    monkeypatch.setattr("onlinespec_fast.engine.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.engine.Graphs", lambda: graphs)  # updates too, as on a GPU
+    engine = Engine(tiny_model(), make_drafter(), learner, nodes=8)
+    torch.testing.assert_close(history(engine), eager, atol=0, rtol=0)
+    assert len(graphs) < engine.stats.rounds / 3
+
+
+@pytest.mark.parametrize(("drafter", "learner"), CASES)
+def test_regions_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learner):
+    check_abstractly(monkeypatch, drafter, learner)
+
+
+@pytest.mark.parametrize(("drafter", "learner"), CASES)
+def test_replay_on_later_rounds_equals_eager(monkeypatch, drafter, learner):
+    check_replay(monkeypatch, lambda: drafter, unbudgeted(learner), TapeGraphs())
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda x: x.sum().item(), "back to the host"),
+        (lambda x: bool(x.any()), "back to the host"),
+        (lambda x: x.tolist(), "on cpu|meta tensor"),
+        (lambda x: x[x > 0], "depends on the data"),
+        (lambda x: x.nonzero(), "depends on the data"),
+        (lambda x: x.flatten()[torch.tensor([0])], "on cpu"),
+        (lambda x: torch.arange(3), "on cpu"),
+    ],
+    ids=["item", "branch", "tolist", "mask", "nonzero", "host-index", "host-tensor"],
+)
+@pytest.mark.parametrize("place", ["drafter", "learner"])
+def test_a_planted_fault_is_caught(monkeypatch, fault, message, place):
+    class FaultyDrafter(Eagle3):
+        def propose(self, batch):
+            fault(batch.lengths)
+            return super().propose(batch)
+
+    class FaultyLearner(Ogd):
+        def step(self, weights, *arguments):
+            fault(weights)
+            return super().step(weights, *arguments)
+
+    choices = (FaultyDrafter(), "ogd") if place == "drafter" else ("eagle3", FaultyLearner())
+    with pytest.raises((CaptureError, NotImplementedError), match=message):
+        check_abstractly(monkeypatch, *choices)
+
+
+class FrozenLength(Eagle3):
+    def propose(self, batch):
+        tree = super().propose(batch)
+        return tree._replace(tokens=tree.tokens * (batch.host_lengths[0] % 2))
+
+
+class ReboundWeights(Eagle3):
+    def publish(self):
+        self.place(self.flat.device, self.flat.dtype)
+        self.layer = self.block(self.weights)
+
+
+class HostCounter(Ogd):
+    count = 0
+
+    def step(self, weights, *arguments):
+        self.count += 1
+        weights *= 1 - 0.01 / self.count
+        return super().step(weights, *arguments)
+
+
+@pytest.mark.parametrize(("drafter", "learner"), [(FrozenLength, Ogd), (ReboundWeights, Ogd), (Eagle3, HostCounter)])
+def test_a_planted_stale_value_is_caught(monkeypatch, drafter, learner):
+    with pytest.raises(AssertionError, match="not equal"):
+        check_replay(monkeypatch, drafter, learner(budget=None, rate=5e-3, epochs=8), TapeGraphs())
+
+
+class SimulatedGraph(Tape):
+    """Like a capture, its recording leaves no trace in memory."""
+
+    def __init__(self):
+        super().__init__()
+        self.before = []
+
+    def native(self, kernel, arguments):
+        self.before += [(array, array.copy()) for array in arguments if isinstance(array, np.ndarray)]
+        super().native(kernel, arguments)
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation._schema.is_mutable:
+            written = tensors_in(kwargs["out"] if "out" in (kwargs or {}) else args[0])
+            self.before += [(tensor.detach(), tensor.detach().clone()) for tensor in written]
+        return super().__torch_dispatch__(operation, types, args, kwargs)
+
+
+def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
+    pools = []
+
+    @contextmanager
+    def capture(graph, pool, stream, capture_error_mode):
+        pools.append(pool)
+        with graph.recording():
+            yield
+        for memory, saved in reversed(graph.before):
+            memory[...] = saved
+
+    def stream(device):
+        return SimpleNamespace(wait_stream=lambda other: None)
+
+    stand_ins = {"graph": capture, "CUDAGraph": SimulatedGraph, "graph_pool_handle": object}
+    stand_ins |= {"Stream": stream, "current_stream": stream, "stream": nullcontext, "device": nullcontext}
+    for name, stand_in in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, stand_in)
+    graphs = CudaGraphs(torch.device("cpu"))
+    check_replay(monkeypatch, lambda: "auto", unbudgeted("ogd"), graphs)
+    assert len(set(pools[-len(graphs) :])) == 1
+
+
+@pytest.mark.parametrize("learner", [name for name in LEARNERS if name != "none"])
+def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
+    graphs = TapeGraphs()
+    monkeypatch.setattr("onlinespec_fast.engine.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.engine.Graphs", lambda: graphs)
+    engine = Engine(tiny_model(), "auto", unbudgeted(learner))
+    engine.generate(prompt(), max_new_tokens=5)
+    state = [engine._drafter.students[0].flat, *engine._trainers[0].learner.state_dict().values()]
+    before = [tensor.clone() for tensor in state]
+    engine.warm_up()
+    torch.testing.assert_close(state, before, atol=0, rtol=0)
+    recorded = len(graphs)
+    for length, new in [(3, 40), (100, 140), (3, 40), (70, 90)]:
+        engine.generate(prompt(length), max_new_tokens=new)
+    assert len(graphs) == recorded

@@ -1,0 +1,64 @@
+import pytest
+import torch
+
+from onlinespec_fast import Engine
+from onlinespec_fast.cli import main
+from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
+from onlinespec_fast.drafters.growth import DynamicShape
+from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.verifier import Verifier
+from onlinespec_kernels import use_backend
+from tiny import left_padded, prompt, tiny_model
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs Triton's interpreter")
+def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
+    model, runs = tiny_model(num_key_value_heads=1, num_hidden_layers=1), {}
+    for backend in ("triton", "reference"):
+        with use_backend(backend):
+            drafter = Union([Eagle3(DynamicShape(depth=2, width=2, children=2)), Ngram()])
+            engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4)
+            start, outputs = drafter.students[0].flat.clone(), []
+            for settings in ({}, {}, {"do_sample": True, "top_k": 2}):
+                torch.manual_seed(0)
+                outputs.append(engine.generate(prompt(4), max_new_tokens=6, **settings))
+        runs[backend] = outputs, engine.stats.rounds, drafter.students[0].flat - start
+    torch.testing.assert_close(runs["triton"], runs["reference"], atol=1e-5, rtol=1e-3)
+    assert torch.equal(outputs[0], model.generate(prompt(4), max_new_tokens=6))
+    assert engine.stats.rounds < engine.stats.tokens
+    assert runs["triton"][2].abs().max() > 1e-3
+
+
+def test_a_round_has_one_read(monkeypatch):
+    reads, read = [], Verifier.read
+    monkeypatch.setattr(Verifier, "read", lambda *arguments: reads.append(1) or read(*arguments))
+    engine = Engine(tiny_model())
+    engine.generate(prompt(), max_new_tokens=20)
+    assert len(reads) == engine.stats.rounds
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("drafter", "learner"), [(name, "ogd") for name in DRAFTERS] + [("eagle3", name) for name in LEARNERS]
+)
+def test_cuda_graphs_give_the_plain_output(drafter, learner):
+    model = tiny_model(hidden_size=128, head_dim=32).cuda()
+    engine = Engine(model, drafter, learner)
+    for lengths in [(9,), (9,), (3, 11), (9,)]:
+        inputs = {name: tensor.cuda() for name, tensor in left_padded(*map(prompt, lengths)).items()}
+        assert torch.equal(engine.generate(**inputs, max_new_tokens=40), model.generate(**inputs, max_new_tokens=40))
+    assert len(engine._decoder.graphs) > 0
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_doctor_passes(capsys, device):
+    assert main(["doctor", "--device", device]) == 0
+    assert "All checks passed" in capsys.readouterr().out
+
+
+def test_doctor_reports_a_wrong_kernel(capsys, monkeypatch):
+    from onlinespec_kernels.backend import backend_for
+
+    monkeypatch.setattr("onlinespec_kernels.swiglu", lambda gate, up: gate * (backend_for(gate) == "reference"))
+    assert main(["doctor", "--device", "cpu"]) == 1
+    assert "swiglu in float32: AssertionError" in capsys.readouterr().out

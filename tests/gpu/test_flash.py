@@ -1,0 +1,45 @@
+"""The flash-attn route: here against a stand-in that keeps its documented contract, on a GPU against the real one."""
+
+import pytest
+import torch
+
+from kernel_helpers import assert_close, random_parents
+from onlinespec_kernels import flash, tree_ancestors, tree_attention, use_backend
+from onlinespec_kernels.tree_attention import tree_attention_reference
+
+
+def stand_in(q, k, v, *, cache_seqlens, softmax_scale, causal, window_size=(-1, -1), return_softmax_lse=False):
+    assert cache_seqlens.dtype == torch.int32
+    assert q.stride(-1) == k.stride(-1) == v.stride(-1) == 1
+    k, v = (cache.float().repeat_interleave(q.shape[2] // cache.shape[2], 2) for cache in (k, v))
+    key, lengths = torch.arange(k.shape[1]), cache_seqlens.view(-1, 1, 1, 1)
+    last = lengths - q.shape[1] + torch.arange(q.shape[1])[:, None] if causal else lengths - 1  # aligned bottom-right
+    visible = (key <= last) & ((key >= last - window_size[0]) | (window_size[0] < 0))
+    scores = (torch.einsum("bqhd,bkhd->bhqk", q.float(), k) * softmax_scale).masked_fill(~visible, -torch.inf)
+    out = torch.einsum("bhqk,bkhd->bqhd", scores.softmax(-1).nan_to_num(), v).to(q.dtype)
+    return (out, scores.logsumexp(-1).nan_to_num(neginf=torch.inf)) if return_softmax_lse else out
+
+
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.cuda)])
+def calls(request, monkeypatch):
+    if request.param == "real":
+        function, device = pytest.importorskip("flash_attn").flash_attn_with_kvcache, "cuda"
+    elif torch.cuda.is_available():
+        pytest.skip("the stand-in needs Triton's interpreter")
+    else:
+        function, device = stand_in, "cpu"
+        monkeypatch.setattr(flash, "_device_fits", lambda device: True)
+    made = []
+    monkeypatch.setattr(flash, "_load", lambda: (lambda *a, **k: made.append(k) or function(*a, **k), None))
+    with use_backend("triton"), torch.device(device):
+        yield made
+
+
+@pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
+@pytest.mark.parametrize("window", [None, 5])
+def test_matches_reference(calls, dtype, tree, window):
+    query, (keys, values) = torch.randn(3, 10, 4, 32).to(dtype), torch.randn(2, 3, 2, 64, 32).to(dtype)
+    ancestors = tree_ancestors(random_parents(3, 10, padding=2)) if tree else None
+    arguments = query, keys, values, torch.tensor([0, 1, 50]), ancestors
+    assert_close(tree_attention(*arguments, window=window), tree_attention_reference(*arguments, window=window))
+    assert len(calls) == (dtype != torch.float32 and not (tree and window))

@@ -2,15 +2,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+CHECKED := build/checked
 NATIVE := $(shell find csrc -type f) setup.py
 
-.PHONY: demo test test-native lint bench-kernels env
+.PHONY: demo test test-native test-gpu lint bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
 
 test: env
-	$(BIN)/pytest -q -n 2
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+
+# The extension again, under AddressSanitizer and UBSan and with AVX-512 and AMX in software.
+test-native: env
+	ONLINESPEC_CHECKED_BUILD=1 $(BIN)/python setup.py --quiet build_py --build-lib $(CHECKED) \
+		build_ext --build-lib $(CHECKED) --build-temp $(CHECKED)-objects
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CHECKED) ONLINESPEC_CHECKED_BUILD=1 OMP_WAIT_POLICY=passive \
+		$(BIN)/pytest -q tests/kernels -k "not (triton or cuda or [reference)"
+
+test-gpu: env
+	$(BIN)/pytest -q -m cuda -rs tests bench/kernels
 
 lint: env
 	$(BIN)/ruff check .

@@ -1,8 +1,11 @@
 """What the benchmark scripts share."""
 
+import time
+
 import torch
 import transformers
 
+from onlinespec_fast.stats import Tally
 from onlinespec_kernels.backend import instruction_set
 
 
@@ -22,3 +25,21 @@ def machine():
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def total(tallies):
+    result = Tally()
+    for tally in tallies:
+        result.add(tally)
+    return result
+
+
+def plain_decoder(model):
+    """transformers' own `generate`, called like `Engine.complete`."""
+
+    def complete(ids, **settings):
+        started = time.perf_counter()
+        new = model.generate(ids.to(model.device), **settings)[0, ids.shape[1] :].tolist()
+        return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
+
+    return complete

@@ -5,32 +5,17 @@ machine's changing load falls on all alike.
 """
 
 import argparse
-import time
 from collections import defaultdict
 
 import torch
+from common import add_stream_options, machine, plain_decoder, table, total
 from tqdm import tqdm
 
-from common import add_stream_options, machine, table
 from onlinespec_fast import Engine
 from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.prompts import read_prompts
-from onlinespec_fast.stats import Tally
 
 TAIL = 50
-
-
-def plain(model, ids, settings):
-    started = time.perf_counter()
-    new = model.generate(ids.to(model.device), **settings)[0, ids.shape[1] :].tolist()
-    return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
-
-
-def total(tallies):
-    result = Tally()
-    for tally in tallies:
-        result.add(tally)
-    return result
 
 
 def loops(tokens, size=16):
@@ -52,8 +37,8 @@ def main():
     engines = {f"ours, {name}": Engine(model, name) for name in arguments.drafters}
     peers = {
         "ours, none": Engine(model, "none").complete,
-        "transformers, bf16": lambda ids, **settings: plain(model, ids, settings),
-        "transformers, fp32": lambda ids, **settings: plain(wide, ids, settings),
+        "transformers, bf16": plain_decoder(model),
+        "transformers, fp32": plain_decoder(wide),
     }
     settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": False}
     texts, tallies = defaultdict(dict), defaultdict(dict)
@@ -73,15 +58,9 @@ def main():
         whole, tail = total(runs.values()), total(list(runs.values())[-TAIL:])
         learning = whole.learn_seconds / (whole.learn_seconds + whole.decode_seconds)
         same = sum(texts[name][index] == texts["ours, none"][index] for index in sample)
-        rows.append(
-            [name, len(runs), f"{whole.tokens_per_second:.1f}", f"{speeds[name] / baseline:.2f}"]
-            + [
-                f"{whole.accepted_length:.2f}",
-                f"{tail.accepted_length:.2f}",
-                f"{learning:.0%}",
-                f"{same}/{len(sample)}",
-            ]
-        )
+        figures = (speeds[name] / baseline, whole.accepted_length, tail.accepted_length)
+        rows.append([name, len(runs), f"{whole.tokens_per_second:.1f}", *(f"{figure:.2f}" for figure in figures)])
+        rows[-1] += [f"{learning:.0%}", f"{same}/{len(sample)}"]
     print(machine())
     header = ["Decoder", "Prompts", "Tokens/s", "Speed-up on the shared prompts", "Tokens per pass"]
     print(table([*header, f"Last {TAIL}", "Learning time", "Same text as `none`"], rows))

@@ -1,5 +1,5 @@
 """Speculative decoding whose drafter learns from the traffic it serves."""
 
-from .engine import Engine
+from .engine import Engine, accelerate
 
-__all__ = ["Engine"]
+__all__ = ["Engine", "accelerate"]

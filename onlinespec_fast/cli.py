@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-COMMANDS = ("run", "demo", "doctor")
+COMMANDS = ("run", "demo", "train", "report", "reason", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

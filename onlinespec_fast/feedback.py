@@ -39,7 +39,7 @@ class Labels:
     def add(self, report: RowReport) -> None:
         self._ids.append(report.top_ids[report.path])
         self._logprobs.append(report.top_logprobs[report.path])
-        self._rejected += [node == report.path[-1] and node in report.parents for node in report.path]
+        self._rejected += [node == report.path[-1] and report.rejected for node in report.path]
 
     def episode(self, prompt: list[int], text: list[int], features: Tensor, temperature: float) -> Episode:
         labels = (np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected))
@@ -69,6 +69,11 @@ class Window(NamedTuple):
     @property
     def context(self) -> int:
         return len(self.tokens) - self.rows
+
+
+def dense_logits(columns: Tensor, logits: Tensor, width: int) -> Tensor:
+    """Top logits [rows, k] spread over [rows, width]. A column equal to `width` is dropped."""
+    return logits.new_full((len(logits), width + 1), -torch.inf).scatter_(1, columns, logits)[:, :-1]
 
 
 def blank_windows(max_context: int, features: Tensor, top: int) -> Iterator[Window]:

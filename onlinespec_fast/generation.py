@@ -53,7 +53,7 @@ def _setting(name: str, model: Any, arguments: dict[str, Any]) -> Any:
 
 def hooked_arguments(model: Any, arguments: dict[str, Any], hook: Callable[..., Any]) -> dict[str, Any]:
     """Arguments with which `generate` prepares the call and passes it to `hook`, having streamed nothing."""
-    for name in ("assistant_model", "custom_generate", "cache", "past_key_values", "inputs_embeds"):
+    for name in ("assistant_model", "custom_generate", "cache", "past_key_values", "inputs_embeds", "adapter_names"):
         if arguments.get(name) is not None:
             raise Unsupported(f"`{name}` was given")
     for name in ("synced_gpus", "token_healing"):
@@ -100,7 +100,7 @@ def _kernel_filters(processors: list[Any], do_sample: bool) -> dict[str, Any] | 
 
 
 def make_request(
-    input_ids: Tensor, processors: Any, criteria: Any, config: Any, model_kwargs: dict[str, Any], **extras: Any
+    input_ids: Tensor, processors: Any, criteria: Any, config: Any, model_kwargs: dict[str, Any]
 ) -> Request:
     """Raises Unsupported before it has any effect, on the random generator included."""
     mode = config.get_generation_mode().value
@@ -125,7 +125,9 @@ def make_request(
     filters = _kernel_filters(processors, bool(config.do_sample))
     lockstep = keep_scores or keep_logits or (detailed and len(prompts) > 1)
     lockstep |= any(_stock_name(processor) not in _ROW_WISE for processor in processors)
-    sampling = {"temperature": float(config.temperature or 1.0) if filters is None else 1.0} if config.do_sample else {}
+    sampling: dict[str, Any] = (
+        {"temperature": float(config.temperature or 1.0) if filters is None else 1.0} if config.do_sample else {}
+    )
     return Request(
         input_ids,
         prompts,
@@ -138,7 +140,7 @@ def make_request(
         keep_logits=keep_logits,
         lockstep=lockstep,
         prefill_chunk=config.prefill_chunk_size or Request.prefill_chunk,
-        **(sampling | (filters or {}) | extras),
+        **(sampling | (filters or {})),
     )
 
 

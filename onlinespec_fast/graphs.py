@@ -11,6 +11,7 @@ import torch
 
 from onlinespec_kernels.backend import explain_backend
 
+from .profiling import phase
 from .tape import Tape
 
 Region = Callable[[], None]
@@ -55,6 +56,7 @@ class Graphs:
 
 
 class TapeGraphs(Graphs):
+    @phase("record")
     def _record(self, region: Region) -> Region:
         tape = Tape()
         with tape.recording():
@@ -68,6 +70,7 @@ class CudaGraphs(Graphs):
         self._device, self._stream = device, torch.cuda.Stream(device)
         self._pool = torch.cuda.graph_pool_handle()
 
+    @phase("record")
     def _record(self, region: Region) -> Region:
         # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
         # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.

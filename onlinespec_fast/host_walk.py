@@ -4,10 +4,13 @@ Only the accepted path is walked, so a processor is called once per emitted toke
 arguments that `generate` would pass. A stateful one never learns that there was a tree.
 """
 
+import copy
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import Verdict, verify_tree
+from onlinespec_kernels import Sampling, Verdict, verify_tree
 
 from .batch import Batch
 from .transcript import Transcript
@@ -21,10 +24,19 @@ def pad_finished_rows(batch: Batch, transcript: Transcript) -> None:
             batch.tree.parents[row] = torch.arange(-1, batch.nodes - 1)
 
 
+def _for_rows(processors: Any, rows: slice) -> Any:
+    """Row-wise processors for some of the rows. Only the repetition penalty knows one row from another."""
+    narrowed = type(processors)(map(copy.copy, processors))
+    for processor in narrowed:
+        if isinstance(getattr(processor, "prompt_ignore_length", None), Tensor):
+            processor.prompt_ignore_length = processor.prompt_ignore_length[rows]
+    return narrowed
+
+
 def _choose(batch: Batch, rows: slice, scores: Tensor, depth: int) -> list[int]:
     """The same keyed draw as the kernels make, from scores that are already scaled and filtered."""
     temperature, top_k, top_p, seeds = (setting[rows] for setting in batch.sampling)
-    sampling = batch.sampling._make((temperature.sign(), torch.zeros_like(top_k), torch.ones_like(top_p), seeds))
+    sampling = Sampling(temperature.sign(), torch.zeros_like(top_k), torch.ones_like(top_p), seeds)
     root = torch.zeros_like(top_k)[:, None]
     verdict = verify_tree(scores.to(root.device)[:, None], root, root - 1, sampling, batch.lengths[rows] + depth)
     return [tokens[0] for tokens in verdict.tolist()]
@@ -39,14 +51,15 @@ def walk(batch: Batch, logits: Tensor, verdict: Verdict, transcript: Transcript)
     result.packed[:, :2] = 0
     for group in [slice(0, count)] if request.lockstep else [slice(row, row + 1) for row in range(count)]:
         rows = range(count)[group]
+        processors = request.processors if len(rows) == count else _for_rows(request.processors, group)
         cursors: list[int | None] = [0] * len(rows)
         depth = 0
         while None not in cursors and any(map(transcript.is_open, rows)):
             input_ids = transcript.sequences(
                 group, max(len(transcript.rows[row]) for row in rows if transcript.is_open(row))
             )
-            raw = logits[list(rows), cursors].to(input_ids.device, torch.float32)  # type: ignore[index]
-            scores = request.processors(input_ids, raw)
+            raw = logits[list(rows), cursors].to(input_ids.device, torch.float32)
+            scores = processors(input_ids, raw)
             if request.keep_scores:
                 transcript.scores.append(scores)
             if request.keep_logits:

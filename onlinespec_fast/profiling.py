@@ -1,8 +1,10 @@
 """Named ranges around the phases of a round, for Nsight and for torch.profiler alike."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -17,6 +19,25 @@ def phase(name: str) -> Iterator[None]:
         if _HAS_NVTX:
             stack.enter_context(torch.cuda.nvtx.range(name))
         yield
+
+
+class Stopwatch:
+    """Times stretches of a device's work without waiting for it. Read only marks that the device has passed."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._marks: dict[int, Any] = {}
+
+    def mark(self, index: int) -> None:
+        if self._device.type == "cuda":
+            self._marks[index] = torch.cuda.Event(enable_timing=True)
+            self._marks[index].record(torch.cuda.current_stream(self._device))
+        else:
+            self._marks[index] = time.perf_counter()
+
+    def seconds(self, first: int, last: int) -> float:
+        start, end = self._marks[first], self._marks[last]
+        return float(start.elapsed_time(end) / 1000 if self._device.type == "cuda" else end - start)
 
 
 @contextmanager

@@ -36,7 +36,7 @@ class Prompt(NamedTuple):
         return self.messages[-1]["content"]
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def decode_text(data: bytes, encoding: str | None = None) -> str:
     if encoding is None:
         encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 1 and 0 in data[:2] and any(data[:2]):  # UTF-16 without a mark
@@ -191,7 +191,7 @@ def read_prompts(path: str | Path, encoding: str | None = None) -> list[Prompt]:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise PromptError(f"{path} is larger than {MAX_FILE_BYTES >> 30} GiB; split it")
     try:
-        for place, record in _records(_decode(path.read_bytes(), encoding), path.suffix.lower()):
+        for place, record in _records(decode_text(path.read_bytes(), encoding), path.suffix.lower()):
             try:
                 fields = _lowered(record) if isinstance(record, dict) else {"prompt": record}
                 prompts.append(Prompt(_messages(fields), f"{path}, {place}", fields))

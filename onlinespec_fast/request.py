@@ -1,8 +1,10 @@
 """One call to `generate`, once transformers has resolved its arguments."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -30,3 +32,7 @@ class Request:
 
     prefill_chunk: int = 512
     learn: bool = True
+    inference_mode: bool = False  # the caller's, in which its own code must run
+
+    def callers_mode(self) -> AbstractContextManager[Any]:
+        return torch.inference_mode() if self.inference_mode else nullcontext()

@@ -1,6 +1,34 @@
-"""What an engine has done so far."""
+"""What an engine has done so far, and what the paper's theory says of it."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .verifier import RowReport
+
+_MAX_CHUNKS = 512
+
+
+def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> float:
+    """KL(target || drafter) for the token after the root: one round's term of the regret.
+
+    The drafter is taken at its word: the root's children have the probabilities that it gave them, and the
+    rest is spread evenly. The target is its top tokens at the request's temperature, so one token if greedy.
+    """
+    children = report.parents == 0
+    given = dict(zip(report.tokens[children].tolist(), report.probabilities[children].tolist(), strict=True))
+    elsewhere = max(1 - sum(given.values()), 1e-6) / vocabulary
+    logits = report.top_logprobs[0].astype(np.float64)
+    weights = np.exp((logits - logits[0]) / temperature) if temperature else np.ones(1)
+    pairs = zip(report.top_ids[0].tolist(), (weights / weights.sum()).tolist(), strict=False)
+    return max(sum(p * math.log(p / max(given.get(token, 0), elsewhere)) for token, p in pairs if p > 0), 0)
+
+
+def best_draft_length(acceptance: float, cost_ratio: float, longest: int) -> int:
+    """The k that maximises expected tokens over expected cost, (1 + a + ... + a^k) / (1 + cost_ratio * k)."""
+    return max(range(1, longest + 1), key=lambda k: sum(acceptance**i for i in range(k + 1)) / (1 + cost_ratio * k))
 
 
 @dataclass
@@ -8,9 +36,15 @@ class Tally:
     requests: int = 0
     tokens: int = 0
     rounds: int = 0  # verification passes, counted once for each unfinished row
-    decode_seconds: float = 0.0  # prefill included
-    learn_seconds: float = 0.0
     updates: int = 0
+    accepted: int = 0  # draft tokens
+    rejections: int = 0  # rounds that ended before their draft did
+    depths: int = 0  # each round's deepest draft, summed
+    regret: float = 0.0  # `root_divergence`, summed
+    decode_seconds: float = 0.0  # prefill included
+    draft_seconds: float = 0.0
+    verify_seconds: float = 0.0
+    learn_seconds: float = 0.0
 
     @property
     def accepted_length(self) -> float:
@@ -22,17 +56,82 @@ class Tally:
         """With prefill, drafting and learning inside the time."""
         return self.tokens / max(self.decode_seconds + self.learn_seconds, 1e-9)
 
+    @property
+    def acceptance_rate(self) -> float:
+        """Of the positions at which a draft was judged, the share at which one was accepted."""
+        return self.accepted / max(self.accepted + self.rejections, 1)
+
+    @property
+    def draft_length(self) -> float:
+        """The paper's k: the mean depth of the trees."""
+        return self.depths / max(self.rounds, 1)
+
+    @property
+    def cost_ratio(self) -> float:
+        """The paper's alpha: the time to draft one level over the time of a target pass."""
+        return self.draft_seconds / max(self.draft_length * self.verify_seconds, 1e-9) if self.depths else 0.0
+
+    @property
+    def length_bounds(self) -> tuple[float, float]:
+        """Lemma 1, per round."""
+        most = self.draft_length + 1
+        return most / (1 + most * math.sqrt(self.regret / (2 * max(self.rounds, 1)))), most
+
+    @property
+    def speedup_bounds(self) -> tuple[float, float]:
+        """Theorem 1."""
+        (least, most), cost = self.length_bounds, 1 + self.cost_ratio * self.draft_length
+        return least / cost, most / cost
+
     def __str__(self) -> str:
         return f"{self.accepted_length:.2f} tokens per target pass, {self.tokens_per_second:.1f} tokens/s"
 
-    def summary(self) -> dict[str, float]:
+    def counters(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Tally)}
+
+    def summary(self) -> dict[str, Any]:
         """The figures that go with a result."""
-        return {
-            "tokens": self.tokens,
-            "rounds": self.rounds,
-            "seconds": round(self.decode_seconds + self.learn_seconds, 4),
-        }
+        seconds = round(self.decode_seconds + self.learn_seconds, 4)
+        counters = {name: round(value, 4) for name, value in self.counters().items()}
+        return {"tokens": self.tokens, "rounds": self.rounds, "seconds": seconds, "stats": counters}
 
     def add(self, other: "Tally") -> None:
-        for field in fields(Tally):
-            setattr(self, field.name, getattr(self, field.name) + getattr(other, field.name))
+        for name, value in other.counters().items():
+            setattr(self, name, getattr(self, name) + value)
+
+    def add_round(self, report: RowReport, temperature: float, vocabulary: int) -> None:
+        depths = [0]
+        for node, parent in enumerate(report.parents[1:].tolist(), 1):
+            depths.append(depths[parent] + 1 if 0 <= parent < node else 0)
+        self.rounds += 1
+        self.depths += max(depths)
+        self.accepted += max(len(report.path) - 1, 0)
+        self.rejections += report.rejected
+        self.regret += 0 if report.failed else root_divergence(report, temperature, vocabulary)
+
+
+@dataclass
+class Stats(Tally):
+    """Totals, and the same figures for each chunk of requests. Chunks merge in pairs to keep their number bounded."""
+
+    chunk_size: int = 10
+    chunks: list[Tally] = field(default_factory=list, repr=False)
+
+    def add(self, other: Tally) -> None:
+        super().add(other)
+        if len(self.chunks) == _MAX_CHUNKS and self.chunks[-1].requests >= self.chunk_size:
+            for first, second in zip(self.chunks[::2], self.chunks[1::2], strict=True):
+                first.add(second)
+            self.chunks, self.chunk_size = self.chunks[::2], 2 * self.chunk_size
+        if not self.chunks or self.chunks[-1].requests >= self.chunk_size:
+            self.chunks.append(Tally())
+        self.chunks[-1].add(other)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Stats":
+        stats = cls(**saved)
+        stats.chunks = [Tally(**chunk) for chunk in saved["chunks"]]
+        return stats

@@ -17,7 +17,9 @@ class Transcript:
 
     @property
     def done(self) -> bool:
-        return None not in self.stops
+        if None in self.stops:
+            return False
+        return self.request.pad_id is not None or min(map(len, self.rows)) >= self.width
 
     @property
     def width(self) -> int:
@@ -74,5 +76,5 @@ class Transcript:
     def sequences(self, rows: slice, width: int) -> Tensor:
         """Prompts and their first `width` new tokens."""
         prompts = self.request.input_ids[rows]
-        new = [text[:width] + [self.request.pad_id] * (width - len(text)) for text in self.rows[rows]]
+        new = [text[:width] + [self.request.pad_id or 0] * (width - len(text)) for text in self.rows[rows]]
         return torch.cat([prompts, torch.tensor(new, dtype=torch.int64, device=prompts.device)], 1)

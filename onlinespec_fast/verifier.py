@@ -27,13 +27,19 @@ class RowReport(NamedTuple):
     top_ids: np.ndarray  # [nodes, k]: the target's likeliest tokens after each node
     top_logprobs: np.ndarray
 
+    @property
+    def rejected(self) -> bool:
+        """Whether the last token corrected a draft, rather than followed the end of one."""
+        drafts = self.tokens[self.parents == self.path[-1]].tolist() if self.path else []
+        return bool(drafts) and self.emitted[-1] not in drafts
+
 
 class Verifier:
     def __init__(self, target: Target, batch: Batch, taps: Sequence[int]) -> None:
         self._target, self._taps = target, taps
         self.top = min(TOP_TOKENS, target.vocabulary)
         most = batch.rows * batch.nodes
-        self._logits = batch.features.new_empty(most * target.vocabulary)
+        self._logits = batch.features.new_empty(most * target.vocabulary, dtype=target.logits_dtype)
         self._features = batch.features.new_empty(most * batch.features.shape[2])
         self._verdict = batch.text.new_empty(4 * most)
         self._report = batch.text.new_empty(batch.rows * sum(self._report_widths(batch.nodes)))

@@ -3,7 +3,8 @@
 import random
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 VOCABULARY = 64
 
@@ -61,3 +62,20 @@ class Oracle:
         guess = [token if self.random.random() < self.accuracy else self.wrong(token) for token in truth]
         forks = [self.random.randrange(self.depth) for _ in range(self.decoys)]
         return [*([*guess[:fork], self.wrong(truth[fork]), *truth[fork + 1 :][:1]] for fork in forks), guess]
+
+
+def byte_tokenizer(reverse=False):
+    """Three special tokens, then one token per byte, then a spare: 260 in all."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet(), reverse=reverse)
+    tokens = ["<pad>", "<s>", "</s>", *alphabet, "<spare>"]
+    tokenizer = Tokenizer(models.BPE({token: index for index, token in enumerate(tokens)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    special = {"pad_token": "<pad>", "bos_token": "<s>", "eos_token": "</s>"}
+    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, padding_side="left", **special)
+
+
+def save_with_tokenizer(model, folder, reverse=False):
+    model.save_pretrained(folder)
+    byte_tokenizer(reverse).save_pretrained(folder)
+    return folder

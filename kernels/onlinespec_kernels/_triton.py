@@ -4,27 +4,30 @@ The interpreter mistypes `block_mask & scalar_comparison`, so kernels fold scala
 """
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-jit: Any
+
+def _undecorated(function: Any = None, **options: Any) -> Any:
+    return function or _undecorated
+
+
 try:
     import triton.language as tl
     from triton import jit
 
     AVAILABLE = True
 except ImportError:
-    AVAILABLE = False
-    tl = None
-
-    def jit(function: Any = None, **options: Any) -> Any:  # type: ignore[no-redef]
-        return function or jit
-
+    tl, jit, AVAILABLE = None, _undecorated, False
 
 INTERPRETED = AVAILABLE and os.environ.get("TRITON_INTERPRET") == "1"
 
-# Annotations for kernel arguments. Triton reads only `tl.constexpr`.
-Pointer = Any
-Block = Any
+# Annotations for kernel arguments. The compiler evaluates them, and admits only names of its own.
+if TYPE_CHECKING or not AVAILABLE:
+    Pointer: TypeAlias = Any
+    Block: TypeAlias = Any
+    Tuple: TypeAlias = Any
+else:
+    Pointer = Block = Tuple = tl.tensor
 
 
 def next_power_of_2(value: int) -> int:
@@ -35,4 +38,4 @@ def ceil_div(value: int, step: int) -> int:
     return -(-value // step)
 
 
-__all__ = ["AVAILABLE", "INTERPRETED", "Block", "Pointer", "ceil_div", "jit", "next_power_of_2", "tl"]
+__all__ = ["AVAILABLE", "INTERPRETED", "Block", "Pointer", "Tuple", "ceil_div", "jit", "next_power_of_2", "tl"]

@@ -109,7 +109,7 @@ def run_native(kernel: str, *arguments: Any) -> None:
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **meta: Any) -> None:
     """Launches a Triton kernel on the device of its first argument."""
-    launcher = _launcher.get()
+    launcher, meta["enable_fp_fusion"] = _launcher.get(), True  # its default differs between Triton releases
     if launcher is not None:
         launcher.triton(kernel, grid, arguments, meta)
         return

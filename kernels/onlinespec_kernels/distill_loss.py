@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ._triton import Block, Pointer, ceil_div, jit, next_power_of_2, tl
+from ._triton import Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 
@@ -48,7 +48,7 @@ def _statistics_kernel(
     logits: Pointer,
     target: Pointer,
     partials: Pointer,
-    strides: tuple[int, int, int],
+    strides: Tuple,
     vocabulary: int,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -81,7 +81,7 @@ def _gradient_kernel(
     losses: Pointer,
     overlaps: Pointer,
     grad: Pointer,
-    strides: tuple[int, int, int],
+    strides: Tuple,
     vocabulary: int,
     BLOCK: tl.constexpr,
     BLOCK_S: tl.constexpr,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._triton import Pointer, jit, next_power_of_2, tl
+from ._triton import Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, unit_stride
 from .tree import MAX_TREE_NODES
@@ -19,7 +19,7 @@ def _commit_kernel(
     lengths: Pointer,
     path: Pointer,
     counts: Pointer,
-    strides: tuple[int, int, int, int],
+    strides: Tuple,
     path_row: int,
     nodes: int,
     capacity: int,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._triton import Pointer, jit, next_power_of_2, tl
+from ._triton import Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, output, unit_stride
 
@@ -16,7 +16,7 @@ def _rms_norm_kernel(
     residual: Pointer,
     weight: Pointer,
     out: Pointer,
-    row_strides: tuple[int, int, int],
+    row_strides: Tuple,
     eps: float,
     SIZE: tl.constexpr,
     BLOCK: tl.constexpr,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._triton import Block, Pointer, jit, next_power_of_2, tl
+from ._triton import Block, Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, unit_stride
 from .tree import check_cache, check_cache_layout, count_bits, highest_bit, token_places
@@ -34,10 +34,10 @@ def _rope_kernel(
     values: Pointer,
     lengths: Pointer,
     ancestors: Pointer,
-    query_strides: tuple[int, int, int],
-    key_strides: tuple[int, int, int],
-    value_strides: tuple[int, int, int],
-    cache_strides: tuple[int, int, int],
+    query_strides: Tuple,
+    key_strides: Tuple,
+    value_strides: Tuple,
+    cache_strides: Tuple,
     ancestors_row: int,
     nodes: int,
     limit: int,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._triton import Pointer, ceil_div, jit, tl
+from ._triton import Pointer, Tuple, ceil_div, jit, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 
@@ -14,7 +14,7 @@ _BLOCK = 1024
 
 @jit
 def _swiglu_kernel(
-    gate: Pointer, up: Pointer, out: Pointer, row_strides: tuple[int, int, int], size: int, BLOCK: tl.constexpr
+    gate: Pointer, up: Pointer, out: Pointer, row_strides: Tuple, size: int, BLOCK: tl.constexpr
 ) -> None:
     row = tl.program_id(0).to(tl.int64)
     column = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)

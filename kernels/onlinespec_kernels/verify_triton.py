@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._triton import Block, Pointer, ceil_div, jit, next_power_of_2, tl
+from ._triton import Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import launch
 from .sampling import Sampling
 
@@ -90,12 +90,12 @@ def _filter_kernel(
     logits: Pointer,
     tokens: Pointer,
     draft_probs: Pointer,
-    sampling: tuple[Pointer, Pointer, Pointer, Pointer],
+    sampling: Tuple,
     positions: Pointer,
     cutoffs: Pointer,  # out, per node: cutoff key, first id kept at it, draft token under the ratio test, accepted
     normalisers: Pointer,  # out, per node: largest score, mass kept
-    logits_strides: tuple[int, int],
-    draft_strides: tuple[int, int],
+    logits_strides: Tuple,
+    draft_strides: Tuple,
     nodes: int,
     vocabulary: int,
     KEY_BITS: tl.constexpr,
@@ -162,14 +162,14 @@ def _draw_kernel(
     logits: Pointer,
     parents: Pointer,
     draft_probs: Pointer,
-    sampling: tuple[Pointer, Pointer, Pointer, Pointer],
+    sampling: Tuple,
     positions: Pointer,
     cutoffs: Pointer,
     normalisers: Pointer,
     best_scores: Pointer,  # out, [batch * nodes, splits]
     best_ids: Pointer,  # out, likewise; -1 where the logits are unusable
-    logits_strides: tuple[int, int],
-    draft_strides: tuple[int, int],
+    logits_strides: Tuple,
+    draft_strides: Tuple,
     nodes: int,
     vocabulary: int,
     KEY_BITS: tl.constexpr,

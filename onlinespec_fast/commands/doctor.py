@@ -17,6 +17,7 @@ from onlinespec_kernels.linear import linear_reference, uses_native_product
 
 from ..engine import Engine
 from ..learners import Ogd
+from ..models import usable_device
 
 Operation = Callable[[], tuple[Tensor, ...]]
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
@@ -102,7 +103,7 @@ def _check_replay(device: torch.device) -> None:
     engines = [Engine(model, learner=learner, nodes=8, graphs=graphs) for graphs in (True, False)]
     for engine in engines * 3:
         torch.testing.assert_close(engine.generate(ids, max_new_tokens=24), expected)
-    replayed, eager = (engine._drafter.students[0].flat for engine in engines)
+    replayed, eager = (engine._speculator.drafter.students[0].flat for engine in engines)
     torch.testing.assert_close(replayed, eager, atol=1e-3, rtol=1e-3)
 
 
@@ -140,13 +141,11 @@ def _checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Callable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", type=torch.device, help="default: cuda if there is one, else cpu")
+    parser.add_argument("--device", help="default: cuda if there is one, else cpu")
 
 
 def main(arguments: argparse.Namespace) -> int:
-    device = arguments.device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if device.type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"torch {torch.__version__} sees no CUDA device")
+    device = usable_device(arguments.device)
     print(", ".join(map(_version, ("onlinespec-fast", "torch", "triton", "flash-attn", "transformers"))))
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(f"CPU: {torch.get_num_threads()} threads, instruction sets {', '.join(instruction_sets())}")

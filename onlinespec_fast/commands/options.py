@@ -7,7 +7,8 @@ import transformers
 from torch import Tensor
 
 from ..drafters import DRAFTERS
-from ..learners import LEARNERS
+from ..learners import LEARNERS, make_learner
+from ..methods import METHODS
 from ..models import DTYPES, encode_prompt, load_model
 from ..prompts import Prompt, PromptError, read_prompts
 
@@ -33,16 +34,45 @@ def add_prompt_options(parser: argparse.ArgumentParser, max_new_tokens: int = 12
     )
 
 
+def add_learner_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rate", type=float, help="the learning rate")
+    parser.add_argument("--chunk", type=positive, metavar="N", help="requests per update")
+    parser.add_argument("--epochs", type=positive, metavar="N", help="passes over each chunk")
+
+
+def learner_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in ("rate", "chunk", "epochs") if (value := getattr(arguments, name)) is not None}
+
+
 def add_engine_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--drafter", default="auto", help=f"{', '.join(DRAFTERS)}, or a union such as eagle3+ngram")
+    parser.add_argument("--method", choices=METHODS, help="one of the paper's pairs of drafter and learner")
+    parser.add_argument(
+        "--drafter", default="auto", help=f"{', '.join(DRAFTERS)}, a union such as hydra+ngram, or a folder"
+    )
     parser.add_argument("--learner", default="auto", choices=LEARNERS)
-    parser.add_argument("--nodes", type=positive, metavar="N", help="a fixed tree size, root included, at most 64")
+    add_learner_options(parser)
+    parser.add_argument("--nodes", type=positive, metavar="N", help="the tree size, root included, at most 64")
+    parser.add_argument(
+        "--draft-length", type=lambda text: text if text == "auto" else positive(text), metavar="N|auto"
+    )
+    parser.add_argument("--state-dir", metavar="DIR", help="resume from this folder, and save to it")
     parser.add_argument("--no-graphs", action="store_true", help="run every round eagerly")
 
 
 def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = {name: getattr(arguments, name) for name in ("drafter", "learner", "nodes")}
-    return options | {"graphs": not arguments.no_graphs}
+    names = ("method", "drafter", "learner", "nodes", "draft_length", "state_dir")
+    options = {name: getattr(arguments, name) for name in names} | {"graphs": not arguments.no_graphs}
+    if settings := learner_settings(arguments):
+        preset = arguments.method and arguments.learner == "auto"
+        learner = (
+            METHODS[arguments.method].make_learner(**settings)
+            if preset
+            else make_learner(arguments.learner, **settings)
+        )
+        if learner is None:
+            raise ValueError(f"--{min(settings)} has no effect on a frozen drafter")
+        options["learner"] = learner
+    return options
 
 
 def prompts_from(arguments: argparse.Namespace) -> list[Prompt]:

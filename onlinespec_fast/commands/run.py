@@ -1,6 +1,7 @@
 """Answer the prompts in a file, learning on the way."""
 
 import argparse
+import math
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -33,18 +34,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     if arguments.profile == "nsight" and not torch.cuda.is_available():
         raise ValueError("--profile alone is for Nsight and needs a GPU; use --profile trace.json for torch.profiler")
+    if not 0 <= arguments.temperature < math.inf:
+        raise ValueError(f"--temperature must be 0 or more, not {arguments.temperature}")
+    engine_options = options.engine_options(arguments)
     prompts = options.prompts_from(arguments)
     done = len(finished_results(arguments.out, prompts))
     model, tokenizer = options.model_from(arguments)
     encoded = options.encode_all(prompts, tokenizer, model.config, arguments.max_new_tokens)
     settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": bool(arguments.temperature)}
     settings |= {"temperature": arguments.temperature} if arguments.temperature else {}
-    engine, total = Engine(model, **options.engine_options(arguments)), Tally()
+    engine, total = Engine(model, **engine_options), Tally()
     profiler: AbstractContextManager[None] = nullcontext()
     if arguments.profile:
         engine.warm_up(1, max(ids.shape[1] for ids in encoded) + arguments.max_new_tokens)
         profiler = profiled(None if arguments.profile == "nsight" else Path(arguments.profile))
-    with profiler, appending(arguments.out) as out, tqdm(total=len(prompts), initial=done, unit="prompt") as progress:
+    with (
+        engine,
+        profiler,
+        appending(arguments.out) as out,
+        tqdm(total=len(prompts), initial=done, unit="prompt") as progress,
+    ):
         for prompt, ids in zip(prompts[done:], encoded[done:], strict=True):
             new, tally = engine.complete(ids, **settings)
             total.add(tally)

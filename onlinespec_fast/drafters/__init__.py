@@ -1,34 +1,89 @@
 """Drafters, and the names by which they are chosen."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
+from torch import Tensor, nn
+
+from ..state import is_state_folder, read_state
+from ..tensors import section
+from .bandit import Bandit, Exp3, Ucb
 from .base import Drafter
+from .checkpoints import load_checkpoint
+from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
+from .growth import DynamicShape, StaticShape
 from .host import UserDrafter
+from .hydra import Hydra
 from .ngram import Ngram
+from .small_lm import SmallLm
 from .student import Student
 from .union import Union
 
-__all__ = ["DRAFTERS", "Drafter", "Eagle3", "Ngram", "Student", "Union", "make_drafter"]
+__all__ = ["DynamicShape", "Eagle", "Eagle2", "Eagle3", "Hydra", "Ngram", "SmallLm", "StaticShape", "Union"]
 
 DRAFTERS: dict[str, Callable[[], Drafter]] = {
     "none": Drafter,
     "ngram": Ngram,
+    "eagle": Eagle,
+    "eagle2": Eagle2,
     "eagle3": Eagle3,
+    "hydra": Hydra,
+    "small-lm": SmallLm,
     "auto": lambda: Union([Eagle3(), Ngram()]),
+    "ucb": lambda: Ucb([Eagle3(), Ngram()]),
+    "exp3": lambda: Exp3([Eagle3(), Ngram()]),
 }
+_BANDITS: dict[str, type[Bandit]] = {"ucb": Ucb, "exp3": Exp3}
+_STUDENTS: dict[str, type[Student]] = {kind.name: kind for kind in (Eagle, Eagle2, Eagle3, Hydra, SmallLm)}
+
+
+def restore_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafter:
+    """Rebuilds what `spec()` described. It still needs `attach`, then `load_state_dict`."""
+    kind = spec["kind"]
+    if "parts" in spec:
+        parts = [restore_drafter(part, section(state, str(index))) for index, part in enumerate(spec["parts"])]
+        return _BANDITS[kind](parts) if kind in _BANDITS else Union(parts)
+    if kind == UserDrafter.name:
+        raise ValueError("the state was saved with a drafter of the caller's own; pass that drafter again")
+    return _STUDENTS[kind].restore(spec, state) if kind in _STUDENTS else DRAFTERS[kind](**spec.get("options", {}))
+
+
+def _from_folder(folder: Path) -> Drafter:
+    if not is_state_folder(folder):
+        return load_checkpoint(folder)
+    manifest, tensors = read_state(folder)
+    drafter = restore_drafter(manifest["drafter"], section(tensors, "drafter"))
+    drafter.starting_state = section(tensors, "drafter")
+    return drafter
+
+
+def _from_name(choice: str) -> Drafter:
+    kind, _, rest = choice.partition(":")
+    if choice in DRAFTERS:
+        return DRAFTERS[choice]()
+    if Path(choice).expanduser().is_dir():
+        return _from_folder(Path(choice).expanduser())
+    if kind in _BANDITS:
+        return _BANDITS[kind]([_from_name(part) for part in rest.split(",")])
+    if "+" in choice:
+        return Union([_from_name(part) for part in choice.split("+")])
+    if kind == SmallLm.name and rest.isdecimal():
+        return SmallLm(layers=int(rest))
+    raise ValueError(f"the drafter {choice!r} is neither a folder nor one of {', '.join(DRAFTERS)}")
 
 
 def make_drafter(choice: Any) -> Drafter:
     if isinstance(choice, Drafter):
         return choice
+    if isinstance(choice, str | os.PathLike):
+        return _from_name(os.fspath(choice))
     if hasattr(choice, "draft"):
         return UserDrafter(choice)
-    if not isinstance(choice, str):
-        raise TypeError(f"a drafter is a name or an object with a draft(tokens) method, not {type(choice).__name__}")
-    if choice in DRAFTERS:
-        return DRAFTERS[choice]()
-    if "+" in choice:
-        return Union([make_drafter(part) for part in choice.split("+")])
-    raise ValueError(f"unknown drafter {choice!r}: choose from {', '.join(DRAFTERS)}, or join several with +")
+    if isinstance(choice, nn.Module) and hasattr(choice, "get_output_embeddings"):
+        return SmallLm(choice)
+    raise TypeError(
+        f"a drafter is a name, a folder, a causal LM or an object with draft(tokens), not {type(choice).__name__}"
+    )

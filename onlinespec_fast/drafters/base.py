@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
 from ..request import Request
@@ -25,10 +28,20 @@ class Drafter:
 
     name = "none"
     max_nodes = 1  # the most that it can fill
-    default_nodes = 1
+    depth = max_depth = MAX_TREE_NODES - 1
     capturable = True
     taps: Sequence[int] = ()  # the target's hidden states that it reads
     draft_probs: Tensor | None = None  # [rows, nodes - 1, vocabulary] if the tree is a chain sampled from these
+    starting_state: Mapping[str, Tensor] | None = None  # a saved `state_dict`, to load once it is attached
+
+    def fresh_copy(self) -> Drafter:
+        """A copy of a drafter that has not been attached. It shares any model that it was given."""
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items() if isinstance(value, dict)})
+        return twin
+
+    def set_depth(self, depth: int) -> None:
+        self.depth = min(depth, self.max_depth)
 
     @property
     def students(self) -> list[Student]:
@@ -55,6 +68,7 @@ class Drafter:
 
     def begin(self, request: Request) -> None:
         """Starts a request, after the target's prefill."""
+        self.learning = request.learn
 
     def prepare(self, batch: Batch) -> Hashable:
         """Does the round's host work, and returns a key that differs whenever `propose` would record differently."""
@@ -66,6 +80,15 @@ class Drafter:
 
     def observe(self, row: int, report: RowReport) -> None:
         """Hears how a row's round went."""
+
+    def spec(self) -> dict[str, Any]:
+        """JSON from which, with `state_dict`, it can be rebuilt."""
+        return {"kind": self.name, "name": self.name}
+
+    def load_starting_state(self) -> None:
+        if self.starting_state is not None:
+            self.load_state_dict(self.starting_state)
+            self.starting_state = None
 
     def state_dict(self) -> dict[str, Tensor]:
         """All that it has learned."""

@@ -1,5 +1,7 @@
 """The one decoder layer inside a feature drafter: its starting weights and its differentiable form."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,33 +10,32 @@ from onlinespec_kernels.rope import rotate
 
 from ..targets.layer import Layer
 
+Generator = torch.Generator | None
 
-def initial_block(prefix: str, width: int, config: object, generator: torch.Generator) -> dict[str, Tensor]:
-    """A layer that starts by attending to its own position and copying the first `hidden` inputs to its output.
 
-    Training from random weights spends most of its first thousand steps finding just that.
+def random_matrix(rows: int, columns: int, gain: float, generator: Generator) -> Tensor:
+    return torch.randn(rows, columns, generator=generator) * (gain * columns**-0.5)
+
+
+def initial_block(prefix: str, width: int, config: Any, generator: Generator) -> dict[str, Tensor]:
+    """A layer that starts by attending to its own position and copying its first `hidden` inputs to its output.
+
+    Equal query and key matrices make every position match itself best.
     """
-    hidden, inner = config.hidden_size, config.intermediate_size  # type: ignore[attr-defined]
-    size = config.num_attention_heads * config.head_dim  # type: ignore[attr-defined]
-
-    def random(rows: int, columns: int, gain: float) -> Tensor:
-        return torch.randn(rows, columns, generator=generator, device="cpu") * (gain * columns**-0.5)
-
-    matching = random(size, width, TUNE["qk"])
+    hidden, inner = config.hidden_size, config.intermediate_size
+    size, kv_size = config.num_attention_heads * config.head_dim, config.num_key_value_heads * config.head_dim
+    matching = random_matrix(size, width, 1.0, generator)
     weights = {
         "self_attn.q_proj": matching,
-        "self_attn.k_proj": matching,
-        "self_attn.v_proj": torch.eye(size, width, device="cpu") * TUNE["v"],
-        "self_attn.o_proj": torch.eye(hidden, size, device="cpu") * TUNE["o"],
-        "post_attention_layernorm": torch.ones(hidden, device="cpu"),
-        "mlp.gate_proj": random(inner, hidden, TUNE["g"]),
-        "mlp.up_proj": random(inner, hidden, TUNE["g"]),
-        "mlp.down_proj": random(hidden, inner, TUNE["d"]),
+        "self_attn.k_proj": matching[:kv_size],
+        "self_attn.v_proj": torch.eye(kv_size, width) * 0.5,
+        "self_attn.o_proj": torch.eye(hidden, size) * 0.5,
+        "post_attention_layernorm": torch.ones(hidden),
+        "mlp.gate_proj": random_matrix(inner, hidden, 1.0, generator),
+        "mlp.up_proj": random_matrix(inner, hidden, 1.0, generator),
+        "mlp.down_proj": random_matrix(hidden, inner, 0.3, generator),
     }
     return {f"{prefix}{name}.weight": weight for name, weight in weights.items()}
-
-
-TUNE = dict(qk=1.0, v=1.0, o=1.0, g=1.0, d=0.1, fc=0.5, norm=1.0, chan=1.0, inner=1.0, scale=1.0)
 
 
 def norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:

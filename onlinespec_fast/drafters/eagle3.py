@@ -1,6 +1,7 @@
 """EAGLE-3: one layer over three of the target's hidden states, trained on its own unrolled drafts."""
 
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -8,11 +9,10 @@ from torch import Tensor
 
 from onlinespec_kernels import linear, linear_distill_loss, rms_norm
 
-from ..feedback import Episode, Window
-from ..targets import Target
+from ..feedback import Window
 from ..targets.layer import Placement, Scratch
-from .block import TUNE, initial_block, norm
-from .feature import FeatureDrafter, final_norm_gain
+from .block import Generator, initial_block, norm
+from .feature import FeatureDrafter
 from .growth import DynamicShape
 from .student import Weights
 
@@ -23,43 +23,34 @@ class Eagle3(FeatureDrafter):
     name = "eagle3"
     block_prefix = "midlayer."
     default_rate = 1e-3
-
-    def __init__(self, shape: DynamicShape | None = None, vocabulary_size: int | None = None, unroll: int = 2) -> None:
-        super().__init__(shape or DynamicShape(), vocabulary_size)
-        self.unroll = unroll
+    input_gain = 3.0  # a large residual stream keeps early steps on the layer from swamping it
+    default_shape = DynamicShape()
+    # `unroll` is the number of draft steps trained. The other two describe variants in published checkpoints.
+    default_options: ClassVar[dict[str, Any]] = {"unroll": 2, "norm_before_residual": False, "norm_output": False}
 
     def default_taps(self, layers: int) -> Sequence[int]:
         return sorted(min(max(tap, 0), layers - 1) for tap in (2, layers // 2, layers - 3))
 
-    def initial_weights(self, target: Target, generator: torch.Generator) -> dict[str, Tensor]:
-        hidden = target.hidden_size
-        ones = torch.ones(hidden, device="cpu")
-        # The taps' channels differ in size by orders of magnitude. 0 stands for "not measured yet".
-        self.feature_scale = torch.zeros(3 * hidden, device="cpu")
+    def initial_weights(self, output_gain: Tensor, generator: Generator) -> dict[str, Tensor]:
+        hidden = self.config.hidden_size
         return {
-            "fc.weight": F.pad(ones.diag(), (2 * hidden, 0)) * TUNE["fc"],
-            "midlayer.input_layernorm.weight": ones,
-            "midlayer.hidden_norm.weight": ones,
+            "fc.weight": F.pad(torch.eye(hidden), (2 * hidden, 0)) * 1.5,
+            "midlayer.input_layernorm.weight": torch.ones(hidden),
+            "midlayer.hidden_norm.weight": torch.ones(hidden),
             **initial_block(self.block_prefix, 2 * hidden, self.config, generator),
-            "norm.weight": final_norm_gain(target) * TUNE["norm"],
+            "norm.weight": output_gain * 0.4,
         }
 
-    def attach(self, target: Target, first_tap: int = 0) -> None:
-        super().attach(target, first_tap)
-        self.feature_scale = self.feature_scale.to(target.device, torch.float32)
+    def scaled_inputs(self, features: Tensor, embedded: Tensor) -> Tensor:
+        return features
 
-    def buffers(self) -> dict[str, Tensor]:
-        return super().buffers() | {"feature_scale": self.feature_scale}
-
-    def absorb(self, episode: Episode) -> None:
-        super().absorb(episode)
-        if not self.feature_scale.any():
-            squares = episode.features[:, self.columns].float().nan_to_num().square()
-            # The first position is an outlier in most models.
-            power = (squares[1:] if len(squares) > 1 else squares).mean(0).view(3, -1)
-            self.feature_scale.copy_(
-                (power * TUNE["chan"] + power.mean(1, keepdim=True) * 0.5 + 1e-12).rsqrt().flatten() * TUNE["scale"]
-            )
+    def _fc_input(self, weights: Weights, features: Tensor) -> Tensor:
+        x, eps = (features * self.input_scale).to(weights["fc.weight"].dtype), self.layer.eps
+        if "input_norm.weight" in weights:
+            x = norm(x, weights["input_norm.weight"], eps)
+        if "fc_norm.0.weight" in weights:
+            x = torch.cat([norm(tap, weights[f"fc_norm.{i}.weight"], eps) for i, tap in enumerate(x.chunk(3, 1))], 1)
+        return x
 
     def _layer_input(self, states: Tensor, tokens: Tensor) -> Tensor:
         x = states.new_empty(len(states), 2 * states.shape[1])
@@ -69,28 +60,39 @@ class Eagle3(FeatureDrafter):
         return x
 
     def encode(self, features: Tensor, tokens: Tensor, placement: Placement) -> Tensor:
-        states = linear((features * self.feature_scale).to(features.dtype), self.weights["fc.weight"])
+        states = linear(self._fc_input(self.weights, features), self.weights["fc.weight"])
         self.layer.fill_cache(self._layer_input(states, tokens), placement, Scratch(states))
         return states
 
     def step(self, level: int, states: Tensor, tokens: Tensor, placement: Placement) -> tuple[Tensor, Tensor]:
-        update = self.layer.run(self._layer_input(states, tokens), states, placement, Scratch(states))
-        return states, linear(rms_norm(update, self.weights["norm.weight"], self.layer.eps, states), self.head)
+        x = self._layer_input(states, tokens)
+        if self.options["norm_before_residual"]:
+            states = x.chunk(2, 1)[1].clone()
+        update = self.layer.run(x, states, placement, Scratch(states))
+        output = rms_norm(update, self.weights["norm.weight"], self.layer.eps, states)
+        logits = linear(output, self.weights.get("lm_head.weight", self.head))
+        return output if self.options["norm_output"] else states, logits
+
+    def unroll(self, weights: Weights, window: Window, steps: int) -> list[Tensor]:
+        """The head's input at each draft step; step u covers the window's rows from u on."""
+        layer, eps = self.unrolled(weights, window), self.layer.eps
+        states = F.linear(self._fc_input(weights, window.features[:-1, self.columns]), weights["fc.weight"])
+        embedded = norm(self.embed(window.tokens).to(states.dtype), weights["midlayer.input_layernorm.weight"], eps)
+        outputs = []
+        for step in range(steps):
+            normed = norm(states, weights["midlayer.hidden_norm.weight"], eps)
+            residual = normed if self.options["norm_before_residual"] else states
+            states = layer.step(torch.cat([embedded[-len(states) :], normed], 1), residual[step - window.rows :])
+            outputs.append(norm(states, weights["norm.weight"], eps))
+            states = (outputs[-1] if self.options["norm_output"] else states)[:-1]
+        return outputs
 
     def loss(self, weights: Weights, window: Window) -> Tensor:
-        layer, eps, dtype = self.unrolled(weights, window), self.layer.eps, weights["fc.weight"].dtype
-        embedded = norm(self.embed(window.tokens).to(dtype), weights["midlayer.input_layernorm.weight"], eps)
-        states = F.linear((window.features[:-1, self.columns] * self.feature_scale).to(dtype), weights["fc.weight"])
         targets, row_weights = self.vocabulary.targets(window)
-        head, losses = self.head.to(dtype), []
-        for step in range(self.unroll):
-            rows = window.rows - step
-            x = torch.cat([embedded[-len(states) :], norm(states, weights["midlayer.hidden_norm.weight"], eps)], 1)
-            states = layer.step(x, states[-rows:])
-            output = norm(states, weights["norm.weight"], eps)
-            losses.append(
-                linear_distill_loss(output, head, targets[step:], row_weights[step:]).loss * _STEP_DECAY**step
-            )
-            TUNE.get("probe", lambda *a: 0)(step, output, head, window)
-            states = states[:-1]
-        return torch.stack(losses).sum() / sum(_STEP_DECAY**step for step in range(self.unroll))
+        head = weights.get("lm_head.weight", self.head).to(weights["fc.weight"].dtype)
+        shares = [_STEP_DECAY**step for step in range(self.options["unroll"])]
+        losses = [
+            linear_distill_loss(output, head, targets[step:], row_weights[step:]).loss * shares[step]
+            for step, output in enumerate(self.unroll(weights, window, len(shares)))
+        ]
+        return torch.stack(losses).sum() / sum(shares)

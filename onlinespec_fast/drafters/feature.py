@@ -1,8 +1,8 @@
 """What the drafters that read the target's hidden states share: one layer, its cache, a vocabulary and a tree."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -19,20 +19,28 @@ from ..targets.base import position_limit
 from ..targets.fused import rotary_tables
 from ..targets.layer import Layer, Placement
 from ..tree import Tree
-from .block import TUNE, UnrolledLayer
-from .growth import DynamicShape, StaticShape, grow
+from .block import Generator, UnrolledLayer
+from .growth import Shape, grow, shape_from_spec
 from .student import Student, Weights
 from .vocabulary import DraftVocabulary
 
 _PREFILL_CHUNK = 512
+_UNTRAINED = ("draft_tokens", "token_counts", "input_scale", "embed_tokens.weight")
+
+
+def obstacle(target: Target) -> str | None:
+    """Why no feature drafter can start from this target, if anything."""
+    plain = target.head.is_floating_point() and target.head.shape == (target.vocabulary, target.hidden_size)
+    if not plain or target.embedding.shape[1] != target.hidden_size or target.hidden_size % 2:
+        return "the model's embedding and output matrices are not plain ones of its hidden size"
+    return None
 
 
 def final_norm_gain(target: Target) -> Tensor:
     """The per-channel gain of the norm before the target's head, or ones if it has none that we recognise."""
-    decoder = target.model.base_model
-    norms = [module for module in decoder.children() if "Norm" in type(module).__name__ and hasattr(module, "weight")]
-    if not norms or norms[-1].weight is None or norms[-1].weight.shape != (target.hidden_size,):
-        return torch.ones(target.hidden_size, device="cpu")
+    norms = [module for module in target.model.base_model.children() if "Norm" in type(module).__name__]
+    if not norms or getattr(getattr(norms[-1], "weight", None), "shape", None) != (target.hidden_size,):
+        return torch.ones(target.hidden_size)
     # Measured, because some families store the gain minus one. Alternating signs have mean 0 and variance 1.
     signs = 1 - 2 * (torch.arange(target.hidden_size, device=target.device) % 2).to(target.dtype)
     return (norms[-1](signs) - norms[-1](-signs)) * signs / 2
@@ -42,21 +50,36 @@ class FeatureDrafter(Student):
     """Slot t of its cache pairs the target's features at t with token t + 1.
 
     Started from the target alone, its head is the target's own rows for the tokens in its vocabulary. They
-    are not trained, so a token that joins the vocabulary is predictable at once.
+    are not trained, so a token that joins the vocabulary is predictable at once. A checkpoint's own head is
+    trained, and its vocabulary never changes.
     """
 
-    block_prefix: str
-    max_depth = 64
+    block_prefix: ClassVar[str]
+    default_shape: ClassVar[Shape]
+    input_gain: ClassVar[float] = 1.0  # the size to which a cold start scales its inputs
+    default_options: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, shape: DynamicShape | StaticShape, vocabulary_size: int | None = None) -> None:
-        self.shape, self._vocabulary_size = shape, vocabulary_size
+    def __init__(
+        self, shape: Shape | None = None, vocabulary_size: int | None = None, seed: int = 0, **options: Any
+    ) -> None:
+        if unknown := options.keys() - self.default_options.keys():
+            raise TypeError(f"{self.name} has no option {', '.join(sorted(unknown))}")
+        self.shape, self.options = shape or self.default_shape, self.default_options | options
+        self.depth = self.max_depth = min(self.shape.depth, self.options.get("heads", self.shape.depth))
+        self._vocabulary_size, self._seed = vocabulary_size, seed
         self.config: Any = None
+        self.start: Callable[[FeatureDrafter, Target], None] = FeatureDrafter._start_from  # or a checkpoint's loader
 
     @abstractmethod
     def default_taps(self, layers: int) -> Sequence[int]: ...
 
     @abstractmethod
-    def initial_weights(self, target: Target, generator: torch.Generator) -> dict[str, Tensor]: ...
+    def initial_weights(self, output_gain: Tensor, generator: Generator) -> dict[str, Tensor]:
+        """On the default device. `output_gain` [hidden] is the size of each channel that the head expects."""
+
+    @abstractmethod
+    def scaled_inputs(self, features: Tensor, embedded: Tensor) -> Tensor:
+        """The inputs that `input_scale` multiplies, [..., parts * hidden]."""
 
     @abstractmethod
     def encode(self, features: Tensor, tokens: Tensor, placement: Placement) -> Tensor:
@@ -66,14 +89,20 @@ class FeatureDrafter(Student):
     def step(self, level: int, states: Tensor, tokens: Tensor, placement: Placement) -> tuple[Tensor, Tensor]:
         """The next states and the logits of frontier nodes [rows * n]."""
 
-    def initialise(self, target: Target) -> None:
-        hidden = target.hidden_size
-        if target.embedding.shape[1] != hidden or target.head.shape != (target.vocabulary, hidden):
-            raise ValueError(f"{self.name} needs plain embedding and output matrices of the model's hidden size")
-        head_size = next((size for size in (64, 32, 16, 8, 4, 2) if hidden % size == 0), 2)
+    def adopt(self, config: Any, taps: Sequence[int], tensors: Weights) -> None:
+        """Takes the architecture and the contents of a `state_dict`."""
+        self.config, self.taps = config, tuple(taps)
+        self._untrained = {name: tensors[name].clone() for name in _UNTRAINED if name in tensors}
+        self.set_weights({name: tensor for name, tensor in tensors.items() if name not in _UNTRAINED})
+
+    def _start_from(self, target: Target) -> None:
+        if (reason := obstacle(target)) is not None:
+            raise ValueError(f"{self.name} cannot start from this model: {reason}")
+        hidden, taps = target.hidden_size, self.default_taps(target.layers)
+        head_size = next(size for size in (64, 32, 16, 8, 4, 2) if hidden % size == 0)
         self.config = LlamaConfig(
             hidden_size=hidden,
-            intermediate_size=int(-(-hidden * 8 // 3 // 64) * TUNE["inner"]) * 64,
+            intermediate_size=2 * hidden,
             num_hidden_layers=1,
             num_attention_heads=hidden // head_size,
             head_dim=head_size,
@@ -81,24 +110,43 @@ class FeatureDrafter(Student):
             vocab_size=target.vocabulary,
             max_position_embeddings=getattr(target.config, "max_position_embeddings", 2048),
         )
-        self.taps = self.default_taps(target.layers)
         slots = min(self._vocabulary_size or 8 * hidden, target.vocabulary, len(target.embedding))
-        self.vocabulary = DraftVocabulary(torch.arange(slots, device=target.device), target.vocabulary)
-        self.set_weights(self.initial_weights(target, torch.Generator().manual_seed(0)), target.device)
+        with torch.device("meta" if target.embedding.is_meta else "cpu"):
+            gain = final_norm_gain(target).float().to(torch.get_default_device())
+            inputs = self.scaled_inputs(torch.zeros(len(taps) * hidden), torch.zeros(hidden))
+            untrained = {"draft_tokens": torch.arange(slots), "token_counts": torch.zeros(target.vocabulary)}
+            untrained["input_scale"] = inputs  # zero until the first episode has been measured
+            weights = self.initial_weights(gain, torch.Generator().manual_seed(self._seed))
+        self.adopt(self.config, taps, weights | untrained)
+
+    def _check_fits(self, target: Target) -> None:
+        hidden, inputs = self.config.hidden_size, len(self._untrained["input_scale"])
+        wanted = self.scaled_inputs(torch.empty(len(self.taps) * target.hidden_size), torch.empty(hidden))
+        borrows = "embed_tokens.weight" not in self._untrained or not self.has_own_head
+        if len(wanted) != inputs or (borrows and hidden != target.hidden_size) or max(self.taps) > target.layers:
+            raise ValueError(f"this {self.name} drafter was made for a model of another hidden size or depth")
+        if self.config.vocab_size != target.vocabulary:
+            sizes = f"{self.config.vocab_size} tokens, but the model has {target.vocabulary}"
+            raise ValueError(f"this {self.name} drafter was made for a vocabulary of {sizes}")
+
+    @property
+    def has_own_head(self) -> bool:
+        return any("lm_head" in name for name in self.layout.names)
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         if self.config is None:
-            self.initialise(target)
-        if len(self.vocabulary.counts) != target.vocabulary:
-            raise ValueError("the model's vocabulary has changed size; reset the engine")
+            self.start(self, target)
+        self._check_fits(target)
         device, hidden = target.device, target.hidden_size
         self.place(device, target.dtype)
-        self._target_head, self.embedding = target.head, target.embedding
+        self._untrained = {name: tensor.to(device) for name, tensor in self._untrained.items()}
+        self.input_scale = self._untrained["input_scale"]
+        self.embedding = self._untrained.get("embed_tokens.weight", target.embedding).to(target.dtype)
+        self.vocabulary = DraftVocabulary(self._untrained["draft_tokens"], self._untrained["token_counts"])
         self.columns = slice(first_tap * hidden, (first_tap + len(self.taps)) * hidden)
-        counts = self.vocabulary.counts
-        self.vocabulary = DraftVocabulary(self.vocabulary.tokens.to(device), len(counts))
-        self.vocabulary.counts.copy_(counts)
-        self.head = target.head[self.vocabulary.tokens]
+        self._adapts_vocabulary = not self.has_own_head and len(self.vocabulary) < target.vocabulary
+        self._target_head = target.head
+        self.head = target.head[self.vocabulary.tokens] if self._adapts_vocabulary else target.head
         self._levels = self.shape.levels(self.max_depth, len(self.vocabulary), device)
         self._window_rotary = self._rotary(self.max_context + WINDOW_ROWS)
         self.layer = self.block(self.weights)
@@ -117,23 +165,44 @@ class FeatureDrafter(Student):
     def embed(self, tokens: Tensor) -> Tensor:
         return F.embedding(tokens, self.embedding)
 
+    def inputs(self, features: Tensor, tokens: Tensor, dtype: torch.dtype) -> Tensor:
+        return (self.scaled_inputs(features, self.embed(tokens)) * self.input_scale).to(dtype)
+
     def absorb(self, episode: Episode) -> None:
-        self.vocabulary.admit(episode)
-        self._refresh_head()
+        if self._adapts_vocabulary:
+            self.vocabulary.admit(episode)
+            self._refresh_head()
+        if not self.input_scale.any():
+            # Channels differ in size by orders of magnitude, and one learning rate has to suit them all.
+            inputs = self.scaled_inputs(episode.features[:, self.columns], self.embed(episode.tokens[1:]))
+            squares = inputs.float().nan_to_num(0, 0, 0).square()
+            power = (squares[1:] if len(squares) > 1 else squares).mean(0)  # position 0 is an outlier in most models
+            power = power.view(-1, self.config.hidden_size)
+            self.input_scale.copy_(
+                (power + power.mean(1, keepdim=True) / 2 + 1e-12).rsqrt().flatten() * self.input_gain
+            )
 
     def _refresh_head(self) -> None:
         torch.index_select(self._target_head, 0, self.vocabulary.tokens, out=self.head)
 
     def buffers(self) -> dict[str, Tensor]:
-        return {"vocabulary.tokens": self.vocabulary.tokens, "vocabulary.counts": self.vocabulary.counts}
+        return self._untrained
 
     def load_state_dict(self, state: Weights) -> None:
-        tokens = state.get("vocabulary.tokens")
-        if tokens is not None and not ((tokens >= 0) & (tokens < len(self.vocabulary.counts))).all():
-            raise ValueError("the draft vocabulary lists tokens that the model does not have")
         super().load_state_dict(state)
         self.vocabulary.reindex()
-        self._refresh_head()
+        if self._adapts_vocabulary:
+            self._refresh_head()
+
+    def spec(self) -> dict[str, Any]:
+        architecture = {"config": self.config.to_diff_dict(), "taps": list(self.taps), "options": self.options}
+        return super().spec() | architecture | {"shape": self.shape.spec()}
+
+    @classmethod
+    def restore(cls, spec: dict[str, Any], state: Weights) -> "FeatureDrafter":
+        drafter = cls(shape_from_spec(spec["shape"]), **spec["options"])
+        drafter.adopt(LlamaConfig(**spec["config"]), spec["taps"], state)
+        return drafter
 
     def allocate(self, batch: Batch) -> None:
         config, like = self.config, batch.features
@@ -164,4 +233,4 @@ class FeatureDrafter(Student):
             return states.view(*tokens.shape, -1), logits
 
         roots = batch.text.gather(1, batch.lengths[:, None])
-        return grow(step, states, roots, self._levels, self.vocabulary.tokens, batch.nodes)
+        return grow(step, states, roots, self._levels[: self.depth], self.vocabulary.tokens, batch.nodes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -20,11 +21,19 @@ from .student import Student
 class Group(Drafter):
     """Keeps every part informed. Subclasses decide whose tree is verified."""
 
+    kind: str
     max_nodes = MAX_TREE_NODES
-    default_nodes = 16
 
     def __init__(self, parts: Sequence[Drafter]) -> None:
         self.parts = list(parts)
+        self.max_depth = max(part.max_depth for part in parts)
+
+    def fresh_copy(self) -> Drafter:
+        return type(self)([part.fresh_copy() for part in self.parts])
+
+    def set_depth(self, depth: int) -> None:
+        for part in self.parts:
+            part.set_depth(depth)
 
     @property
     def students(self) -> list[Student]:
@@ -42,12 +51,21 @@ class Group(Drafter):
             part.allocate(batch)
 
     def begin(self, request: Request) -> None:
+        super().begin(request)
         for part in self.parts:
             part.begin(request)
 
     def observe(self, row: int, report: RowReport) -> None:
         for part in self.parts:
             part.observe(row, report)
+
+    def spec(self) -> dict[str, Any]:
+        return {"kind": self.kind, "name": self.name, "parts": [part.spec() for part in self.parts]}
+
+    def load_starting_state(self) -> None:
+        for part in self.parts:
+            part.load_starting_state()
+        super().load_starting_state()
 
     def state_dict(self) -> dict[str, Tensor]:
         return nested({str(index): part.state_dict() for index, part in enumerate(self.parts)})

@@ -1,8 +1,8 @@
 """Grows a tree level by level from a drafter's logits, with shapes that never depend on the data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +37,9 @@ class DynamicShape:
         if 1 + self.width * (self.depth - 1) > MAX_TREE_NODES:
             raise ValueError(f"{self} expands more than {MAX_TREE_NODES} nodes")
 
+    def spec(self) -> Any:
+        return asdict(self)
+
     def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
         return [Level(min(self.children, slots), min(self.width, slots))] * min(self.depth, max_depth)
 
@@ -46,6 +49,25 @@ class StaticShape:
     """A fixed tree: how many children each node has, by the ranks of the choices that lead to it."""
 
     children: Mapping[tuple[int, ...], int]
+
+    def __post_init__(self) -> None:
+        reachable = all(path[-1] < self.children.get(path[:-1], 0) for path in self.children if path)
+        if (
+            () not in self.children
+            or not reachable
+            or min(self.children.values()) < 1
+            or len(self.children) > MAX_TREE_NODES
+        ):
+            raise ValueError(
+                f"a static tree lists its root () and at most {MAX_TREE_NODES - 1} of its nodes, each with children"
+            )
+
+    @property
+    def depth(self) -> int:
+        return 1 + max(map(len, self.children))
+
+    def spec(self) -> Any:
+        return [[list(path), count] for path, count in self.children.items()]
 
     def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
         levels: list[Level] = []
@@ -59,6 +81,13 @@ class StaticShape:
             levels.append(Level(widest, len(expanded), *tensors))
             frontier = [candidates[index] for index in expanded]
         return levels
+
+
+Shape = DynamicShape | StaticShape
+
+
+def shape_from_spec(spec: Any) -> Shape:
+    return DynamicShape(**spec) if isinstance(spec, dict) else StaticShape({tuple(path): count for path, count in spec})
 
 
 def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], slot_tokens: Tensor, nodes: int) -> Tree:

@@ -20,7 +20,6 @@ class HostDrafter(Drafter):
     """A drafter that works on the host. Its tree is uploaded before the captured region starts."""
 
     max_nodes = MAX_TREE_NODES
-    default_nodes = 16
 
     def allocate(self, batch: Batch) -> None:
         self._tree = Tree.empty(batch.rows, batch.nodes, batch.text.device)
@@ -33,7 +32,7 @@ class HostDrafter(Drafter):
         tree = Tree.empty(batch.rows, batch.nodes, "cpu")
         self.fill(*(field.numpy() for field in tree))
         self._tree.part(batch.rows).copy_(tree)
-        return self.name
+        return id(self)
 
     def propose(self, batch: Batch) -> Tree:
         return self._tree.part(batch.rows)
@@ -59,7 +58,7 @@ class UserDrafter(HostDrafter):
         guesses = guesses.tolist() if hasattr(guesses, "tolist") else list(guesses)
         paths: dict[tuple[int, ...], float] = {(): 1.0}
         for rank, guess in enumerate(guesses if guesses and hasattr(guesses[0], "__len__") else [guesses]):
-            tokens = tuple(map(index, guess[: MAX_TREE_NODES - 1]))
+            tokens = tuple(map(index, guess[: self.depth]))
             if not all(0 <= token < self._vocabulary for token in tokens):
                 raise ValueError(f"the drafter proposed {tokens}, but the vocabulary has {self._vocabulary} tokens")
             for depth in range(1, len(tokens) + 1):

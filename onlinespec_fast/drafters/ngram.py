@@ -1,13 +1,13 @@
 """Drafts from counts of what the target wrote after each context, in this request and in earlier ones."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from onlinespec_kernels import _native
-from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..request import Request
 from ..targets import Target
@@ -29,17 +29,20 @@ class Ngram(HostDrafter):
             self._vocabulary, self._index = vocabulary, _native.NgramIndex(vocabulary, self._entries)
 
     def begin(self, request: Request) -> None:
-        self._learning = request.learn
+        super().begin(request)
         self._index.begin([[token for token in prompt if token < self._vocabulary] for prompt in request.prompts])
 
     def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
-        self._index.propose(tokens, parents, probabilities, MAX_TREE_NODES)
+        self._index.propose(tokens, parents, probabilities, self.depth)
 
     def observe(self, row: int, report: RowReport) -> None:
-        if self._learning and not report.failed:
+        if self.learning and not report.failed:
             top = report.top_ids, np.exp(report.top_logprobs)
             self._index.learn(row, report.tokens, report.parents, *top, report.path, report.emitted)
         self._index.extend(row, report.emitted)
+
+    def spec(self) -> dict[str, Any]:
+        return super().spec() | {"options": {"entries": self._entries}}
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"memory": torch.frombuffer(self._index.dump(), dtype=torch.uint8)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,8 +27,8 @@ class FlatLayout:
 
     def __init__(self, tensors: Weights) -> None:
         self._places: dict[str, tuple[slice, torch.Size]] = {}
-        self.size = 0
-        for name, tensor in tensors.items():
+        self.names, self.size = list(tensors), 0
+        for name, tensor in sorted(tensors.items()):  # a saved optimiser state relies on the order
             self._places[name] = slice(self.size, self.size + tensor.numel()), tensor.shape
             self.size += -(-tensor.numel() // _ALIGNMENT) * _ALIGNMENT
 
@@ -39,7 +40,6 @@ class Student(Drafter, ABC):
     """Keeps float32 weights for the learner, and a copy in the target's dtype from which it drafts."""
 
     max_nodes = MAX_TREE_NODES
-    default_nodes = 16
     max_context = 128  # tokens before a training window that the drafter gets to see
     default_rate: float  # for AdamW
     flat: Tensor
@@ -49,9 +49,9 @@ class Student(Drafter, ABC):
     def students(self) -> list[Student]:
         return [self]
 
-    def set_weights(self, weights: Weights, device: torch.device) -> None:
+    def set_weights(self, weights: Weights) -> None:
         self.layout = FlatLayout(weights)
-        self.flat = torch.zeros(self.layout.size, dtype=torch.float32, device=device)
+        self.flat = torch.zeros(self.layout.size, dtype=torch.float32, device=next(iter(weights.values())).device)
         copy_into(self.layout.views(self.flat), weights)
 
     def place(self, device: torch.device, dtype: torch.dtype) -> None:
@@ -69,6 +69,11 @@ class Student(Drafter, ABC):
     @abstractmethod
     def loss(self, weights: Weights, window: Window) -> Tensor:
         """The mean loss of any weights in this layout. It must be safe to capture."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, spec: dict[str, Any], state: Weights) -> Student:
+        """The inverse of `spec` and `state_dict`."""
 
     def buffers(self) -> dict[str, Tensor]:
         """Learned state besides the weights."""
@@ -96,7 +101,7 @@ class Student(Drafter, ABC):
         gap = max(length - cached for length, cached in zip(batch.host_lengths, self._cached, strict=True))
         self._cached = list(batch.host_lengths)
         self.catch_up = next(width for width in CATCH_UP_WIDTHS if width >= gap)
-        return id(self), self.catch_up
+        return id(self), self.catch_up, self.depth
 
     @abstractmethod
     def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:

@@ -34,8 +34,12 @@ def merge(trees: Sequence[Tree], nodes: int) -> Tree:
 
 
 class Union(Group):
+    kind = "union"
+
     def __init__(self, parts: Sequence[Drafter]) -> None:
         super().__init__(parts)
+        if any(part.choices != [part] for part in parts):
+            raise ValueError("a bandit may choose among unions, but cannot be part of one")
         self.name = "+".join(part.name for part in parts)
 
     def prepare(self, batch: Batch) -> Hashable:

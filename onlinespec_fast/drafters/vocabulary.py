@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..feedback import Episode, Window
+from ..feedback import Episode, Window, dense_logits
 
 _DECAY = 0.999  # per episode
 
 
 class DraftVocabulary:
-    def __init__(self, tokens: Tensor, vocabulary: int) -> None:
+    def __init__(self, tokens: Tensor, counts: Tensor) -> None:
         self.tokens = tokens  # [slots]: the token of each column of the drafter's logits
-        self.counts = tokens.new_zeros(vocabulary, dtype=torch.float32)
-        self._slots = tokens.new_empty(vocabulary)
+        self.counts = counts  # [vocabulary]: the probability that the target has lately given each token
+        self._slots = tokens.new_empty(len(counts))
         self.reindex()
 
     def __len__(self) -> int:
@@ -41,5 +41,4 @@ class DraftVocabulary:
     def targets(self, window: Window) -> tuple[Tensor, Tensor]:
         """The window's labels as logits [rows, slots], and its weights less the rows whose favourite has no slot."""
         slots = self._slots[window.top_ids]
-        logits = window.top_logits.new_full((window.rows, len(self) + 1), -torch.inf)
-        return logits.scatter_(1, slots, window.top_logits)[:, :-1], window.weights * (slots[:, 0] < len(self))
+        return dense_logits(slots, window.top_logits, len(self)), window.weights * (slots[:, 0] < len(self))

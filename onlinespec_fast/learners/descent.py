@@ -27,7 +27,8 @@ class Ogd:
     rejected_only: bool = False
     chunk: int = 1  # requests per update
     epochs: int = 1  # passes over each chunk
-    budget: float | None = 0.15  # learning time as a share of decoding time; None takes what the epochs need
+    replay: int = 4  # then up to this many old windows for each new one
+    budget: float | None = 0.15  # learning time as a share of decoding time; None takes what the above need
 
     name = "ogd"
     capturable = True
@@ -39,6 +40,8 @@ class Ogd:
             value = getattr(self, name)
             if value is not None and not value > 0:
                 raise ValueError(f"{name} must be positive, not {value}")
+        if self.replay < 0 or self.weight_decay < 0:
+            raise ValueError("replay and weight_decay must not be negative")
 
     def start(self, weights: Tensor, rate: float) -> None:
         """Sets up the state for these weights. Everything that changes lives in tensors."""
@@ -46,6 +49,13 @@ class Ogd:
         self._hyperparameters = torch.tensor(settings, dtype=torch.float32, device=weights.device)
         self._steps = weights.new_zeros(())
         self._moments = weights.new_zeros(2, len(weights)) if self.optimizer == "adamw" else None
+
+    def restart(self, weights: Tensor) -> None:
+        """Begins again from restored weights, at half the rate."""
+        self._hyperparameters[0] /= 2
+        self._steps.zero_()
+        if self._moments is not None:
+            self._moments.zero_()
 
     def state_dict(self) -> dict[str, Tensor]:
         moments = {} if self._moments is None else {"moments": self._moments}
@@ -55,8 +65,8 @@ class Ogd:
         if self.radius is not None:
             weights.mul_((self.radius / weights.norm()).clamp(max=1))
 
-    def _descend(self, weights: Tensor, gradient: Tensor, ahead: Tensor | None = None) -> Tensor:
-        """One fused step. Returns whether it was taken: a gradient that is not finite is dropped."""
+    def _descend(self, weights: Tensor, gradient: Tensor, ahead: Tensor | None = None) -> None:
+        """One fused step. A gradient that is not finite is dropped."""
         size, hyperparameters = gradient.dot(gradient).sqrt(), self._hyperparameters
         taken = size.isfinite()
         scale = torch.ones_like(size) if self.clip is None else (self.clip / size).clamp(max=1)
@@ -64,7 +74,6 @@ class Ogd:
         hyperparameters[1] = torch.where(taken, scale, 0)
         hyperparameters[6:] = 1 - hyperparameters[3:5] ** self._steps.clamp(min=1)
         descend(weights, gradient, hyperparameters, self._moments, ahead)
-        return taken
 
     def step(self, weights: Tensor, objective: Objective, unseen: Tensor) -> Tensor:
         """Updates `weights` in place and returns the loss before the update.
@@ -75,3 +84,12 @@ class Ogd:
         self._descend(weights, gradient)
         self._project(weights)
         return loss
+
+
+@dataclass
+class Osd(Ogd):
+    """Online speculative decoding's rule: distil only where a draft was rejected."""
+
+    rejected_only: bool = True
+
+    name = "osd"

@@ -1,5 +1,6 @@
 """One update of a drafter as a replayable region: forward, fused loss, backward, update."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -7,10 +8,10 @@ from torch import Tensor
 
 from onlinespec_kernels.backend import instruction_set
 
-from ..drafters import Student
+from ..drafters.student import Student, Weights
 from ..feedback import Window
 from ..graphs import Graphs
-from .descent import Ogd
+from .descent import Objective, Ogd
 
 
 def training_dtype(device: torch.device) -> torch.dtype:
@@ -21,26 +22,32 @@ def training_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if too_old else torch.bfloat16
 
 
+def make_objective(student: Student, loss_of: Callable[[Weights], Tensor], gradient: Tensor) -> Objective:
+    """Differentiates a loss on named weights with respect to the flat vector, into `gradient`."""
+
+    def objective(flat: Tensor) -> tuple[Tensor, Tensor]:
+        views = student.layout.views(flat.to(training_dtype(flat.device)))
+        weights = {name: view.detach().requires_grad_() for name, view in views.items()}
+        with torch.enable_grad():
+            loss = loss_of(weights)
+        parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
+        for view, part in zip(student.layout.views(gradient).values(), parts, strict=True):
+            view.copy_(part)
+        return loss.detach().float(), gradient
+
+    return objective
+
+
 class Stepper:
     def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
         self._student, self._learner, self._graphs = student, learner, graphs
-        self._dtype = training_dtype(student.flat.device)
         self._gradient = torch.zeros_like(student.flat)
         self._loss, self._unseen = student.flat.new_zeros(()), student.flat.new_zeros(())
         self._windows: dict[tuple[int, int], Window] = {}
 
-    def _objective(self, window: Window, flat: Tensor) -> tuple[Tensor, Tensor]:
-        layout = self._student.layout
-        weights = {name: view.detach().requires_grad_() for name, view in layout.views(flat.to(self._dtype)).items()}
-        with torch.enable_grad():
-            loss = self._student.loss(weights, window)
-        gradients = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
-        for view, gradient in zip(layout.views(self._gradient).values(), gradients, strict=True):
-            view.copy_(gradient)
-        return loss.detach().float(), self._gradient
-
     def _update(self, window: Window) -> None:
-        self._loss.copy_(self._learner.step(self._student.flat, partial(self._objective, window), self._unseen))
+        objective = make_objective(self._student, partial(self._student.loss, window=window), self._gradient)
+        self._loss.copy_(self._learner.step(self._student.flat, objective, self._unseen))
 
     def step(self, window: Window, unseen: bool) -> Tensor:
         """Returns the loss before the update, in a tensor that the next step overwrites."""
@@ -51,5 +58,5 @@ class Stepper:
             buffer.copy_(field)
         self._unseen.fill_(unseen)
         region = partial(self._update, self._windows[shape])
-        self._graphs.run(("learn", id(self), shape), region, self._learner.capturable)
+        self._graphs.run(("learn", id(self), shape), region, self._learner.capturable and self._student.capturable)
         return self._loss

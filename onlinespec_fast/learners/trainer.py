@@ -3,18 +3,20 @@
 import copy
 import random
 import time
+import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor
 
-from ..drafters import Student
+from ..drafters.student import Student
 from ..feedback import Episode, Window, blank_windows, windows
 from ..graphs import Graphs
+from ..tensors import copy_into, nested
 from .descent import Ogd
+from .guard import DivergenceGuard
 from .stepper import Stepper
 
-_GREEDY_TEMPERATURE = 0.5  # greedy traffic wants the argmax, but the runners-up carry information too
 _REPLAY_TOKENS = 2**15
 _SGD_RATE = 0.3
 
@@ -22,13 +24,23 @@ _SGD_RATE = 0.3
 class Trainer:
     def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
         self.student, self.learner = student, copy.copy(learner)
-        self._rate = learner.rate or (student.default_rate if learner.optimizer == "adamw" else _SGD_RATE)
-        self.learner.start(student.flat, self._rate)
+        rate = learner.rate or (student.default_rate if learner.optimizer == "adamw" else _SGD_RATE)
+        self.learner.start(student.flat, rate)
+        self._guard = DivergenceGuard(student.flat)
         self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
         self._replay: deque[Window] = deque()
         self._pending: list[Episode] = []
         self._credit = 0.0
         self._random = random.Random(0)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return nested({self.learner.name: self.learner.state_dict()})
+
+    def resume(self, state: Mapping[str, Tensor]) -> None:
+        """Takes over a saved state of the same rule. Another rule starts afresh from the drafter's weights."""
+        own = self.state_dict()
+        if {name: t.shape for name, t in own.items()} == {name: t.shape for name, t in state.items()}:
+            copy_into(own, state)
 
     def warm_up(self, features: Tensor, top: int) -> None:
         """Records the update for every window shape, leaving weights and optimiser as they were."""
@@ -39,15 +51,16 @@ class Trainer:
         return time.perf_counter() - self._graphs.recording_seconds
 
     def _windows(self, episode: Episode) -> Iterator[Window]:
-        temperature = 0.0 if self.learner.loss == "ce" else episode.temperature or _GREEDY_TEMPERATURE
+        # Greedy traffic needs only the argmax, but the runners-up carry information too.
+        temperature = 0.0 if self.learner.loss == "ce" else episode.temperature or 1.0
         return windows(episode, self.student.max_context, temperature, self.learner.rejected_only)
 
     def _schedule(self, new: list[Window]) -> Iterator[tuple[Window, bool]]:
-        """The chunk's epochs; then, if a budget will end it, old windows at random."""
+        """The chunk's epochs; then old windows at random."""
         for epoch in range(self.learner.epochs):
             yield from ((window, epoch == 0) for window in new)
         # A few windows repeated without end would only be memorised.
-        for _ in range(0 if self.learner.budget is None else min(len(self._replay), 4 * len(new))):
+        for _ in range(min(len(self._replay), self.learner.replay * len(new))):
             yield self._random.choice(self._replay), False
 
     def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
@@ -65,14 +78,18 @@ class Trainer:
         for window, unseen in self._schedule(new):
             if budget is not None and self._clock() - started >= self._credit:
                 break
-            float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
+            loss = float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
             updates += 1
+            if self._guard.has_diverged(loss):
+                break
+        if updates and not self._guard.settle(self.student.flat):
+            warnings.warn("the drafter diverged: its last updates are undone and its rate is halved", stacklevel=2)
+            self.learner.restart(self.student.flat)
         if updates:
             self.student.publish()
-        if budget is not None:
-            self._replay += new
-            while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
-                self._replay.popleft()
-            # A step that overran is paid off from later requests; unused time is not saved up.
-            self._credit = min(self._credit - (self._clock() - started), 0)
+        self._replay += new if self.learner.replay else []
+        while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
+            self._replay.popleft()
+        # A step that overran is paid off from later requests; unused time is not saved up.
+        self._credit = min(self._credit - (self._clock() - started), 0) if budget is not None else 0
         return updates

@@ -2,14 +2,36 @@
 
 from typing import Any
 
-from .base import Target, Unsupported
-from .fused import FusedTarget, obstacle
+from onlinespec_kernels.backend import explain_backend, instruction_set
 
-__all__ = ["Target", "Unsupported", "make_target"]
+from .base import Target, Unsupported
+from .fused import FusedTarget, is_altered, obstacle
+from .generic import GenericTarget
+
+__all__ = ["FusedTarget", "GenericTarget", "Target", "Unsupported", "make_target", "model_signature"]
+
+
+def model_signature(model: Any) -> tuple[Any, ...]:
+    """Changes when a runner must be rebuilt. Writing to the weights in place needs no rebuild."""
+    modules = list(model.modules())
+    tensors = [
+        t for module in modules for t in (*module._parameters.values(), *module._buffers.values()) if t is not None
+    ]
+    return (
+        explain_backend(model.device)[0],
+        instruction_set(),
+        [(id(module), module.training, is_altered(module)) for module in modules],
+        [(tensor.data_ptr(), tensor.dtype, tensor.shape) for tensor in tensors],
+    )
 
 
 def make_target(model: Any) -> Target:
-    reason = obstacle(model)
-    if reason is not None:
-        raise Unsupported(reason)
-    return FusedTarget(model)
+    """The fused runner where it computes what the model's forward does, else the generic one."""
+    model = getattr(model, "_orig_mod", model)  # torch.compile's wrapper
+    if hasattr(model, "get_base_model"):  # PEFT's, whose adapters live inside the model that it wraps
+        if any(config.is_prompt_learning for config in model.peft_config.values()):
+            raise Unsupported("the PEFT model prepends a learned prompt")
+        model = model.get_base_model()
+    if model.config.is_encoder_decoder or model.get_output_embeddings() is None:
+        raise Unsupported("the model is not a decoder-only language model")
+    return FusedTarget(model) if obstacle(model) is None else GenericTarget(model)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from onlinespec_kernels import KVCache
 
+from ..request import Request
+
 
 class Unsupported(Exception):
     """The model or the call cannot be speculated exactly. The message is the reason."""
@@ -36,7 +38,9 @@ class Target(ABC):
         self.vocabulary: int = model.get_output_embeddings().out_features
         self.hidden_size: int = self.config.hidden_size
         self.layers: int = self.config.num_hidden_layers
+        self.logits_dtype = self.embedding.dtype
         self.position_limit = position_limit(self.config)
+        self.max_positions: int = getattr(self.config, "max_position_embeddings", None) or 2**31
 
     @property
     def dtype(self) -> torch.dtype:
@@ -45,6 +49,21 @@ class Target(ABC):
     @property
     def device(self) -> torch.device:
         return self.embedding.device
+
+    def check(self, request: Request) -> None:
+        """Raises Unsupported if this request cannot be served exactly."""
+        if torch.is_autocast_enabled(self.device.type):
+            raise Unsupported("autocast is on")
+        length = max(map(len, request.prompts)) + request.max_new_tokens - 1
+        if self.position_limit is not None and length > self.position_limit:
+            raise Unsupported(f"the model treats positions differently past {self.position_limit} tokens")
+        for prompt in request.prompts:
+            if not 0 <= min(prompt) <= max(prompt) < len(self.embedding):
+                raise IndexError(f"a prompt holds a token outside the model's vocabulary of {len(self.embedding)}")
+
+    def weights_version(self) -> int:
+        """Changes with every in-place write that autograd would notice."""
+        return sum(0 if weight.is_inference() else weight._version for weight in self.model.parameters())
 
     @abstractmethod
     def allocate(self, batch: int, capacity: int) -> KVCache:

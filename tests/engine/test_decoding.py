@@ -32,7 +32,7 @@ def test_a_drafter_improves_and_the_output_stays(drafter):
     for _ in range(6):
         assert torch.equal(engine.generate(prompt(), max_new_tokens=30), plain)
         rounds.append(engine.stats.rounds - sum(rounds))
-    assert rounds == [30] * 6 if drafter == "none" else rounds[-1] <= rounds[0] / 2
+    assert rounds == [30] * 6 if drafter == "none" else rounds[-1] <= 12 < rounds[0], rounds
     assert all(torch.equal(tensor, weights[name]) for name, tensor in model.state_dict().items())
     assert all(parameter.grad is None for parameter in model.parameters())
 
@@ -46,7 +46,7 @@ def test_prompt_lengths(length):
         assert torch.equal(engine.generate(prompt(length), max_new_tokens=new), expected)
 
 
-@pytest.mark.parametrize("drafter", ["auto"])
+@pytest.mark.parametrize("drafter", ["auto", "small-lm:2"])
 def test_sampled_output_follows_the_target(drafter):
     model, start = tiny_model(vocab_size=8), torch.tensor([[3, 5, 2]])
     settings = {"do_sample": True, "temperature": 0.7, "top_k": 3, "max_new_tokens": 2, "num_return_sequences": 250}

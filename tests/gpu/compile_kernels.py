@@ -13,12 +13,12 @@ import tempfile
 import pytest
 import torch
 import triton
+from abstract import abstract_gpu
 from transformers import AutoModelForCausalLM, LlamaConfig, Qwen3Config
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from abstract import abstract_gpu
 from onlinespec_fast import Engine
 from onlinespec_kernels import flash
 
@@ -50,10 +50,11 @@ def engine_launches(dtype):
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
             engine = Engine(model)
+            Engine(model, "small-lm:1", "none").warm_up()
             for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
                 graphs.clear()
-                engine._decoder.warm_up(batch_size, length)
+                engine._speculator.decoder.warm_up(batch_size, length)
             engine.warm_up()
     return launches
 

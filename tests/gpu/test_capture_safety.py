@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-
 from abstract import abstract_gpu
+
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
 from onlinespec_fast.graphs import CudaGraphs, TapeGraphs
@@ -27,7 +27,7 @@ def check_abstractly(monkeypatch, drafter, learner):
     with abstract_gpu(monkeypatch) as (launches, graphs):
         engine = Engine(tiny_model().to("meta"), drafter, learner)
         engine.warm_up(batch_size=2)
-    learns = {"learn"} if engine._trainers else set()
+    learns = {"learn"} if engine._speculator.trainers else set()
     assert graphs.phases() == {"draft", "verify", "rollback"} | learns
     assert launches
 
@@ -39,14 +39,16 @@ def history(engine):
         inputs = left_padded(*(prompt(length, seed=length) for length in lengths))
         torch.manual_seed(seed)
         output = engine.generate(**inputs, max_new_tokens=20, do_sample=seed % 3 == 2)
-        steps.append((output, engine.stats.rounds, [student.flat.clone() for student in engine._drafter.students]))
+        steps.append(
+            (output, engine.stats.rounds, [student.flat.clone() for student in engine._speculator.drafter.students])
+        )
     return steps
 
 
 def check_replay(monkeypatch, make_drafter, learner, graphs):
     eager = history(Engine(tiny_model(), make_drafter(), learner, nodes=8, graphs=False))
-    monkeypatch.setattr("onlinespec_fast.engine.make_graphs", lambda device, enabled: graphs)
-    monkeypatch.setattr("onlinespec_fast.engine.Graphs", lambda: graphs)  # updates too, as on a GPU
+    monkeypatch.setattr("onlinespec_fast.speculator.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.speculator.Graphs", lambda: graphs)  # updates too, as on a GPU
     engine = Engine(tiny_model(), make_drafter(), learner, nodes=8)
     torch.testing.assert_close(history(engine), eager, atol=0, rtol=0)
     assert len(graphs) < engine.stats.rounds / 3
@@ -163,11 +165,11 @@ def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
 @pytest.mark.parametrize("learner", [name for name in LEARNERS if name != "none"])
 def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
     graphs = TapeGraphs()
-    monkeypatch.setattr("onlinespec_fast.engine.make_graphs", lambda device, enabled: graphs)
-    monkeypatch.setattr("onlinespec_fast.engine.Graphs", lambda: graphs)
+    monkeypatch.setattr("onlinespec_fast.speculator.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.speculator.Graphs", lambda: graphs)
     engine = Engine(tiny_model(), "auto", unbudgeted(learner))
     engine.generate(prompt(), max_new_tokens=5)
-    state = [engine._drafter.students[0].flat, *engine._trainers[0].learner.state_dict().values()]
+    state = [engine._speculator.drafter.students[0].flat, *engine._speculator.trainers[0].learner.state_dict().values()]
     before = [tensor.clone() for tensor in state]
     engine.warm_up()
     torch.testing.assert_close(state, before, atol=0, rtol=0)

@@ -47,7 +47,7 @@ def test_cuda_graphs_give_the_plain_output(drafter, learner):
     for lengths in [(9,), (9,), (3, 11), (9,)]:
         inputs = {name: tensor.cuda() for name, tensor in left_padded(*map(prompt, lengths)).items()}
         assert torch.equal(engine.generate(**inputs, max_new_tokens=40), model.generate(**inputs, max_new_tokens=40))
-    assert len(engine._decoder.graphs) > 0
+    assert len(engine._speculator.decoder.graphs) > 0
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])

@@ -1,6 +1,9 @@
 """The extension called directly, without the Python checks in front of it."""
 
+import os
+import platform
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -139,3 +142,9 @@ def test_ngram_refuses_bad_input():
     index.begin([[1], [2]])
     with pytest.raises(ValueError, match="fewer rows"):
         proposal(index, rows=1)
+
+
+@pytest.mark.skipif(not os.environ.get("ONLINESPEC_CHECKED_BUILD"), reason="runs under `make test-native`")
+def test_the_checked_build_is_the_one_loaded():
+    assert b"__asan_report" in Path(_native.__file__).read_bytes()
+    assert platform.machine() != "x86_64" or {"amx", "avx512"} <= set(_native.instruction_sets())

@@ -100,7 +100,7 @@ def test_bad_arguments_are_named():
     query, keys, values, lengths = problem([3], 2, 4, 2, 16)
     with pytest.raises(ValueError, match="do not divide"):
         tree_attention(query[:, :, :3], keys, values, lengths)
-    with pytest.raises(TypeError, match="keys must be torch.float32"):
+    with pytest.raises(TypeError, match=r"keys must be torch\.float32"):
         tree_attention(query, keys.half(), values, lengths)
     with pytest.raises(ValueError, match="window"):
         tree_attention(query, keys, values, lengths, window=0)

@@ -1,0 +1,223 @@
+"""The paper's main table on a real model: every token-level method, on a steady stream and a shifting one.
+
+Stages: record the target; tune rates on prompts of their own; warm up; run the streams against the recording;
+time each final drafter on the real target. Every finished piece is kept in --work, so a rerun resumes.
+"""
+
+import argparse
+import json
+import random
+import shutil
+import statistics
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+
+import torch
+from common import add_stream_options, machine, plain_decoder, table, total
+from recorded_target import RecordedDecoder, load_recording, record
+
+from onlinespec_fast import Engine
+from onlinespec_fast.drafters import DRAFTERS, SmallLm
+from onlinespec_fast.learners import Ogd
+from onlinespec_fast.methods import METHODS
+from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
+from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.stats import Tally
+
+CHUNK, NODES, WARM_UP_PASSES = 12, 16, 3
+RATE_FACTORS = (1 / 3, 1, 3)
+DOMAINS = ("gsm8k", "spider", "mbpp", "finance")
+COMPARISONS = (("opt-hydra", "osd-hydra"), ("ens-eagle3", "osd-eagle3"))
+SEEDS = (0, 1, 2)
+# Each part of the data as (file, first prompt, last prompt). Only the shifting stream's start overlaps another.
+PARTS = {
+    "warm-up": ("gsm8k", 0, 100),
+    "gsm8k": ("gsm8k", 100, 400),
+    "tune-gsm8k": ("gsm8k", 500, 524),
+    "tune-mbpp": ("mbpp", 500, 524),
+    **{domain: (domain, 0, 75) for domain in DOMAINS[1:]},
+}
+STREAMS = {
+    "gsm8k": [("gsm8k", 300)],
+    "shifting": [(domain, 75) for domain in DOMAINS],
+    "tuning": [("tune-gsm8k", 24), ("tune-mbpp", 24)],
+}
+TIMED = {"gsm8k": ("gsm8k", 400, 400 + CHUNK), "shifting": ("finance", 75, 75 + CHUNK)}  # each stream's next chunk
+
+
+class Experiment:
+    def __init__(self, arguments):
+        self.arguments, self.work = arguments, arguments.work
+
+    @property
+    def model(self):
+        return loaded(self.arguments.model)[0]
+
+    def prompts(self, file, first, last):
+        prompts = read_prompts(self.arguments.prompts / f"{file}.jsonl")[first:last]
+        return [encode_prompt(loaded(self.arguments.model)[1], prompt.messages) for prompt in prompts]
+
+    def kept(self, name, compute):
+        path = self.work / f"{name}.json"
+        if not path.exists():
+            path.with_suffix(".new").write_text(json.dumps(compute()))
+            path.with_suffix(".new").replace(path)
+            print("finished", name, flush=True)
+        return json.loads(path.read_text())
+
+    def record(self, part):
+        if not (path := self.work / f"{part}.safetensors").exists():
+            record(
+                self.model, [ids[0].tolist() for ids in self.prompts(*PARTS[part])], self.arguments.max_new_tokens, path
+            )
+
+    def episodes(self, part, engine):
+        return load_recording(self.work / f"{part}.safetensors", self.model, engine._speculator.drafter.taps)
+
+    def warm_up(self, drafter, factor, seed):
+        """The folder of a drafter trained offline, at `factor` times its default rate."""
+        name = f"warm-{drafter}-{factor:.2f}-{seed}"
+
+        def compute():
+            cold = SmallLm() if drafter == "small-lm" else DRAFTERS[drafter](seed=seed)
+            engine = Engine(self.model, cold, Ogd(cold.default_rate * factor, budget=None, replay=WARM_UP_PASSES - 1))
+            for episode in shuffled(self.episodes("warm-up", engine), seed):
+                engine._speculator.trainers[0].learn([episode], 0)
+            engine.save(self.work / name)
+
+        self.kept(name, compute)
+        return self.work / name
+
+    def run(self, method, stream, warm_factor, factor, seed):
+        """The tallies of each chunk, as dictionaries."""
+        name, preset = f"{method}-{stream}-{warm_factor:.2f}-{factor:.2f}-{seed}", METHODS[method]
+
+        def compute():
+            learner = preset.make_learner(rate=DRAFTERS[preset.drafter].default_rate * factor, chunk=CHUNK)
+            engine = Engine(self.model, self.warm_up(preset.drafter, warm_factor, seed), learner or "none", nodes=NODES)
+            decoder, chunks = engine._speculator.decoder, []
+            decoder.__class__ = RecordedDecoder
+            episodes = [
+                e for part, count in STREAMS[stream] for e in shuffled(self.episodes(part, engine)[:count], seed)
+            ]
+            for start in range(0, len(episodes), CHUNK):
+                chunks.append(Tally())
+                feedback = decoder.replay(episodes[start : start + CHUNK], self.arguments.max_new_tokens, chunks[-1])
+                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine._speculator.trainers)
+            if stream in TIMED and seed == 0:
+                engine.save(self.work / f"final-{method}-{stream}")
+            return [chunk.counters() for chunk in chunks]
+
+        return self.kept(name, compute)
+
+    def time(self, stream):
+        """Tokens/s on the real target, at this machine's default tree size. The methods take turns on each prompt."""
+
+        def compute():
+            shutil.rmtree(self.work / "timing", ignore_errors=True)
+            decoders = {"none": Engine(self.model, "none").complete, "transformers": plain_decoder(self.model)}
+            for method in METHODS:
+                state = shutil.copytree(self.work / f"final-{method}-{stream}", self.work / "timing" / method)
+                decoders[method] = Engine(self.model, state_dir=state).complete
+            tallies = {name: Tally() for name in decoders}
+            for index, ids in enumerate(self.prompts(*TIMED[stream])):
+                for name, complete in decoders.items():
+                    if name != "transformers" or index % 4 == 0:
+                        tallies[name].add(
+                            complete(ids, max_new_tokens=self.arguments.max_new_tokens, do_sample=False)[1]
+                        )
+            return {name: tally.tokens_per_second for name, tally in tallies.items()}
+
+        return self.kept(f"speed-{stream}", compute)
+
+
+@cache
+def loaded(model):
+    torch.set_grad_enabled(False)
+    return load_model(model or demo_model_file(), "bfloat16")
+
+
+def shuffled(items, seed):
+    return random.Random(seed).sample(items, len(items))
+
+
+def length(chunks):
+    return total(Tally(**chunk) for chunk in chunks).accepted_length
+
+
+def run_streams(experiment, pool):
+    """Returns each method's tuned (warm-up, online) rate factors, and its chunks by (method, stream, seed)."""
+
+    def run_all(function, jobs):
+        return dict(zip(jobs, pool.map(function, *zip(*jobs, strict=True)), strict=True))
+
+    # Three rates for everyone: a frozen baseline's is that of its warm-up, which the online methods then share.
+    frozen = {preset.drafter: method for method, preset in METHODS.items() if preset.learner == "none"}
+    trials = run_all(experiment.run, [(m, "tuning", factor, 1, 0) for m in frozen.values() for factor in RATE_FACTORS])
+    warm = {d: max(RATE_FACTORS, key=lambda f, m=m: length(trials[m, "tuning", f, 1, 0])) for d, m in frozen.items()}
+    online = {method: warm[preset.drafter] for method, preset in METHODS.items() if preset.learner != "none"}
+    trials = run_all(
+        experiment.run, [(m, "tuning", w, factor, 0) for m, w in online.items() for factor in RATE_FACTORS]
+    )
+    rates = {method: (warm[drafter], 1) for drafter, method in frozen.items()}
+    rates |= {
+        m: (w, max(RATE_FACTORS, key=lambda f, m=m, w=w: length(trials[m, "tuning", w, f, 0])))
+        for m, w in online.items()
+    }
+
+    compared = [method for pair in COMPARISONS for method in pair]
+    runs = [(method, seed) for seed in SEEDS for method in (compared if seed else METHODS)]
+    run_all(experiment.warm_up, sorted({(METHODS[m].drafter, rates[m][0], seed) for m, seed in runs}))
+    results = run_all(experiment.run, [(m, stream, *rates[m], seed) for m, seed in runs for stream in TIMED])
+    return rates, {(method, stream, seed): chunks for (method, stream, _, _, seed), chunks in results.items()}
+
+
+def print_tables(rates, results, speeds):
+    frozen = {preset.drafter: method for method, preset in METHODS.items() if preset.learner == "none"}
+    for stream in TIMED:
+        rows = []
+        for method, preset in METHODS.items():
+            own, base = results[method, stream, 0], results[frozen[preset.drafter], stream, 0]
+            rate = DRAFTERS[preset.drafter].default_rate * rates[method][preset.learner != "none"]
+            gains = [f"{length(own[start:]) / length(base[start:]) - 1:+.1%}" for start in (0, -5)]
+            rows.append([method, f"{rate:.1e}", f"{length(own):.2f}", *gains])
+            if speeds:
+                speed = speeds[stream]
+                rows[-1] += [
+                    f"{speed[method]:.1f}",
+                    *(f"{speed[method] / speed[p]:.2f}" for p in ("none", "transformers")),
+                ]
+        header = ["Method", "Rate", "Accepted length", "Over frozen", f"Over frozen, last {5 * CHUNK}"]
+        print(f"\n{stream}\n\n" + table(header + ["Tokens/s", "Over `none`", "Over transformers"] * bool(speeds), rows))
+    rows = []
+    for (ours, theirs), stream in ((pair, stream) for pair in COMPARISONS for stream in TIMED):
+        pairs = [(length(results[ours, stream, seed]), length(results[theirs, stream, seed])) for seed in SEEDS]
+        mean = statistics.mean(a / b - 1 for a, b in pairs)
+        rows.append([f"{ours} / {theirs}", stream, *(f"{a:.3f} / {b:.3f}" for a, b in pairs), f"{mean:+.1%}"])
+    print("\n" + table(["Methods", "Stream", *(f"Seed {seed}" for seed in SEEDS), "Mean gain"], rows))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompts", type=Path, help=f"a folder with {', '.join(f'{name}.jsonl' for name in DOMAINS)}")
+    add_stream_options(parser, max_new_tokens=64)
+    parser.add_argument("--work", type=Path, default=Path("bench/results/paper"))
+    parser.add_argument("--workers", type=int, default=torch.get_num_threads(), help="processes of one thread each")
+    parser.add_argument("--no-timing", action="store_true", help="skip the stage that needs an idle machine")
+    arguments = parser.parse_args()
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    experiment, settings = Experiment(arguments), [arguments.model, arguments.max_new_tokens]
+    if experiment.kept("settings", lambda: settings) != settings:
+        parser.error(f"{arguments.work} holds a run with another model or length; choose another --work")
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        list(pool.map(experiment.record, sorted(PARTS, key=lambda part: PARTS[part][1] - PARTS[part][2])))
+        rates, results = run_streams(experiment, pool)
+    speeds = None if arguments.no_timing else {stream: experiment.time(stream) for stream in TIMED}
+    print(machine())
+    print_tables(rates, results, speeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Answer with Lookahead Reasoning, which speculates whole steps. This is not lossless."""
+
+import argparse
+import sys
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..engine import Engine
+from ..models import load_model
+from ..reasoning import LlmJudge, LookaheadReasoner
+from ..reasoning.answers import is_correct
+from ..reasoning.judges import exact_match
+from ..reasoning.lookahead import METHODS
+from . import options
+from .results import appending, finished_results, write_result
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model_options(parser)
+    options.add_prompt_options(parser, max_new_tokens=512)
+    parser.add_argument("--method", choices=METHODS, default="online-lr")
+    parser.add_argument("--draft", default="small-lm", help="a model folder, the output of `train`, or small-lm:LAYERS")
+    parser.add_argument("--judge", default="exact", help="exact, target, or a model to ask; default: %(default)s")
+    parser.add_argument("--depth", type=options.positive, default=4, help="steps drafted a round; default: %(default)s")
+    parser.add_argument("--step-tokens", type=options.positive, default=100, metavar="N", help="default: %(default)s")
+    parser.add_argument(
+        "--thinking-budget", type=options.positive, default=1024, metavar="N", help="default: %(default)s"
+    )
+    options.add_learner_options(parser)
+    parser.add_argument("--compare", action="store_true", help="also have the target answer alone, and score both")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="JSONL results, resumed if it exists; default: stdout")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    prompts = options.prompts_from(arguments)
+    results = finished_results(arguments.out, prompts)
+    model, tokenizer = options.model_from(arguments)
+    encoded = options.encode_all(prompts, tokenizer, model.config, arguments.max_new_tokens)
+    settings = {name: getattr(arguments, name) for name in ("method", "depth", "step_tokens", "thinking_budget")}
+    reasoner = LookaheadReasoner(model, tokenizer, arguments.draft, judge=exact_match, **settings)
+    reasoner.learner = replace(reasoner.learner, **options.learner_settings(arguments))
+    if arguments.judge != "exact":
+        judge = (
+            (model, tokenizer)
+            if arguments.judge == "target"
+            else load_model(arguments.judge, arguments.dtype, arguments.device)
+        )
+        reasoner.judge = LlmJudge(*judge)
+    alone = Engine(model, "ngram") if arguments.compare else None
+
+    done = len(results)
+    with appending(arguments.out) as out:
+        for prompt, ids in tqdm(list(zip(prompts, encoded, strict=True))[done:], total=len(prompts), initial=done):
+            reasoning = reasoner.generate(ids, arguments.max_new_tokens)
+            result = (
+                {"prompt": prompt.text, "text": reasoning.text} | asdict(reasoning) | {"tokens": len(reasoning.tokens)}
+            )
+            if alone is not None:
+                new, tally = alone.complete(ids, max_new_tokens=arguments.max_new_tokens, do_sample=False)
+                result |= {"target_text": tokenizer.decode(new, skip_special_tokens=True), "target": tally.summary()}
+            if "answer" in prompt.fields:
+                texts = {key: result[key] for key in ("text", "target_text") if key in result}
+                result |= {
+                    key.replace("text", "correct"): is_correct(text, prompt.fields["answer"])
+                    for key, text in texts.items()
+                }
+            results.append(result)
+            write_result(out, result)
+
+    accepted, steps = (sum(result.get(key, 0) for result in results) for key in ("accepted_steps", "steps"))
+    print(f"{accepted} of {steps} steps came from the draft", file=sys.stderr)
+    for key, who in (("correct", arguments.method), ("target_correct", "the target alone")):
+        if scores := [result[key] for result in results if key in result]:
+            print(f"{who}: {sum(scores)} of {len(scores)} answers correct", file=sys.stderr)

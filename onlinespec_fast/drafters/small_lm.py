@@ -1,0 +1,199 @@
+"""A separate small language model that samples a chain: vanilla speculative decoding."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+from onlinespec_kernels import linear_distill_loss, top_tokens
+from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
+
+from ..batch import Batch
+from ..feedback import Window, dense_logits
+from ..request import Request
+from ..targets import Target, make_target
+from ..tree import Tree, best_nodes
+from .student import Student, Weights
+
+_CANDIDATES = 64  # drafts are sampled among this many tokens, which spares a sort of the vocabulary
+
+
+def _tied_ends(model: Any) -> list[Tensor]:
+    return [*model.get_input_embeddings().parameters(), *model.get_output_embeddings().parameters()]
+
+
+def pruned(model: Any, layers: int) -> Any:
+    """A model of some of this one's layers, the first and the last among them. It shares their tensors."""
+    total = model.config.num_hidden_layers
+    if not 1 <= layers <= total:
+        raise ValueError(f"a pruned copy keeps between 1 and {total} layers, not {layers}")
+    kept = torch.linspace(0, total - 1, layers, device="cpu").round().long().tolist()
+    config = copy.deepcopy(model.config)
+    config.num_hidden_layers = layers
+    if getattr(config, "layer_types", None):
+        config.layer_types = [config.layer_types[index] for index in kept]
+    stack = next(
+        name
+        for name, module in model.named_modules()
+        if isinstance(module, torch.nn.ModuleList) and len(module) == total
+    )
+    state = {name: tensor for name, tensor in model.state_dict().items() if not name.startswith(stack + ".")}
+    for new, old in enumerate(kept):
+        state |= model.get_submodule(stack)[old].state_dict(prefix=f"{stack}.{new}.")
+    return _built(config, state)
+
+
+def _built(config: Any, state: Weights) -> Any:
+    like = next(iter(state.values()))
+    with torch.random.fork_rng(devices=[]), torch.device("meta" if like.is_meta else "cpu"):
+        model = AutoModelForCausalLM.from_config(config, dtype=like.dtype)
+    tied = model.get_output_embeddings().weight is model.get_input_embeddings().weight
+    missing, unknown = model.load_state_dict(state, strict=False, assign=True)
+    if tied:
+        model.get_output_embeddings().weight = model.get_input_embeddings().weight
+    if unknown or len(missing) > tied:
+        raise ValueError(f"the draft model's tensors do not fit its configuration: {[*missing, *unknown][:4]}")
+    return model.to(like.device).eval()
+
+
+def _vocabulary_of(model: Any) -> dict[str, int] | None:
+    source = getattr(model, "name_or_path", "")
+    if not source or (Path(source).is_dir() and not (Path(source) / "tokenizer_config.json").exists()):
+        return None
+    try:
+        return dict(AutoTokenizer.from_pretrained(source, local_files_only=True).get_vocab())
+    except (OSError, ValueError):
+        return None
+
+
+def check_same_tokenizer(draft: Any, target: Any) -> None:
+    """Compares the saved tokenizers where both models have one, and else their special tokens."""
+    ours, theirs = _vocabulary_of(draft), _vocabulary_of(target)
+    if ours is not None and theirs is not None:
+        tokens = {index: token for token, index in theirs.items()}
+        differ = any(tokens.get(index, token) != token for token, index in ours.items())
+    else:
+        starts = {getattr(model.config, "bos_token_id", None) for model in (draft, target)} - {None}
+        differ = len(starts) > 1
+    if differ:
+        raise ValueError("the draft model and the target use different tokenizers; a drafter must share the target's")
+
+
+class SmallLm(Student):
+    """Trains its own copy of the model's layers. The embedding and output matrices stay frozen and shared."""
+
+    name = "small-lm"
+    default_rate = 2e-4
+    max_context = 256
+
+    def __init__(self, model: Any = None, depth: int = 5, layers: int | None = None) -> None:
+        """Without a model, starts from `layers` of the target's own; by default an eighth of them."""
+        self._source, self._layers = model, layers
+        self.depth = self.max_depth = depth
+        self.model: Any = None
+
+    @property
+    def max_nodes(self) -> int:  # type: ignore[override]
+        return self.depth + 1
+
+    def attach(self, target: Target, first_tap: int = 0) -> None:
+        if self.model is None:
+            if self._source is not None:
+                check_same_tokenizer(self._source, target.model)
+            source = self._source or pruned(target.model, self._layers or max(round(target.layers / 8), 1))
+            # The copy's parameters alias the source's until they are pointed at the served weights below.
+            aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
+            self.model, self._source = copy.deepcopy(source, aliases).eval(), None
+            frozen = set(map(id, _tied_ends(self.model)))
+            self.set_weights({name: p for name, p in self.model.base_model.named_parameters() if id(p) not in frozen})
+        self.place(target.device, target.dtype)
+        self.model.to(target.device)
+        for parameter in _tied_ends(self.model):
+            parameter.data = parameter.data.to(target.dtype)
+        for name, view in self.weights.items():
+            self.model.base_model.get_parameter(name).data = view
+        self._runner = make_target(self.model)
+        self.capturable = self._runner.capturable
+        self._vocabulary = target.vocabulary
+        self._shared = min(target.vocabulary, len(target.embedding), self._runner.vocabulary)
+
+    def _readable(self, tokens: Tensor) -> Tensor:
+        return tokens.clamp(max=len(self._runner.embedding) - 1)
+
+    def allocate(self, batch: Batch) -> None:
+        self._cache = self._runner.allocate(batch.rows, batch.capacity)
+        self.draft_probs = batch.text.new_zeros((batch.rows, self.max_depth, self._vocabulary), dtype=torch.float32)
+
+    def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:
+        cache = self._cache.rows(slice(row, row + 1))
+        cache.lengths.fill_(start)
+        self._runner.prefill(self._readable(batch.text[row, None, start:end]), cache, Request.prefill_chunk)
+
+    def propose(self, batch: Batch) -> Tree:
+        assert self.draft_probs is not None
+        cache, probs = self._cache.rows(slice(batch.rows)), self.draft_probs[: batch.rows].zero_()
+        cache.lengths.copy_((batch.lengths - self.catch_up).clamp(min=0))
+        self._runner.forward(self._readable(batch.text[batch.span(cache.lengths, self.catch_up)]), cache)
+        cache.lengths.copy_(batch.lengths)
+        tokens = [batch.text.gather(1, batch.lengths[:, None])]
+        reach = [torch.ones_like(tokens[0], dtype=torch.float32)]
+        logits = self._runner.head.new_empty(batch.rows, 1, self._runner.vocabulary)
+        for level in range(min(self.depth, batch.nodes - 1)):
+            self._runner.forward(self._readable(tokens[-1]), cache, logits=logits)
+            cache.lengths.add_(1)
+            ids, logprobs = top_tokens(logits[:, 0, : self._shared], min(_CANDIDATES, self._shared))
+            q = filtered_probs(logprobs, batch.sampling)
+            chosen = draw(q, batch.sampling.seeds, cache.lengths, DRAFT_STREAM)[:, None]
+            probs[:, level].scatter_(1, ids, q)
+            tokens.append(ids.gather(1, chosen))
+            # Never zero: the ratio test is biased if a draft's own value can drop it from the chain.
+            reach.append((reach[-1] * logprobs.gather(1, chosen).exp().nan_to_num(0)).clamp(min=1e-30))
+        parents = torch.arange(-1, len(tokens) - 1, device=logits.device).expand(batch.rows, -1)
+        return best_nodes(Tree(torch.cat(tokens, 1), parents, torch.cat(reach, 1)), batch.nodes)
+
+    def hidden_states(self, weights: Weights, tokens: Tensor, present: Tensor) -> Tensor:
+        """The differentiable forward pass on tokens [length], of which `present` are real."""
+        dtype, position = next(iter(weights.values())).dtype, torch.arange(len(tokens), device=tokens.device)
+        visible = (position <= position[:, None]) & (present | (position == position[:, None]))
+        inputs = {
+            "inputs_embeds": self.model.get_input_embeddings()(self._readable(tokens))[None].to(dtype),
+            "attention_mask": torch.zeros_like(visible, dtype=dtype).masked_fill(~visible, -torch.inf)[None, None],
+            "position_ids": (present.cumsum(0) - 1).clamp(0, self._runner.max_positions - 1)[None],
+        }
+        return torch.func.functional_call(self.model.base_model, dict(weights), (), inputs | {"use_cache": False})[0][0]
+
+    def output_layer(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        head = self.model.get_output_embeddings()
+        return head.weight[: self._shared].to(dtype), None if head.bias is None else head.bias[: self._shared].to(dtype)
+
+    def loss(self, weights: Weights, window: Window) -> Tensor:
+        hidden = self.hidden_states(weights, window.tokens, window.present)[window.context :]
+        columns, (head, bias) = window.top_ids.clamp(max=self._shared), self.output_layer(hidden.dtype)
+
+        def targets(rows: slice) -> Tensor:
+            return dense_logits(columns[rows], window.top_logits[rows], self._shared)
+
+        return linear_distill_loss(
+            hidden, head, targets, window.weights * (columns[:, 0] < self._shared), bias=bias
+        ).loss
+
+    def state_dict(self) -> dict[str, Tensor]:
+        prefix, trained = f"{self.model.base_model_prefix}.", self.layout.views(self.flat)
+        return {name: trained.get(name.removeprefix(prefix), p.detach()) for name, p in self.model.named_parameters()}
+
+    def load_state_dict(self, state: Weights) -> None:
+        # The frozen matrices may be the target's own, which must never be written.
+        prefix = f"{self.model.base_model_prefix}."
+        for name, view in self.layout.views(self.flat).items():
+            view.copy_(state[prefix + name])
+        self.publish()
+
+    def spec(self) -> dict[str, Any]:
+        return super().spec() | {"config": self.model.config.to_diff_dict(), "depth": self.max_depth}
+
+    @classmethod
+    def restore(cls, spec: dict[str, Any], state: Weights) -> "SmallLm":
+        return cls(_built(AutoConfig.for_model(**spec["config"]), state), spec["depth"])

@@ -1,0 +1,40 @@
+"""Undoes updates that have made a drafter much worse. No update can change the output, only the speed."""
+
+import math
+
+from torch import Tensor
+
+_BLOW_UP = 4.0  # a change of domain raises the loss too, but by less than this factor and margin together
+_MARGIN = 10.0
+_CHECKPOINT_EVERY = 8
+
+
+class DivergenceGuard:
+    """A step reports the loss from before it, so weights are trusted only once a later step has scored them."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self._trusted, self._candidate = weights.clone(), weights.clone()
+        self._size = float(weights.norm()) if not weights.is_meta else 0.0
+        self._usual: float | None = None
+        self._diverged, self._settled = False, 0
+
+    def has_diverged(self, loss: float) -> bool:
+        if not math.isfinite(loss) or (self._usual is not None and loss > _BLOW_UP * self._usual + _MARGIN):
+            self._diverged = True
+        else:
+            self._usual = loss if self._usual is None else 0.9 * self._usual + 0.1 * loss
+        return self._diverged
+
+    def settle(self, weights: Tensor) -> bool:
+        """Ends a run of steps. Returns False if it had to restore the weights."""
+        # Huge weights can overflow into a uniform guess, whose loss looks harmless.
+        if self._diverged or not float(weights.dot(weights).sqrt()) < _BLOW_UP * self._size + _MARGIN:
+            weights.copy_(self._trusted)
+            self._candidate.copy_(self._trusted)
+            self._diverged, self._usual = False, None
+            return False
+        self._settled += 1
+        if self._settled % _CHECKPOINT_EVERY == 0:
+            self._size = float(weights.norm())
+            self._trusted, self._candidate = self._candidate, self._trusted.copy_(weights)
+        return True

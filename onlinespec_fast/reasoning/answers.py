@@ -1,0 +1,18 @@
+"""Checks a worked solution against a numeric answer, in the manner of GSM8K."""
+
+import re
+from decimal import Decimal
+
+_NUMBER = re.compile(r"(?:(?<![\w)])-)?\d[\d,]*(?:\.\d+)?")
+
+
+def final_number(text: str) -> Decimal | None:
+    """The first number after the last `\\boxed{` or `####`; without either, the last number."""
+    *marked, tail = re.split(r"\\boxed\{|####", text)
+    numbers = _NUMBER.findall(tail)
+    return Decimal(numbers[0 if marked else -1].replace(",", "")) if numbers else None
+
+
+def is_correct(text: str, answer: object) -> bool:
+    found = final_number(text)
+    return found is not None and found == final_number(str(answer))

@@ -1,0 +1,81 @@
+import json
+
+import pytest
+
+from onlinespec_fast.prompts import PromptError, read_prompts
+
+TEXTS = ["What is 1,5 + 2; roughly?", 'Say "你好" to Zoë']
+JSONL = "".join(json.dumps({"prompt": text}, ensure_ascii=False) + "\n" for text in TEXTS)
+QUOTED = ['"' + text.replace('"', '""') + '"' for text in TEXTS]
+FILES = {
+    "plain.jsonl": JSONL,
+    "blank-lines.jsonl": "\n" + JSONL.replace("\n", "\n \n"),
+    "keys.jsonl": JSONL.replace('"prompt"', '"Question "'),
+    "no-suffix": JSONL,
+    "list.json": json.dumps([{"PROMPT": text, "id": 1} for text in TEXTS], indent=2),
+    "strings.json": json.dumps(TEXTS),
+    "wrapped.json": json.dumps({"version": 1, "data": [{"question": text} for text in TEXTS]}),
+    "turns.jsonl": "\n".join(json.dumps({"turns": [text, "Again"]}) for text in TEXTS),
+    "messages.jsonl": "\n".join(json.dumps({"messages": [{"Role": "User", "content": text}]}) for text in TEXTS),
+    "sharegpt.json": json.dumps(
+        [{"conversations": [{"from": "human", "value": text}, {"from": "gpt", "value": "No."}]} for text in TEXTS]
+    ),
+    "commas.csv": f"id,Prompt\n1,{QUOTED[0]}\n\n2,{QUOTED[1]}\n",
+    "semicolons.csv": f"Exported prompts;;\n;;\nID; Question;\n1;{QUOTED[0]};\n2;{QUOTED[1]};\n;;\n",
+    "one-column.csv": "prompt\n" + "\n".join(QUOTED),
+    "tabs.tsv": f"prompt\tid\n{TEXTS[0]}\t1\n{TEXTS[1]}\t2\n",
+    "lines.txt": f"{TEXTS[0]}  \n\n{TEXTS[1]}",
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\r")]
+)
+def test_files_as_people_save_them(tmp_path, name, encoding, newline):
+    (tmp_path / name).write_bytes(FILES[name].replace("\n", newline).encode(encoding))
+    assert [prompt.messages for prompt in read_prompts(tmp_path / name)] == [
+        [{"role": "user", "content": text}] for text in TEXTS
+    ]
+
+
+def test_a_conversation_keeps_its_history(tmp_path):
+    roles = ["system", "user", "assistant", "user"]
+    messages = [{"role": role, "content": f"Turn {index}"} for index, role in enumerate(roles)]
+    (tmp_path / "chat.jsonl").write_text(json.dumps({"messages": messages}))
+    assert read_prompts(tmp_path / "chat.jsonl")[0].messages == messages
+
+
+def test_a_legacy_encoding_must_be_named(tmp_path):
+    (tmp_path / "a.txt").write_bytes("Hello\nZoë".encode("cp1252"))
+    with pytest.raises(PromptError, match=r"line 2: not valid utf-8.*--encoding"):
+        read_prompts(tmp_path / "a.txt")
+    assert read_prompts(tmp_path / "a.txt", "cp1252")[1].text == "Zoë"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.jsonl", JSONL + '\n{"prompt": oops}', "line 4: not valid JSON"),
+        ("a.jsonl", '{"prompt": "a"\n{"prompt": "b"}', "starts on line 1"),
+        ("a.jsonl", JSONL + '{"prompt": "a", "question": "b"}', "line 3: both prompt and question"),
+        ("a.jsonl", '{"prompt": "a", "Prompt": "b"}', "line 1: two keys differ only in case"),
+        ("a.jsonl", '{"text": "a"}', "line 1: none of prompt, question"),
+        ("a.jsonl", '{"prompt": 7}', "line 1: prompt must be text"),
+        ("a.jsonl", '{"prompt": " "}', "line 1: prompt is empty"),
+        ("a.jsonl", '{"prompt": "\\ud83d"}', "surrogate"),
+        ("a.jsonl", '{"messages": [{"role": "narrator", "content": "a"}]}', "unknown role"),
+        ("a.json", '["a", null]', "item 2"),
+        ("a.json", "[" * 100_000, "nested too deeply"),
+        ("a.csv", "prompt\nfine\nHello, world\n", "line 3: more cells than columns"),
+        ("a.csv", 'id,prompt\n1,"never closed\n2,b\n', "line 2: not valid CSV"),
+        ("a.csv", "id,text\n1,a\n", "no header"),
+        ("a.txt", "\n\n", "holds no prompts"),
+        ("a.txt", "fine\nPK\0\3", "line 2: a NUL"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_a_bad_file_is_explained(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    with pytest.raises(PromptError, match=message):
+        read_prompts(tmp_path / name)

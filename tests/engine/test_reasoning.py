@@ -1,0 +1,121 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from onlinespec_fast.learners import Ogd
+from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
+from onlinespec_fast.reasoning.answers import is_correct
+from onlinespec_fast.reasoning.preferences import Pair, dpo_loss, margin
+from tiny import prompt, tiny_model
+
+
+class Letters:
+    """Eight distinct letters, with token 7 as the blank line that ends a step."""
+
+    pieces = ("a", "b", "c", "d", "e", "f", "g", "\n\n", "<think>", "</think>")
+
+    def decode(self, tokens, **options):
+        return "".join(self.pieces[token] for token in tokens)
+
+    def encode(self, text, **options):
+        return [9, 7] if "</think>" in text else []
+
+
+@pytest.fixture(scope="module")
+def model():
+    return next(
+        model
+        for model in (tiny_model(vocab_size=10, seed=seed) for seed in range(50))
+        if 5 <= (text := model.generate(QUESTION, max_new_tokens=40)[0, 5:].tolist()).count(7) <= 12
+        and not {8, 9} & set(text)
+    )
+
+
+QUESTION = prompt(5, vocabulary=7)
+
+
+def reasoner(model, draft, **options):
+    return LookaheadReasoner(model, Letters(), draft, **{"method": "lr", "step_tokens": 12, "depth": 3} | options)
+
+
+@pytest.mark.parametrize("same_draft", [True, False])
+def test_exact_matches_reproduce_the_target(model, same_draft):
+    result = reasoner(model, model if same_draft else tiny_model(vocab_size=10, seed=99)).generate(QUESTION, 40)
+    assert result.tokens == model.generate(QUESTION, max_new_tokens=40)[0, 5:].tolist()
+    assert result.rounds == (-(-result.steps // 4) if same_draft else result.steps - result.accepted_steps)
+    assert (result.accepted_steps > result.steps / 2) == same_draft
+
+
+def test_an_accepted_step_keeps_the_drafts_words(model):
+    draft, asked = tiny_model(vocab_size=10, seed=99), []
+    draft.lm_head.weight.data[8:] = 0
+    result = reasoner(model, draft, judge=lambda *steps: asked.append(steps) or True).generate(QUESTION, 40)
+    ours, theirs = (
+        Letters().decode(each.generate(QUESTION, max_new_tokens=12)[0, 5:].tolist()) for each in (draft, model)
+    )
+    assert ours.startswith(asked[0][0])
+    assert theirs.startswith(asked[0][1])
+    assert result.text.startswith(asked[0][0])
+    assert not result.text.startswith(asked[0][1])
+
+
+def test_the_thinking_budget_closes_the_thought(model):
+    question = torch.cat([torch.tensor([[8]]), QUESTION], 1)
+    result = reasoner(model, model, thinking_budget=6).generate(question, 20, suppress_tokens=[8, 9])
+    assert result.tokens[6:8] == [9, 7]
+    assert len(result.tokens) == 20
+
+
+def test_dpo_loss_and_gradient_match_the_equation(model):
+    draft = tiny_model(vocab_size=10, seed=99)
+    student, pair = reasoner(model, draft).student, Pair([1, 2, 3], [4, 5, 7], [6, 7])
+
+    def log_probability(policy, step):
+        logits = policy(torch.tensor([pair.context + step])).logits[0, 2:-1]
+        return -F.cross_entropy(logits, torch.tensor(step), reduction="sum")
+
+    ratios = [log_probability(draft, step) - log_probability(model, step).detach() for step in pair[1:]]
+    expected = -F.logsigmoid(0.1 * ratios[0] - 0.1 * ratios[1])
+    reference_margin = (log_probability(model, pair.chosen) - log_probability(model, pair.rejected)).detach()
+    weights = {name: tensor.clone().requires_grad_() for name, tensor in student.weights.items()}
+    loss, name = dpo_loss(student, pair, reference_margin, 0.1, weights), "layers.0.mlp.up_proj.weight"
+    torch.testing.assert_close(loss, expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(loss, weights[name]), torch.autograd.grad(expected, draft.model.get_parameter(name))
+    )
+
+
+@pytest.mark.parametrize("method", ["osd-lr", "online-lr"])
+def test_learning_prefers_the_corrections(model, method):
+    learning = reasoner(model, "small-lm:1", method=method, learner=Ogd(rate=3e-3, chunk=2, epochs=15))
+    first = learning.generate(QUESTION, 40)
+    pairs, student = list(learning._pairs), learning.student
+    before = sum(margin(student, student.weights, pair) for pair in pairs)
+    assert all(
+        pair.context + pair.chosen == (QUESTION[0].tolist() + first.tokens)[: len(pair.context + pair.chosen)]
+        for pair in pairs
+    )
+    assert (first.updates, learning.generate(QUESTION, 40).updates > 0) == (0, True)
+    assert sum(margin(student, student.weights, pair) for pair in pairs) > before + 1
+    assert learning.generate(QUESTION, 40).tokens == first.tokens
+
+
+@pytest.mark.parametrize(("word", "verdict"), [(" Yes", True), ("no", False), ("Maybe", False)])
+def test_the_llm_judge_accepts_only_a_yes(model, word, verdict):
+    class Tokenizer(SimpleNamespace):
+        def __call__(self, text, **options):
+            assert "2 + 2 = 4" in text
+            assert "four" in text
+            return {"input_ids": QUESTION}
+
+    assert LlmJudge(model, Tokenizer(chat_template=None, decode=lambda tokens: word))("2 + 2 = 4", "four") is verdict
+
+
+@pytest.mark.parametrize(
+    ("text", "answer", "correct"),
+    [("so 3 + 4 = 7.", "7", True), (r"\boxed{1,200} of 5", 1200, True), ("10-3", "#### 3", True), ("none", "0", False)],
+)
+def test_answers(text, answer, correct):
+    assert is_correct(text, answer) is correct

@@ -12,7 +12,7 @@ namespace {
 constexpr size_t kLocalEntries = 1 << 17;
 constexpr float kSharedHalfLife = 200, kLocalHalfLife = 0.01f;
 constexpr float kMaxTotal = 256;  // counts halve here, so that old traffic fades
-constexpr float kRate = 0.1f;
+constexpr float kRate = 0.02f;
 constexpr float kChoiceWeight = 0.5f;  // the rest of a count is spread as the target's probabilities are
 constexpr float kSmallestCount = 0.02f;
 

@@ -15,11 +15,8 @@ static INLINE void descend_vector(const DescendArgs& args, const Hyperparameters
   const Vec weight = read(args.weights.at(i));
   Vec direction = read(args.grad.at(i)) * h.grad_scale;
   if (args.moments) {
-    Vec mean = read(args.moments.at(0, i)) * h.beta1 + direction * (1 - h.beta1);
-    Vec square = read(args.moments.at(1, i)) * h.beta2 + direction * direction * (1 - h.beta2);
-    // Moments of an idle weight decay into subnormals, which many processors handle very slowly.
-    mean = select((mean < 1e-30f) & (mean > -1e-30f), Vec{}, mean);
-    square = select(square < 1e-30f, Vec{}, square);
+    const Vec mean = flushed(read(args.moments.at(0, i)) * h.beta1 + direction * (1 - h.beta1));
+    const Vec square = flushed(read(args.moments.at(1, i)) * h.beta2 + direction * direction * (1 - h.beta2));
     write(args.moments.at(0, i), mean);
     write(args.moments.at(1, i), square);
     direction = mean * (1 / h.correction1) / (square_root(square * (1 / h.correction2)) + h.eps);

@@ -38,7 +38,7 @@ static RowLoss soft_loss(float* draft, float* target, int64_t count, float weigh
   const float draft_scale = 1 / nonzero(draft_total), target_scale = 1 / nonzero(target_total);
   const float overlap = row_sum(count, [&](int64_t i) {
     const Vec q = load(draft + i) * draft_scale, p = load(target + i) * target_scale;
-    store(draft + i, (q - p) * weight);
+    store(draft + i, flushed((q - p) * weight));
     return select(q < p, q, p);
   });
   return {float(gap_total * target_scale) + std::log(target_scale / draft_scale), overlap};
@@ -47,7 +47,7 @@ static RowLoss soft_loss(float* draft, float* target, int64_t count, float weigh
 static RowLoss hard_loss(float* draft, int64_t label, int64_t count, float weight) {
   const float shift = shift_for(draft, count), logit = draft[label] - shift;
   const float total = nonzero(exponentiate(draft, shift, draft, count)), probability = draft[label] / total;
-  for (int64_t i = 0; i < count; i += kLanes) store(draft + i, load(draft + i) * (weight / total));
+  for (int64_t i = 0; i < count; i += kLanes) store(draft + i, flushed(load(draft + i) * (weight / total)));
   draft[label] = (probability - 1) * weight;
   return {std::log(total) - logit, probability};
 }

@@ -178,6 +178,9 @@ static INLINE Vec exp(Vec x) {
   return select(x < -87.f, Vec{}, series * (Vec)(((BitVec)shifted + 127) << 23));
 }
 
+// Keeps results clear of subnormals, which many processors handle a hundred times slower.
+static INLINE Vec flushed(Vec value) { return select((value < 1e-30f) & (value > -1e-30f), Vec{}, value); }
+
 // The largest of a padded row; NaNs are passed over.
 static inline float row_max(const float* row, int64_t count) {
   Vec even = splat(-kInfinity), odd = even;

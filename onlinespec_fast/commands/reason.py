@@ -55,7 +55,7 @@ def main(arguments: argparse.Namespace) -> None:
     with appending(arguments.out) as out:
         for prompt, ids in tqdm(list(zip(prompts, encoded, strict=True))[done:], total=len(prompts), initial=done):
             reasoning = reasoner.generate(ids, arguments.max_new_tokens)
-            result = (
+            result: dict[str, Any] = (
                 {"prompt": prompt.text, "text": reasoning.text} | asdict(reasoning) | {"tokens": len(reasoning.tokens)}
             )
             if alone is not None:

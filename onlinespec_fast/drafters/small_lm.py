@@ -118,6 +118,7 @@ class SmallLm(Student):
         self._runner = make_target(self.model)
         self.capturable = self._runner.capturable
         self._vocabulary = target.vocabulary
+        self._output_layers: dict[torch.dtype, tuple[Tensor, Tensor | None]] = {}
         self._shared = min(target.vocabulary, len(target.embedding), self._runner.vocabulary)
 
     def _readable(self, tokens: Tensor) -> Tensor:
@@ -166,8 +167,12 @@ class SmallLm(Student):
         return torch.func.functional_call(self.model.base_model, dict(weights), (), inputs | {"use_cache": False})[0][0]
 
     def output_layer(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        head = self.model.get_output_embeddings()
-        return head.weight[: self._shared].to(dtype), None if head.bias is None else head.bias[: self._shared].to(dtype)
+        """The frozen head in the training dtype, converted once."""
+        if dtype not in self._output_layers:
+            head = self.model.get_output_embeddings()
+            bias = None if head.bias is None else head.bias[: self._shared].to(dtype)
+            self._output_layers[dtype] = head.weight[: self._shared].to(dtype), bias
+        return self._output_layers[dtype]
 
     def loss(self, weights: Weights, window: Window) -> Tensor:
         hidden = self.hidden_states(weights, window.tokens, window.present)[window.context :]

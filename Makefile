@@ -30,7 +30,7 @@ lint: env
 	$(BIN)/mypy
 
 bench-kernels: env
-	$(BIN)/pytest -q bench/kernels
+	$(BIN)/pytest -q bench/kernels --benchmark-max-time=0.5 --benchmark-columns=min,median,iqr,rounds
 
 env: .venv/installed
 

@@ -26,7 +26,7 @@ from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.prompts import read_prompts
 from onlinespec_fast.stats import Tally
 
-CHUNK, NODES, WARM_UP_PASSES = 12, 16, 3
+CHUNK, NODES, TIMED_NODES, WARM_UP_PASSES = 12, 16, 8, 3
 RATE_FACTORS = (1 / 3, 1, 3)
 DOMAINS = ("gsm8k", "spider", "mbpp", "finance")
 COMPARISONS = (("opt-hydra", "osd-hydra"), ("ens-eagle3", "osd-eagle3"))
@@ -113,14 +113,14 @@ class Experiment:
         return self.kept(name, compute)
 
     def time(self, stream):
-        """Tokens/s on the real target, at this machine's default tree size. The methods take turns on each prompt."""
+        """Tokens/s on the real target, speculating in every round. The methods take turns on each prompt."""
 
         def compute():
             shutil.rmtree(self.work / "timing", ignore_errors=True)
             decoders = {"none": Engine(self.model, "none").complete, "transformers": plain_decoder(self.model)}
             for method in METHODS:
                 state = shutil.copytree(self.work / f"final-{method}-{stream}", self.work / "timing" / method)
-                decoders[method] = Engine(self.model, state_dir=state).complete
+                decoders[method] = Engine(self.model, state_dir=state, nodes=TIMED_NODES).complete
             tallies = {name: Tally() for name in decoders}
             for index, ids in enumerate(self.prompts(*TIMED[stream])):
                 for name, complete in decoders.items():

@@ -30,7 +30,7 @@ def request_for(model, prompts, max_new_tokens):
 def record(model, prompts, max_new_tokens, path):
     drafter = Ngram()
     drafter.taps = recorded_taps(model)
-    decoder = Engine(model, drafter, "none", reuse_prefix=True)._speculator.decoder
+    decoder = Engine(model, drafter, "none", nodes=8, reuse_prefix=True)._speculator.decoder
     decoder.keeps_episodes = True
     episodes = [decoder.decode(request_for(model, [prompt], max_new_tokens), Tally())[1][0] for prompt in prompts]
     tensors = {str(i): {name: getattr(episode, name) for name in FIELDS} for i, episode in enumerate(episodes)}
@@ -67,24 +67,17 @@ class RecordedDecoder(Decoder):
         self.drafter.begin(request)
         return batch
 
-    def _round(self, batch, transcript, tally):
-        rows, drafter = len(self._episodes), self.drafter.choose()
-        batch.lengths[:rows] = torch.tensor(batch.host_lengths)
-        self._draft(batch, drafter)
-        trees = zip(*(field.cpu().numpy() for field in batch.tree.part(rows, self._tree_size(drafter))), strict=True)
-        return [self._judge(*arguments) for arguments in zip(self._episodes, batch.host_lengths, trees, strict=True)]
+    def _round(self, batch, transcript, active, tally):
+        batch.lengths[: len(self._episodes)] = torch.tensor(batch.host_lengths)
+        self._draft(batch, self.drafter)
+        rows = zip(self._episodes, batch.host_lengths, batch.tree.on_host(), strict=False)
+        return [self._judge(*row) for row in rows]
 
     def _judge(self, episode, length, tree):
-        tokens, parents, _ = tree
-        children = {link: node for node, link in enumerate(zip(parents.tolist(), tokens.tolist(), strict=True))}
-        node, path, emitted = 0, [], []
-        for token in episode.tokens[length + 1 :].tolist():
-            path.append(node)
-            emitted.append(token)
-            if (node := children.get((node, token))) is None:
-                break
+        text = episode.tokens[length + 1 :].tolist()
+        path = tree.follow(text)[: len(text)]
         first, tops = length + 1 - len(prompt_of(episode)), []
         for recorded in (episode.top_ids.cpu().numpy(), episode.top_logprobs.cpu().numpy()):
-            tops.append(np.zeros((len(tokens), recorded.shape[1]), recorded.dtype))  # known along the path only
+            tops.append(np.zeros((len(tree.tokens), recorded.shape[1]), recorded.dtype))  # known along the path only
             tops[-1][path] = recorded[first : first + len(path)]
-        return RowReport(emitted, path, False, *tree, *tops)
+        return RowReport(text[: len(path)], path, False, tree, *tops)

@@ -1,17 +1,17 @@
 """The decode loop: draft, verify, roll back, until every row has finished."""
 
-import itertools
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from onlinespec_kernels import Sampling
-from onlinespec_kernels.backend import instruction_set
 from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from . import host_walk
 from .batch import Batch
+from .controller import SIZES, Controller, size_limit
 from .drafters import Drafter
 from .drafters.student import CATCH_UP_WIDTHS
 from .feedback import Episode, Labels
@@ -27,20 +27,16 @@ from .verifier import RowReport, Verifier
 _HEADROOM = 2 * MAX_TREE_NODES  # a tree past the last token, and a drafter's fixed-width catch-up
 
 
-def default_nodes(target: Target) -> int:
-    """About the largest tree that costs little more than one token does, which is when weights are the limit."""
-    if target.device.type != "cpu":
-        return 32
-    return 16 if (instruction_set(), target.dtype) == ("amx", torch.bfloat16) else 8
-
-
 class Decoder:
-    def __init__(self, target: Target, drafter: Drafter, nodes: int, graphs: Graphs, reuse_prefix: bool) -> None:
+    def __init__(self, target: Target, drafter: Drafter, nodes: int | None, graphs: Graphs, reuse_prefix: bool) -> None:
+        """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
         self.target, self.drafter, self.nodes, self.graphs = target, drafter, nodes, graphs
         self._reuse_prefix, self._stopwatch = reuse_prefix, Stopwatch(target.device)
         self._held: dict[int, list[list[int]]] = {}  # the last request's cached tokens, by version of the weights
         self._storage: Batch | None = None
         self.keeps_episodes = False
+        self.controller = Controller() if nodes is None and drafter.max_nodes > 1 else None
+        self._fallback = drafter.fallback or Drafter()
 
     def reserve(self, rows: int, length: int) -> Batch:
         """A batch with room for `rows` texts of `length` tokens."""
@@ -52,7 +48,8 @@ class Decoder:
             self._storage = old = None  # freed before its successor is allocated
             self.graphs.clear()
             self.forget_prefix()
-            storage = Batch.allocate(self.target, rows, capacity, self.nodes, self.drafter.taps)
+            nodes = self.nodes or (size_limit(rows) if self.controller else 1)
+            storage = Batch.allocate(self.target, rows, capacity, nodes, self.drafter.taps)
             self.verifier = Verifier(self.target, storage, self.drafter.taps)
             self.drafter.allocate(storage)
             self._storage = storage
@@ -80,36 +77,50 @@ class Decoder:
             key = ("draft", batch.rows, drafter.prepare(batch))
             self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
 
-    def _tree_size(self, drafter: Drafter) -> int:
-        return min(self.nodes, drafter.max_nodes)
-
-    def _verify(self, batch: Batch, drafter: Drafter) -> None:
-        nodes = self._tree_size(drafter)
+    def _verify(self, batch: Batch, nodes: int, draft_probs: Tensor | None) -> None:
         with phase("verify"):
-            region = partial(self.verifier.verify, batch, nodes, drafter.draft_probs)
-            self.graphs.run(("verify", batch.rows, nodes, id(drafter.draft_probs)), region, self.target.capturable)
+            region = partial(self.verifier.verify, batch, nodes, draft_probs)
+            self.graphs.run(("verify", batch.rows, nodes, id(draft_probs)), region, self.target.capturable)
 
     def _roll_back(self, batch: Batch, nodes: int) -> None:
         with phase("rollback"):
             self.graphs.run(("rollback", batch.rows, nodes), partial(self.verifier.roll_back, batch, nodes))
 
-    def _round(self, batch: Batch, transcript: Transcript, tally: Tally) -> list[RowReport]:
-        request, verifier, drafter = transcript.request, self.verifier, self.drafter.choose()
-        nodes = self._tree_size(drafter)
-        self._stopwatch.mark(0)
+    def _tree_size(self, batch: Batch, drafter: Drafter, active: list[int]) -> int:
+        most = min(batch.nodes, drafter.max_nodes)
+        if self.controller is None:
+            return most
+        # Looking costs a GPU a read, and would bias a sampled chain by letting a draft decide its own place.
+        trees = batch.tree.on_host() if batch.text.is_cpu and drafter.draft_probs is None else None
+        return self.controller.size(trees and [trees[row] for row in active], len(active), most)
+
+    def _round(self, batch: Batch, transcript: Transcript, active: list[int], tally: Tally) -> list[RowReport]:
+        request, verifier, controller, watch = transcript.request, self.verifier, self.controller, self._stopwatch
+        full = controller is None or controller.start(batch.rows, max(batch.host_lengths))
+        drafter, regions = self.drafter.choose() if full else self._fallback, len(self.graphs)
+        watch.mark(0)
         self._draft(batch, drafter)
         if request.lockstep:
             host_walk.pad_finished_rows(batch, transcript)
-        self._stopwatch.mark(1)
-        self._verify(batch, drafter)
-        self._stopwatch.mark(2)
+        watch.mark(1)
+        nodes = self._tree_size(batch, drafter, active)
+        self._verify(batch, nodes, drafter.draft_probs)
+        watch.mark(2)
         if request.processors is not None:
             with request.callers_mode():
                 host_walk.walk(batch, verifier.logits(batch, nodes), verifier.verdict(batch, nodes), transcript)
         self._roll_back(batch, nodes)
         reports = verifier.read(batch, nodes)
-        tally.draft_seconds += self._stopwatch.seconds(0, 1)
-        tally.verify_seconds += self._stopwatch.seconds(1, 2)
+
+        draft_seconds, verify_seconds = watch.seconds(0, 1), watch.seconds(1, 2)
+        tally.draft_seconds += draft_seconds
+        tally.verify_seconds += verify_seconds
+        if controller is not None and (rows := [row for row in active if reports[row].emitted]):
+            fallbacks = self._fallback.latest and [self._fallback.latest[row] for row in rows]
+            recorded = len(self.graphs) > regions
+            controller.record(
+                [reports[row] for row in rows], fallbacks, None if recorded else (draft_seconds, verify_seconds)
+            )
         return reports
 
     def warm_up(self, rows: int, length: int) -> None:
@@ -118,13 +129,15 @@ class Decoder:
         request = Request(ids, ids.tolist(), max_new_tokens=0, learn=False)
         self.reserve(rows, length)
         batch = self._prefill(request)
-        for drafter, width in itertools.product(self.drafter.choices, CATCH_UP_WIDTHS):
-            drafter.begin(request)
-            batch.host_lengths[:] = [width] * rows
-            self._draft(batch, drafter)
-            if width == CATCH_UP_WIDTHS[0]:
-                self._verify(batch, drafter)
-                self._roll_back(batch, self._tree_size(drafter))
+        for drafter in [*self.drafter.choices, *[self._fallback] * (self.controller is not None)]:
+            for width in CATCH_UP_WIDTHS:
+                drafter.begin(request)
+                batch.host_lengths[:] = [width] * rows
+                self._draft(batch, drafter)
+            most = min(batch.nodes, drafter.max_nodes)
+            for nodes in [size for size in SIZES if size <= most] if self.controller else [most]:
+                self._verify(batch, nodes, drafter.draft_probs)
+                self._roll_back(batch, nodes)
 
     def decode(self, request: Request, tally: Tally) -> tuple[Transcript, list[Episode]]:
         with phase("prefill"):
@@ -133,7 +146,7 @@ class Decoder:
         labels = [Labels() for _ in request.prompts]
         active = list(range(len(labels)))
         while not transcript.done:
-            reports = self._round(batch, transcript, tally)
+            reports = self._round(batch, transcript, active, tally)
             for row, report in enumerate(reports):
                 batch.host_lengths[row] += len(report.emitted)
             for row in active:

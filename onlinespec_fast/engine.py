@@ -41,7 +41,8 @@ class Engine:
 
     `method` is one of the paper's names, and sets whichever of `drafter` and `learner` is left at "auto".
     `state_dir` is resumed if it holds a state, and is saved every few minutes and on `close`.
-    `nodes` is the tree size, root included. `draft_length` caps the tree's depth; "auto" sets it from the
+    `nodes` fixes the tree size, root included; by default it follows measured costs, as does the use of
+    the drafter. `draft_length` caps the tree's depth; "auto" sets it from the
     measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps the
     last request's cache for a prompt that starts alike; it cannot see weights written through `.data`.
     """

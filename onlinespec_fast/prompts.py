@@ -79,13 +79,13 @@ def _message(turn: Any) -> dict[str, str]:
         raise ValueError("each message must be an object with a role and content")
     turn = _lowered(turn)
     role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
-    if str(role).lower() not in _ROLES:
+    if str(role).strip().lower() not in _ROLES:
         raise ValueError(f"unknown role {role!r}")
     if isinstance(content, list) and all(
         isinstance(part, dict) and isinstance(part.get("text"), str) for part in content
     ):
         content = "".join(part["text"] for part in content)
-    role = _ROLES[str(role).lower()]
+    role = _ROLES[str(role).strip().lower()]
     return {
         "role": role,
         "content": content if role != "user" and content == "" else _text(content, "a message's content"),

@@ -11,7 +11,7 @@ from torch import Tensor
 from onlinespec_kernels import KVCache
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from .decoder import Decoder, default_nodes
+from .decoder import Decoder
 from .drafters import Drafter, feature, make_drafter, restore_drafter
 from .graphs import Graphs, make_graphs
 from .learners import learner_spec, make_learner
@@ -116,8 +116,7 @@ class Speculator:
         if isinstance(settings.draft_length, int):
             self.drafter.set_depth(settings.draft_length)
         graphs = make_graphs(target.device, settings.graphs)
-        nodes = settings.nodes or min(default_nodes(target), self.drafter.max_nodes)
-        self._decoder = Decoder(target, self.drafter, nodes, graphs, settings.reuse_prefix)
+        self._decoder = Decoder(target, self.drafter, settings.nodes, graphs, settings.reuse_prefix)
         if self.learner is not None:
             # On a CPU an update is a few large products, and replaying would only add copies.
             graphs = Graphs() if target.device.type == "cpu" else graphs
@@ -160,10 +159,10 @@ class Speculator:
             request.streamer.end()
         tally.decode_seconds = time.perf_counter() - started
         if episodes and self.trainers:
+            share = decoder.controller.learning_share(self.stats.updates) if decoder.controller else 1.0
             with phase("learn"):
-                tally.updates = sum(
-                    trainer.learn(episodes, tally.decode_seconds / len(self.trainers)) for trainer in self.trainers
-                )
+                for trainer in self.trainers:
+                    tally.updates += trainer.learn(episodes, tally.decode_seconds * share / len(self.trainers))
             tally.learn_seconds = time.perf_counter() - started - tally.decode_seconds
         if self._settings.draft_length == "auto":
             self._adapt_depth(tally)

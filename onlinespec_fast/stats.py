@@ -17,8 +17,8 @@ def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> f
     The drafter is taken at its word: the root's children have the probabilities that it gave them, and the
     rest is spread evenly. The target is its top tokens at the request's temperature, so one token if greedy.
     """
-    children = report.parents == 0
-    given = dict(zip(report.tokens[children].tolist(), report.probabilities[children].tolist(), strict=True))
+    tokens, parents, probabilities = report.draft
+    given = dict(zip(tokens[parents == 0].tolist(), probabilities[parents == 0].tolist(), strict=True))
     elsewhere = max(1 - sum(given.values()), 1e-6) / vocabulary
     logits = report.top_logprobs[0].astype(np.float64)
     weights = np.exp((logits - logits[0]) / temperature) if temperature else np.ones(1)
@@ -100,11 +100,8 @@ class Tally:
             setattr(self, name, getattr(self, name) + value)
 
     def add_round(self, report: RowReport, temperature: float, vocabulary: int) -> None:
-        depths = [0]
-        for node, parent in enumerate(report.parents[1:].tolist(), 1):
-            depths.append(depths[parent] + 1 if 0 <= parent < node else 0)
         self.rounds += 1
-        self.depths += max(depths)
+        self.depths += int(report.verified.depths().max())
         self.accepted += max(len(report.path) - 1, 0)
         self.rejections += report.rejected
         self.regret += 0 if report.failed else root_divergence(report, temperature, vocabulary)

@@ -2,9 +2,34 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+
+class HostTree(NamedTuple):
+    """One row of a Tree, on the host."""
+
+    tokens: np.ndarray
+    parents: np.ndarray
+    probabilities: np.ndarray
+
+    def depths(self) -> np.ndarray:
+        """0 for the root and for padding."""
+        depths = [0]
+        for node, parent in enumerate(self.parents[1:].tolist(), 1):
+            depths.append(depths[parent] + 1 if 0 <= parent < node else 0)
+        return np.array(depths)
+
+    def follow(self, text: list[int], nodes: int | None = None) -> list[int]:
+        """The path from the root, among the first `nodes`, that spells the longest start of `text`."""
+        path = [0]
+        links = zip(self.parents[:nodes].tolist(), self.tokens[:nodes].tolist(), strict=True)
+        for node, link in enumerate(links):
+            if len(path) <= len(text) and link == (path[-1], text[len(path) - 1]):
+                path.append(node)
+        return path
 
 
 class Tree(NamedTuple):
@@ -23,6 +48,9 @@ class Tree(NamedTuple):
 
     def part(self, batch: int, nodes: int | None = None) -> "Tree":
         return Tree(*(field[:batch, :nodes] for field in self))
+
+    def on_host(self) -> list[HostTree]:
+        return [HostTree(*row) for row in zip(*(field.cpu().numpy() for field in self), strict=True)]
 
     def copy_(self, other: "Tree") -> None:
         for field, source in zip(self, other, strict=True):

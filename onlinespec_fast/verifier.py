@@ -1,6 +1,7 @@
 """The target's half of a round, as two regions, and the one report that the host reads back."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from onlinespec_kernels import Verdict, top_tokens, tree_ancestors, verify_chain
 
 from .batch import Batch, leading
 from .targets import Target
+from .tree import HostTree
 
 TOP_TOKENS = 8  # how much of the target's distribution is kept as feedback
 
@@ -21,22 +23,29 @@ class RowReport(NamedTuple):
     emitted: list[int]
     path: list[int]  # the node after which each emitted token came
     failed: bool  # the logits after the last emitted token were unusable
-    tokens: np.ndarray  # [nodes], as in Tree
-    parents: np.ndarray
-    probabilities: np.ndarray
-    top_ids: np.ndarray  # [nodes, k]: the target's likeliest tokens after each node
+    draft: HostTree  # all of it, verified or not
+    top_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node
     top_logprobs: np.ndarray
+
+    @property
+    def nodes(self) -> int:
+        return len(self.top_ids)
+
+    @property
+    def verified(self) -> HostTree:
+        return HostTree(*(field[: self.nodes] for field in self.draft))
 
     @property
     def rejected(self) -> bool:
         """Whether the last token corrected a draft, rather than followed the end of one."""
-        drafts = self.tokens[self.parents == self.path[-1]].tolist() if self.path else []
+        tokens, parents, _ = self.verified
+        drafts = tokens[parents == self.path[-1]].tolist() if self.path else []
         return bool(drafts) and self.emitted[-1] not in drafts
 
 
 class Verifier:
     def __init__(self, target: Target, batch: Batch, taps: Sequence[int]) -> None:
-        self._target, self._taps = target, taps
+        self._target, self._taps, self._drafted = target, taps, batch.nodes
         self.top = min(TOP_TOKENS, target.vocabulary)
         most = batch.rows * batch.nodes
         self._logits = batch.features.new_empty(most * target.vocabulary, dtype=target.logits_dtype)
@@ -45,7 +54,7 @@ class Verifier:
         self._report = batch.text.new_empty(batch.rows * sum(self._report_widths(batch.nodes)))
 
     def _report_widths(self, nodes: int) -> list[int]:
-        return [1, 2 + 2 * nodes, nodes, nodes, nodes * self.top, nodes, nodes * self.top]
+        return [1, 2 + 2 * nodes, self._drafted, self._drafted, nodes * self.top, self._drafted, nodes * self.top]
 
     def logits(self, batch: Batch, nodes: int) -> Tensor:
         return leading(self._logits, batch.rows, nodes, self._target.vocabulary)
@@ -82,7 +91,7 @@ class Verifier:
             batch.features[rows, positions] = self._node_features(batch, nodes)[rows, verdict.path.clamp(min=0)]
         batch.cache.commit(verdict.path, counts)
 
-        tokens, parents, probabilities = batch.tree.part(batch.rows, nodes)
+        tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(self.logits(batch, nodes).flatten(0, 1), self.top)
         floats = torch.cat([probabilities, top_logprobs.view(batch.rows, -1)], 1).double().view(torch.int64)
         fields = [counts[:, None], verdict.packed, tokens, parents, top_ids.view(batch.rows, -1), floats]
@@ -92,12 +101,12 @@ class Verifier:
         """The round's one transfer to the host."""
         widths = self._report_widths(nodes)
         packed = leading(self._report, batch.rows, sum(widths)).to("cpu", copy=True).numpy()
+        bounds = [0, *accumulate(widths)]
+        fields = (packed[: len(batch.host_lengths), start:end] for start, end in pairwise(bounds))
         reports = []
-        for row in packed[: len(batch.host_lengths)]:
-            (count,), verdict, tokens, parents, top_ids, *floats = np.split(row, np.cumsum(widths)[:-1])
+        for (count,), verdict, tokens, parents, top_ids, *floats in zip(*fields, strict=True):
             probabilities, top_logprobs = (field.view(np.float64).astype(np.float32) for field in floats)
             path, emitted = verdict[2:].reshape(2, nodes)[:, :count].tolist()
-            tree = tokens, parents, probabilities
             top = top_ids.reshape(nodes, -1), top_logprobs.reshape(nodes, -1)
-            reports.append(RowReport(emitted, path, bool(verdict[1]), *tree, *top))
+            reports.append(RowReport(emitted, path, bool(verdict[1]), HostTree(tokens, parents, probabilities), *top))
         return reports

@@ -8,6 +8,7 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 
+from onlinespec_fast.speculator import Settings
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_sets
 
@@ -42,3 +43,10 @@ def backend(request):
 @pytest.fixture(params=[torch.float32, torch.float16, torch.bfloat16], ids=["fp32", "fp16", "bf16"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def steady_trees(request, monkeypatch):
+    """Trees of 16 nodes unless a test asks for another size, so that no count of rounds depends on the clock."""
+    if not request.node.get_closest_marker("controlled"):
+        monkeypatch.setattr("onlinespec_fast.engine.Settings", lambda nodes, *rest: Settings(nodes or 16, *rest))

@@ -13,13 +13,12 @@ _FEW_ROWS = 128
 def uses_native_product(rows: int, weight: Tensor) -> bool:
     """False where torch's product is the faster one.
 
-    With many rows torch can afford to repack the weights, and wins wherever the processor multiplies the
-    dtype directly. Elsewhere its half-precision product is several times slower at any size.
+    With many float32 rows torch can afford to repack the weights. Half precision always stays here, so that a
+    row's rounding never depends on how many others there are.
     """
     if backend_for(weight) != "native" or weight.stride(1) != 1 or instruction_set() == "portable":
         return False
-    multiplied_directly = weight.dtype == torch.float32 or (weight.dtype, instruction_set()) == (torch.bfloat16, "amx")
-    return rows <= _FEW_ROWS or not multiplied_directly
+    return rows <= _FEW_ROWS or weight.dtype != torch.float32
 
 
 def linear_reference(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

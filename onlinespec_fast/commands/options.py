@@ -51,7 +51,9 @@ def add_engine_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--learner", default="auto", choices=LEARNERS)
     add_learner_options(parser)
-    parser.add_argument("--nodes", type=positive, metavar="N", help="the tree size, root included, at most 64")
+    parser.add_argument(
+        "--nodes", type=positive, metavar="N", help="a fixed tree size, at most 64; default: by measured cost"
+    )
     parser.add_argument(
         "--draft-length", type=lambda text: text if text == "auto" else positive(text), metavar="N|auto"
     )

@@ -23,7 +23,7 @@ class Bandit(Group):
         super().__init__(parts)
         self.name = f"{self.kind}:" + ",".join(part.name for part in parts)
         self.totals = np.zeros((2, len(parts)))  # per arm: pulls, reward
-        self._arm = 0
+        self._arm, self._chosen = 0, False
 
     @property
     def choices(self) -> Sequence[Drafter]:
@@ -37,12 +37,13 @@ class Bandit(Group):
         self.totals[:, arm] += 1, reward
 
     def choose(self) -> Drafter:
-        self._arm = self.select()
+        self._arm, self._chosen = self.select(), True
         return self.parts[self._arm].choose()
 
     def observe(self, row: int, report: RowReport) -> None:
         super().observe(row, report)
-        if self.learning:
+        if self.learning and self._chosen:  # one reward a choice; a round without drafting earns none
+            self._chosen = False
             self.update(self._arm, min(max(len(report.path) - 1, 0) / _FULL_REWARD, 1))
 
     def state_dict(self) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..batch import Batch
 from ..request import Request
 from ..targets import Target
-from ..tree import Tree
+from ..tree import HostTree, Tree
 from ..verifier import RowReport
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Drafter:
     capturable = True
     taps: Sequence[int] = ()  # the target's hidden states that it reads
     draft_probs: Tensor | None = None  # [rows, nodes - 1, vocabulary] if the tree is a chain sampled from these
+    latest: list[HostTree] | None = None  # its newest trees, if it drafts on the host
     starting_state: Mapping[str, Tensor] | None = None  # a saved `state_dict`, to load once it is attached
 
     def fresh_copy(self) -> Drafter:
@@ -52,6 +53,11 @@ class Drafter:
     def choices(self) -> Sequence[Drafter]:
         """What `choose` may return."""
         return [self]
+
+    @property
+    def fallback(self) -> Drafter | None:
+        """A part that drafts on the host at next to no cost, for when the whole does not pay."""
+        return None
 
     def choose(self) -> Drafter:
         """The drafter for the coming round."""

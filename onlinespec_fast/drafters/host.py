@@ -32,6 +32,7 @@ class HostDrafter(Drafter):
         tree = Tree.empty(batch.rows, batch.nodes, "cpu")
         self.fill(*(field.numpy() for field in tree))
         self._tree.part(batch.rows).copy_(tree)
+        self.latest = tree.on_host()
         return id(self)
 
     def propose(self, batch: Batch) -> Tree:

@@ -38,7 +38,7 @@ class Ngram(HostDrafter):
     def observe(self, row: int, report: RowReport) -> None:
         if self.learning and not report.failed:
             top = report.top_ids, np.exp(report.top_logprobs)
-            self._index.learn(row, report.tokens, report.parents, *top, report.path, report.emitted)
+            self._index.learn(row, *report.verified[:2], *top, report.path, report.emitted)
         self._index.extend(row, report.emitted)
 
     def spec(self) -> dict[str, Any]:

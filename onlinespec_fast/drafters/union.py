@@ -1,6 +1,6 @@
-"""Merges several drafters' trees into one, scoring each path by the mean of their probabilities for it."""
+"""Merges several drafters' trees into one, scoring each path by a mixture of their probabilities for it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -9,9 +9,15 @@ from onlinespec_kernels import tree_ancestors
 from onlinespec_kernels.tree import ancestor_bits
 
 from ..batch import Batch
+from ..request import Request
+from ..targets import Target
 from ..tree import Tree, best_nodes
 from .base import Drafter
 from .group import Group
+from .ngram import Ngram
+
+_MIXING_RATE = 0.03
+_PULL = 0.01  # towards equal weights, so that a part which has improved can come back
 
 
 def _path_hashes(tree: Tree) -> Tensor:
@@ -22,11 +28,12 @@ def _path_hashes(tree: Tree) -> Tensor:
     return (bits * codes[:, None]).sum(-1)
 
 
-def merge(trees: Sequence[Tree], nodes: int) -> Tree:
+def merge(trees: Sequence[Tree], weights: Tensor, nodes: int) -> Tree:
     hashes = torch.cat([_path_hashes(tree) for tree in trees], 1)
     same = (hashes[:, :, None] == hashes[:, None]).float()
     first = same.argmax(-1)  # the candidate that stands for each path
-    probabilities = (same * torch.cat([tree.probabilities for tree in trees], 1)[:, None]).sum(-1) / len(trees)
+    weighted = torch.stack([tree.probabilities for tree in trees], 1) * weights[:, None]
+    probabilities = (same * weighted.flatten(1)[:, None]).sum(-1)
     probabilities = probabilities * (first == torch.arange(first.shape[1], device=first.device))
     parents = torch.cat([tree.parents.clamp(min=0) + index * nodes for index, tree in enumerate(trees)], 1)
     parents = first.gather(1, parents).masked_fill(first == 0, -1)
@@ -41,9 +48,51 @@ class Union(Group):
         if any(part.choices != [part] for part in parts):
             raise ValueError("a bandit may choose among unions, but cannot be part of one")
         self.name = "+".join(part.name for part in parts)
+        self.weights = torch.full((len(parts),), 1 / len(parts), dtype=torch.float32, device="cpu")
+
+    @property
+    def fallback(self) -> Drafter | None:
+        return next((part for part in self.parts if isinstance(part, Ngram)), None)
+
+    def attach(self, target: Target, first_tap: int = 0) -> None:
+        super().attach(target, first_tap)
+        self.weights = self.weights.to(target.device)
+
+    def allocate(self, batch: Batch) -> None:
+        super().allocate(batch)
+        # What each part last said would follow the root, and where that token will stand.
+        self._guesses = batch.text.new_zeros(batch.rows, len(self.parts), batch.nodes)
+        self._stakes = self.weights.new_zeros(self._guesses.shape)
+        self._asked, self._rate = batch.text.new_zeros(batch.rows, 1), self.weights.new_zeros(())
+
+    def begin(self, request: Request) -> None:
+        super().begin(request)
+        self._stakes.zero_()
+        self._rate.fill_(_MIXING_RATE * request.learn)
 
     def prepare(self, batch: Batch) -> Hashable:
         return tuple(part.prepare(batch) for part in self.parts)
 
+    def _reweigh(self, batch: Batch, trees: list[Tree]) -> None:
+        """One step of online EM: weight moves to the parts that gave the last root's true successor most."""
+        guesses, stakes, asked = (tensor[: batch.rows] for tensor in (self._guesses, self._stakes, self._asked))
+        credit = (stakes * (guesses == batch.text.gather(1, asked)[..., None])).sum(2) * self.weights
+        credit = credit * (batch.lengths[:, None] >= asked)  # a finished row never learns the answer
+        shares = (credit / credit.sum(1, keepdim=True).clamp(min=1e-20)).mean(0)
+        self.weights += self._rate * (shares - self.weights * shares.sum() + _PULL * (1 / len(trees) - self.weights))
+        tokens, parents, probabilities = (torch.stack(field, 1) for field in zip(*trees, strict=True))
+        guesses.copy_(tokens)
+        stakes.copy_(probabilities * (parents == 0))
+        asked.copy_(batch.lengths[:, None] + 1)
+
     def propose(self, batch: Batch) -> Tree:
-        return merge([part.propose(batch) for part in self.parts], batch.nodes)
+        trees = [part.propose(batch) for part in self.parts]
+        self._reweigh(batch, trees)
+        return merge(trees, self.weights, batch.nodes)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return super().state_dict() | {"weights": self.weights}
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        super().load_state_dict(state)
+        self.weights.copy_(state["weights"])

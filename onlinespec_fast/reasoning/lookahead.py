@@ -73,7 +73,7 @@ class LookaheadReasoner:
             separator,
             thinking_budget,
         )
-        self._target = Engine(model, token_drafter, nodes=4 if model.device.type == "cpu" else None, reuse_prefix=True)
+        self._target = Engine(model, token_drafter, reuse_prefix=True)
         self._drafter = Engine(student.model, token_drafter, reuse_prefix=True)
         ends = model.generation_config.eos_token_id
         self._ends = [] if ends is None else [ends] if isinstance(ends, int) else list(ends)

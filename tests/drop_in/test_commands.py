@@ -43,6 +43,7 @@ def plain_texts():
 @pytest.mark.parametrize(
     "options", [[], ["--method", "opt-hydra", "--chunk", 2], ["--drafter", "eagle+ngram", "--nodes", 5]]
 )
+@pytest.mark.controlled
 def test_run(tmp_path, command, options):
     assert command("run", "--out", tmp_path / "out.jsonl", *options) == 0
     results = lines(tmp_path / "out.jsonl")
@@ -99,6 +100,7 @@ def test_errors_come_before_any_generation(tmp_path, command, capsys, options, m
     assert not (tmp_path / "out.jsonl").exists()
 
 
+@pytest.mark.controlled
 def test_profile_holds_only_warmed_up_rounds(tmp_path, command):
     assert command("run", "--profile", tmp_path / "trace.json", "--out", tmp_path / "out.jsonl") == 0
     names = [event.get("name") for event in json.loads((tmp_path / "trace.json").read_text())["traceEvents"]]
@@ -128,6 +130,7 @@ def test_report_is_self_contained_and_escapes_names(tmp_path, command, capsys):
     assert "line 1: not a result" in capsys.readouterr().err
 
 
+@pytest.mark.controlled
 def test_reason_scores_itself_beside_the_target(tmp_path, command, capsys):
     options = ["--draft", "small-lm:1", "--step-tokens", 4, "--chunk", 2, "--judge", "target", "--compare"]
     assert command("reason", *options, "--out", tmp_path / "out.jsonl") == 0
@@ -147,6 +150,7 @@ def test_demo(capsys):
     "example", sorted((Path(__file__).parents[2] / "examples").glob("*.py")), ids=lambda path: path.stem
 )
 @pytest.mark.filterwarnings("error:decoding without speculation")
+@pytest.mark.controlled
 def test_examples_run(example, model_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(example), str(model_folder)])
     runpy.run_path(str(example), run_name="__main__")

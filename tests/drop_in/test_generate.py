@@ -273,6 +273,7 @@ def test_an_unknown_argument_is_an_error(model):
         Engine(model, "none").generate(prompt(), max_new_tokens=2, temprature=0.5)
 
 
+@pytest.mark.controlled
 def test_accelerate_serves_pipelines_and_close_undoes_it():
     model = tiny_model(vocab_size=260)
     pipeline = transformers.pipeline("text-generation", model, tokenizer=byte_tokenizer(), device="cpu")
@@ -303,6 +304,7 @@ def test_learning_works_in_any_grad_mode(mode):
     assert engine.stats.updates > 1
 
 
+@pytest.mark.controlled
 def test_calls_from_several_threads(model):
     engine, prompts = Engine(model, learner=Ogd(budget=None)), [prompt(5 + seed, seed) for seed in range(12)]
     with ThreadPoolExecutor(4) as pool:

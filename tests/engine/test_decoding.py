@@ -38,6 +38,7 @@ def test_a_drafter_improves_and_the_output_stays(drafter):
 
 
 @pytest.mark.parametrize("length", [1, 2, 40, 700])
+@pytest.mark.controlled
 def test_prompt_lengths(length):
     model = tiny_model(max_position_embeddings=1024)
     engine = Engine(model, learner=Ogd(budget=None))

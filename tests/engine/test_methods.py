@@ -8,6 +8,7 @@ from onlinespec_fast import Engine
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.methods import METHODS
 from onlinespec_fast.stats import Stats, Tally, best_draft_length, root_divergence
+from onlinespec_fast.tree import HostTree
 from onlinespec_fast.verifier import RowReport
 from tiny import Oracle, prompt, save_with_tokenizer, tiny_model
 
@@ -82,7 +83,7 @@ def test_bounds_are_the_papers():
 
 def test_root_divergence():
     tree = np.array([9, 1, 2, 3]), np.array([-1, 0, 0, 1]), np.array([1, 0.5, 0.25, 0.2])
-    report = RowReport([1], [0], False, *tree, np.array([[1, 3]]), np.log([[0.8, 0.2]]))
+    report = RowReport([1], [0], False, HostTree(*tree), np.array([[1, 3]]), np.log([[0.8, 0.2]]))
     assert root_divergence(report, 0.0, 10) == pytest.approx(math.log(2))
     assert root_divergence(report, 1.0, 10) == pytest.approx(0.8 * math.log(0.8 / 0.5) + 0.2 * math.log(0.2 / 0.025))
 

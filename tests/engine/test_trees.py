@@ -40,7 +40,9 @@ def test_union_keeps_the_paths_of_highest_mean_probability(seed):
     means = {
         path: sum(paths(tree).get(path, 0) for tree in trees) / len(trees) for tree in trees for path in paths(tree)
     }
-    assert paths(merge(trees, 12)) == pytest.approx(dict(sorted(means.items(), key=lambda item: -item[1])[:12]))
+    assert paths(merge(trees, torch.full((len(trees),), 1 / len(trees)), 12)) == pytest.approx(
+        dict(sorted(means.items(), key=lambda item: -item[1])[:12])
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -49,7 +49,7 @@ def engine_launches(dtype):
         for config in CONFIGS:
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
-            engine = Engine(model)
+            engine = Engine(model)  # with every tree size that the controller may choose
             Engine(model, "small-lm:1", "none").warm_up()
             for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)

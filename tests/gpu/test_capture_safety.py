@@ -55,6 +55,7 @@ def check_replay(monkeypatch, make_drafter, learner, graphs):
 
 
 @pytest.mark.parametrize(("drafter", "learner"), CASES)
+@pytest.mark.controlled
 def test_regions_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learner):
     check_abstractly(monkeypatch, drafter, learner)
 
@@ -163,6 +164,7 @@ def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
 
 
 @pytest.mark.parametrize("learner", [name for name in LEARNERS if name != "none"])
+@pytest.mark.controlled
 def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
     graphs = TapeGraphs()
     monkeypatch.setattr("onlinespec_fast.speculator.make_graphs", lambda device, enabled: graphs)

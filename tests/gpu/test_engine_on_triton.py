@@ -41,6 +41,7 @@ def test_a_round_has_one_read(monkeypatch):
 @pytest.mark.parametrize(
     ("drafter", "learner"), [(name, "ogd") for name in DRAFTERS] + [("eagle3", name) for name in LEARNERS]
 )
+@pytest.mark.controlled
 def test_cuda_graphs_give_the_plain_output(drafter, learner):
     model = tiny_model(hidden_size=128, head_dim=32).cuda()
     engine = Engine(model, drafter, learner)

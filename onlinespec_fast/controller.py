@@ -1,0 +1,179 @@
+"""Chooses each round's drafter and tree size, and the learning budget, from what they cost and yield here.
+
+Everything is priced in tokens: a second is worth as many as the engine has lately been producing in one.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from .tree import HostTree
+from .verifier import RowReport
+
+SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
+_PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now
+_PROBE_SIZE = 4
+_FIRST_SAMPLES = 3
+_ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
+_TRIAL_UPDATES = 64  # learning is not judged before this many
+_IDLE_BUDGET = 1 / 8  # the share of its budget that learning keeps when it is not expected to pay
+
+
+def size_limit(rows: int) -> int:
+    """The largest tree worth allocating for: past a thousand tokens a pass, no device verifies for free."""
+    return max(size for size in SIZES if size * rows <= 1024 or size <= _PROBE_SIZE)
+
+
+class PassCosts:
+    """Seconds for a round's verification by tree size, as a level that follows the machine's load times a ratio."""
+
+    def __init__(self) -> None:
+        self._level = 0.0
+        self._ratios: dict[int, float] = {}  # logarithms, as is the level
+        self._samples: dict[int, int] = {}
+
+    def knows(self, size: int) -> bool:
+        return self._samples.get(size, 0) >= _FIRST_SAMPLES
+
+    def add(self, size: int, seconds: float) -> None:
+        samples = self._samples[size] = self._samples.get(size, 0) + 1
+        error = math.log(max(seconds, 1e-9)) - self._level - self._ratios.setdefault(size, 0.0)
+        if samples <= _FIRST_SAMPLES:  # noise only ever adds time, so the fastest of the first few stands
+            self._ratios[size] += error if samples == 1 else min(error, 0)
+            return
+        error = min(max(error, -0.3), 0.3)
+        self._ratios[size] += error * max(1 / samples, 0.02)
+        self._level += error * 0.2
+
+    def seconds(self) -> dict[int, float]:
+        """For each size up to the first untried one, which is extrapolated and so gets tried if it might pay."""
+        costs: dict[int, float] = {}
+        slope, last = 0.0, 0
+        for size in SIZES:
+            if not self.knows(size):
+                return costs | {size: costs.get(last, 0.0) + slope * (size - last) / 2}
+            costs[size] = math.exp(self._level + self._ratios[size])
+            slope, last = max(costs[size] - costs.get(last, costs[size]), 0) / (size - last), size
+        # A larger tree is never really cheaper, and this frees a size that was unlucky when it was timed.
+        return {size: min(cost for other, cost in costs.items() if other >= size) for size in costs}
+
+
+class Forecast:
+    """Turns one drafter's own probabilities into expected tokens, corrected by how often it has been right."""
+
+    def __init__(self) -> None:
+        self._promised = self._delivered = 1.0
+        self.typical = np.ones(1)  # the recent mean of `expected`, per row
+
+    def expected(self, trees: Sequence[HostTree]) -> np.ndarray:
+        """Entry n - 1: the tokens that verifying the first n nodes of all these trees should yield."""
+        trust = min(self._delivered / self._promised, 1.25)
+        return np.sum([np.minimum(tree.probabilities * trust ** tree.depths(), 1) for tree in trees], 0).cumsum()
+
+    def add(self, trees: Sequence[HostTree], next_tokens: Sequence[int]) -> None:
+        """The root's children can be judged even if they were not verified."""
+        for tree, token in zip(trees, next_tokens, strict=True):
+            children = tree.parents == 0
+            decay = 1 - 0.04 / len(trees)
+            self._promised = decay * self._promised + float(tree.probabilities[children].sum()) + 1e-3
+            self._delivered = decay * self._delivered + (token in tree.tokens[children]) + 1e-3
+        latest = self.expected(trees) / len(trees)
+        self.typical = 0.9 * self.typical + 0.1 * latest if self.typical.shape == latest.shape else latest
+
+
+class Regime:
+    """What is known about one batch size and context length, on which costs depend."""
+
+    def __init__(self) -> None:
+        self.costs = PassCosts()
+        self.tokens = self.seconds = 0.0
+        self.advantage = 0.0  # tokens that the full drafter has lately gained over its fallback, net of its cost
+        self.probe_credit = 0.0
+        self.draft_seconds = [math.inf, math.inf]  # the fallback's and the full drafter's, once caught up
+
+    @property
+    def rate(self) -> float:
+        return self.tokens / max(self.seconds, 1e-9)
+
+
+class Controller:
+    """Each round calls `start`, `size` and `record`, in that order."""
+
+    def __init__(self) -> None:
+        self._regimes: dict[Hashable, Regime] = {}
+        self._regime, self._full = Regime(), True
+        self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
+        self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
+
+    def start(self, rows: int, length: int) -> bool:
+        """Whether to run the full drafter rather than its fallback."""
+        self._regime = regime = self._regimes.setdefault((rows, (length // 512).bit_length()), Regime())
+        self._full = regime.advantage >= 0 or regime.probe_credit > 0
+        return self._full
+
+    def _best(self, expected: np.ndarray, least: int = 1) -> tuple[int, float]:
+        costs, rate = self._regime.costs.seconds(), self._regime.rate
+        sizes = [size for size in costs if size <= len(expected)]
+        sizes = [size for size in sizes if size >= least] or sizes[-1:]
+        size = max(sizes, key=lambda size: expected[size - 1] - rate * costs[size])
+        return size, costs[size]
+
+    def size(self, trees: Sequence[HostTree] | None, rows: int, most: int) -> int:
+        """Without this round's trees, which a GPU has not yet shown, the choice goes by recent ones."""
+        forecast = self._forecasts[self._full]
+        typical = forecast.typical * rows
+        probing = self._full and self._regime.advantage < 0
+        return self._best(
+            (typical if trees is None else forecast.expected(trees))[:most], _PROBE_SIZE if probing else 1
+        )[0]
+
+    def record(
+        self, reports: Sequence[RowReport], fallbacks: Sequence[HostTree] | None, times: tuple[float, float] | None
+    ) -> None:
+        """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that drafting and
+        verifying took, or None if they included a one-off cost."""
+        regime, next_tokens = self._regime, [report.emitted[0] for report in reports]
+        self._forecasts[self._full].add([report.draft for report in reports], next_tokens)
+        if times is None:
+            return
+        draft_seconds, seconds = times[0], sum(times)
+        size, tokens = reports[0].nodes, sum(len(report.emitted) for report in reports)
+        exploring = not regime.costs.knows(size)
+        regime.costs.add(size, times[1])
+        regime.draft_seconds[self._full] = min(regime.draft_seconds[self._full] * 1.05, draft_seconds)
+        regime.tokens, regime.seconds = 0.98 * regime.tokens + tokens, 0.98 * regime.seconds + seconds
+        probing = self._full and regime.advantage < 0
+        if not self._full:
+            regime.probe_credit += _PROBE_SHARE * seconds
+        if exploring or not self._full:
+            return
+
+        # Both drafters are judged on the same text, which takes out most of the noise.
+        expected = np.ones(1) if fallbacks is None else self._forecasts[False].expected(fallbacks)
+        other_size, other_seconds = self._best(expected)
+        other_tokens = len(reports)
+        if fallbacks is not None:
+            self._forecasts[False].add(fallbacks, next_tokens)
+            pairs = zip(fallbacks, reports, strict=True)
+            other_tokens += sum(len(tree.follow(report.emitted, other_size)) - 1 for tree, report in pairs)
+        other_drafting = regime.draft_seconds[False] if regime.draft_seconds[False] < math.inf else 0.0
+        verifying = regime.costs.seconds().get(size, other_seconds) - other_seconds
+        gained = tokens - other_tokens - regime.rate * verifying
+        paid = regime.rate * (regime.draft_seconds[True] - other_drafting)
+        least, most = (bound * len(reports) for bound in _ADVANTAGE_RANGE)
+        regime.advantage = min(max(regime.advantage + gained - paid, least), most)
+        self._gained, self._paid = 0.99 * self._gained + gained, 0.99 * self._paid + paid
+        if probing:
+            regime.probe_credit -= max(draft_seconds - other_drafting + max(verifying, 0), 0)
+
+    def learning_share(self, updates: int) -> float:
+        """How much of its budget learning should use, after this many updates.
+
+        A drafter's gain grows about as the logarithm of its training. Learning goes on in full if that trend
+        would cover the drafter's cost within sixteen times the training so far.
+        """
+        if updates < _TRIAL_UPDATES or self._regime.advantage >= 0:
+            return 1.0
+        growth = math.log(updates) / math.log(updates / 16)
+        return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET

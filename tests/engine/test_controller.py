@@ -1,0 +1,119 @@
+"""The controller on a simulated clock."""
+
+import pytest
+import torch
+
+from onlinespec_fast import Engine
+from onlinespec_fast.controller import Controller
+from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.drafters import Ngram, Union, make_drafter
+from onlinespec_fast.profiling import Stopwatch
+from tiny import Oracle, left_padded, prompt, tiny_model
+
+pytestmark = pytest.mark.controlled
+LENGTH = 256
+
+
+class Clock:
+    """Charges for each use of the oracle and for each target pass."""
+
+    def __init__(self, monkeypatch, oracle, drafting, verifying):
+        self.drafting, self.verifying, self.sizes, self.drafts = drafting, verifying, [], 0
+        self.pending, draft, verify = 0.0, oracle.draft, Decoder._verify
+
+        def charged_draft(tokens):
+            self.pending, self.drafts = self.drafting, self.drafts + 1
+            return draft(tokens)
+
+        def seconds(watch, first, last):
+            drafting, self.pending = self.pending, 0.0
+            return drafting if first == 0 else self.verifying(self.sizes[-1])
+
+        oracle.draft = charged_draft
+        monkeypatch.setattr(Stopwatch, "seconds", seconds)
+        monkeypatch.setattr(Decoder, "_verify", lambda *a: (self.sizes.append(a[2]), verify(*a)))
+
+    def speed_up(self, engine, plain):
+        """Over plain decoding, for one more request."""
+        self.sizes, self.drafts = [], 0
+        assert torch.equal(engine.generate(prompt(), max_new_tokens=LENGTH), plain)
+        return LENGTH * self.verifying(1) / (sum(map(self.verifying, self.sizes)) + self.drafts * self.drafting)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tiny_model()
+
+
+@pytest.fixture(scope="module")
+def plain(model):
+    return model.generate(prompt(), max_new_tokens=LENGTH)
+
+
+def free_up_to(size):
+    return lambda nodes: max(1, nodes / size) + nodes / 200
+
+
+def test_speculation_backs_off_and_returns(monkeypatch, model, plain):
+    oracle = Oracle(plain, accuracy=0, depth=7)
+    clock, engine = Clock(monkeypatch, oracle, 0.3, free_up_to(4)), Engine(model, oracle)
+    assert clock.speed_up(engine, plain) > 0.95
+    assert clock.drafts < LENGTH / 8
+    oracle.accuracy = 1
+    clock.speed_up(engine, plain)
+    assert clock.speed_up(engine, plain) > 2.5
+
+
+def test_good_drafts_are_dropped_when_verifying_them_costs_more(monkeypatch, model, plain):
+    oracle = Oracle(plain, accuracy=0.9, depth=7)
+    clock, engine = Clock(monkeypatch, oracle, 0.05, lambda nodes: nodes**1.2), Engine(model, oracle)
+    clock.speed_up(engine, plain)
+    assert clock.speed_up(engine, plain) > 0.95
+    assert clock.sizes.count(1) > 0.95 * len(clock.sizes)
+
+
+@pytest.mark.parametrize("free", [4, 8, 16])
+def test_the_tree_fills_what_the_device_verifies_for_free(monkeypatch, model, plain, free):
+    oracle = Oracle(plain, accuracy=0.85, depth=20)
+    clock, engine = Clock(monkeypatch, oracle, 0.01, free_up_to(free)), Engine(model, oracle)
+    for _ in range(2):
+        clock.speed_up(engine, plain)
+    assert max(set(clock.sizes), key=clock.sizes.count) == free
+
+
+@pytest.mark.parametrize(("accuracy", "drafting", "used"), [(1, 0.3, True), (0, 0.3, False), (1, 20.0, False)])
+def test_a_union_falls_back_on_its_ngrams(monkeypatch, model, plain, accuracy, drafting, used):
+    oracle = Oracle(plain, accuracy, depth=7)
+    clock, engine = (
+        Clock(monkeypatch, oracle, drafting, free_up_to(8)),
+        Engine(model, Union([make_drafter(oracle), Ngram()])),
+    )
+    engine.generate(prompt(), max_new_tokens=LENGTH, learn=False)
+    clock.sizes, clock.drafts = [], 0
+    engine.generate(prompt(), max_new_tokens=LENGTH, learn=False)
+    assert (clock.drafts > len(clock.sizes) / 2) == used
+
+
+@pytest.mark.parametrize("accuracy", [0, 1])
+def test_a_union_trusts_the_part_that_is_right(model, plain, accuracy):
+    engine = Engine(model, Union([make_drafter(Oracle(plain, a, depth=1)) for a in (accuracy, 1 - accuracy)]), nodes=4)
+    engine.generate(prompt(), max_new_tokens=LENGTH)
+    assert engine._speculator.drafter.weights.tolist() == pytest.approx([accuracy, 1 - accuracy], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("updates", "gained", "share"), [(10, 0.0, 1), (100, 0.5, 1), (100, 0.1, 1 / 8), (100_000, 0.5, 1 / 8)]
+)
+def test_learning_is_judged_by_its_trend(updates, gained, share):
+    controller = Controller()
+    controller._regime.advantage, controller._gained, controller._paid = -1, gained, 1.0
+    assert controller.learning_share(updates) == share
+
+
+@pytest.mark.parametrize("drafter", ["auto", "small-lm:2", "ucb"])
+def test_changing_trees_leave_the_output_alone(model, drafter):
+    engine = Engine(model, drafter)
+    for lengths in [(9,), (9,), (3, 12, 7), (9,)]:
+        inputs = left_padded(*map(prompt, lengths)) | {"max_new_tokens": 60, "eos_token_id": 63}
+        assert torch.equal(engine.generate(**inputs), model.generate(**inputs))
+    assert engine.stats.depths > 0

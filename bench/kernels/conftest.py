@@ -1,4 +1,4 @@
-"""Each benchmark times one operation in several forms; the summary gives ours against the fastest other."""
+"""Each benchmark times one operation in several forms; the summary gives ours against each of the others."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -23,7 +23,7 @@ MODELS = {
     "llama-3-8b": Shapes(4096, 14336, 32, 8, 128, 32, 128256, 1024),
 }
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-medians = defaultdict(dict)
+best_times = defaultdict(dict)
 
 
 @pytest.fixture(params=MODELS)
@@ -49,19 +49,17 @@ def measure(benchmark, request, device):
         function()  # compiles, and touches the memory
         benchmark(function if device == "cpu" else lambda: (function(), torch.cuda.synchronize()))
         if benchmark.stats is not None:
-            medians[benchmark.group][form] = benchmark.stats.stats.median
+            best_times[benchmark.group][form] = benchmark.stats.stats.min
 
     return run
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter):
-    terminalreporter.section("median times")
-    terminalreporter.line("| Benchmark | Ours, ms | Fastest other form | Its ms | Ratio |\n|---|---|---|---|---|")
-    for group, times in medians.items():
-        ours = times.pop("ours", None)
-        if ours and times:
-            rival = min(times, key=times.get)
-            terminalreporter.line(
-                f"| {group} | {ours * 1e3:.3f} | {rival} | {times[rival] * 1e3:.3f} | {times[rival] / ours:.1f} |"
-            )
+    """Best times, because on a shared machine the median mostly measures the neighbours."""
+    terminalreporter.section("best times")
+    terminalreporter.line("| Benchmark | Ours, ms | Times faster than each other form |\n|---|---|---|")
+    for group, times in best_times.items():
+        if ours := times.pop("ours", None):
+            ratios = ", ".join(f"{form} {times[form] / ours:.1f}" for form in sorted(times, key=times.get))
+            terminalreporter.line(f"| {group} | {ours * 1e3:.3f} | {ratios} |")

@@ -112,6 +112,7 @@ template <DType dtype>
 static INLINE void widen_as(const char* source, float* target, int64_t count, float padding) {
   constexpr int64_t size = item_size(dtype);
   int64_t i = 0;
+  PRAGMA(GCC unroll 4)
   for (; i + kLanes <= count; i += kLanes) store(target + i, load_as<dtype>(source + i * size));
   if (i == count) return;
   char tail[sizeof(Vec)] = {};
@@ -181,6 +182,14 @@ static INLINE Vec exp(Vec x) {
 // Keeps results clear of subnormals, which many processors handle a hundred times slower.
 static INLINE Vec flushed(Vec value) { return select((value < 1e-30f) & (value > -1e-30f), Vec{}, value); }
 
+static INLINE float largest_lane(Vec value) {
+  Quad parts[kLanes / 4];
+  store(parts, value);
+  Quad top = parts[0];
+  UNROLL for (int i = 1; i < kLanes / 4; ++i) top = top > parts[i] ? top : parts[i];
+  return std::max(std::max(top[0], top[1]), std::max(top[2], top[3]));
+}
+
 // The largest of a padded row; NaNs are passed over.
 static inline float row_max(const float* row, int64_t count) {
   Vec even = splat(-kInfinity), odd = even;
@@ -190,10 +199,7 @@ static inline float row_max(const float* row, int64_t count) {
     odd = larger(load(row + i + kLanes), odd);
   }
   if (i < count) even = larger(load(row + i), even);
-  even = larger(even, odd);
-  float best = even[0];
-  for (int lane = 1; lane < kLanes; ++lane) best = even[lane] > best ? even[lane] : best;
-  return best;
+  return largest_lane(larger(even, odd));
 }
 
 // Sums term(i) over a padded row's vectors. Short partial sums keep a large vocabulary accurate.

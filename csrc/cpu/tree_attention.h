@@ -3,16 +3,16 @@
 // token's output does not depend on where in a tree it stands, or on whether it stands in one.
 
 constexpr int kQueryTile = 2 * kLanes;
-constexpr int kKeyBlock = 32;
+constexpr int kKeyBlock = 48;
 
 struct AttentionScratch {
-  int64_t width;  // head size, padded
+  int64_t width;  // head size, padded to whole register tiles and vectors
   float *queries, *outputs;  // [width][queries]
   float* block;              // [kKeyBlock][width] keys or values
   float* scores;             // [keys][queries]
 
   AttentionScratch(const AttentionArgs& args, Arena& arena)
-      : width(round_up(args.query.shape[3], 16)),
+      : width(round_up(round_up(args.query.shape[3], 12), 16)),
         queries(arena.take(width * kQueryTile)),
         outputs(arena.take(width * kQueryTile)),
         block(arena.take(kKeyBlock * width)),
@@ -24,6 +24,7 @@ struct Visibility {
   int32_t first[kQueryTile], last[kQueryTile];
   uint32_t slots[2][kQueryTile];
   int64_t begin = INT32_MAX, end = 0;  // covers every query's keys
+  Range common{0, INT32_MAX};         // the keys that all of them see
   int64_t tree_start = INT32_MAX;
   uint64_t any_slots = 0;
 
@@ -40,6 +41,7 @@ struct Visibility {
     slots[1][lane] = uint32_t(mask >> 32);
     begin = std::min<int64_t>(begin, first[lane]);
     end = std::max(end, place.slot + 1);
+    common = {std::max<int64_t>(common.begin, first[lane]), std::min<int64_t>(common.end, last[lane] + 1)};
     if (mask) tree_start = place.length;
     any_slots |= mask;
   }
@@ -58,6 +60,7 @@ struct Visibility {
 template <int rows, int vectors>
 static INLINE void accumulate(Vec (&totals)[rows][vectors], const float* scalars, int64_t row_stride, int64_t step,
                               const float* lanes, int64_t count) {
+  PRAGMA(GCC unroll 2)
   for (int64_t k = 0; k < count; ++k, scalars += step, lanes += vectors * kLanes)
     UNROLL for (int r = 0; r < rows; ++r) {
       const Vec scalar = splat(scalars[r * row_stride]);
@@ -65,26 +68,32 @@ static INLINE void accumulate(Vec (&totals)[rows][vectors], const float* scalars
     }
 }
 
-static void widen_block(const View& cache, int64_t row, int64_t head, int64_t start, int64_t count,
-                        const Visibility& visible, const AttentionScratch& scratch) {
-  const int64_t bytes = cache.shape[3] * item_size(cache.dtype);
+template <DType dtype>
+static void widen_block_as(const View& cache, int64_t row, int64_t head, int64_t start, int64_t count,
+                           const Visibility& visible, const AttentionScratch& scratch) {
+  const int64_t size = cache.shape[3], stride = cache.stride[2], width = scratch.width;
+  const char* source = cache.at(row, head, start);
+  float* block = scratch.block;
   for (int64_t i = 0; i < count; ++i) {
-    const char* source = cache.at(row, head, start + i);
-    for (int64_t line = 0; line < bytes; line += 64)
-      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(source) + kKeyBlock * cache.stride[2] + line));
-    if (visible.is_unused(start + i))
-      std::memset(scratch.block + i * scratch.width, 0, scratch.width * sizeof(float));
-    else
-      widen(cache.dtype, source, scratch.block + i * scratch.width, cache.shape[3]);
+    for (int64_t line = 0; line < size * item_size(dtype); line += 64)
+      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(source) + (i + kKeyBlock) * stride + line), 0, 2);
+    widen_as<dtype>(source + i * stride, block + i * width, size, 0);
   }
+  for (int64_t key = std::max(start, visible.tree_start); key < start + count; ++key)
+    if (visible.is_unused(key)) std::memset(block + (key - start) * width, 0, width * sizeof(float));
 }
 
 // Reads scratch.queries and fills scratch.outputs, both with a row stride of `vectors` vectors.
 template <int vectors>
 static void attend(const AttentionArgs& args, int64_t row, int64_t head, const Visibility& visible,
                    const AttentionScratch& scratch) {
-  constexpr int tile = vectors * kLanes, rows = 8 / vectors;
+  constexpr int tile = vectors * kLanes, rows = 12 / vectors;
   const int64_t size = args.query.shape[3], width = scratch.width;
+  const Range common = visible.common;
+  const float scale = args.scale;
+  const auto widen_block = args.query.dtype == DType::bf16  ? widen_block_as<DType::bf16>
+                           : args.query.dtype == DType::f16 ? widen_block_as<DType::f16>
+                                                            : widen_block_as<DType::f32>;
   Vec largest[vectors], total[vectors];
   for (int v = 0; v < vectors; ++v) largest[v] = splat(-std::numeric_limits<float>::max()), total[v] = Vec{};
 
@@ -95,12 +104,15 @@ static void attend(const AttentionArgs& args, int64_t row, int64_t head, const V
       Vec dots[rows][vectors];
       UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) dots[r][v] = Vec{};
       accumulate(dots, scratch.block + i * width, width, 1, scratch.queries, size);
-      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) {
-        const int64_t key = start + i + r;
-        const Vec score = select(visible.sees(key, v * kLanes), dots[r][v] * args.scale, splat(-kInfinity));
-        store(scratch.scores + (key - visible.begin) * tile + v * kLanes, score);
-        largest[v] = larger(score, largest[v]);
-      }
+      float* scores = scratch.scores + (start + i - visible.begin) * tile;
+      UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
+        store(scores + r * tile + v * kLanes, dots[r][v] * scale);
+    }
+    for (int64_t key = start; key < start + count; ++key) UNROLL for (int v = 0; v < vectors; ++v) {
+      float* score = scratch.scores + (key - visible.begin) * tile + v * kLanes;
+      if (key < common.begin || key >= common.end)
+        store(score, select(visible.sees(key, v * kLanes), load(score), splat(-kInfinity)));
+      largest[v] = larger(load(score), largest[v]);
     }
   }
 
@@ -126,10 +138,10 @@ static void attend(const AttentionArgs& args, int64_t row, int64_t head, const V
   }
 
   for (int v = 0; v < vectors; ++v) {
-    const Vec scale = select(total[v] == 0.f, Vec{}, 1.f / total[v]);
+    const Vec share = 1.f / total[v];
     for (int64_t d = 0; d < size; ++d) {
       float* output = scratch.outputs + d * tile + v * kLanes;
-      store(output, load(output) * scale);
+      store(output, load(output) * share);
     }
   }
 }
@@ -157,7 +169,8 @@ static void run_tree_attention(const AttentionArgs& args, const Team& team) {
     }
     (tile == kLanes ? attend<1> : attend<2>)(args, row, head, visible, scratch);
     for (int lane = 0; lane < count; ++lane) {
-      for (int64_t d = 0; d < size; ++d) scratch.block[d] = scratch.outputs[d * tile + lane];
+      const bool is_padding = visible.last[lane] < 0 && !(visible.slots[0][lane] | visible.slots[1][lane]);
+      for (int64_t d = 0; d < size; ++d) scratch.block[d] = is_padding ? 0 : scratch.outputs[d * tile + lane];
       narrow(args.out.dtype, scratch.block,
              args.out.at(row, (first + lane) / group, head * group + (first + lane) % group), size);
     }

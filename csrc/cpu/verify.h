@@ -3,53 +3,53 @@
 #include "sampling.h"
 
 struct VerifyScratch {
-  float *scores, *weights, *draft;
+  Row scores, weights, draft;
   uint64_t* keys;
 
   VerifyScratch(const VerifyArgs& args, Arena& arena)
-      : scores(arena.take(padded(args.logits.shape[2]))),
-        weights(arena.take(padded(args.logits.shape[2]))),
-        draft(arena.take(padded(args.logits.shape[2]))),
+      : scores(args.logits.shape[2], arena),
+        weights(args.logits.shape[2], arena),
+        draft(args.logits.shape[2], arena),
         keys(arena.take<uint64_t>(args.logits.shape[2])) {}
 };
 
 // Algorithm 1 at one position: returns `draft_token` if it passes the ratio test, else a residual sample.
-static int64_t ratio_test(const VerifyScratch& scratch, int64_t count, float total, int64_t draft_token, int64_t seed,
+static int64_t ratio_test(const Row& weights, float total, const Row& draft, int64_t draft_token, int64_t seed,
                           int64_t position) {
   const float uniform = Noise(seed, position, Noise::kAcceptance).uniforms(0)[0];
-  if (uniform * scratch.draft[draft_token] < scratch.weights[draft_token] / total) return draft_token;
-  for (int64_t i = 0; i < count; i += kLanes)
-    store(scratch.weights + i, larger(load(scratch.weights + i) / total - load(scratch.draft + i), Vec{}));
-  scratch.weights[draft_token] = 0;
-  const int64_t token = race(scratch.weights, count, Noise(seed, position, Noise::kTarget));
+  const float p = weights.block_largest[draft_token / kBlock] > 0 ? weights.values[draft_token] / total : 0;
+  if (uniform * draft.values[draft_token] < p) return draft_token;
+  for (int64_t b = 0; b < weights.blocks; ++b)
+    for (int64_t i = b * kBlock; weights.block_largest[b] > 0 && i < (b + 1) * kBlock; i += kLanes)
+      store(weights.values + i, larger(load(weights.values + i) - load(draft.values + i) * total, Vec{}));
+  weights.values[draft_token] = 0;
+  const int64_t token = race(weights, Noise(seed, position, Noise::kTarget));
   return token < 0 ? draft_token : token;  // no residual: p equals q, and only rounding rejected the draft
 }
 
 // The token that follows `node`, or -1 if its logits define no distribution.
-static int64_t choose_token(const VerifyArgs& args, const VerifyScratch& scratch, int64_t row, int64_t node,
-                            int64_t depth) {
-  const int64_t count = args.logits.shape[2];
+static int64_t choose_token(const VerifyArgs& args, VerifyScratch& scratch, int64_t row, int64_t node, int64_t depth) {
   const float temperature = *args.temperature.at<float>(row);
-  widen(args.logits.dtype, args.logits.at(row, node), scratch.scores, count, -kInfinity);
-  if (has_nan(scratch.scores, count)) return -1;
-  if (!(temperature > 0)) return argmax(scratch.scores, count);
+  scratch.scores.read(args.logits.dtype, args.logits.at(row, node), -kInfinity);
+  if (scratch.scores.has_nan) return -1;
+  if (!(temperature > 0)) return scratch.scores.argmax();
 
-  const float total = filtered_weights(scratch.scores, scratch.weights, scratch.keys, count, temperature,
+  const float total = filtered_weights(scratch.scores, scratch.weights, scratch.keys, temperature,
                                        args.top_k.index(row), *args.top_p.at<float>(row));
   if (!(total > 0)) return -1;
   const int64_t seed = args.seeds.index(row), position = uint64_t(args.positions.index(row)) + depth;
   if (args.draft_probs && node + 1 < args.logits.shape[1] && args.parents.index(row, node + 1) == node) {
     const int64_t draft_token = args.tokens.index(row, node + 1);
-    widen(DType::f32, args.draft_probs.at(row, node), scratch.draft, count);
-    if (draft_token >= 0 && draft_token < count && !has_nan(scratch.draft, count))
-      return ratio_test(scratch, count, total, draft_token, seed, position);
+    scratch.draft.read(DType::f32, args.draft_probs.at(row, node), 0);
+    if (draft_token >= 0 && draft_token < scratch.draft.count && !scratch.draft.has_nan)
+      return ratio_test(scratch.weights, total, scratch.draft, draft_token, seed, position);
   }
-  return race(scratch.weights, count, Noise(seed, position, Noise::kTarget));
+  return race(scratch.weights, Noise(seed, position, Noise::kTarget));
 }
 
 static void run_verify(const VerifyArgs& args, const Team& team) {
   Arena arena(team.scratch);
-  const VerifyScratch scratch(args, arena);
+  VerifyScratch scratch(args, arena);
   const int64_t nodes = args.logits.shape[1];
   const Range rows = team.share(args.logits.shape[0]);
   for (int64_t row = rows.begin; row < rows.end; ++row) {

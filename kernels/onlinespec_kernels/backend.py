@@ -88,7 +88,8 @@ def as_buffer(value: Any) -> Any:
     """A tensor as an array over the same memory, which also stops torch from resizing that memory."""
     if not isinstance(value, Tensor):
         return value
-    value = value.detach()
+    if value.requires_grad:
+        value = value.detach()
     return (value.view(torch.uint16) if value.dtype == torch.bfloat16 else value).numpy()
 
 

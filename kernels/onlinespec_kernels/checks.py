@@ -6,10 +6,15 @@ from torch import Tensor
 from .backend import FLOAT_DTYPES
 
 
+def _fits(sizes: torch.Size, shape: tuple[int | None, ...]) -> bool:
+    wrong = [want for want, have in zip(shape, sizes, strict=False) if want is not None and want != have]
+    return not wrong and len(sizes) == len(shape)
+
+
 def check(name: str, tensor: Tensor, shape: tuple[int | None, ...], dtype: torch.dtype | None, like: Tensor) -> None:
     """`None` stands for any size in `shape`, and for any supported float as `dtype`."""
     sizes = tensor.shape
-    if len(sizes) != len(shape) or any(want not in (None, have) for want, have in zip(shape, sizes, strict=True)):
+    if sizes != shape and not _fits(sizes, shape):
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
         raise ValueError(f"{name} must have shape [{wanted}], not {list(sizes)}")
     if 0 in sizes:

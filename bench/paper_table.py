@@ -21,7 +21,7 @@ from recorded_target import RecordedDecoder, load_recording, record
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import DRAFTERS, SmallLm
 from onlinespec_fast.learners import Ogd
-from onlinespec_fast.methods import METHODS
+from onlinespec_fast.methods import METHODS, Method
 from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.prompts import read_prompts
 from onlinespec_fast.stats import Tally
@@ -30,6 +30,15 @@ CHUNK, NODES, TIMED_NODES, WARM_UP_PASSES = 12, 16, 8, 3
 RATE_FACTORS = (1 / 3, 1, 3)
 DOMAINS = ("gsm8k", "spider", "mbpp", "finance")
 COMPARISONS = (("opt-hydra", "osd-hydra"), ("ens-eagle3", "osd-eagle3"))
+# Other rules for the same drafters, among them the two in the authors' code. Compared on the tuning stream.
+VARIANTS = {
+    "ogd-hydra": (Method("hydra", "ogd"), {}),
+    "opt-hydra-sgd": (Method("hydra", "optimistic"), {"optimizer": "sgd"}),
+    "momentum-hydra": (Method("hydra", "ogd"), {"optimizer": "momentum"}),
+    "ogd-eagle3": (Method("eagle3", "ogd"), {}),
+    "ens-eagle3-regroup": (Method("eagle3", "ensemble"), {"regroup": True}),
+}
+RULES = {name: (preset, {}) for name, preset in METHODS.items()} | VARIANTS
 SEEDS = (0, 1, 2)
 # Each part of the data as (file, first prompt, last prompt). Only the shifting stream's start overlaps another.
 PARTS = {
@@ -92,10 +101,10 @@ class Experiment:
 
     def run(self, method, stream, warm_factor, factor, seed):
         """The tallies of each chunk, as dictionaries."""
-        name, preset = f"{method}-{stream}-{warm_factor:.2f}-{factor:.2f}-{seed}", METHODS[method]
+        name, (preset, settings) = f"{method}-{stream}-{warm_factor:.2f}-{factor:.2f}-{seed}", RULES[method]
 
         def compute():
-            learner = preset.make_learner(rate=DRAFTERS[preset.drafter].default_rate * factor, chunk=CHUNK)
+            learner = preset.make_learner(rate=rate_of(method, factor), chunk=CHUNK, **settings)
             engine = Engine(self.model, self.warm_up(preset.drafter, warm_factor, seed), learner or "none", nodes=NODES)
             decoder, chunks = engine._speculator.decoder, []
             decoder.__class__ = RecordedDecoder
@@ -143,6 +152,11 @@ def shuffled(items, seed):
     return random.Random(seed).sample(items, len(items))
 
 
+def rate_of(method, factor):
+    preset, settings = RULES[method]
+    return (preset.make_learner(**settings) or Ogd()).rate_for(DRAFTERS[preset.drafter].default_rate) * factor
+
+
 def length(chunks):
     return total(Tally(**chunk) for chunk in chunks).accepted_length
 
@@ -157,7 +171,7 @@ def run_streams(experiment, pool):
     frozen = {preset.drafter: method for method, preset in METHODS.items() if preset.learner == "none"}
     trials = run_all(experiment.run, [(m, "tuning", factor, 1, 0) for m in frozen.values() for factor in RATE_FACTORS])
     warm = {d: max(RATE_FACTORS, key=lambda f, m=m: length(trials[m, "tuning", f, 1, 0])) for d, m in frozen.items()}
-    online = {method: warm[preset.drafter] for method, preset in METHODS.items() if preset.learner != "none"}
+    online = {method: warm[preset.drafter] for method, (preset, _) in RULES.items() if preset.learner != "none"}
     trials = run_all(
         experiment.run, [(m, "tuning", w, factor, 0) for m, w in online.items() for factor in RATE_FACTORS]
     )
@@ -170,7 +184,10 @@ def run_streams(experiment, pool):
     compared = [method for pair in COMPARISONS for method in pair]
     runs = [(method, seed) for seed in SEEDS for method in (compared if seed else METHODS)]
     run_all(experiment.warm_up, sorted({(METHODS[m].drafter, rates[m][0], seed) for m, seed in runs}))
-    results = run_all(experiment.run, [(m, stream, *rates[m], seed) for m, seed in runs for stream in TIMED])
+    results = run_all(
+        experiment.run, [(m, stream, *rates[m], seed) for m, seed in runs for stream in (["gsm8k"] if seed else TIMED)]
+    )
+    results |= {(m, "tuning", *rates[m], 0): trials[m, "tuning", *rates[m], 0] for m in online}
     return rates, {(method, stream, seed): chunks for (method, stream, _, _, seed), chunks in results.items()}
 
 
@@ -180,7 +197,7 @@ def print_tables(rates, results, speeds):
         rows = []
         for method, preset in METHODS.items():
             own, base = results[method, stream, 0], results[frozen[preset.drafter], stream, 0]
-            rate = DRAFTERS[preset.drafter].default_rate * rates[method][preset.learner != "none"]
+            rate = rate_of(method, rates[method][preset.learner != "none"])
             gains = [f"{length(own[start:]) / length(base[start:]) - 1:+.1%}" for start in (0, -5)]
             rows.append([method, f"{rate:.1e}", f"{length(own):.2f}", *gains])
             if speeds:
@@ -192,11 +209,17 @@ def print_tables(rates, results, speeds):
         header = ["Method", "Rate", "Accepted length", "Over frozen", f"Over frozen, last {5 * CHUNK}"]
         print(f"\n{stream}\n\n" + table(header + ["Tokens/s", "Over `none`", "Over transformers"] * bool(speeds), rows))
     rows = []
-    for (ours, theirs), stream in ((pair, stream) for pair in COMPARISONS for stream in TIMED):
-        pairs = [(length(results[ours, stream, seed]), length(results[theirs, stream, seed])) for seed in SEEDS]
+    for ours, theirs in COMPARISONS:
+        pairs = [(length(results[ours, "gsm8k", seed]), length(results[theirs, "gsm8k", seed])) for seed in SEEDS]
         mean = statistics.mean(a / b - 1 for a, b in pairs)
-        rows.append([f"{ours} / {theirs}", stream, *(f"{a:.3f} / {b:.3f}" for a, b in pairs), f"{mean:+.1%}"])
-    print("\n" + table(["Methods", "Stream", *(f"Seed {seed}" for seed in SEEDS), "Mean gain"], rows))
+        rows.append([f"{ours} / {theirs}", *(f"{a:.3f} / {b:.3f}" for a, b in pairs), f"{mean:+.1%}"])
+    print("\n" + table(["Accepted length on gsm8k", *(f"Seed {seed}" for seed in SEEDS), "Mean gain"], rows))
+    names = [*(method for pair in COMPARISONS for method in pair), *VARIANTS]
+    rows = [
+        [m, f"{rate_of(m, rates[m][1]):.1e}", f"{length(results[m, 'tuning', 0]):.3f}"]
+        for m in sorted(names, key=lambda m: RULES[m][0].drafter)
+    ]
+    print("\n" + table(["Rule", "Best rate", "Accepted length on the tuning stream"], rows))
 
 
 def main():

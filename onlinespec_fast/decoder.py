@@ -20,7 +20,7 @@ from .prefill import prefill
 from .profiling import Stopwatch, phase
 from .request import Request
 from .stats import Tally
-from .targets import Target
+from .targets import FusedTarget, Target
 from .transcript import Transcript
 from .verifier import RowReport, Verifier
 
@@ -31,7 +31,9 @@ class Decoder:
     def __init__(self, target: Target, drafter: Drafter, nodes: int | None, graphs: Graphs, reuse_prefix: bool) -> None:
         """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
         self.target, self.drafter, self.nodes, self.graphs = target, drafter, nodes, graphs
-        self._reuse_prefix, self._stopwatch = reuse_prefix, Stopwatch(target.device)
+        # Adapters and hooks can change what a model computes without touching a weight.
+        self._reuse_prefix = reuse_prefix and isinstance(target, FusedTarget)
+        self._stopwatch = Stopwatch(target.device)
         self._held: dict[int, list[list[int]]] = {}  # the last request's cached tokens, by version of the weights
         self._storage: Batch | None = None
         self.keeps_episodes = False
@@ -67,7 +69,8 @@ class Decoder:
         )
         for setting, value in zip(batch.sampling, sampling, strict=True):
             setting.copy_(value)
-        held, self._held = self._held.get(self.target.weights_version(), []) if self._held else [], {}
+        held = self._held.get(self.target.weights_version(), []) if self._held else []
+        self.forget_prefix()  # the rows are about to be overwritten
         prefill(self.target, batch, request, self.drafter.taps, held)
         self.drafter.begin(request)
         return batch

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from . import generation
-from .methods import find_method
+from .methods import METHOD_NODES, find_method
 from .speculator import Settings, Speculator
 from .state import StateFolder
 from .stats import Stats, Tally
@@ -66,6 +66,7 @@ class Engine:
         if method is not None:
             preset = find_method(method)
             kind, drafter = preset.drafter, preset.drafter if drafter == "auto" else drafter
+            nodes = nodes or METHOD_NODES
             learner = (preset.make_learner() or "none") if learner == "auto" else learner
         self.model, self._plain_generate = model, model.generate
         if isinstance(model.generate, _Accelerated):

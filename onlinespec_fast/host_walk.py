@@ -65,7 +65,7 @@ def walk(batch: Batch, logits: Tensor, verdict: Verdict, transcript: Transcript)
             if request.keep_logits:
                 transcript.logits.append(raw)
             for index, (row, token) in enumerate(zip(rows, _choose(batch, group, scores, depth), strict=True)):
-                token = request.pad_id or 0 if transcript.is_padding(row) else token
+                token = (request.pad_id or 0) if transcript.is_padding(row) else token
                 node = cursors[index] or 0
                 transcript.extend(row, [token])
                 result.path[row, depth], result.tokens[row, depth], result.counts[row] = node, token, depth + 1

@@ -6,6 +6,7 @@ from .learners import Ogd, make_learner
 
 # As in the paper, every request is learned from once and no clock cuts that short.
 PAPER_SCHEDULE: dict[str, Any] = {"budget": None, "replay": 0}
+METHOD_NODES = 16  # and every round is speculated, whether or not that pays
 
 
 class Method(NamedTuple):

@@ -23,7 +23,7 @@ def _rotate(source: Pointer, target: Pointer, cos: Block, sin: Block, mask: Bloc
     tl.store(target + HALF, high * cos + low * sin, mask=mask)
 
 
-@jit(do_not_specialize=["ancestors_row", "nodes", "limit"])
+@jit(do_not_specialize=["ancestors_row", "nodes", "capacity", "positions"])
 def _rope_kernel(
     query: Pointer,
     key: Pointer,
@@ -40,7 +40,8 @@ def _rope_kernel(
     cache_strides: Tuple,
     ancestors_row: int,
     nodes: int,
-    limit: int,
+    capacity: int,
+    positions: int,
     GROUP: tl.constexpr,
     HALF: tl.constexpr,
     BLOCK_G: tl.constexpr,
@@ -57,7 +58,7 @@ def _rope_kernel(
         slot, position = length + highest_bit(mask), length + count_bits(mask) - 1
         live &= mask != 0
     dim = tl.arange(0, BLOCK_D)
-    inside = dim < tl.where(live & (slot < limit), HALF, 0)
+    inside = dim < tl.where(live & (slot < capacity) & (position < positions), HALF, 0)
     c = tl.load(cos + position * HALF + dim, mask=inside, other=0.0)
     s = tl.load(sin + position * HALF + dim, mask=inside, other=0.0)
 
@@ -136,7 +137,7 @@ def rope_and_cache(
             (batch * nodes, kv_heads),
             *tensors,
             *(tensor.stride()[:3] for tensor in (query, key, value, keys)),
-            *(0 if ancestors is None else ancestors.stride(0), nodes, min(keys.shape[2], len(cos))),
+            *(0 if ancestors is None else ancestors.stride(0), nodes, keys.shape[2], len(cos)),
             GROUP=group,
             HALF=half,
             BLOCK_G=next_power_of_2(group),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import flash
-from ._triton import INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
+from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import output, unit_stride
 from .tree import check_cache, count_bits, highest_bit, visible_keys
@@ -166,9 +166,7 @@ def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, 
     row_bytes = block_d * item_size
     block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32)
     block_n = 64 if row_bytes <= 128 else 32 if row_bytes <= 512 else 16
-    # Without a stated register limit, ptxas spills a few to fit one more block on a multiprocessor.
-    registers = {} if torch.version.hip else {"maxnreg": 255}
-    return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d, "num_warps": 4, "num_stages": 2, **registers}
+    return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d, "num_warps": 4, "num_stages": 2} | ALL_REGISTERS
 
 
 def _tree_attention_triton(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._triton import Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
+from ._triton import ALL_REGISTERS, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import launch
 from .sampling import Sampling
 
@@ -261,7 +261,7 @@ def verify_triton(
     best = normalisers.new_empty(batch * nodes, splits), tokens.new_empty((batch * nodes, splits), dtype=torch.int32)
     shared = (draft_probs, tuple(sampling), positions, cutoffs, normalisers)
     sizes = (logits.stride()[:2], (0, 0) if draft_probs is None else draft_probs.stride()[:2], nodes, vocabulary)
-    settings = {"KEY_BITS": _KEY_BITS[logits.dtype], "num_warps": 8}
+    settings = {"KEY_BITS": _KEY_BITS[logits.dtype], "num_warps": 8} | ALL_REGISTERS
     launch(
         _filter_kernel, (batch * nodes,), logits, tokens, *shared, *sizes, BLOCK=min(width, _FILTER_BLOCK), **settings
     )

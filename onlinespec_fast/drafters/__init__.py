@@ -51,9 +51,9 @@ def restore_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafte
     return _STUDENTS[kind].restore(spec, state) if kind in _STUDENTS else DRAFTERS[kind](**spec.get("options", {}))
 
 
-def _from_folder(folder: Path) -> Drafter:
+def _from_folder(folder: Path, dynamic: bool = False) -> Drafter:
     if not is_state_folder(folder):
-        return load_checkpoint(folder)
+        return load_checkpoint(folder, dynamic)
     manifest, tensors = read_state(folder)
     drafter = restore_drafter(manifest["drafter"], section(tensors, "drafter"))
     drafter.starting_state = section(tensors, "drafter")
@@ -72,6 +72,11 @@ def _from_name(choice: str) -> Drafter:
         return Union([_from_name(part) for part in choice.split("+")])
     if kind == SmallLm.name and rest.isdecimal():
         return SmallLm(layers=int(rest))
+    if kind in _STUDENTS and Path(rest).expanduser().is_dir():
+        drafter = _from_folder(Path(rest).expanduser(), dynamic=kind == Eagle2.name)
+        if drafter.name != kind:
+            raise ValueError(f"{rest} holds {drafter.name}, not {kind}")
+        return drafter
     raise ValueError(f"the drafter {choice!r} is neither a folder nor one of {', '.join(DRAFTERS)}")
 
 

@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, LlamaConfig
 
 from ..targets import Target
 from ..tensors import check_layout
-from .eagle import Eagle
+from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
 from .feature import FeatureDrafter
 from .hydra import PREFIX, Hydra
@@ -141,8 +141,11 @@ def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensor
     _adopt(drafter, _layer_config(config), target, tensors, {})
 
 
-def load_checkpoint(folder: Path) -> Student:
-    """The kind is told from the tensors' names. What depends on the target is checked when it is attached."""
+def load_checkpoint(folder: Path, dynamic: bool = False) -> Student:
+    """The kind is told from the tensors' names. What depends on the target is checked when it is attached.
+
+    EAGLE and EAGLE-2 have the same weights, so `dynamic` chooses between their trees.
+    """
 
     def explained(error: Exception) -> ValueError:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
@@ -160,7 +163,7 @@ def load_checkpoint(folder: Path) -> Student:
         elif any(name.endswith("hidden_norm.weight") for name in tensors):
             drafter, load = Eagle3(), _load_eagle3
         elif "fc.weight" in tensors:
-            drafter, load = Eagle(), _load_eagle
+            drafter, load = Eagle2() if dynamic else Eagle(), _load_eagle
         else:
             model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
             if report["missing_keys"]:

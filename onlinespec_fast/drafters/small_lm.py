@@ -10,6 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from onlinespec_kernels import linear_distill_loss, top_tokens
 from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
+from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
 from ..feedback import Window, dense_logits
@@ -147,7 +148,8 @@ class SmallLm(Student):
             cache.lengths.add_(1)
             ids, logprobs = top_tokens(logits[:, 0, : self._shared], min(_CANDIDATES, self._shared))
             q = filtered_probs(logprobs, batch.sampling)
-            chosen = draw(q, batch.sampling.seeds, cache.lengths, DRAFT_STREAM)[:, None]
+            # Keyed by the root, so that no round reuses noise whose effect an earlier one has seen.
+            chosen = draw(q, batch.sampling.seeds, batch.lengths * MAX_TREE_NODES + level, DRAFT_STREAM)[:, None]
             probs[:, level].scatter_(1, ids, q)
             tokens.append(ids.gather(1, chosen))
             # Never zero: the ratio test is biased if a draft's own value can drop it from the chain.

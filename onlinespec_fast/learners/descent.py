@@ -10,7 +10,9 @@ from onlinespec_kernels import descend
 
 # Flat weights to (loss, flat gradient). The gradient's memory is reused by the next call.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+OPTIMIZERS = ("adamw", "sgd", "momentum")
 LOSSES = ("kl", "ce")
+_SGD_RATE = 0.1
 
 
 @dataclass
@@ -18,7 +20,7 @@ class Ogd:
     """An update rule with its settings, and the schedule on which it is applied."""
 
     rate: float | None = None  # None: the drafter's default
-    optimizer: str = "adamw"  # or "sgd", the paper's plain step
+    optimizer: str = "adamw"  # or "sgd", the paper's plain step, or "momentum"
     clip: float | None = 1.0  # largest gradient norm
     radius: float | None = None  # largest weight norm
     weight_decay: float = 0.0
@@ -34,8 +36,10 @@ class Ogd:
     capturable = True
 
     def __post_init__(self) -> None:
-        if self.optimizer not in ("adamw", "sgd") or self.loss not in LOSSES:
-            raise ValueError(f"the optimizer is adamw or sgd and the loss kl or ce, not {self.optimizer}, {self.loss}")
+        if self.optimizer not in OPTIMIZERS or self.loss not in LOSSES:
+            raise ValueError(
+                f"need an optimizer in {OPTIMIZERS} and a loss in {LOSSES}, not {self.optimizer}, {self.loss}"
+            )
         for name in ("rate", "clip", "radius", "chunk", "epochs", "budget"):
             value = getattr(self, name)
             if value is not None and not value > 0:
@@ -45,10 +49,16 @@ class Ogd:
 
     def start(self, weights: Tensor, rate: float) -> None:
         """Sets up the state for these weights. Everything that changes lives in tensors."""
-        settings = [rate, 1.0, self.weight_decay, 0.9, 0.95, 1e-8, 1.0, 1.0]
+        # Momentum is Adam whose second moment stays at zero, so that it divides by eps alone.
+        beta2, eps = (1.0, 1.0) if self.optimizer == "momentum" else (0.95, 1e-8)
+        settings = [rate, 1.0, self.weight_decay, 0.9, beta2, eps, 1.0, 1.0]
         self._hyperparameters = torch.tensor(settings, dtype=torch.float32, device=weights.device)
         self._steps = weights.new_zeros(())
-        self._moments = weights.new_zeros(2, len(weights)) if self.optimizer == "adamw" else None
+        self._moments = weights.new_zeros(2, len(weights)) if self.optimizer != "sgd" else None
+
+    def rate_for(self, adamw_rate: float) -> float:
+        """The rate to start with, given the drafter's default for AdamW."""
+        return self.rate or (adamw_rate if self.optimizer == "adamw" else _SGD_RATE)
 
     def restart(self, weights: Tensor) -> None:
         """Begins again from restored weights, at half the rate."""
@@ -72,7 +82,7 @@ class Ogd:
         scale = torch.ones_like(size) if self.clip is None else (self.clip / size).clamp(max=1)
         self._steps += taken
         hyperparameters[1] = torch.where(taken, scale, 0)
-        hyperparameters[6:] = 1 - hyperparameters[3:5] ** self._steps.clamp(min=1)
+        hyperparameters[6:] = (1 - hyperparameters[3:5] ** self._steps.clamp(min=1)).clamp(min=1e-6)
         descend(weights, gradient, hyperparameters, self._moments, ahead)
 
     def step(self, weights: Tensor, objective: Objective, unseen: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ class Ensemble(Ogd):
     ratio: float = 2.0  # between neighbouring rates; `rate` is the middle one
     sensitivity: float = 10.0
     discount: float = 1.0  # below 1, old losses fade and the mixture follows a drifting stream sooner
+    regroup: bool = False  # members go on from their average after each step, instead of independently
 
     name = "ensemble"
     base: ClassVar[type[Ogd]] = Ogd
@@ -31,6 +32,8 @@ class Ensemble(Ogd):
         super().__post_init__()
         if self.members < 1 or self.ratio <= 0 or self.sensitivity <= 0 or not 0 < self.discount <= 1:
             raise ValueError("need members >= 1, ratio > 0, sensitivity > 0 and 0 < discount <= 1")
+        if self.regroup and self.base is not Ogd:
+            raise ValueError("optimistic members keep anchors of their own, and cannot regroup")
 
     def start(self, weights: Tensor, rate: float) -> None:
         settings = {field.name: getattr(self, field.name) for field in fields(Ogd)}
@@ -66,6 +69,8 @@ class Ensemble(Ogd):
         )
         self._latest.copy_(torch.where(counts, losses, self._latest))
         torch.mv(self._weights.T, self.mixture(), out=weights)
+        if self.regroup:
+            self._weights.copy_(weights)
         return loss
 
 

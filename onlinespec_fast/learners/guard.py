@@ -14,7 +14,7 @@ class DivergenceGuard:
 
     def __init__(self, weights: Tensor) -> None:
         self._trusted, self._candidate = weights.clone(), weights.clone()
-        self._size = float(weights.norm()) if not weights.is_meta else 0.0
+        self._size = weights.norm()
         self._usual: float | None = None
         self._diverged, self._settled = False, 0
 
@@ -28,13 +28,13 @@ class DivergenceGuard:
     def settle(self, weights: Tensor) -> bool:
         """Ends a run of steps. Returns False if it had to restore the weights."""
         # Huge weights can overflow into a uniform guess, whose loss looks harmless.
-        if self._diverged or not float(weights.dot(weights).sqrt()) < _BLOW_UP * self._size + _MARGIN:
+        if self._diverged or not weights.dot(weights).sqrt() < _BLOW_UP * self._size + _MARGIN:
             weights.copy_(self._trusted)
             self._candidate.copy_(self._trusted)
             self._diverged, self._usual = False, None
             return False
         self._settled += 1
         if self._settled % _CHECKPOINT_EVERY == 0:
-            self._size = float(weights.norm())
+            self._size = weights.norm()
             self._trusted, self._candidate = self._candidate, self._trusted.copy_(weights)
         return True

@@ -18,14 +18,12 @@ from .guard import DivergenceGuard
 from .stepper import Stepper
 
 _REPLAY_TOKENS = 2**15
-_SGD_RATE = 0.3
 
 
 class Trainer:
     def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
         self.student, self.learner = student, copy.copy(learner)
-        rate = learner.rate or (student.default_rate if learner.optimizer == "adamw" else _SGD_RATE)
-        self.learner.start(student.flat, rate)
+        self.learner.start(student.flat, learner.rate_for(student.default_rate))
         self._guard = DivergenceGuard(student.flat)
         self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
         self._replay: deque[Window] = deque()

@@ -66,7 +66,7 @@ def train_on(student: SmallLm, pairs: Sequence[Pair], learner: Ogd, beta: float 
         return total / len(batch), gradient.div_(len(batch))
 
     learner = copy.copy(learner)
-    learner.start(student.flat, learner.rate or student.default_rate)
+    learner.start(student.flat, learner.rate_for(student.default_rate))
     batches = [losses[start : start + _BATCH] for start in range(0, len(losses), _BATCH)]
     for epoch in range(learner.epochs):
         for batch in batches:

@@ -301,6 +301,16 @@ def test_eagle3_weights_given_as_eagle(tmp_path, model):
     assert Engine(model, folder)._speculator.drafter.name == "eagle3"
     with pytest.raises(ValueError, match="osd-eagle drafts with eagle, but the drafter is eagle3"):
         Engine(model, folder, method="osd-eagle")
+    with pytest.raises(ValueError, match="holds eagle3, not eagle"):
+        Engine(model, f"eagle:{folder}")
+
+
+def test_eagle_weights_take_either_tree(tmp_path, model):
+    folder = write(tmp_path, *eagle_case(model))
+    static, dynamic = (
+        first_tree(Engine(model, f"{kind}:{folder}", nodes=64), prompt()) for kind in ("eagle", "eagle2")
+    )
+    assert (len(static), len(dynamic)) == (26, 64)
 
 
 @pytest.mark.parametrize(

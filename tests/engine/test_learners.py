@@ -93,6 +93,20 @@ def test_adamw_with_clipping_matches_torch(objectives):
     torch.testing.assert_close(play(Ogd(weight_decay=0.1), 0.1, objectives)[0], torch.stack(expected))
 
 
+def test_momentum_is_a_corrected_running_mean(objectives):
+    w, mean, expected = torch.zeros(3), torch.zeros(3), []
+    for step, objective in enumerate(objectives, 1):
+        expected.append(w)
+        mean = 0.9 * mean + 0.1 * objective(w)[1]
+        w = w - 0.2 * mean / (1 - 0.9**step)
+    torch.testing.assert_close(play(Ogd(optimizer="momentum", clip=None), 0.2, objectives)[0], torch.stack(expected))
+
+
+def test_a_regrouping_ensemble_descends_at_its_mean_rate(objectives):
+    played, _ = play(Ensemble(regroup=True, **PLAIN), 0.12, objectives)
+    torch.testing.assert_close(played, torch.stack(list(descent_equation(0.14, None, objectives))))
+
+
 def test_hedge_ignores_data_that_was_trained_on(objectives):
     learner, weights = Ensemble(**PLAIN), torch.zeros(3)
     learner.start(weights, 0.1)

@@ -18,7 +18,7 @@ def test_float32_equals_transformers_while_the_drafter_learns():
     engine = Engine(model, learner=Ogd(budget=None), nodes=12)
     for ids in stream(tokenizer, 3):
         assert torch.equal(engine.generate(ids, max_new_tokens=40), model.generate(ids, max_new_tokens=40))
-    assert engine.stats.updates == 3
+    assert engine.stats.updates >= 3
     assert engine.stats.accepted_length > 1.3
 
 

@@ -22,15 +22,16 @@ from triton.runtime.jit import create_function_from_signature
 from onlinespec_fast import Engine
 from onlinespec_kernels import flash
 
+# Llama-2-7B and Qwen3-8B. Every layer launches the same kernels, so two stand for all.
 CONFIGS = [
     LlamaConfig(
-        vocab_size=32000, hidden_size=4096, intermediate_size=11008, num_hidden_layers=32, num_attention_heads=32
+        vocab_size=32000, hidden_size=4096, intermediate_size=11008, num_hidden_layers=2, num_attention_heads=32
     ),
     Qwen3Config(
         vocab_size=151936,
         hidden_size=4096,
         intermediate_size=12288,
-        num_hidden_layers=36,
+        num_hidden_layers=2,
         num_attention_heads=32,
         num_key_value_heads=8,
         head_dim=128,

@@ -12,7 +12,11 @@ from onlinespec_fast import Engine
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
 from onlinespec_fast.graphs import CudaGraphs, TapeGraphs
 from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.request import Request
+from onlinespec_fast.stats import Tally
 from onlinespec_fast.tape import CaptureError, Tape, tensors_in
+from onlinespec_fast.tree import Tree
+from onlinespec_fast.verifier import RowReport, Verifier
 from tiny import left_padded, prompt, tiny_model
 
 CASES = [(drafter, "ogd") for drafter in DRAFTERS] + [("eagle3", learner) for learner in LEARNERS if learner != "ogd"]
@@ -93,6 +97,24 @@ def test_a_planted_fault_is_caught(monkeypatch, fault, message, place):
     choices = (FaultyDrafter(), "ogd") if place == "drafter" else ("eagle3", FaultyLearner())
     with pytest.raises((CaptureError, NotImplementedError), match=message):
         check_abstractly(monkeypatch, *choices)
+
+
+@pytest.mark.controlled
+@pytest.mark.parametrize("drafter", DRAFTERS)
+def test_the_report_is_a_rounds_only_read(monkeypatch, drafter):
+    """Any other read of a meta tensor would raise."""
+    reads = []
+
+    def read(verifier, batch, nodes):
+        reads.append(nodes)
+        top = np.zeros((nodes, 8), np.int64), np.zeros((nodes, 8), np.float32)
+        return [RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top)]
+
+    monkeypatch.setattr(Verifier, "read", read)
+    with abstract_gpu(monkeypatch):
+        decoder = Engine(tiny_model().to("meta"), drafter)._speculator.decoder
+        transcript, _ = decoder.decode(Request(prompt(), prompt().tolist(), 12), Tally())
+    assert len(reads) == len(transcript.rows[0]) == 12
 
 
 class FrozenLength(Eagle3):

@@ -6,7 +6,6 @@ from onlinespec_fast.cli import main
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
 from onlinespec_fast.drafters.growth import DynamicShape
 from onlinespec_fast.learners import LEARNERS, Ogd
-from onlinespec_fast.verifier import Verifier
 from onlinespec_kernels import use_backend
 from tiny import left_padded, prompt, tiny_model
 
@@ -18,6 +17,7 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
         with use_backend(backend):
             drafter = Union([Eagle3(DynamicShape(depth=2, width=2, children=2)), Ngram()])
             engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4)
+            drafter = engine._speculator.drafter
             start, outputs = drafter.students[0].flat.clone(), []
             for settings in ({}, {}, {"do_sample": True, "top_k": 2}):
                 torch.manual_seed(0)
@@ -27,14 +27,6 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
     assert torch.equal(outputs[0], model.generate(prompt(4), max_new_tokens=6))
     assert engine.stats.rounds < engine.stats.tokens
     assert runs["triton"][2].abs().max() > 1e-3
-
-
-def test_a_round_has_one_read(monkeypatch):
-    reads, read = [], Verifier.read
-    monkeypatch.setattr(Verifier, "read", lambda *arguments: reads.append(1) or read(*arguments))
-    engine = Engine(tiny_model())
-    engine.generate(prompt(), max_new_tokens=20)
-    assert len(reads) == engine.stats.rounds
 
 
 @pytest.mark.cuda

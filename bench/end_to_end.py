@@ -28,13 +28,13 @@ def main():
     parser.add_argument("prompts", help="a prompt file")
     add_stream_options(parser, max_new_tokens=128)
     parser.add_argument("--limit", type=int, default=200)
-    parser.add_argument("--drafters", nargs="+", default=["auto"], help="each runs every prompt")
-    parser.add_argument("--peer-every", type=int, default=10, help="the plain decoders run every Nth prompt")
+    parser.add_argument("--nodes", type=int, default=16, help="the fixed tree size that runs beside the defaults")
+    parser.add_argument("--peer-every", type=int, default=20, help="the plain decoders run every Nth prompt")
     arguments = parser.parse_args()
 
     source = arguments.model or demo_model_file()
     (model, tokenizer), (wide, _) = load_model(source, "bfloat16"), load_model(source, "float32")
-    engines = {f"ours, {name}": Engine(model, name) for name in arguments.drafters}
+    engines = {"ours, defaults": Engine(model), f"ours, {arguments.nodes} nodes": Engine(model, nodes=arguments.nodes)}
     peers = {
         "ours, none": Engine(model, "none").complete,
         "transformers, bf16": plain_decoder(model),

@@ -27,6 +27,7 @@ from onlinespec_fast.prompts import read_prompts
 from onlinespec_fast.stats import Tally
 
 CHUNK, NODES, TIMED_NODES, WARM_UP_PASSES = 12, 16, 8, 3
+BASE_RATES = {"small-lm": 2e-4, "hydra": 5e-4, "eagle": 5e-4, "eagle3": 1e-3}  # for AdamW
 RATE_FACTORS = (1 / 3, 1, 3)
 DOMAINS = ("gsm8k", "spider", "mbpp", "finance")
 COMPARISONS = (("opt-hydra", "osd-hydra"), ("ens-eagle3", "osd-eagle3"))
@@ -86,12 +87,12 @@ class Experiment:
         return load_recording(self.work / f"{part}.safetensors", self.model, engine._speculator.drafter.taps)
 
     def warm_up(self, drafter, factor, seed):
-        """The folder of a drafter trained offline, at `factor` times its default rate."""
+        """The folder of a drafter trained offline, at `factor` times its base rate."""
         name = f"warm-{drafter}-{factor:.2f}-{seed}"
 
         def compute():
             cold = SmallLm() if drafter == "small-lm" else DRAFTERS[drafter](seed=seed)
-            engine = Engine(self.model, cold, Ogd(cold.default_rate * factor, budget=None, replay=WARM_UP_PASSES - 1))
+            engine = Engine(self.model, cold, Ogd(BASE_RATES[drafter] * factor, budget=None, replay=WARM_UP_PASSES - 1))
             for episode in shuffled(self.episodes("warm-up", engine), seed):
                 engine._speculator.trainers[0].learn([episode], 0)
             engine.save(self.work / name)
@@ -154,7 +155,7 @@ def shuffled(items, seed):
 
 def rate_of(method, factor):
     preset, settings = RULES[method]
-    return (preset.make_learner(**settings) or Ogd()).rate_for(DRAFTERS[preset.drafter].default_rate) * factor
+    return (preset.make_learner(**settings) or Ogd()).rate_for(BASE_RATES[preset.drafter]) * factor
 
 
 def length(chunks):

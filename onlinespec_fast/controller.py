@@ -14,7 +14,10 @@ from .verifier import RowReport
 SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
 _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now
 _PROBE_SIZE = 4
+_PROBE_ROUNDS = 3  # in a row, because the first also pays for catching up
 _FIRST_SAMPLES = 3
+_RETIME_EVERY = 40  # rounds; a neighbouring size is tried, in case it was timed at a bad moment
+_DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
 _TRIAL_UPDATES = 64  # learning is not judged before this many
 _IDLE_BUDGET = 1 / 8  # the share of its budget that learning keeps when it is not expected to pay
@@ -43,7 +46,7 @@ class PassCosts:
             self._ratios[size] += error if samples == 1 else min(error, 0)
             return
         error = min(max(error, -0.3), 0.3)
-        self._ratios[size] += error * max(1 / samples, 0.02)
+        self._ratios[size] += error * max(1 / samples, 0.05)
         self._level += error * 0.2
 
     def seconds(self) -> dict[int, float]:
@@ -60,26 +63,29 @@ class PassCosts:
 
 
 class Forecast:
-    """Turns one drafter's own probabilities into expected tokens, corrected by how often it has been right."""
+    """What one drafter's trees have lately yielded by size: its own probabilities, corrected by its record."""
 
     def __init__(self) -> None:
         self._promised = self._delivered = 1.0
-        self.typical = np.ones(1)  # the recent mean of `expected`, per row
+        self._probabilities, self._weight = np.zeros(SIZES[-1]), 1e-9  # summed over recent trees, by node
 
-    def expected(self, trees: Sequence[HostTree]) -> np.ndarray:
-        """Entry n - 1: the tokens that verifying the first n nodes of all these trees should yield."""
-        trust = min(self._delivered / self._promised, 1.25)
-        return np.sum([np.minimum(tree.probabilities * trust ** tree.depths(), 1) for tree in trees], 0).cumsum()
+    def tokens(self, size: int) -> float:
+        drafts = float(self._probabilities[1:size].sum()) / self._weight
+        return 1 + drafts * min(self._delivered / self._promised, 2)
 
-    def add(self, trees: Sequence[HostTree], next_tokens: Sequence[int]) -> None:
-        """The root's children can be judged even if they were not verified."""
-        for tree, token in zip(trees, next_tokens, strict=True):
-            children = tree.parents == 0
-            decay = 1 - 0.04 / len(trees)
-            self._promised = decay * self._promised + float(tree.probabilities[children].sum()) + 1e-3
-            self._delivered = decay * self._delivered + (token in tree.tokens[children]) + 1e-3
-        latest = self.expected(trees) / len(trees)
-        self.typical = 0.9 * self.typical + 0.1 * latest if self.typical.shape == latest.shape else latest
+    def add_trees(self, trees: Sequence[HostTree]) -> None:
+        self._probabilities *= _DECAY
+        self._probabilities[: len(trees[0].tokens)] += np.mean([tree.probabilities for tree in trees], 0)
+        self._weight = _DECAY * self._weight + 1
+
+    def add(self, reports: Sequence[RowReport]) -> None:
+        """Every child of a verified node can be judged, so this goes on while only roots are verified."""
+        self.add_trees([report.draft for report in reports])
+        self._promised, self._delivered = _DECAY * self._promised + 1e-3, _DECAY * self._delivered + 1e-3
+        for report in reports:
+            _, parents, probabilities = report.draft
+            self._promised += float(probabilities[(parents >= 0) & (parents < report.nodes)].sum())
+            self._delivered += len(report.draft.follow(report.emitted)) - 1
 
 
 class Regime:
@@ -87,10 +93,11 @@ class Regime:
 
     def __init__(self) -> None:
         self.costs = PassCosts()
+        self.rounds = 0
         self.tokens = self.seconds = 0.0
         self.advantage = 0.0  # tokens that the full drafter has lately gained over its fallback, net of its cost
-        self.probe_credit = 0.0
-        self.draft_seconds = [math.inf, math.inf]  # the fallback's and the full drafter's, once caught up
+        self.probe_credit, self.probe_rounds = 0.0, 0
+        self.draft_seconds: list[float] = [0.0, 0.0]  # the fallback's and the full drafter's, once caught up
 
     @property
     def rate(self) -> float:
@@ -109,40 +116,44 @@ class Controller:
     def start(self, rows: int, length: int) -> bool:
         """Whether to run the full drafter rather than its fallback."""
         self._regime = regime = self._regimes.setdefault((rows, (length // 512).bit_length()), Regime())
-        self._full = regime.advantage >= 0 or regime.probe_credit > 0
+        if regime.probe_credit > 0 and not regime.probe_rounds:
+            regime.probe_rounds = _PROBE_ROUNDS
+        self._full = regime.advantage >= 0 or regime.probe_rounds > 0
+        regime.probe_rounds = max(regime.probe_rounds - 1, 0)
         return self._full
 
-    def _best(self, expected: np.ndarray, least: int = 1) -> tuple[int, float]:
-        costs, rate = self._regime.costs.seconds(), self._regime.rate
-        sizes = [size for size in costs if size <= len(expected)]
-        sizes = [size for size in sizes if size >= least] or sizes[-1:]
-        size = max(sizes, key=lambda size: expected[size - 1] - rate * costs[size])
-        return size, costs[size]
+    def _best_size(self, full: bool, sizes: Sequence[int]) -> int:
+        costs, forecast = self._regime.costs.seconds(), self._forecasts[full]
+        drafting = self._regime.draft_seconds[full]
+        return max(sizes, key=lambda size: forecast.tokens(size) / max(costs[size] + drafting, 1e-9))
 
-    def size(self, trees: Sequence[HostTree] | None, rows: int, most: int) -> int:
-        """Without this round's trees, which a GPU has not yet shown, the choice goes by recent ones."""
-        forecast = self._forecasts[self._full]
-        typical = forecast.typical * rows
-        probing = self._full and self._regime.advantage < 0
-        return self._best(
-            (typical if trees is None else forecast.expected(trees))[:most], _PROBE_SIZE if probing else 1
-        )[0]
+    def size(self, most: int) -> int:
+        """Goes by recent trees, not this round's, which a GPU has not yet shown."""
+        regime = self._regime
+        sizes = [size for size in regime.costs.seconds() if size <= most]
+        if self._full and regime.advantage < 0:
+            return self._best_size(True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
+        best = sizes.index(self._best_size(self._full, sizes))
+        regime.rounds += 1
+        if regime.rounds % _RETIME_EVERY == 0:
+            best += 1 if regime.rounds % (2 * _RETIME_EVERY) else -1
+        return sizes[min(max(best, 0), len(sizes) - 1)]
 
     def record(
         self, reports: Sequence[RowReport], fallbacks: Sequence[HostTree] | None, times: tuple[float, float] | None
     ) -> None:
         """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that drafting and
         verifying took, or None if they included a one-off cost."""
-        regime, next_tokens = self._regime, [report.emitted[0] for report in reports]
-        self._forecasts[self._full].add([report.draft for report in reports], next_tokens)
+        regime = self._regime
+        self._forecasts[self._full].add(reports)
         if times is None:
             return
         draft_seconds, seconds = times[0], sum(times)
         size, tokens = reports[0].nodes, sum(len(report.emitted) for report in reports)
         exploring = not regime.costs.knows(size)
         regime.costs.add(size, times[1])
-        regime.draft_seconds[self._full] = min(regime.draft_seconds[self._full] * 1.05, draft_seconds)
-        regime.tokens, regime.seconds = 0.98 * regime.tokens + tokens, 0.98 * regime.seconds + seconds
+        regime.draft_seconds[self._full] = min(regime.draft_seconds[self._full] * 1.05 or math.inf, draft_seconds)
+        regime.tokens, regime.seconds = _DECAY * regime.tokens + tokens, _DECAY * regime.seconds + seconds
         probing = self._full and regime.advantage < 0
         if not self._full:
             regime.probe_credit += _PROBE_SHARE * seconds
@@ -150,15 +161,13 @@ class Controller:
             return
 
         # Both drafters are judged on the same text, which takes out most of the noise.
-        expected = np.ones(1) if fallbacks is None else self._forecasts[False].expected(fallbacks)
-        other_size, other_seconds = self._best(expected)
-        other_tokens = len(reports)
+        costs, other_size, other_tokens = regime.costs.seconds(), 1, len(reports)
         if fallbacks is not None:
-            self._forecasts[False].add(fallbacks, next_tokens)
+            self._forecasts[False].add_trees(fallbacks)
+            other_size = self._best_size(False, [each for each in costs if each <= len(fallbacks[0].tokens)])
             pairs = zip(fallbacks, reports, strict=True)
-            other_tokens += sum(len(tree.follow(report.emitted, other_size)) - 1 for tree, report in pairs)
-        other_drafting = regime.draft_seconds[False] if regime.draft_seconds[False] < math.inf else 0.0
-        verifying = regime.costs.seconds().get(size, other_seconds) - other_seconds
+            other_tokens = sum(len(tree.follow(report.emitted, other_size)) for tree, report in pairs)
+        other_drafting, verifying = regime.draft_seconds[False], costs[size] - costs[other_size]
         gained = tokens - other_tokens - regime.rate * verifying
         paid = regime.rate * (regime.draft_seconds[True] - other_drafting)
         least, most = (bound * len(reports) for bound in _ADVANTAGE_RANGE)

@@ -89,14 +89,6 @@ class Decoder:
         with phase("rollback"):
             self.graphs.run(("rollback", batch.rows, nodes), partial(self.verifier.roll_back, batch, nodes))
 
-    def _tree_size(self, batch: Batch, drafter: Drafter, active: list[int]) -> int:
-        most = min(batch.nodes, drafter.max_nodes)
-        if self.controller is None:
-            return most
-        # Looking costs a GPU a read, and would bias a sampled chain by letting a draft decide its own place.
-        trees = batch.tree.on_host() if batch.text.is_cpu and drafter.draft_probs is None else None
-        return self.controller.size(trees and [trees[row] for row in active], len(active), most)
-
     def _round(self, batch: Batch, transcript: Transcript, active: list[int], tally: Tally) -> list[RowReport]:
         request, verifier, controller, watch = transcript.request, self.verifier, self.controller, self._stopwatch
         full = controller is None or controller.start(batch.rows, max(batch.host_lengths))
@@ -106,7 +98,8 @@ class Decoder:
         if request.lockstep:
             host_walk.pad_finished_rows(batch, transcript)
         watch.mark(1)
-        nodes = self._tree_size(batch, drafter, active)
+        most = min(batch.nodes, drafter.max_nodes)
+        nodes = most if controller is None else controller.size(most)
         self._verify(batch, nodes, drafter.draft_probs)
         watch.mark(2)
         if request.processors is not None:

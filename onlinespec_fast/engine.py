@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ class _Accelerated:
     """Stands in for `model.generate`. A copy or a pickle of the model gets the plain method back."""
 
     def __init__(self, engine: "Engine") -> None:
+        update_wrapper(self, engine._plain_generate, updated=())
         self.engine = engine
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -192,9 +193,9 @@ class Engine:
                 del self.model.generate
                 if self.model.generate != self._plain_generate:
                     self.model.generate = self._plain_generate
-            if self._state is not None:
+            if self._state is not None and self._speculator.has_state:
                 self.save()
-                self._release()
+            self._release()
 
     def __enter__(self) -> "Engine":
         return self

@@ -32,6 +32,9 @@ def demo_model_file() -> Path:
 
 def converted(gguf: Path) -> Path:
     """A folder with the file's weights in float32. Dequantising is slow, so it is done once and cached."""
+    with gguf.open("rb") as file:
+        if file.read(4) != b"GGUF":
+            raise ValueError(f"{gguf} is not a GGUF file; for other formats give the model's folder")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onlinespec"
     folder = cache / f"{gguf.stem}-{sha256(gguf)[:16]}"
     cache.mkdir(parents=True, exist_ok=True)

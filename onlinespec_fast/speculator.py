@@ -80,8 +80,13 @@ class Speculator:
     def restarted(self) -> "Speculator":
         return Speculator(self._model, *self._choices, self._settings)
 
+    @property
+    def has_state(self) -> bool:
+        """False if the model has never been one that can be speculated."""
+        return self._decoder is not None
+
     def snapshot(self) -> Snapshot:
-        if self._decoder is None:
+        if not self.has_state:
             raise ValueError(f"there is nothing to save, because {self._obstacle}")
         contents = {
             "drafter": self.drafter.spec(),

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import transformers
+from jinja2 import TemplateError
 from torch import Tensor
 
 from ..drafters import DRAFTERS
@@ -97,7 +98,10 @@ def encode_all(prompts: list[Prompt], tokenizer: Any, config: Any, max_new_token
             raise PromptError(
                 f"{prompt.place}: {characters} characters cannot fit the model's context of {limit} tokens"
             )
-        encoded.append(encode_prompt(tokenizer, prompt.messages))
+        try:
+            encoded.append(encode_prompt(tokenizer, prompt.messages))
+        except TemplateError as error:
+            raise PromptError(f"{prompt.place}: the model's chat template refuses it ({error})") from None
         length = encoded[-1].shape[1]
         if limit is not None and length + max_new_tokens > limit:
             raise PromptError(

@@ -177,7 +177,7 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> Student:
     def start(drafter: FeatureDrafter, target: Target) -> None:
         try:
             load(drafter, config, dict(tensors), target)
-        except (ValueError, KeyError, TypeError) as error:
+        except Exception as error:  # transformers refuses a bad configuration with error types of its own
             drafter.config = None
             raise explained(error) from error
 

@@ -20,7 +20,7 @@ from .student import Weights
 class Eagle(FeatureDrafter):
     name = "eagle"
     block_prefix = "layers.0."
-    default_rate = 5e-4
+    default_rate = 2e-4
     default_shape: ClassVar[Shape] = StaticShape(
         {(): 4, (0,): 3, (1,): 2, (2,): 2, (3,): 1, (0, 0): 3, (0, 1): 2, (0, 2): 2, (1, 0): 1}
         | {(0, 0, 0): 3, (0, 0, 0, 0): 2}

@@ -22,7 +22,7 @@ _STEP_DECAY = 0.8
 class Eagle3(FeatureDrafter):
     name = "eagle3"
     block_prefix = "midlayer."
-    default_rate = 1e-3
+    default_rate = 3e-4
     input_gain = 3.0  # a large residual stream keeps early steps on the layer from swamping it
     default_shape = DynamicShape()
     # `unroll` is the number of draft steps trained. The other two describe variants in published checkpoints.

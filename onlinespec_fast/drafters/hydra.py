@@ -22,7 +22,7 @@ PREFIX = "prefix_embeding_layer."  # spelled as in the published checkpoints
 class Hydra(FeatureDrafter):
     name = "hydra"
     block_prefix = PREFIX + "layers.0."
-    default_rate = 5e-4
+    default_rate = 3e-4
     default_shape = StaticShape(
         {(): 10, (0,): 10, (1,): 7, (2,): 3, (3,): 2, (0, 0): 10, (0, 1): 3, (0, 2): 2, (1, 0): 2, (2, 0): 1}
         | {(rank,): 1 for rank in range(4, 10)}

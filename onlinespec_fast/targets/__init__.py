@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from onlinespec_kernels.backend import explain_backend, instruction_set
 
 from .base import Target, Unsupported
@@ -9,6 +11,10 @@ from .fused import FusedTarget, is_altered, obstacle
 from .generic import GenericTarget
 
 __all__ = ["FusedTarget", "GenericTarget", "Target", "Unsupported", "make_target", "model_signature"]
+
+
+def _drops_out(module: nn.Module) -> bool:
+    return bool(module.p if isinstance(module, nn.Dropout) else vars(module).get("attention_dropout"))
 
 
 def model_signature(model: Any) -> tuple[Any, ...]:
@@ -20,7 +26,7 @@ def model_signature(model: Any) -> tuple[Any, ...]:
     return (
         explain_backend(model.device)[0],
         instruction_set(),
-        [(id(module), module.training, is_altered(module)) for module in modules],
+        [(id(module), is_altered(module), module.training and _drops_out(module)) for module in modules],
         [(tensor.data_ptr(), tensor.dtype, tensor.shape) for tensor in tensors],
     )
 

@@ -85,12 +85,12 @@ def test_rope_that_changes_with_length_runs_plain_past_the_change():
         ("bloom", {"n_layer": 1, "n_head": 4}, "position"),
     ],
 )
-def test_a_model_that_cannot_take_a_tree_runs_plain(family, sizes, reason):
+def test_a_model_that_cannot_take_a_tree_runs_plain(tmp_path, family, sizes, reason):
     model = AutoModelForCausalLM.from_config(
         AutoConfig.for_model(family, vocab_size=64, hidden_size=32, **sizes)
     ).eval()
     plain = model.generate(prompt(), max_new_tokens=4)
-    with accelerate(model), pytest.warns(UserWarning, match=reason):
+    with accelerate(model, state_dir=tmp_path), pytest.warns(UserWarning, match=reason):
         assert torch.equal(model.generate(prompt(), max_new_tokens=4), plain)
 
 
@@ -151,6 +151,18 @@ def test_learning_survives_a_change_of_dtype(drafter):
         assert tokens == Engine(model, "none").complete(prompt(), max_new_tokens=20)[0]
         assert tally.accepted > 2
     assert tokens == model.generate(prompt(), max_new_tokens=20)[0, 9:].tolist()
+
+
+def test_training_mode_matters_only_with_dropout():
+    model = tiny_model()
+    engine = Engine(model)
+    decoder = engine._speculator.decoder
+    model.train()
+    assert engine._speculator.decoder is decoder
+    dropping = Engine(tiny_model(attention_dropout=0.5))
+    dropping.model.train()
+    with pytest.warns(UserWarning, match="dropout"):
+        dropping.generate(prompt(), max_new_tokens=2)
 
 
 def test_shared_prefixes_are_not_computed_twice(monkeypatch):

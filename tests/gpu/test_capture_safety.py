@@ -12,6 +12,7 @@ from onlinespec_fast import Engine
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
 from onlinespec_fast.graphs import CudaGraphs, TapeGraphs
 from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.methods import METHODS
 from onlinespec_fast.request import Request
 from onlinespec_fast.stats import Tally
 from onlinespec_fast.tape import CaptureError, Tape, tensors_in
@@ -19,7 +20,13 @@ from onlinespec_fast.tree import Tree
 from onlinespec_fast.verifier import RowReport, Verifier
 from tiny import left_padded, prompt, tiny_model
 
-CASES = [(drafter, "ogd") for drafter in DRAFTERS] + [("eagle3", learner) for learner in LEARNERS if learner != "ogd"]
+CASES = sorted(
+    {
+        *((drafter, "ogd") for drafter in DRAFTERS),
+        *(("eagle3", name) for name in LEARNERS),
+        *map(tuple, METHODS.values()),
+    }
+)
 
 
 def unbudgeted(learner):

@@ -39,7 +39,10 @@ VARIANTS = {
     "ogd-eagle3": (Method("eagle3", "ogd"), {}),
     "ens-eagle3-regroup": (Method("eagle3", "ensemble"), {"regroup": True}),
 }
+# As many passes over the online data as the warm-up makes over its own. Run on gsm8k, at ogd-eagle3's rate.
+REPLAYING = "ogd-eagle3-replay"
 RULES = {name: (preset, {}) for name, preset in METHODS.items()} | VARIANTS
+RULES[REPLAYING] = Method("eagle3", "ogd"), {"replay": WARM_UP_PASSES - 1}
 SEEDS = (0, 1, 2)
 # Each part of the data as (file, first prompt, last prompt). Only the shifting stream's start overlaps another.
 PARTS = {
@@ -173,6 +176,7 @@ def run_streams(experiment, pool):
     trials = run_all(experiment.run, [(m, "tuning", factor, 1, 0) for m in frozen.values() for factor in RATE_FACTORS])
     warm = {d: max(RATE_FACTORS, key=lambda f, m=m: length(trials[m, "tuning", f, 1, 0])) for d, m in frozen.items()}
     online = {method: warm[preset.drafter] for method, (preset, _) in RULES.items() if preset.learner != "none"}
+    del online[REPLAYING]
     trials = run_all(
         experiment.run, [(m, "tuning", w, factor, 0) for m, w in online.items() for factor in RATE_FACTORS]
     )
@@ -188,6 +192,7 @@ def run_streams(experiment, pool):
     results = run_all(
         experiment.run, [(m, stream, *rates[m], seed) for m, seed in runs for stream in (["gsm8k"] if seed else TIMED)]
     )
+    results |= run_all(experiment.run, [(REPLAYING, "gsm8k", *rates["ogd-eagle3"], 0)])
     results |= {(m, "tuning", *rates[m], 0): trials[m, "tuning", *rates[m], 0] for m in online}
     return rates, {(method, stream, seed): chunks for (method, stream, _, _, seed), chunks in results.items()}
 
@@ -221,6 +226,9 @@ def print_tables(rates, results, speeds):
         for m in sorted(names, key=lambda m: RULES[m][0].drafter)
     ]
     print("\n" + table(["Rule", "Best rate", "Accepted length on the tuning stream"], rows))
+    own, base = results[REPLAYING, "gsm8k", 0], results["eagle3", "gsm8k", 0]
+    gains = ", then ".join(f"{length(own[start:]) / length(base[start:]) - 1:+.1%}" for start in (0, -5))
+    print(f"\n{REPLAYING} on gsm8k: {length(own):.2f}; over frozen {gains} on the last {5 * CHUNK}")
 
 
 def main():

@@ -5,7 +5,9 @@ machine's changing load falls on all alike.
 """
 
 import argparse
+import json
 from collections import defaultdict
+from pathlib import Path
 
 import torch
 from common import add_stream_options, machine, plain_decoder, table, total
@@ -27,9 +29,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prompts", help="a prompt file")
     add_stream_options(parser, max_new_tokens=128)
-    parser.add_argument("--limit", type=int, default=200)
-    parser.add_argument("--nodes", type=int, default=16, help="the fixed tree size that runs beside the defaults")
+    parser.add_argument("--limit", type=int, default=250)
+    parser.add_argument("--nodes", type=int, default=12, help="the fixed tree size that runs beside the defaults")
     parser.add_argument("--peer-every", type=int, default=20, help="the plain decoders run every Nth prompt")
+    parser.add_argument("--out", type=Path, default=Path("bench/results"), help="for each engine's curve")
     arguments = parser.parse_args()
 
     source = arguments.model or demo_model_file()
@@ -49,6 +52,11 @@ def main():
             contenders |= peers
         for name, complete in contenders.items():
             texts[name][index], tallies[name][index] = complete(ids, **settings)
+
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name in engines:  # in the form that `onlinespec report` draws
+        lines = "".join(json.dumps(tally.summary()) + "\n" for tally in tallies[name].values())
+        (arguments.out / f"{name.removeprefix('ours, ').replace(' ', '-')}.jsonl").write_text(lines)
 
     sample = list(tallies["ours, none"])
     speeds = {name: total(runs[index] for index in sample).tokens_per_second for name, runs in tallies.items()}

@@ -8,9 +8,9 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 FORMAT, VERSION = "onlinespec-state", 1
-_MANIFEST = "state.json"
+_MANIFEST, _STAGING = "state.json", ".onlinespec-saving"
 _TENSOR_FILE = re.compile(r"tensors-[0-9a-f]{32}\.safetensors")
 
 
@@ -103,23 +103,25 @@ class StateFolder:
         return read_state(self.folder, model) if is_state_folder(self.folder) else None
 
     def write(self, model: Any, contents: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
-        path, staged = self.folder / f"tensors-{uuid.uuid4().hex}.safetensors", self.folder / f"{_MANIFEST}.new"
-        manifest = {"format": FORMAT, "version": VERSION, "model": model_identity(model), "file": path.name, **contents}
+        # safetensors writes through a temporary file of its own naming, which a kill would leave lying about.
+        staging, name = self.folder / _STAGING, f"tensors-{uuid.uuid4().hex}.safetensors"
+        manifest = {"format": FORMAT, "version": VERSION, "model": model_identity(model), "file": name, **contents}
         try:
+            shutil.rmtree(staging, ignore_errors=True)
+            staging.mkdir()
             save_file(
-                {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}, path
+                {key: each.detach().to("cpu", copy=True).contiguous() for key, each in tensors.items()}, staging / name
             )
-            manifest = json.loads(json.dumps(manifest | {"sha256": sha256(path)}))  # as it will be read back
-            staged.write_text(json.dumps(manifest | {"digest": _digest(manifest)}, indent=1), encoding="utf-8")
-            _sync(path)
-            _sync(staged)
-            staged.replace(self.folder / _MANIFEST)
+            manifest = json.loads(json.dumps(manifest | {"sha256": sha256(staging / name)}))  # as it will be read back
+            (staging / _MANIFEST).write_text(json.dumps(manifest | {"digest": _digest(manifest)}, indent=1))
+            for file in (name, _MANIFEST):
+                _sync(staging / file)
+                (staging / file).replace(self.folder / file)
+                _sync(self.folder)
         except (OSError, SafetensorError) as error:
-            for unfinished in (path, staged):
-                with suppress(OSError):
-                    unfinished.unlink()
             raise OSError(f"could not save to {self.folder} ({error}); the previous save is intact") from error
-        _sync(self.folder)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
         for old in self.folder.iterdir():
-            if old != path and _TENSOR_FILE.fullmatch(old.name):
+            if old.name != name and _TENSOR_FILE.fullmatch(old.name):
                 old.unlink()

@@ -29,7 +29,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prompts", help="a prompt file")
     add_stream_options(parser, max_new_tokens=128)
-    parser.add_argument("--limit", type=int, default=250)
+    parser.add_argument("--limit", type=int, default=200)
     parser.add_argument("--nodes", type=int, default=12, help="the fixed tree size that runs beside the defaults")
     parser.add_argument("--peer-every", type=int, default=20, help="the plain decoders run every Nth prompt")
     parser.add_argument("--out", type=Path, default=Path("bench/results"), help="for each engine's curve")

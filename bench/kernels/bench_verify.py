@@ -51,7 +51,9 @@ def test_verify_chain(measure, device, shapes, form):
 
     def batched():
         p, q, drafts = logits[0].softmax(-1, dtype=torch.float32), draft_probs[0], tokens[0, 1:, None]
-        accepted = int((torch.rand(5, 1) * q.gather(1, drafts) < p[:5].gather(1, drafts)).cumprod(0).sum())
+        accepted = int(
+            (torch.rand(5, 1, device=device) * q.gather(1, drafts) < p[:5].gather(1, drafts)).cumprod(0).sum()
+        )
         return (p[5] if accepted == 5 else (p[accepted] - q[accepted]).clamp(min=0)).multinomial(1)
 
     measure((lambda: verify_chain(logits, tokens, draft_probs, sampling, positions)) if form == "ours" else batched)

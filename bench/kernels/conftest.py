@@ -47,7 +47,8 @@ def measure(benchmark, request, device):
 
     def run(function):
         function()  # compiles, and touches the memory
-        benchmark(function if device == "cpu" else lambda: (function(), torch.cuda.synchronize()))
+        with torch._C.DisableTorchFunction():  # the default device is a mode that taxes every tensor attribute
+            benchmark(function if device == "cpu" else lambda: (function(), torch.cuda.synchronize()))
         if benchmark.stats is not None:
             best_times[benchmark.group][form] = benchmark.stats.stats.min
 

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import torch
-
+from ..engine import Engine
 from ..models import encode_prompt
 
 _QUESTION = (
@@ -22,11 +21,10 @@ class LlmJudge:
     """Asks an instruction-tuned model, and accepts only if its likeliest first token is a yes."""
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
-        self._model, self._tokenizer = model, tokenizer
+        self._engine, self._tokenizer = Engine(model, "none", reuse_prefix=True), tokenizer
 
-    @torch.no_grad()
     def __call__(self, draft: str, target: str) -> bool:
         question = _QUESTION.format(draft=draft.strip(), target=target.strip())
-        ids = encode_prompt(self._tokenizer, [{"role": "user", "content": question}]).to(self._model.device)
-        answer = int(self._model(ids, use_cache=False).logits[0, -1].argmax())
-        return bool(self._tokenizer.decode([answer]).strip().lower() == "yes")
+        ids = encode_prompt(self._tokenizer, [{"role": "user", "content": question}])
+        answer, _ = self._engine.complete(ids, max_new_tokens=1, do_sample=False, repetition_penalty=1.0)
+        return bool(self._tokenizer.decode(answer).strip().lower() == "yes")

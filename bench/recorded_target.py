@@ -78,6 +78,6 @@ class RecordedDecoder(Decoder):
         path = tree.follow(text)[: len(text)]
         first, tops = length + 1 - len(prompt_of(episode)), []
         for recorded in (episode.top_ids.cpu().numpy(), episode.top_logprobs.cpu().numpy()):
-            tops.append(np.zeros((len(tree.tokens), recorded.shape[1]), recorded.dtype))  # known along the path only
+            tops.append(np.full((len(tree.tokens), recorded.shape[1]), -1, recorded.dtype))  # unscored off the path
             tops[-1][path] = recorded[first : first + len(path)]
         return RowReport(text[: len(path)], path, False, tree, *tops)

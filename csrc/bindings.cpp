@@ -101,6 +101,10 @@ class Program : Buffers {
                           read("hyperparameters", hyperparameters, f32, {8})}));
   }
 
+  void checksum(Array values, Array out) {
+    add(kernels_.checksum({read("values", values, kAnyFloat, {any}), write("out", out, i64, {1})}));
+  }
+
   void tree_ancestors(Array parents, Array ancestors) {
     const View tree = tree_shaped("parents", parents, any);
     add(onlinespec::tree_ancestors(tree, write("ancestors", ancestors, i64, {tree.shape[0], tree.shape[1]})));
@@ -111,6 +115,19 @@ class Program : Buffers {
     const int64_t batch = cache.shape[1];
     add(onlinespec::commit_path(cache, write("lengths", lengths, i64, {batch}), tree_shaped("path", path, batch),
                                 read("counts", counts, i64, {batch})));
+  }
+
+  void append_path(Array verdict, Array lengths, Array ends, Array text, Array features, Array node_features,
+                   Array counts) {
+    require(features.is_none() == node_features.is_none(), "give both features and node features, or neither");
+    const View packed = read("verdict", verdict, i64, {any, any});
+    const int64_t batch = packed.shape[0], nodes = packed.shape[1] / 2 - 1;
+    const View tokens = write("text", text, i64, {batch, any});
+    const View kept = maybe_write("features", features, kAnyFloat, {batch, tokens.shape[1], any});
+    require(nodes >= 1, "a verdict has at least one node");
+    add(onlinespec::append_path(packed, read("lengths", lengths, i64, {batch}), read("ends", ends, i64, {batch}), tokens,
+                                kept, maybe_read("node_features", node_features, kept.dtype, {batch, nodes, kept.shape[2]}),
+                                write("counts", counts, i64, {batch})));
   }
 
  private:
@@ -175,6 +192,8 @@ PYBIND11_MODULE(_native, module) {
       .def("distill_loss", &Program::distill_loss)
       .def("top_tokens", &Program::top_tokens)
       .def("descend", &Program::descend)
+      .def("checksum", &Program::checksum)
+      .def("append_path", &Program::append_path)
       .def("tree_ancestors", &Program::tree_ancestors)
       .def("commit_path", &Program::commit_path);
 

@@ -63,4 +63,25 @@ Task commit_path(View entries, View lengths, View path, View counts) {
   }};
 }
 
+Task append_path(View verdict, View lengths, View ends, View text, View features, View node_features, View counts) {
+  return {[=](const Team& team) {
+    const int64_t nodes = verdict.shape[1] / 2 - 1;
+    const Range rows = team.share(text.shape[0]);
+    for (int64_t row = rows.begin; row < rows.end; ++row) {
+      const int64_t length = lengths.index(row), end = ends.index(row), count = verdict.index(row, 0);
+      if (count < 0 || count > nodes) return team.fail("append_path: a count lies outside the path");
+      if (length < 0 || length >= text.shape[1] - count) return team.fail("append_path: the text is full");
+      for (int64_t i = 0; i < count; ++i) {
+        const int64_t node = verdict.index(row, 2 + i);
+        if (node < 0 || node >= nodes) return team.fail("append_path: a path leads outside the tree");
+        *text.at<int64_t>(row, length + 1 + i) = std::max<int64_t>(verdict.index(row, 2 + nodes + i), 0);
+        if (features)
+          std::memmove(features.at(row, length + i), node_features.at(row, node),
+                       features.shape[2] * item_size(features.dtype));
+      }
+      *counts.at<int64_t>(row) = end > length ? std::min(count, end - length) : 0;
+    }
+  }};
+}
+
 }  // namespace onlinespec

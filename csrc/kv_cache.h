@@ -14,4 +14,8 @@ Task tree_ancestors(View parents, View ancestors);
 // are left to be overwritten, so the cost depends on the path alone.
 Task commit_path(View entries, View lengths, View path, View counts);
 
+// verdict: [batch, 2 + 2 nodes]; lengths, ends, counts: [batch]; text: [batch, capacity]; optional features:
+// [batch, capacity, width] and node_features: [batch, nodes, width]. See append_path.py.
+Task append_path(View verdict, View lengths, View ends, View text, View features, View node_features, View counts);
+
 }  // namespace onlinespec

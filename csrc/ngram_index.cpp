@@ -198,6 +198,7 @@ void NgramIndex::learn(int64_t row, const View& tokens, const View& parents, con
     live[node] = node == 0 || (parent >= 0 && parent < node && live[parent] && token >= 0);
     if (!live[node]) continue;
     if (node) contexts[node] = pushed(contexts[parent], checked(token));
+    if (top_ids.index(node, 0) == -1) continue;
     const size_t step = std::find(path.begin(), path.end(), node) - path.begin();
     const int32_t choice = checked(step < path.size() && step < emitted.size() ? emitted[step] : top_ids.index(node, 0));
     for (const uint64_t hash : hashes(contexts[node], 0)) {

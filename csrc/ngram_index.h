@@ -19,7 +19,7 @@ class NgramIndex {
   // Fills [rows, nodes] arrays with each row's likeliest continuations, likeliest first.
   void propose(const View& tokens, const View& parents, const View& probabilities, int64_t max_depth) const;
 
-  // Counts the target's [nodes, k] top tokens at each node of a row's verified tree.
+  // Counts the target's [nodes, k] top tokens at each node of a row's verified tree; -1 marks a node unscored.
   void learn(int64_t row, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
              const std::vector<int64_t>& path, const std::vector<int64_t>& emitted);
 

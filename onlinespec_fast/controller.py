@@ -75,7 +75,7 @@ class Forecast:
 
     def add_trees(self, trees: Sequence[HostTree]) -> None:
         self._probabilities *= _DECAY
-        self._probabilities[: len(trees[0].tokens)] += np.mean([tree.probabilities for tree in trees], 0)
+        self._probabilities[: len(trees[0].tokens)] += sum(tree.probabilities for tree in trees) / len(trees)
         self._weight = _DECAY * self._weight + 1
 
     def add(self, reports: Sequence[RowReport]) -> None:
@@ -107,7 +107,9 @@ class Regime:
 class Controller:
     """Each round calls `start`, `size` and `record`, in that order."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_choice: bool = True) -> None:
+        """Without a choice, the drafter is its own fallback and only the tree's size is controlled."""
+        self._has_choice = has_choice
         self._regimes: dict[Hashable, Regime] = {}
         self._regime, self._full = Regime(), True
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
@@ -118,7 +120,7 @@ class Controller:
         self._regime = regime = self._regimes.setdefault((rows, (length // 512).bit_length()), Regime())
         if regime.probe_credit > 0 and not regime.probe_rounds:
             regime.probe_rounds = _PROBE_ROUNDS
-        self._full = regime.advantage >= 0 or regime.probe_rounds > 0
+        self._full = self._has_choice and (regime.advantage >= 0 or regime.probe_rounds > 0)
         regime.probe_rounds = max(regime.probe_rounds - 1, 0)
         return self._full
 

@@ -17,10 +17,11 @@ from .drafters.student import CATCH_UP_WIDTHS
 from .feedback import Episode, Labels
 from .graphs import Graphs, bucket
 from .prefill import prefill
+from .prefixes import Prefixes
 from .profiling import Stopwatch, phase
 from .request import Request
 from .stats import Tally
-from .targets import FusedTarget, Target
+from .targets import Target
 from .transcript import Transcript
 from .verifier import RowReport, Verifier
 
@@ -28,17 +29,17 @@ _HEADROOM = 2 * MAX_TREE_NODES  # a tree past the last token, and a drafter's fi
 
 
 class Decoder:
-    def __init__(self, target: Target, drafter: Drafter, nodes: int | None, graphs: Graphs, reuse_prefix: bool) -> None:
+    def __init__(
+        self, target: Target, drafter: Drafter, nodes: int | None, graphs: Graphs, reuse_prefix: bool | None
+    ) -> None:
         """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
         self.target, self.drafter, self.nodes, self.graphs = target, drafter, nodes, graphs
-        # Adapters and hooks can change what a model computes without touching a weight.
-        self._reuse_prefix = reuse_prefix and isinstance(target, FusedTarget)
+        self.prefixes = Prefixes(target, reuse_prefix, graphs)
         self._stopwatch = Stopwatch(target.device)
-        self._held: dict[int, list[list[int]]] = {}  # the last request's cached tokens, by version of the weights
         self._storage: Batch | None = None
         self.keeps_episodes = False
-        self.controller = Controller() if nodes is None and drafter.max_nodes > 1 else None
         self._fallback = drafter.fallback or Drafter()
+        self.controller = Controller(self._fallback is not drafter) if nodes is None and drafter.max_nodes > 1 else None
 
     def reserve(self, rows: int, length: int) -> Batch:
         """A batch with room for `rows` texts of `length` tokens."""
@@ -49,7 +50,7 @@ class Decoder:
                 rows, capacity = max(rows, old.rows), max(capacity, old.capacity)
             self._storage = old = None  # freed before its successor is allocated
             self.graphs.clear()
-            self.forget_prefix()
+            self.prefixes.forget()
             nodes = self.nodes or (size_limit(rows) if self.controller else 1)
             storage = Batch.allocate(self.target, rows, capacity, nodes, self.drafter.taps)
             self.verifier = Verifier(self.target, storage, self.drafter.taps)
@@ -57,9 +58,6 @@ class Decoder:
             self._storage = storage
         assert self._storage is not None
         return self._storage
-
-    def forget_prefix(self) -> None:
-        self._held.clear()
 
     def _prefill(self, request: Request) -> Batch:
         rows, longest = len(request.prompts), max(map(len, request.prompts))
@@ -69,9 +67,7 @@ class Decoder:
         )
         for setting, value in zip(batch.sampling, sampling, strict=True):
             setting.copy_(value)
-        held = self._held.get(self.target.weights_version(), []) if self._held else []
-        self.forget_prefix()  # the rows are about to be overwritten
-        prefill(self.target, batch, request, self.drafter.taps, held)
+        prefill(self.target, batch, request, self.drafter.taps, self.prefixes.take(request.prompts))
         self.drafter.begin(request)
         return batch
 
@@ -164,9 +160,8 @@ class Decoder:
         texts = [text[: transcript.width] for text in transcript.rows]
         tally.requests += len(texts)
         tally.tokens += sum(map(len, texts))
-        if self._reuse_prefix and request.learn:
-            cached = [(prompt + text)[:-1] for prompt, text in zip(request.prompts, texts, strict=True)]
-            self._held = {self.target.weights_version(): cached}
+        if request.learn:
+            self.prefixes.keep([(prompt + text)[:-1] for prompt, text in zip(request.prompts, texts, strict=True)])
         if not (request.learn and self.keeps_episodes):
             return transcript, []
         rows = zip(labels, request.prompts, texts, batch.features, strict=False)

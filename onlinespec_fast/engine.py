@@ -45,7 +45,8 @@ class Engine:
     `nodes` fixes the tree size, root included; by default it follows measured costs, as does the use of
     the drafter. `draft_length` caps the tree's depth; "auto" sets it from the
     measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps the
-    last request's cache for a prompt that starts alike; it cannot see weights written through `.data`.
+    last request's cache for a prompt that starts alike: by default only where a checksum of the weights proves that
+    exact and is cheap, and if True always, blind to weights written through `.data`.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Engine:
         nodes: int | None = None,
         draft_length: int | str | None = None,
         graphs: bool = True,
-        reuse_prefix: bool = False,
+        reuse_prefix: bool | None = None,
     ) -> None:
         if not hasattr(model, "generate") or not hasattr(model, "config"):
             raise TypeError(f"the model must be a transformers model that can generate, not {type(model).__name__}")

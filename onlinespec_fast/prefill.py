@@ -1,18 +1,13 @@
 """Caches each prompt but for its last token, which becomes the first tree's root."""
 
 from collections.abc import Sequence
-from itertools import takewhile
-from operator import eq
 
 import torch
 
 from .batch import Batch
+from .prefixes import shared_length
 from .request import Request
 from .targets import Target
-
-
-def _shared_length(first: list[int], second: list[int]) -> int:
-    return sum(takewhile(bool, map(eq, first, second)))
 
 
 def prefill(target: Target, batch: Batch, request: Request, taps: Sequence[int], held: list[list[int]]) -> None:
@@ -23,7 +18,7 @@ def prefill(target: Target, batch: Batch, request: Request, taps: Sequence[int],
     batch.host_lengths[:] = [len(prompt) - 1 for prompt in request.prompts]
     for row, prompt in enumerate(request.prompts):
         cached = prompt[:-1]
-        shared = [_shared_length(cached, tokens) for tokens in held]
+        shared = [shared_length(cached, tokens) for tokens in held]
         reused = max(shared)
         if shared[row] < reused:
             source = shared.index(reused)

@@ -15,7 +15,8 @@ _HAS_NVTX = torch.cuda.is_available()  # torch.cuda.nvtx raises on a CPU build
 def phase(name: str) -> Iterator[None]:
     """Goes around a replay, never inside a captured region: ranges are not recorded in a graph."""
     with ExitStack() as stack:
-        stack.enter_context(torch.profiler.record_function(name))
+        if torch.autograd._profiler_enabled():  # a range costs tens of microseconds even with nobody listening
+            stack.enter_context(torch.profiler.record_function(name))
         if _HAS_NVTX:
             stack.enter_context(torch.cuda.nvtx.range(name))
         yield

@@ -32,7 +32,7 @@ class Settings:
     nodes: int | None = None
     draft_length: int | str | None = None
     graphs: bool = True
-    reuse_prefix: bool = False
+    reuse_prefix: bool | None = None
 
     def __post_init__(self) -> None:
         if self.nodes is not None and self.nodes not in range(1, MAX_TREE_NODES + 1):

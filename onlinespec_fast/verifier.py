@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from onlinespec_kernels import Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
+from onlinespec_kernels.append_path import append_path
 
 from .batch import Batch, leading
 from .targets import Target
@@ -83,12 +84,8 @@ class Verifier:
     def roll_back(self, batch: Batch, nodes: int) -> None:
         """Keeps the accepted path's text, features and cache entries, and packs the report."""
         verdict = self.verdict(batch, nodes)
-        counts = torch.minimum(verdict.counts, (batch.ends - batch.lengths).clamp(min=0))
-        # Whatever lands past a row's count is overwritten before anything reads it.
-        rows, positions = batch.span(batch.lengths, nodes)
-        batch.text[rows, positions + 1] = verdict.tokens.clamp(min=0)
-        if self._taps:
-            batch.features[rows, positions] = self._node_features(batch, nodes)[rows, verdict.path.clamp(min=0)]
+        features = batch.features, self._node_features(batch, nodes)
+        counts = append_path(verdict, batch.lengths, batch.ends, batch.text, *features)
         batch.cache.commit(verdict.path, counts)
 
         tokens, parents, probabilities = batch.tree
@@ -100,7 +97,8 @@ class Verifier:
     def read(self, batch: Batch, nodes: int) -> list[RowReport]:
         """The round's one transfer to the host."""
         widths = self._report_widths(nodes)
-        packed = leading(self._report, batch.rows, sum(widths)).to("cpu", copy=True).numpy()
+        report = self._report[: batch.rows * sum(widths)].to("cpu", copy=True).numpy()
+        packed = report.reshape(batch.rows, -1)
         bounds = [0, *accumulate(widths)]
         fields = (packed[: len(batch.host_lengths), start:end] for start, end in pairwise(bounds))
         reports = []

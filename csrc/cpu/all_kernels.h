@@ -1,6 +1,7 @@
 // Included once per instruction set, inside its namespace, with LANES defined.
 #include "simd.h"
 
+#include "checksum.h"
 #include "descend.h"
 #include "distill_loss.h"
 #include "layer_ops.h"
@@ -10,4 +11,4 @@
 #include "verify.h"
 
 extern const Kernels table = {linear, rms_norm,     swiglu,     rope_and_cache, tree_attention,
-                              verify, distill_loss, top_tokens, descend};
+                              verify, distill_loss, top_tokens, descend,        checksum};

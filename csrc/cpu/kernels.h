@@ -67,6 +67,10 @@ struct DescendArgs {
   View hyperparameters;  // fp32 [8]
 };
 
+struct ChecksumArgs {
+  View values, out;  // [size], [1]
+};
+
 struct Kernels {
   Task (*linear)(const LinearArgs&);
   Task (*rms_norm)(const RmsNormArgs&);
@@ -77,6 +81,7 @@ struct Kernels {
   Task (*distill_loss)(const LossArgs&);
   Task (*top_tokens)(const TopTokensArgs&);
   Task (*descend)(const DescendArgs&);
+  Task (*checksum)(const ChecksumArgs&);
 };
 
 // Wraps a kernel compiled for any instruction set in a task built by baseline code.

@@ -72,14 +72,16 @@ static void run_linear_amx(const LinearArgs& args, const Team& team) {
     const int64_t last = std::min(first + kAmxBlockRows, args.x.shape[0]);
     pack_pairs(args.x, {first, last}, scratch.packed);
     for (int64_t column = strips.begin * 16; column < strips.end * 16; column += 16) {
-      Prefetcher next{reinterpret_cast<uintptr_t>(args.weight.at(column)) + 16 * stride, 64};
+      uintptr_t next_strip = reinterpret_cast<uintptr_t>(args.weight.at(column)) + 16 * stride;
       for (int64_t row = first; row < last; row += 32) {
         const Vec* x = scratch.packed + (row - first) / 16 * pairs;
         const bool two_groups = row + 16 < last;
         TILE_ZERO(0);
         TILE_ZERO(1);
         for (int64_t k = 0; k < inputs; k += 32, x += 16) {
-          if (row == first) UNROLL for (int line = 0; line < 16; ++line) next.advance();
+          if (row == first)
+            UNROLL for (int line = 0; line < 16; ++line, next_strip += 64)
+              __builtin_prefetch(reinterpret_cast<const void*>(next_strip), 0, 3);
           TILE_LOAD(2, args.weight.at(column, k), stride);
           TILE_LOAD(4, x, 64);
           TILE_DOT(0, 2, 4);

@@ -5,13 +5,14 @@ from operator import index
 from typing import Any
 
 import numpy as np
+import torch
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
 from ..request import Request
 from ..targets import Target
-from ..tree import Tree
+from ..tree import HostTree, Tree
 from ..verifier import RowReport
 from .base import Drafter
 
@@ -23,16 +24,21 @@ class HostDrafter(Drafter):
 
     def allocate(self, batch: Batch) -> None:
         self._tree = Tree.empty(batch.rows, batch.nodes, batch.text.device)
+        self._blank = [field.numpy() for field in Tree.empty(batch.rows, batch.nodes, "cpu")]
 
     def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
         """Writes the request's rows of an empty tree."""
         raise NotImplementedError
 
     def prepare(self, batch: Batch) -> Hashable:
-        tree = Tree.empty(batch.rows, batch.nodes, "cpu")
-        self.fill(*(field.numpy() for field in tree))
-        self._tree.part(batch.rows).copy_(tree)
-        self.latest = tree.on_host()
+        fields = [blank[: batch.rows].copy() for blank in self._blank]
+        self.fill(*fields)
+        for uploaded, field in zip(self._tree, fields, strict=True):
+            if uploaded.is_cpu:  # a round starts with cold caches, where torch's copy costs ten times numpy's
+                uploaded.numpy()[: batch.rows] = field
+            else:
+                uploaded[: batch.rows].copy_(torch.from_numpy(field))
+        self.latest = [HostTree(*row) for row in zip(*fields, strict=True)]
         return id(self)
 
     def propose(self, batch: Batch) -> Tree:

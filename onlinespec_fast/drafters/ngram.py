@@ -23,6 +23,10 @@ class Ngram(HostDrafter):
         self._entries = entries
         self._vocabulary = 0
 
+    @property
+    def fallback(self) -> "Ngram":
+        return self
+
     def attach(self, target: Target, first_tap: int = 0) -> None:
         vocabulary = min(target.vocabulary, len(target.embedding))
         if vocabulary != self._vocabulary:

@@ -12,6 +12,7 @@ from onlinespec_kernels.backend import FLOAT_DTYPES
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 
 from .base import Target
+from .huge_pages import prefer_huge_pages
 from .layer import Layer, Placement, Scratch
 
 _FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
@@ -74,6 +75,7 @@ class FusedTarget(Target):
             for index, layer in enumerate(model.model.layers[: self.layers])
         ]
         self._norms = [*(layer.weight("input_layernorm") for layer in self._layers), weights["norm.weight"]]
+        prefer_huge_pages(model.parameters())
 
     def allocate(self, batch: int, capacity: int) -> KVCache:
         self._rotary = rotary_tables(self.model.model.rotary_emb, capacity, self.position_limit, self.device)

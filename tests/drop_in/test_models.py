@@ -6,6 +6,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from onlinespec_fast import Engine, accelerate
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.targets import FusedTarget, GenericTarget
+from onlinespec_fast.targets.huge_pages import pages_to_collapse, prefer_huge_pages
+from onlinespec_kernels.backend import instruction_set
 from tiny import Oracle, left_padded, prompt, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation")
@@ -177,3 +179,33 @@ def test_shared_prefixes_are_not_computed_twice(monkeypatch):
         inputs = left_padded(*(torch.cat([stem, torch.full((1, tail), tail)], 1) for tail in tails))
         assert torch.equal(engine.generate(**inputs, max_new_tokens=9), model.generate(**inputs, max_new_tokens=9))
     assert computed == [22, 4, 3, 5]
+
+
+@pytest.mark.skipif(instruction_set() == "portable", reason="its rounding depends on the number of rows")
+def test_by_default_a_prefix_is_reused_only_while_every_weight_is_unchanged(monkeypatch):
+    model, computed, prefill = tiny_model().bfloat16(), [], FusedTarget.prefill
+    engine, fresh, stem = Engine(model, "ngram"), Engine(model, "none", reuse_prefix=False), prompt(130)
+
+    def prefilled(tail, **settings):
+        ids = torch.cat([stem, torch.full((1, 4), tail)], 1)
+        expected = fresh.generate(ids, max_new_tokens=9)
+        with monkeypatch.context() as patch:
+            patch.setattr(FusedTarget, "prefill", lambda *a: (computed.append(a[1].shape[1]), prefill(*a)))
+            assert torch.equal(engine.generate(ids, max_new_tokens=9, **settings), expected)
+        return computed[-1]
+
+    assert [prefilled(tail) for tail in (3, 4, 5)] == [133, 133, 3]
+    model.model.layers[0].self_attn.v_proj.weight.data.neg_()  # torch does not count this write
+    assert [prefilled(6), prefilled(7, learn=False), prefilled(8)] == [133, 3, 133]
+
+
+def test_huge_pages_leave_the_weights_where_and_what_they_were(monkeypatch):
+    page = 2**21
+    assert pages_to_collapse([(page // 2, page), (3 * page // 2, page // 2 + 9), (5 * page, 99)]) == [page]
+    weights = torch.randn(2 * page)
+    address, before = weights.data_ptr(), weights.clone()
+    assert prefer_huge_pages([weights]) <= weights.nbytes + page
+    assert weights.data_ptr() == address
+    assert torch.equal(weights, before)
+    monkeypatch.setenv("ONLINESPEC_HUGE_PAGES", "0")
+    assert prefer_huge_pages([before]) == 0

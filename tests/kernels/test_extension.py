@@ -23,6 +23,8 @@ SIGNATURES = {
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
     "top_tokens": ["fab", "iac", "sac"],
     "descend": ["sa", "sa", "s2a?", "sa?", "s8"],
+    "checksum": ["fe", "i1"],
+    "append_path": ["iaV", "ia", "ia", "iae", "faed?", "faNd?", "ia"],
     "tree_ancestors": ["iab", "iab"],
     "commit_path": ["fcaced", "ia", "iab", "ia"],
 }
@@ -34,7 +36,14 @@ class Guarded:
     def __init__(self, rng):
         self.rng, self.buffers = rng, []
         self.sizes = {letter: rng.choice([1, 1, 2, 3, 9]) for letter in "abcd"} | {"e": rng.choice([1, 80])}
-        self.sizes |= {"D": 2 * self.sizes["d"], "N": self.sizes["b"] + 1, "V": 4 + 2 * self.sizes["b"], "2": 2, "8": 8}
+        self.sizes |= {
+            "D": 2 * self.sizes["d"],
+            "N": self.sizes["b"] + 1,
+            "V": 4 + 2 * self.sizes["b"],
+            "1": 1,
+            "2": 2,
+            "8": 8,
+        }
         self.dtypes = {"f": rng.choice([np.float32, np.float16, np.uint16]), "s": np.float32, "i": np.int64}
 
     def make(self, spec):

@@ -3,7 +3,8 @@ import random
 import pytest
 import torch
 
-from onlinespec_kernels import KVCache
+from onlinespec_kernels import KVCache, Verdict
+from onlinespec_kernels.append_path import append_path
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,3 +46,17 @@ def test_a_refused_commit_changes_nothing(length, path, count, message):
         cache.commit(torch.tensor([[0, 3], path]), torch.tensor([2, count]))
     assert torch.equal(cache.entries, before)
     assert cache.lengths.tolist() == [0, length]
+
+
+@pytest.mark.parametrize("width", [0, 5])
+def test_a_path_is_appended_up_to_its_rows_end(backend, dtype, width):
+    verdict = Verdict(torch.tensor([[3, 0, 0, 1, 3, -1, 7, 8, 9, -1], [2, 0, 0, 2, -1, -1, 5, 6, -1, -1]] * 2))
+    lengths, ends = torch.tensor([2, 0, 1, 4]), torch.tensor([9, 9, 3, 0])
+    text, features = torch.ones(4, 12, dtype=torch.int64), torch.ones(4, 12, width, dtype=dtype)
+    nodes = torch.randn(4, 4, width).to(dtype)
+    counts = append_path(verdict, lengths, ends, text, features, nodes)
+    assert counts.tolist() == [3, 2, 2, 0]
+    for row, (length, count) in enumerate(zip(lengths.tolist(), counts.tolist(), strict=True)):
+        assert text[row, : length + 1 + count].tolist() == [1] * (length + 1) + verdict.tokens[row, :count].tolist()
+        assert torch.equal(features[row, length : length + count], nodes[row, verdict.path[row, :count]])
+        assert (features[row, :length] == 1).all()

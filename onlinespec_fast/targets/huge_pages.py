@@ -1,0 +1,43 @@
+"""Asks Linux to back a model's weights with huge pages, where they lie. Addresses and contents stay as they are.
+
+A pass reads every weight once, so with small pages it misses the TLB all the way through.
+"""
+
+import ctypes
+import os
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from torch import Tensor
+
+_PAGE = 2**21
+_MADV_COLLAPSE = 25  # Linux 6.1; earlier kernels refuse it
+_SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+
+
+def _allowed() -> bool:
+    try:
+        return os.environ.get("ONLINESPEC_HUGE_PAGES") != "0" and "[never]" not in _SETTING.read_text()
+    except OSError:
+        return False
+
+
+def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:
+    """The huge pages that these (address, size) spans nearly fill, so that collapsing adds next to no memory."""
+    covered = Counter[int]()
+    for start, size in spans:
+        for page in range(start // _PAGE * _PAGE, start + size, _PAGE):
+            covered[page] += min(start + size, page + _PAGE) - max(start, page)
+    return [page for page, size in covered.items() if size >= _PAGE * 3 // 4]
+
+
+def prefer_huge_pages(tensors: Iterable[Tensor]) -> int:
+    """Returns how many bytes now lie in huge pages. The system may decline any, as it does for a mapped file."""
+    spans = {(tensor.data_ptr(), tensor.nbytes) for tensor in tensors if tensor.is_cpu and tensor.is_contiguous()}
+    pages = pages_to_collapse(spans)
+    if not pages or not _allowed():
+        return 0
+    madvise = ctypes.CDLL(None).madvise
+    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    return _PAGE * sum(madvise(page, _PAGE, _MADV_COLLAPSE) == 0 for page in pages)

@@ -1,9 +1,12 @@
 """What the benchmark scripts share."""
 
+import json
 import time
+from collections import defaultdict
 
 import torch
 import transformers
+from tqdm import tqdm
 
 from onlinespec_fast.stats import Tally
 from onlinespec_kernels.backend import instruction_set
@@ -43,3 +46,35 @@ def plain_decoder(model):
         return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
 
     return complete
+
+
+def take_turns(prompts, engines, peers, every, max_new_tokens):
+    """Greedy texts and tallies by decoder and prompt. The `peers` join in on every so-manyth prompt.
+
+    Turns go prompt by prompt, so that a machine's changing load falls on all alike.
+    """
+    texts, tallies = defaultdict(dict), defaultdict(dict)
+    for index, ids in enumerate(tqdm(prompts, mininterval=60)):
+        for name, complete in (engines | peers if index % every == every // 2 else engines).items():
+            texts[name][index], tallies[name][index] = complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
+    return texts, tallies
+
+
+def loops(tokens, size=16):
+    """Whether the response ends in text that it has already written at least twice."""
+    return sum(tokens[start : start + size] == tokens[-size:] for start in range(len(tokens) - size)) >= 2
+
+
+def write_curve(path, tallies):
+    """In the form that `onlinespec report` draws."""
+    path.write_text("".join(json.dumps(tally.summary()) + "\n" for tally in tallies))
+
+
+def kept(work, name, compute):
+    """The JSON result of `compute`, which runs only if the folder `work` does not hold it yet."""
+    path = work / f"{name}.json"
+    if not path.exists():
+        path.with_suffix(".new").write_text(json.dumps(compute()))
+        path.with_suffix(".new").replace(path)
+        print("finished", name, flush=True)
+    return json.loads(path.read_text())

@@ -1,28 +1,19 @@
 """The engine beside transformers on a stream of prompts: greedy, from a cold drafter, each prompt seen once.
 
-Prefill, drafting and learning are inside the time. The contenders take turns prompt by prompt, so that a
-machine's changing load falls on all alike.
+Prefill, drafting and learning are inside the time. It takes any model and prompt file, and no other engine.
 """
 
 import argparse
-import json
-from collections import defaultdict
 from pathlib import Path
 
 import torch
-from common import add_stream_options, machine, plain_decoder, table, total
-from tqdm import tqdm
+from common import add_stream_options, loops, machine, plain_decoder, table, take_turns, total, write_curve
 
 from onlinespec_fast import Engine
 from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.prompts import read_prompts
 
 TAIL = 50
-
-
-def loops(tokens, size=16):
-    """Whether the response ends in text that it has already written at least twice."""
-    return sum(tokens[start : start + size] == tokens[-size:] for start in range(len(tokens) - size)) >= 2
 
 
 def main():
@@ -43,20 +34,13 @@ def main():
         "transformers, bf16": plain_decoder(model),
         "transformers, fp32": plain_decoder(wide),
     }
-    settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": False}
-    texts, tallies = defaultdict(dict), defaultdict(dict)
-    for index, prompt in enumerate(tqdm(read_prompts(arguments.prompts)[: arguments.limit], mininterval=30)):
-        ids = encode_prompt(tokenizer, prompt.messages)
-        contenders = {name: engine.complete for name, engine in engines.items()}
-        if index % arguments.peer_every == arguments.peer_every // 2:
-            contenders |= peers
-        for name, complete in contenders.items():
-            texts[name][index], tallies[name][index] = complete(ids, **settings)
+    prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)[: arguments.limit]]
+    ours = {name: engine.complete for name, engine in engines.items()}
+    texts, tallies = take_turns(prompts, ours, peers, arguments.peer_every, arguments.max_new_tokens)
 
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in engines:  # in the form that `onlinespec report` draws
-        lines = "".join(json.dumps(tally.summary()) + "\n" for tally in tallies[name].values())
-        (arguments.out / f"{name.removeprefix('ours, ').replace(' ', '-')}.jsonl").write_text(lines)
+    for name in engines:
+        write_curve(arguments.out / f"{name.removeprefix('ours, ').replace(' ', '-')}.jsonl", tallies[name].values())
 
     sample = list(tallies["ours, none"])
     speeds = {name: total(runs[index] for index in sample).tokens_per_second for name, runs in tallies.items()}

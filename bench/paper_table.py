@@ -5,7 +5,6 @@ time each final drafter on the real target. Every finished piece is kept in --wo
 """
 
 import argparse
-import json
 import random
 import shutil
 import statistics
@@ -15,7 +14,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import torch
-from common import add_stream_options, machine, plain_decoder, table, total
+from common import add_stream_options, kept, machine, plain_decoder, table, total
 from recorded_target import RecordedDecoder, load_recording, record
 
 from onlinespec_fast import Engine
@@ -72,14 +71,6 @@ class Experiment:
         prompts = read_prompts(self.arguments.prompts / f"{file}.jsonl")[first:last]
         return [encode_prompt(loaded(self.arguments.model)[1], prompt.messages) for prompt in prompts]
 
-    def kept(self, name, compute):
-        path = self.work / f"{name}.json"
-        if not path.exists():
-            path.with_suffix(".new").write_text(json.dumps(compute()))
-            path.with_suffix(".new").replace(path)
-            print("finished", name, flush=True)
-        return json.loads(path.read_text())
-
     def record(self, part):
         if not (path := self.work / f"{part}.safetensors").exists():
             record(
@@ -100,7 +91,7 @@ class Experiment:
                 engine._speculator.trainers[0].learn([episode], 0)
             engine.save(self.work / name)
 
-        self.kept(name, compute)
+        kept(self.work, name, compute)
         return self.work / name
 
     def run(self, method, stream, warm_factor, factor, seed):
@@ -123,7 +114,7 @@ class Experiment:
                 engine.save(self.work / f"final-{method}-{stream}")
             return [chunk.counters() for chunk in chunks]
 
-        return self.kept(name, compute)
+        return kept(self.work, name, compute)
 
     def time(self, stream):
         """Tokens/s on the real target, speculating in every round. The methods take turns on each prompt."""
@@ -143,7 +134,7 @@ class Experiment:
                         )
             return {name: tally.tokens_per_second for name, tally in tallies.items()}
 
-        return self.kept(f"speed-{stream}", compute)
+        return kept(self.work, f"speed-{stream}", compute)
 
 
 @cache
@@ -241,7 +232,7 @@ def main():
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     experiment, settings = Experiment(arguments), [arguments.model, arguments.max_new_tokens]
-    if experiment.kept("settings", lambda: settings) != settings:
+    if kept(arguments.work, "settings", lambda: settings) != settings:
         parser.error(f"{arguments.work} holds a run with another model or length; choose another --work")
     with ProcessPoolExecutor(arguments.workers, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         list(pool.map(experiment.record, sorted(PARTS, key=lambda part: PARTS[part][1] - PARTS[part][2])))

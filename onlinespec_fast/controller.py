@@ -21,6 +21,7 @@ _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
 _TRIAL_UPDATES = 64  # learning is not judged before this many
 _IDLE_BUDGET = 1 / 8  # the share of its budget that learning keeps when it is not expected to pay
+_GOOD_ACCEPTANCE, _LEAST_GAIN = 0.8, 1.1  # a device on which such a drafter would gain less has no time to spare
 
 
 def size_limit(rows: int) -> int:
@@ -103,13 +104,24 @@ class Regime:
     def rate(self) -> float:
         return self.tokens / max(self.seconds, 1e-9)
 
+    def has_time_to_spare(self) -> bool:
+        """False until that is known, and on a device that the batch alone keeps busy."""
+        if not self.costs.knows(2):
+            return False
+        costs = self.costs.seconds()
+        chains = {
+            size: (1 - _GOOD_ACCEPTANCE**size) / (1 - _GOOD_ACCEPTANCE) for size in costs if self.costs.knows(size)
+        }
+        return any(tokens * costs[1] > _LEAST_GAIN * costs[size] for size, tokens in chains.items())
+
 
 class Controller:
     """Each round calls `start`, `size` and `record`, in that order."""
 
-    def __init__(self, has_choice: bool = True) -> None:
-        """Without a choice, the drafter is its own fallback and only the tree's size is controlled."""
-        self._has_choice = has_choice
+    def __init__(self, fallback_drafts: bool = False, has_choice: bool = True) -> None:
+        """The fallback is plain decoding unless it drafts. Without a choice, the drafter is its own fallback."""
+        self._fallback_drafts, self._has_choice = fallback_drafts, has_choice
+        self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
         self._regimes: dict[Hashable, Regime] = {}
         self._regime, self._full = Regime(), True
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
@@ -121,6 +133,8 @@ class Controller:
         if regime.probe_credit > 0 and not regime.probe_rounds:
             regime.probe_rounds = _PROBE_ROUNDS
         self._full = self._has_choice and (regime.advantage >= 0 or regime.probe_rounds > 0)
+        if self._full and self._fallback_drafts and not regime.has_time_to_spare():
+            self._full, regime.probe_credit = False, min(regime.probe_credit, 0)
         regime.probe_rounds = max(regime.probe_rounds - 1, 0)
         return self._full
 
@@ -133,6 +147,8 @@ class Controller:
         """Goes by recent trees, not this round's, which a GPU has not yet shown."""
         regime = self._regime
         sizes = [size for size in regime.costs.seconds() if size <= most]
+        if not regime.costs.knows(2) and self._fallback_drafts:
+            return sizes[-1]
         if self._full and regime.advantage < 0:
             return self._best_size(True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
         best = sizes.index(self._best_size(self._full, sizes))
@@ -159,11 +175,16 @@ class Controller:
         probing = self._full and regime.advantage < 0
         if not self._full:
             regime.probe_credit += _PROBE_SHARE * seconds
-        if exploring or not self._full:
+        if exploring:
+            return
+        costs = regime.costs.seconds()
+        self._plain_seconds = 0.998 * self._plain_seconds + costs[1] * tokens / len(reports)
+        self._seconds = 0.998 * self._seconds + seconds
+        if not self._full:
             return
 
         # Both drafters are judged on the same text, which takes out most of the noise.
-        costs, other_size, other_tokens = regime.costs.seconds(), 1, len(reports)
+        other_size, other_tokens = 1, len(reports)
         if fallbacks is not None:
             self._forecasts[False].add_trees(fallbacks)
             other_size = self._best_size(False, [each for each in costs if each <= len(fallbacks[0].tokens)])
@@ -188,3 +209,13 @@ class Controller:
             return 1.0
         growth = math.log(updates) / math.log(updates / 16)
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET
+
+    def spare_share(self) -> float:
+        """The share of decoding time that learning may take: half of what speculation has lately saved.
+
+        That keeps the default drafter from falling behind plain decoding. A drafter that has only its weights
+        saves nothing until it has learned, so it is not held to this.
+        """
+        if not self._fallback_drafts:
+            return math.inf
+        return max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2

@@ -16,6 +16,7 @@ from .drafters import Drafter
 from .drafters.student import CATCH_UP_WIDTHS
 from .feedback import Episode, Labels
 from .graphs import Graphs, bucket
+from .learners.background import Background
 from .prefill import prefill
 from .prefixes import Prefixes
 from .profiling import Stopwatch, phase
@@ -38,8 +39,11 @@ class Decoder:
         self._stopwatch = Stopwatch(target.device)
         self._storage: Batch | None = None
         self.keeps_episodes = False
+        self.background: Background | None = None  # where newer weights may be waiting
         self._fallback = drafter.fallback or Drafter()
-        self.controller = Controller(self._fallback is not drafter) if nodes is None and drafter.max_nodes > 1 else None
+        self.controller: Controller | None = None
+        if nodes is None and drafter.max_nodes > 1:
+            self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
 
     def reserve(self, rows: int, length: int) -> Batch:
         """A batch with room for `rows` texts of `length` tokens."""
@@ -56,6 +60,11 @@ class Decoder:
             self.verifier = Verifier(self.target, storage, self.drafter.taps)
             self.drafter.allocate(storage)
             self._storage = storage
+        return self.storage
+
+    @property
+    def storage(self) -> Batch:
+        """The batch that was last reserved."""
         assert self._storage is not None
         return self._storage
 
@@ -89,13 +98,15 @@ class Decoder:
         request, verifier, controller, watch = transcript.request, self.verifier, self.controller, self._stopwatch
         full = controller is None or controller.start(batch.rows, max(batch.host_lengths))
         drafter, regions = self.drafter.choose() if full else self._fallback, len(self.graphs)
+        most = min(batch.nodes, drafter.max_nodes)
+        nodes = most if controller is None else controller.size(most)
+        # Twice the size lets the controller see whether a larger tree would pay.
+        self._fallback.wanted_nodes = MAX_TREE_NODES if full else max(2 * nodes, 4)
         watch.mark(0)
         self._draft(batch, drafter)
         if request.lockstep:
             host_walk.pad_finished_rows(batch, transcript)
         watch.mark(1)
-        most = min(batch.nodes, drafter.max_nodes)
-        nodes = most if controller is None else controller.size(most)
         self._verify(batch, nodes, drafter.draft_probs)
         watch.mark(2)
         if request.processors is not None:
@@ -138,6 +149,8 @@ class Decoder:
         labels = [Labels() for _ in request.prompts]
         active = list(range(len(labels)))
         while not transcript.done:
+            if self.background is not None:
+                tally.updates += self.background.swap(self.drafter.students)
             reports = self._round(batch, transcript, active, tally)
             for row, report in enumerate(reports):
                 batch.host_lengths[row] += len(report.emitted)

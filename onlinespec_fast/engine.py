@@ -14,7 +14,9 @@ from typing import Any
 import torch
 
 from . import generation
+from .learners.background import Background
 from .methods import METHOD_NODES, find_method
+from .models import usable_device
 from .speculator import Settings, Speculator
 from .state import StateFolder
 from .stats import Stats, Tally
@@ -47,6 +49,7 @@ class Engine:
     measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps the
     last request's cache for a prompt that starts alike: by default only where a checksum of the weights proves that
     exact and is cheap, and if True always, blind to weights written through `.data`.
+    `learn_on` moves learning to a background thread that works on that device.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class Engine:
         draft_length: int | str | None = None,
         graphs: bool = True,
         reuse_prefix: bool | None = None,
+        learn_on: str | torch.device | None = None,
     ) -> None:
         if not hasattr(model, "generate") or not hasattr(model, "config"):
             raise TypeError(f"the model must be a transformers model that can generate, not {type(model).__name__}")
@@ -77,7 +81,8 @@ class Engine:
         self._state = None if state_dir is None else StateFolder(Path(state_dir).expanduser())
         try:
             with self._exclusive():
-                settings = Settings(nodes, draft_length, graphs, reuse_prefix)
+                device = None if learn_on is None else usable_device(learn_on)
+                settings = Settings(nodes, draft_length, graphs, reuse_prefix, device)
                 saved = None if self._state is None else self._state.read(model)
                 self._speculator = Speculator(model, drafter, learner, settings, saved)
             if kind is not None and self._speculator.drafter.name not in (kind, f"{kind}2"):
@@ -90,6 +95,11 @@ class Engine:
     @property
     def stats(self) -> Stats:
         return self._speculator.stats
+
+    @property
+    def background(self) -> Background | None:
+        """With `learn_on`, the learner's `version`, `dropped` and `error`."""
+        return self._speculator.background
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
@@ -123,10 +133,7 @@ class Engine:
             finally:
                 self._busy = False
             if self._state is not None and time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS:
-                try:
-                    self.save()
-                except OSError as error:  # the caller's text is worth more than this save
-                    warnings.warn(str(error), stacklevel=2)
+                self._save_or_warn()
         return output
 
     def _generate(self, arguments: dict[str, Any], learn: bool, tally: Tally) -> Any:
@@ -182,6 +189,12 @@ class Engine:
             finally:
                 state.release()
 
+    def _save_or_warn(self) -> None:
+        try:
+            self.save()
+        except OSError as error:  # the caller's text is worth more than a periodic save
+            warnings.warn(str(error), stacklevel=3)
+
     def _release(self) -> None:
         if self._state is not None:
             self._state.release()
@@ -196,6 +209,8 @@ class Engine:
                     self.model.generate = self._plain_generate
             if self._state is not None and self._speculator.has_state:
                 self.save()
+            if self.background is not None:
+                self.background.stop()
             self._release()
 
     def __enter__(self) -> "Engine":

@@ -25,7 +25,15 @@ class Episode(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(field.nbytes for field in self if isinstance(field, Tensor))
+        return sum(field.nbytes for field in self[:-1])
+
+    def to(self, device: torch.device) -> "Episode":
+        return Episode._make([*(field.to(device) for field in self[:-1]), self.temperature])
+
+    def trimmed(self, context: int) -> "Episode":
+        """Without the start of a long prompt, which windows with this much context never read."""
+        start = max(len(self.features) - len(self.top_ids) - context - 1, 0)
+        return self._replace(tokens=self.tokens[start:], features=self.features[start:])
 
 
 class Labels:

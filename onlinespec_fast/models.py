@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from filelock import FileLock
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from .state import sha256
 
@@ -64,7 +64,7 @@ def model_source(name: str | Path) -> str:
     return str(name)
 
 
-def usable_device(name: str | None) -> torch.device:
+def usable_device(name: str | torch.device | None) -> torch.device:
     try:
         return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
     except (RuntimeError, AssertionError) as error:  # torch asserts when it was built without CUDA
@@ -75,6 +75,12 @@ def load_model(name: str | Path, dtype: str = "bfloat16", device: str | None = N
     place, source = usable_device(device), model_source(name)
     model = AutoModelForCausalLM.from_pretrained(source, dtype=DTYPES[dtype])
     return model.to(place).eval(), AutoTokenizer.from_pretrained(source)
+
+
+def load_without_weights(name: str | Path) -> tuple[Any, Any]:
+    """The model's configuration and its tokenizer."""
+    source = model_source(name)
+    return AutoConfig.from_pretrained(source), AutoTokenizer.from_pretrained(source)
 
 
 def encode_prompt(tokenizer: Any, messages: list[dict[str, str]]) -> torch.Tensor:

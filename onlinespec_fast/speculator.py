@@ -11,11 +11,14 @@ from torch import Tensor
 from onlinespec_kernels import KVCache
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
+from .controller import Controller
 from .decoder import Decoder
 from .drafters import Drafter, feature, make_drafter, restore_drafter
+from .feedback import Episode
 from .graphs import Graphs, make_graphs
-from .learners import learner_spec, make_learner
-from .learners.trainer import Trainer
+from .learners import Ogd, learner_spec, make_learner
+from .learners.background import Background, LocalTutor, Tutor
+from .learners.trainer import Trainer, train_all
 from .profiling import phase
 from .request import Request
 from .state import StateError
@@ -33,6 +36,7 @@ class Settings:
     draft_length: int | str | None = None
     graphs: bool = True
     reuse_prefix: bool | None = None
+    learn_on: torch.device | None = None
 
     def __post_init__(self) -> None:
         if self.nodes is not None and self.nodes not in range(1, MAX_TREE_NODES + 1):
@@ -55,12 +59,17 @@ class Speculator:
         self.notes: dict[str, Any] = {}  # saved with the state, for the commands that resume from it
         self.resumes_with: str | None = None  # the learner that the state names, if not the one in use
         self.trainers: list[Trainer] = []
+        self.background: Background | None = None
+        self._tutor: Tutor | None = None
+        self._shares_device = True  # whether learning takes time from decoding
         self._learner_states: dict[str, Tensor] = {}
         self._decoder: Decoder | None = None
         self._signature: Any = None
         self._recent = Tally()
         if saved is not None:
             self._resume(*saved)
+        if settings.learn_on is not None and self.learner is None:
+            raise ValueError("learn_on has no effect on a frozen drafter")
         self._follow_model()
 
     def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -78,6 +87,8 @@ class Speculator:
         self._choices = spec["name"] if drafter == "auto" else drafter, self.learner or "none"
 
     def restarted(self) -> "Speculator":
+        if self.background is not None:
+            self.background.stop()
         return Speculator(self._model, *self._choices, self._settings)
 
     @property
@@ -88,12 +99,21 @@ class Speculator:
     def snapshot(self) -> Snapshot:
         if not self.has_state:
             raise ValueError(f"there is nothing to save, because {self._obstacle}")
+        self.settle()
         contents = {
             "drafter": self.drafter.spec(),
             "learner": learner_spec(make_learner(self.resumes_with) if self.resumes_with else self.learner),
         }
         contents |= {"stats": self.stats.to_json(), "notes": self.notes}
         return contents, nested({"drafter": self.drafter.state_dict(), "learner": self._learner_state()})
+
+    def settle(self) -> None:
+        """Waits for a background learner to catch up, and takes its weights."""
+        if self.background is not None:
+            self.background.drain()
+            self.stats.updates += self.background.swap(self.drafter.students)
+            if self.background.error is not None:
+                self.trainers = []  # their state may be half updated, or on a device that is gone
 
     def _learner_state(self) -> dict[str, Tensor]:
         return self._learner_states | nested({str(i): trainer.state_dict() for i, trainer in enumerate(self.trainers)})
@@ -114,7 +134,8 @@ class Speculator:
         if self._decoder is None and self._choices[0] == "auto" and (reason := feature.obstacle(target)):
             warnings.warn(f"drafting with n-grams alone, because {reason}", stacklevel=2)
             self.drafter = make_drafter("ngram")
-        self._learner_states, self.trainers = self._learner_state(), []
+        self.settle()
+        self._learner_states, self.trainers, self.background = self._learner_state(), [], None
         self.drafter.attach(target)
         self.drafter.load_starting_state()
         settings = self._settings
@@ -122,13 +143,34 @@ class Speculator:
             self.drafter.set_depth(settings.draft_length)
         graphs = make_graphs(target.device, settings.graphs)
         self._decoder = Decoder(target, self.drafter, settings.nodes, graphs, settings.reuse_prefix)
-        if self.learner is not None:
-            # On a CPU an update is a few large products, and replaying would only add copies.
-            graphs = Graphs() if target.device.type == "cpu" else graphs
-            self.trainers = [Trainer(student, self.learner, graphs) for student in self.drafter.students]
-            for index, trainer in enumerate(self.trainers):
-                trainer.resume(section(self._learner_states, str(index)))
-            self._learner_states, self._decoder.keeps_episodes = {}, bool(self.trainers)
+        if self.learner is not None and self.drafter.students:
+            self._make_trainers(self._decoder, self.learner)
+
+    def _make_trainers(self, decoder: Decoder, learner: Ogd) -> None:
+        students, serving, device = self.drafter.students, decoder.target.device, self._settings.learn_on
+        if device is not None:
+            ends = decoder.target.with_ends_on(device)
+            students = [student.twin(ends) for student in students]
+        # On a CPU an update is a few large products, and replaying would only add copies. A background thread
+        # cannot capture, because a process may have only one capture under way.
+        graphs = decoder.graphs if serving.type != "cpu" and device is None else Graphs()
+        self.trainers = [Trainer(student, learner, graphs) for student in students]
+        for index, trainer in enumerate(self.trainers):
+            trainer.resume(section(self._learner_states, str(index)))
+            if device not in (None, serving):
+                trainer.take_whole_device()
+        self._learner_states, decoder.keeps_episodes = {}, True
+        if device is not None:
+            self.learn_from(
+                LocalTutor(self.trainers, serving, self.stats.updates), self.stats.updates, device == serving
+            )
+
+    def learn_from(self, tutor: Tutor, version: int, shares_device: bool) -> Background:
+        """Hands learning to `tutor`, in the background. `version` is that of the weights that now draft."""
+        assert self._decoder is not None
+        self._tutor, self._shares_device, self._decoder.keeps_episodes = tutor, shares_device, True
+        self.background = self._decoder.background = Background(version)
+        return self.background
 
     @property
     def decoder(self) -> Decoder:
@@ -141,8 +183,8 @@ class Speculator:
     def warm_up(self, rows: int, length: int) -> None:
         decoder = self.decoder
         decoder.warm_up(rows, length)
-        for trainer in self.trainers:
-            trainer.warm_up(decoder.reserve(rows, length).features, decoder.verifier.top)
+        for trainer in self.trainers if self.background is None else ():
+            trainer.warm_up(decoder.storage.features, decoder.verifier.top)
 
     def _adapt_depth(self, tally: Tally) -> None:
         self._recent = Tally(**{name: 0.9 * value for name, value in self._recent.counters().items()})
@@ -151,10 +193,21 @@ class Speculator:
             best_draft_length(self._recent.acceptance_rate, self._recent.cost_ratio, self.drafter.max_depth)
         )
 
+    def _learn(self, episodes: list[Episode], decode_seconds: float, controller: Controller | None) -> int:
+        if controller is not None and self._shares_device:
+            budget = self.learner.budget if self.learner and self.learner.budget else 1.0
+            decode_seconds *= min(controller.learning_share(self.stats.updates), controller.spare_share() / budget)
+        if self.background is None or self._tutor is None:
+            return train_all(self.trainers, episodes, decode_seconds)
+        self.background.offer(self._tutor, episodes, decode_seconds)
+        return 0
+
     def serve(self, request: Request, tally: Tally) -> tuple[Transcript, KVCache]:
         """Decodes, then learns. Unsupported is raised, if at all, before the caller can have seen any effect."""
         started, decoder = time.perf_counter(), self.decoder
         decoder.target.check(request)
+        for episode in self.background.texts() if self.background else ():
+            self.drafter.study(episode)
         if request.temperature:
             request = replace(request, seed=int(torch.randint(2**62, (), device="cpu")))
         if request.streamer is not None:
@@ -163,13 +216,11 @@ class Speculator:
         if request.streamer is not None:
             request.streamer.end()
         tally.decode_seconds = time.perf_counter() - started
-        if episodes and self.trainers:
-            share = decoder.controller.learning_share(self.stats.updates) if decoder.controller else 1.0
+        if episodes:
             with phase("learn"):
-                for trainer in self.trainers:
-                    tally.updates += trainer.learn(episodes, tally.decode_seconds * share / len(self.trainers))
+                tally.updates += self._learn(episodes, tally.decode_seconds, decoder.controller)
             tally.learn_seconds = time.perf_counter() - started - tally.decode_seconds
         if self._settings.draft_length == "auto":
             self._adapt_depth(tally)
         self.stats.add(tally)
-        return transcript, decoder.reserve(1, 1).cache
+        return transcript, decoder.storage.cache

@@ -58,12 +58,13 @@ def add_engine_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--draft-length", type=lambda text: text if text == "auto" else positive(text), metavar="N|auto"
     )
+    parser.add_argument("--learn-on", metavar="DEVICE", help="learn in the background, on this device")
     parser.add_argument("--state-dir", metavar="DIR", help="resume from this folder, and save to it")
     parser.add_argument("--no-graphs", action="store_true", help="run every round eagerly")
 
 
 def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("method", "drafter", "learner", "nodes", "draft_length", "state_dir")
+    names = ("method", "drafter", "learner", "nodes", "draft_length", "learn_on", "state_dir")
     options = {name: getattr(arguments, name) for name in names} | {"graphs": not arguments.no_graphs}
     if settings := learner_settings(arguments):
         preset = arguments.method and arguments.learner == "auto"

@@ -51,13 +51,18 @@ def restore_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafte
     return _STUDENTS[kind].restore(spec, state) if kind in _STUDENTS else DRAFTERS[kind](**spec.get("options", {}))
 
 
+def resumed_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafter:
+    """The same, set to load `state` by itself once it is attached."""
+    drafter = restore_drafter(spec, state)
+    drafter.starting_state = state
+    return drafter
+
+
 def _from_folder(folder: Path, dynamic: bool = False) -> Drafter:
     if not is_state_folder(folder):
         return load_checkpoint(folder, dynamic)
     manifest, tensors = read_state(folder)
-    drafter = restore_drafter(manifest["drafter"], section(tensors, "drafter"))
-    drafter.starting_state = section(tensors, "drafter")
-    return drafter
+    return resumed_drafter(manifest["drafter"], section(tensors, "drafter"))
 
 
 def _from_name(choice: str) -> Drafter:

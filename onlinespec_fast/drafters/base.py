@@ -11,6 +11,7 @@ from torch import Tensor
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
+from ..feedback import Episode
 from ..request import Request
 from ..targets import Target
 from ..tree import HostTree, Tree
@@ -28,6 +29,7 @@ class Drafter:
 
     name = "none"
     max_nodes = 1  # the most that it can fill
+    wanted_nodes = MAX_TREE_NODES  # past these it may leave the tree empty, if that saves time
     depth = max_depth = MAX_TREE_NODES - 1
     capturable = True
     taps: Sequence[int] = ()  # the target's hidden states that it reads
@@ -86,6 +88,9 @@ class Drafter:
 
     def observe(self, row: int, report: RowReport) -> None:
         """Hears how a row's round went."""
+
+    def study(self, episode: Episode) -> None:
+        """Between requests, learns what it would have by observing one that another engine served."""
 
     def spec(self) -> dict[str, Any]:
         """JSON from which, with `state_dict`, it can be rebuilt."""

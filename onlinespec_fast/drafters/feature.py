@@ -143,6 +143,7 @@ class FeatureDrafter(Student):
         self.input_scale = self._untrained["input_scale"]
         self.embedding = self._untrained.get("embed_tokens.weight", target.embedding).to(target.dtype)
         self.vocabulary = DraftVocabulary(self._untrained["draft_tokens"], self._untrained["token_counts"])
+        self.first_tap = first_tap
         self.columns = slice(first_tap * hidden, (first_tap + len(self.taps)) * hidden)
         self._adapts_vocabulary = not self.has_own_head and len(self.vocabulary) < target.vocabulary
         self._target_head = target.head
@@ -188,8 +189,8 @@ class FeatureDrafter(Student):
     def buffers(self) -> dict[str, Tensor]:
         return self._untrained
 
-    def load_state_dict(self, state: Weights) -> None:
-        super().load_state_dict(state)
+    def publish(self) -> None:
+        super().publish()
         self.vocabulary.reindex()
         if self._adapts_vocabulary:
             self._refresh_head()

@@ -10,6 +10,7 @@ from torch import Tensor
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..batch import Batch
+from ..feedback import Episode
 from ..request import Request
 from ..targets import Target
 from ..tensors import nested, section
@@ -29,7 +30,9 @@ class Group(Drafter):
         self.max_depth = max(part.max_depth for part in parts)
 
     def fresh_copy(self) -> Drafter:
-        return type(self)([part.fresh_copy() for part in self.parts])
+        twin = type(self)([part.fresh_copy() for part in self.parts])
+        twin.starting_state = self.starting_state
+        return twin
 
     def set_depth(self, depth: int) -> None:
         for part in self.parts:
@@ -58,6 +61,10 @@ class Group(Drafter):
     def observe(self, row: int, report: RowReport) -> None:
         for part in self.parts:
             part.observe(row, report)
+
+    def study(self, episode: Episode) -> None:
+        for part in self.parts:
+            part.study(episode)
 
     def spec(self) -> dict[str, Any]:
         return {"kind": self.kind, "name": self.name, "parts": [part.spec() for part in self.parts]}

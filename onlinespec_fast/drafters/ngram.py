@@ -9,6 +9,7 @@ from torch import Tensor
 
 from onlinespec_kernels import _native
 
+from ..feedback import Episode
 from ..request import Request
 from ..targets import Target
 from ..verifier import RowReport
@@ -34,16 +35,29 @@ class Ngram(HostDrafter):
 
     def begin(self, request: Request) -> None:
         super().begin(request)
-        self._index.begin([[token for token in prompt if token < self._vocabulary] for prompt in request.prompts])
+        self._start(request.prompts)
+
+    def _start(self, prompts: list[list[int]]) -> None:
+        self._index.begin([[token for token in prompt if token < self._vocabulary] for prompt in prompts])
 
     def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
-        self._index.propose(tokens, parents, probabilities, self.depth)
+        wanted = slice(self.wanted_nodes)
+        self._index.propose(tokens[:, wanted], parents[:, wanted], probabilities[:, wanted], self.depth)
 
     def observe(self, row: int, report: RowReport) -> None:
         if self.learning and not report.failed:
             top = report.top_ids, np.exp(report.top_logprobs)
             self._index.learn(row, *report.verified[:2], *top, report.path, report.emitted)
         self._index.extend(row, report.emitted)
+
+    def study(self, episode: Episode) -> None:
+        tokens, generated = episode.tokens.tolist(), len(episode.top_ids)
+        top_ids, top_probs = episode.top_ids.cpu().numpy(), episode.top_logprobs.exp().cpu().numpy()
+        root = np.array([-1])  # each position is taken as a tree of one node
+        self._start([tokens[:-generated]])
+        for token, ids, probs in zip(tokens[-generated:], top_ids, top_probs, strict=True):
+            self._index.learn(0, root, root, ids[None], probs[None], [0], [token])
+            self._index.extend(0, [token])
 
     def spec(self) -> dict[str, Any]:
         return super().spec() | {"options": {"entries": self._entries}}

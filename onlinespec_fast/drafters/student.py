@@ -14,6 +14,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..batch import Batch
 from ..feedback import Episode, Window
 from ..request import Request
+from ..targets import Target
 from ..tensors import copy_into
 from .base import Drafter
 
@@ -41,6 +42,7 @@ class Student(Drafter, ABC):
 
     max_nodes = MAX_TREE_NODES
     max_context = 128  # tokens before a training window that the drafter gets to see
+    first_tap = 0  # as it was attached
     default_rate: float  # for AdamW
     flat: Tensor
     layout: FlatLayout
@@ -78,6 +80,23 @@ class Student(Drafter, ABC):
     def buffers(self) -> dict[str, Tensor]:
         """Learned state besides the weights."""
         return {}
+
+    def twin(self, target: Target) -> Student:
+        """A copy on `target`'s device, to be trained while this one drafts."""
+        twin = self.restore(self.spec(), self.state_dict())
+        twin.attach(target, self.first_tap)
+        twin.load_state_dict(self.state_dict())
+        return twin
+
+    def learned(self, rounded: bool = False) -> dict[str, Tensor]:
+        """All that training changes; if `rounded`, with the weights in the dtype from which they draft."""
+        changing = {name: tensor for name, tensor in self.buffers().items() if not name.endswith(".weight")}
+        return changing | {"flat": self._served if rounded else self.flat}
+
+    def take_over(self, learned: Weights) -> None:
+        """Adopts what a twin has `learned`, in place, so that recorded regions stay valid."""
+        copy_into(self.learned(), learned)
+        self.publish()
 
     def state_dict(self) -> dict[str, Tensor]:
         return self.layout.views(self.flat) | self.buffers()

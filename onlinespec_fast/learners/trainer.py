@@ -45,6 +45,10 @@ class Trainer:
         for window in blank_windows(self.student.max_context, features, top) if self.learner.capturable else ():
             self._stepper.step(window, unseen=False)
 
+    def take_whole_device(self) -> None:
+        """Learning that slows no decoding may take as long as decoding does."""
+        self.learner.budget = self.learner.budget and 1.0
+
     def _clock(self) -> float:
         return time.perf_counter() - self._graphs.recording_seconds
 
@@ -91,3 +95,8 @@ class Trainer:
         # A step that overran is paid off from later requests; unused time is not saved up.
         self._credit = min(self._credit - (self._clock() - started), 0) if budget is not None else 0
         return updates
+
+
+def train_all(trainers: Sequence[Trainer], episodes: Sequence[Episode], decode_seconds: float) -> int:
+    """The trainers share the budget equally. Returns the number of updates."""
+    return sum(trainer.learn(episodes, decode_seconds / len(trainers)) for trainer in trainers)

@@ -1,5 +1,6 @@
 """What the decode loop and the drafters need from a model."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -49,6 +50,13 @@ class Target(ABC):
     @property
     def device(self) -> torch.device:
         return self.embedding.device
+
+    def with_ends_on(self, device: torch.device) -> "Target":
+        """Enough of it for a drafter to train on `device`: the embedding and the head. It cannot run there."""
+        moved = copy.copy(self)
+        moved.embedding = self.embedding.to(device)
+        moved.head = moved.embedding if self.head.data_ptr() == self.embedding.data_ptr() else self.head.to(device)
+        return moved
 
     def check(self, request: Request) -> None:
         """Raises Unsupported if this request cannot be served exactly."""

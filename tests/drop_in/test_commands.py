@@ -1,5 +1,6 @@
 import json
 import runpy
+import socket
 import sys
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 
 from onlinespec_fast import Engine
 from onlinespec_fast.cli import main
+from onlinespec_fast.drafters import resumed_drafter
 from onlinespec_fast.state import read_manifest
 from tiny import byte_tokenizer, save_with_tokenizer, tiny_model
 
@@ -28,6 +30,11 @@ def command(tmp_path, model_folder):
         return main([name, *map(str, [*shared, "--device", "cpu", *options])])
 
     return call
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def lines(path):
@@ -93,6 +100,9 @@ def test_someone_elses_file_is_not_overwritten(tmp_path, command, capsys, conten
         (["--learner", "none", "--rate", 0.1], "no effect"),
         (["--nodes", 65], "nodes must be between 1 and 64"),
         (["--device", "gpu"], "the device 'gpu'"),
+        (["--learn-on", "gpu"], "the device 'gpu'"),
+        (["--ray-address", "auto"], "needs --replicas"),
+        (["--metrics", "nowhere/run.prom"], "no folder nowhere"),
     ],
 )
 def test_errors_come_before_any_generation(tmp_path, command, capsys, options, message):
@@ -117,6 +127,54 @@ def test_train_resumes_and_its_drafter_serves(tmp_path, command):
         assert command("run", "--method", "hydra", "--drafter", drafter, "--out", tmp_path / f"{name}.jsonl") == 0
     warm, cold = (sum(result["rounds"] for result in lines(tmp_path / f"{name}.jsonl")) for name in ("warm", "cold"))
     assert warm < cold
+
+
+@pytest.mark.parametrize("kind", ["sglang", "speculators", "safeailab"])
+def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, capsys, kind):
+    state, out = tmp_path / "state", tmp_path / "exported"
+    assert command("train", "--out", state, "--rate", 0.003) == 0
+    export = [
+        "export",
+        "--model",
+        model_folder,
+        "--dtype",
+        "fp32",
+        "--state-dir",
+        state,
+        "--format",
+        kind,
+        "--out",
+        out,
+    ]
+    assert main(list(map(str, export))) == 0
+    assert "the rest of eagle3+ngram has no place" in capsys.readouterr().err
+    model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
+    union = Engine(model, state, "none")._speculator.drafter
+    learned = resumed_drafter(union.parts[0].spec(), union.parts[0].state_dict())
+    ours, loaded = (Engine(model, each, "none").complete(ids, max_new_tokens=10)[1] for each in (learned, out))
+    assert loaded.rounds == ours.rounds < 10
+    assert loaded.regret == pytest.approx(ours.regret, rel=1e-3)
+    assert main(list(map(str, export))) == 1
+    assert "is not empty" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("drafter", "layers", "cause"),
+    [
+        (None, 2, "no saved state"),
+        ("ngram", 2, "holds ngram"),
+        ("eagle3", 3, "another model"),
+        ("eagle3", 2, "not learned"),
+    ],
+)
+def test_export_says_why_it_cannot(tmp_path, model_folder, capsys, drafter, layers, cause):
+    if drafter:
+        Engine(tiny_model(vocab_size=260, num_hidden_layers=layers), drafter).save(tmp_path)
+    assert (
+        main(["export", *map(str, ["--model", model_folder, "--state-dir", tmp_path, "--out", tmp_path / "out"])]) == 1
+    )
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
 
 
 def test_report_is_self_contained_and_escapes_names(tmp_path, command, capsys):
@@ -153,6 +211,6 @@ def test_demo(capsys):
 @pytest.mark.filterwarnings("error:decoding without speculation")
 @pytest.mark.controlled
 def test_examples_run(example, model_folder, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(example), str(model_folder)])
+    monkeypatch.setattr(sys, "argv", [str(example), str(model_folder), str(free_port())])
     runpy.run_path(str(example), run_name="__main__")
     assert "tokens" in capsys.readouterr().out

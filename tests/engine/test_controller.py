@@ -6,7 +6,7 @@ import torch
 from onlinespec_fast import Engine
 from onlinespec_fast.controller import Controller
 from onlinespec_fast.decoder import Decoder
-from onlinespec_fast.drafters import Ngram, Union, make_drafter
+from onlinespec_fast.drafters import Eagle3, Ngram, Union, make_drafter
 from onlinespec_fast.profiling import Stopwatch
 from tiny import Oracle, left_padded, prompt, tiny_model
 
@@ -92,6 +92,15 @@ def test_a_union_falls_back_on_its_ngrams(monkeypatch, model, plain, accuracy, d
     clock.sizes, clock.drafts = [], 0
     engine.generate(prompt(), max_new_tokens=LENGTH, learn=False)
     assert (clock.drafts > len(clock.sizes) / 2) == used
+
+
+@pytest.mark.parametrize(("verifying", "spare"), [(free_up_to(8), True), (lambda nodes: nodes, False)])
+def test_a_busy_device_gets_neither_costly_drafts_nor_learning(monkeypatch, model, plain, verifying, spare):
+    oracle = Oracle(plain, accuracy=0.8, depth=7)
+    clock = Clock(monkeypatch, oracle, 0.1, verifying)
+    engine = Engine(model, Union([make_drafter(oracle), Eagle3(), Ngram()]))
+    assert clock.speed_up(engine, plain) > 0.95
+    assert (clock.drafts > 0, engine.stats.updates > 0) == (spare, spare)
 
 
 @pytest.mark.parametrize("accuracy", [0, 1])

@@ -1,0 +1,62 @@
+"""Where speculation may not pay: default settings beside `drafter="none"`, each case from a cold engine."""
+
+import random
+import time
+
+import torch
+
+from onlinespec_fast import Engine
+
+LONG = 4000
+
+
+class RandomGuesses:
+    def __init__(self, vocabulary):
+        self.vocabulary, self.random = range(vocabulary), random.Random(0)
+
+    def draft(self, tokens):
+        return self.random.sample(self.vocabulary, 5)
+
+
+def cases(model, tokenizer, prompts, scale):
+    """By name: the drafter, each call's rows of tokens, and the settings. `scale` multiplies the calls."""
+    rows = [ids[0].tolist() for ids in prompts]
+    text = [token for row in rows for token in tokenizer.encode(tokenizer.decode(row[-40:], skip_special_tokens=True))]
+    long = [text[start : start + LONG] for start in range(0, len(text) - LONG, LONG)]
+
+    def calls(source, size, count):
+        return [source[start : start + size] for start in range(0, size * count * scale, size)]
+
+    return {
+        "An always-wrong drafter": (RandomGuesses(model.config.vocab_size), calls(rows, 1, 12), {}),
+        "Temperature 1": (
+            "auto",
+            calls(rows, 1, 12),
+            {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0},
+        ),
+        "Batch 8": ("auto", calls(rows, 8, 5), {}),
+        "Batch 32": ("auto", calls(rows, 32, 2), {}),
+        f"{LONG:,} tokens of context": ("auto", calls(long, 1, 3), {}),
+    }
+
+
+def compare(model, tokenizer, case, peers, max_new_tokens):
+    """Tokens/s by decoder; `peers` join in on batches. Who goes first alternates."""
+    drafter, calls, settings = case
+    settings = {"max_new_tokens": max_new_tokens, "do_sample": False} | settings
+    engines, peers = {"ours": Engine(model, drafter), "none": Engine(model, "none")}, peers if len(calls[0]) > 1 else {}
+    seconds, tokens, same = dict.fromkeys(engines | peers, 0.0), dict.fromkeys(peers, 0), 0
+    for call, rows in enumerate(calls):
+        inputs, outputs = tokenizer.pad({"input_ids": rows}, padding_side="left", return_tensors="pt"), []
+        for name in sorted(engines, reverse=bool(call % 2)):
+            torch.manual_seed(call)
+            started = time.perf_counter()
+            outputs.append(engines[name].generate(**inputs.to(model.device), **settings).tolist())
+            seconds[name] += time.perf_counter() - started
+        same += outputs[0] == outputs[1]
+        for name, peer in peers.items() if call == len(calls) // 2 else ():
+            texts, seconds[name] = peer.generate(rows, max_new_tokens)
+            tokens[name] = sum(map(len, texts))
+    tokens |= {name: engine.stats.tokens for name, engine in engines.items()}
+    speeds = {name: tokens[name] / seconds[name] for name in seconds}
+    return {"speeds": speeds, "length": engines["ours"].stats.accepted_length, "same": f"{same}/{len(calls)}"}

@@ -1,0 +1,83 @@
+"""A target pass beside the time that it takes just to read the weights, and the memory that it needs.
+
+The large shapes have random weights, so they show cost only.
+"""
+
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import psutil
+import torch
+from transformers import LlamaConfig, LlamaForCausalLM
+
+from onlinespec_fast import Engine
+from onlinespec_kernels.checksum import checksum
+
+CONTEXT, NODES = 256, (1, 4, 8, 16)
+FIELDS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads")
+SHAPES = {
+    "SmolLM2-135M": ((576, 1536, 30, 9, 3), 49152, True),
+    "Llama-3.2-1B": ((2048, 8192, 16, 32, 8), 128256, True),
+    "Llama-2-7B": ((4096, 11008, 32, 32, 32), 32000, False),
+}
+HEADER = ["Shape", "Floor, ms", "GB/s", *(f"{nodes}-node pass" for nodes in NODES), "Peak memory"]
+
+
+def random_model(sizes, vocabulary, tied):
+    config = LlamaConfig(**dict(zip(FIELDS, sizes, strict=True)), vocab_size=vocabulary, tie_word_embeddings=tied)
+    with torch.device("meta"):
+        model = LlamaForCausalLM(config).bfloat16()
+    model.to_empty(device="cpu").tie_weights()
+    model.model.rotary_emb = type(model.model.rotary_emb)(config)
+    noise = (torch.randn(2**20 + 7) * 0.02).bfloat16()  # drawing billions would take minutes
+    for parameter in model.parameters():
+        for piece in parameter.view(-1).split(len(noise)):
+            piece.copy_(noise[: len(piece)] if parameter.dim() == 2 else 1)
+    return model.eval()
+
+
+@torch.no_grad()
+def measure(name, seconds):
+    before = psutil.Process().memory_info().rss
+    model = random_model(*SHAPES[name])
+    decoder = Engine(model, "ngram", nodes=NODES[-1])._speculator.decoder
+    batch = decoder.reserve(1, CONTEXT).first(1)
+    batch.lengths.fill_(CONTEXT)
+    batch.tree.tokens.copy_(torch.arange(NODES[-1]))
+    batch.tree.parents.copy_((torch.arange(NODES[-1]) - 1) // 2)
+
+    # The floor is the faster of two ways to read the same matrices, an untied embedding excepted.
+    matrices = [module.weight for module in model.modules() if isinstance(module, torch.nn.Linear)]
+    sums = torch.zeros(len(matrices), 1, dtype=torch.int64)
+
+    def read():
+        for matrix, out in zip(matrices, sums, strict=True):
+            checksum(matrix.view(-1), out)
+
+    jobs = {
+        "sum": lambda: [matrix.view(torch.float32).sum() for matrix in matrices],
+        "checksum": lambda: decoder.graphs.run("floor", read),
+        **{nodes: lambda nodes=nodes: decoder._verify(batch, nodes, None) for nodes in NODES},
+    }
+    times, deadline = {key: [] for key in jobs}, time.perf_counter() + seconds
+    while time.perf_counter() < deadline or len(times["sum"]) < 4:
+        for key, job in jobs.items():
+            started = time.perf_counter()
+            job()
+            times[key].append(time.perf_counter() - started)
+    typical = {key: statistics.median(each[1:]) for key, each in times.items()}  # the first run records
+    floor, size = min(typical["sum"], typical["checksum"]), sum(matrix.nbytes for matrix in matrices)
+    needed = sum(parameter.nbytes for parameter in model.parameters()) + batch.cache.entries.nbytes
+    # getrusage would report the parent's peak, which survives exec.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 - before
+    ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
+    return [name, f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]
+
+
+def measure_apart(name, seconds=8):
+    """In a process of its own, whose peak memory is then this shape's."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(measure, name, seconds).result()

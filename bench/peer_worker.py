@@ -1,0 +1,70 @@
+"""Runs in a peer's own environment, and answers one JSON request a line. See peer_process.py."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+
+def vllm_peer(model, dtype, speculation=None, eager=False):
+    from vllm import LLM, SamplingParams
+
+    llm = LLM(
+        model,
+        dtype=dtype,
+        max_model_len=4096,
+        enforce_eager=eager,
+        max_num_seqs=32,
+        max_num_batched_tokens=512,
+        speculative_config=speculation,
+        disable_log_stats=False,
+    )
+
+    def generate(prompts, max_new_tokens):
+        inputs = [{"prompt_token_ids": prompt} for prompt in prompts]
+        outputs = llm.generate(inputs, SamplingParams(temperature=0, max_tokens=max_new_tokens), use_tqdm=False)
+        return [list(output.outputs[0].token_ids) for output in outputs]
+
+    def counters():
+        return {metric.name: metric.value for metric in llm.get_metrics() if hasattr(metric, "value")}
+
+    return generate, counters
+
+
+def llama_cpp_peer(model, threads, bf16_copy=None):
+    import llama_cpp
+
+    if bf16_copy is not None:
+        if not Path(bf16_copy).exists():
+            settings = llama_cpp.llama_model_quantize_default_params()
+            settings.ftype, settings.allow_requantize = llama_cpp.LLAMA_FTYPE_MOSTLY_BF16, True
+            if llama_cpp.llama_model_quantize(model.encode(), f"{bf16_copy}.new".encode(), settings):
+                raise RuntimeError(f"llama.cpp could not convert {model}")
+            Path(f"{bf16_copy}.new").replace(bf16_copy)
+        model = bf16_copy
+    llm = llama_cpp.Llama(model, n_ctx=4096, n_threads=threads, n_threads_batch=threads, verbose=False)
+
+    def complete(prompt, max_new_tokens):
+        new = []
+        for token in llm.generate(prompt, temp=0, top_k=1, repeat_penalty=1):
+            new.append(token)
+            if token == llm.token_eos() or len(new) == max_new_tokens:
+                return new
+
+    return lambda prompts, max_new_tokens: [complete(prompt, max_new_tokens) for prompt in prompts], dict
+
+
+def main():
+    replies = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # the peers log to standard output
+    generate, counters = {"vllm": vllm_peer, "llama.cpp": llama_cpp_peer}[sys.argv[1]](**json.loads(sys.argv[2]))
+    for line in sys.stdin:
+        started = time.perf_counter()
+        tokens = generate(**json.loads(line))
+        seconds = time.perf_counter() - started
+        print(json.dumps({"tokens": tokens, "seconds": seconds, "counters": counters()}), file=replies)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""What replicas gain from sharing a learner, and what it costs to send them feedback and weights.
+
+Accepted length comes from a recording of the target, with the engines taking turns in one process and exchanging
+what Ray's actors do. No learner ever falls behind here: each request gets one step, and its weights sync at once.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import torch
+from common import add_stream_options, machine, table, total
+from recorded_target import RecordedDecoder, load_recording, record
+
+from onlinespec_fast import Engine
+from onlinespec_fast.learners import Ogd
+from onlinespec_fast.learners.background import learned_weights
+from onlinespec_fast.learners.trainer import train_all
+from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
+from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.replicas import wire
+from onlinespec_fast.stats import Tally
+from onlinespec_fast.tensors import section
+
+NODES, POINTS, CPU = 16, 4, torch.device("cpu")
+
+
+def speculator(model, drafter, learner):
+    made = Engine(model, drafter, learner, nodes=NODES)._speculator
+    made.decoder.__class__, made.decoder.keeps_episodes = RecordedDecoder, True
+    return made
+
+
+def serve(model, drafter, shares, max_new_tokens):
+    """One learner for as many replicas as there are shares. Returns their tallies by turn, and the traffic."""
+    learner = speculator(model, drafter, Ogd(budget=None, replay=0))
+    replicas, turns, traffic = [speculator(model, drafter, "none") for _ in shares], [], []
+    for episodes in zip(*shares, strict=True):
+        turns.append(Tally())
+        lessons = [r.decoder.replay([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
+        for origin, lesson in zip(replicas, lessons, strict=True):
+            feedback = wire.pack_episodes([lesson.trimmed(learner.drafter.students[0].max_context)])
+            text, started = wire.pack_episodes([wire.without_features(lesson)]), time.perf_counter()
+            train_all(learner.trainers, wire.unpack_episodes(feedback, CPU), 0)
+            traffic.append((len(lesson.top_ids), len(feedback), len(text), time.perf_counter() - started))
+            for replica in replicas:
+                if replica is not origin:
+                    replica.drafter.study(*wire.unpack_episodes(text, CPU))
+        weights = wire.pack(learned_weights(learner.trainers, rounded=True))
+        for replica in replicas:
+            replica.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
+    return turns, traffic, len(weights)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompts", help="a prompt file")
+    add_stream_options(parser, max_new_tokens=64)
+    parser.add_argument("--replicas", type=int, default=4)
+    parser.add_argument("--requests", type=int, default=60, help="for each replica")
+    parser.add_argument("--drafters", nargs="+", default=["auto", "eagle3"])
+    parser.add_argument(
+        "--recording", type=Path, default=Path("bench/results/scaling.safetensors"), help="made if absent"
+    )
+    arguments = parser.parse_args()
+    model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16", "cpu")
+    count, length, step = (
+        arguments.replicas * arguments.requests,
+        arguments.max_new_tokens,
+        arguments.requests // POINTS,
+    )
+    if not arguments.recording.exists():
+        arguments.recording.parent.mkdir(parents=True, exist_ok=True)
+        prompts = [
+            encode_prompt(tokenizer, each.messages)[0].tolist() for each in read_prompts(arguments.prompts)[:count]
+        ]
+        record(model, prompts, length, arguments.recording)
+
+    rows, starts = [], range(0, step * POINTS, step)
+    for drafter in arguments.drafters:
+        episodes = load_recording(arguments.recording, model, speculator(model, drafter, "none").drafter.taps)[:count]
+        shares = [episodes[index :: arguments.replicas] for index in range(arguments.replicas)]
+        shared, traffic, weights = serve(model, drafter, shares, length)
+        separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))
+        for name, turns in (("separate", separate), ("shared", shared)):
+            rows.append([drafter, name, *(f"{total(turns[at : at + step]).accepted_length:.2f}" for at in starts)])
+    print(machine())
+    print(table(["Drafter", "Learners", *(f"Requests {at + 1}-{at + step}" for at in starts)], rows))
+    tokens, feedback, texts, seconds = map(sum, zip(*traffic, strict=True))
+    print(f"\nFor each generated token: {feedback / tokens:,.0f} bytes of feedback, {texts / tokens:,.0f} of text to")
+    print(f"each other replica and {seconds / tokens * 1e3:.2f} ms of learning. For each sync: {weights:,} bytes.")
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main()

@@ -1,0 +1,105 @@
+"""One stream of prompts through the default engine from a cold start, beside slower decoders on an even sample."""
+
+import shutil
+import time
+from itertools import accumulate
+
+import torch
+from common import take_turns, total
+from recorded_target import RecordedDecoder
+
+from onlinespec_fast import Engine
+from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.stats import Tally
+
+TAIL, LARGER_TREES, CHECKED_TOGETHER, REPLAYED_TOGETHER = 100, (16, 32), 32, 4
+
+
+class WatchedDecoder(Decoder):
+    """Times prefill, and keeps the last episodes."""
+
+    prefill_seconds, episodes = 0.0, ()
+
+    def _prefill(self, request):
+        started = time.perf_counter()
+        batch = super()._prefill(request)
+        self.prefill_seconds += time.perf_counter() - started
+        return batch
+
+    def decode(self, request, tally):
+        transcript, episodes = super().decode(request, tally)
+        self.episodes = [*self.episodes, *episodes][-TAIL:]
+        return transcript, episodes
+
+
+def with_larger_trees(model, state, episodes, max_new_tokens):
+    """Tokens per pass had these requests used the whole drafter on fixed trees, against a recording of the target.
+
+    It errs low: the weights stay frozen, and a recording has no rejected branches for the n-grams to learn from.
+    """
+    lengths = {}
+    for nodes in LARGER_TREES:
+        decoder, tally = Engine(model, state, "none", nodes=nodes)._speculator.decoder, Tally()
+        decoder.__class__ = RecordedDecoder
+        for start in range(0, len(episodes), REPLAYED_TOGETHER):
+            decoder.replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, tally)
+        lengths[nodes] = tally.accepted_length
+    return lengths
+
+
+def run_stream(model, prompts, rivals, peers, every, max_new_tokens, scratch=None):
+    """`rivals` answer every prompt, as the default engine does. With a `scratch` folder, larger trees are tried too."""
+    started = time.perf_counter()
+    engine = Engine(model)
+    start_up, decoder = time.perf_counter() - started, engine._speculator.decoder
+    decoder.__class__ = WatchedDecoder
+
+    def complete(ids, **settings):
+        if scratch and engine.stats.requests == max(len(prompts) - TAIL, 0):
+            shutil.rmtree(scratch, ignore_errors=True)
+            engine.save(scratch)
+        return engine.complete(ids, **settings)
+
+    texts, tallies = take_turns(prompts, {"ours": complete} | rivals, peers, every, max_new_tokens)
+    tallies["ours"][0].decode_seconds += start_up
+    return {
+        "texts": list(texts["ours"].values()),
+        "tallies": {
+            name: [[index, tally.counters()] for index, tally in runs.items()] for name, runs in tallies.items()
+        },
+        "prefill_seconds": decoder.prefill_seconds,
+        "larger_trees": scratch and with_larger_trees(model, scratch, decoder.episodes, max_new_tokens),
+    }
+
+
+def tallies_of(stream, name, among=None):
+    return [Tally(**counters) for index, counters in stream["tallies"][name] if among is None or index in among]
+
+
+def speed(stream, name, among=None):
+    return total(tallies_of(stream, name, among)).tokens_per_second
+
+
+def break_even(stream, rival):
+    """The request from which the default engine has spent less time than `rival` for good, if there is one."""
+    pairs = zip(tallies_of(stream, "ours"), tallies_of(stream, rival), strict=True)
+    behind = list(accumulate(a.decode_seconds + a.learn_seconds - b.decode_seconds - b.learn_seconds for a, b in pairs))
+    return None if behind[-1] > 0 else max((index + 2 for index, lag in enumerate(behind) if lag > 0), default=1)
+
+
+def count_same_as_plain(model, prompts, texts, max_new_tokens):
+    """Decodes every prompt again with no drafter. Batches make that affordable, and change no rounding."""
+    engine, same = Engine(model, "none"), 0
+    order = sorted(range(len(prompts)), key=lambda index: (len(texts[index]), prompts[index].shape[1]))
+    for start in range(0, len(order), CHECKED_TOGETHER):
+        batch = order[start : start + CHECKED_TOGETHER]
+        rows = [prompts[index][0] for index in batch]
+        ids, mask = (
+            torch.nn.utils.rnn.pad_sequence(each, batch_first=True, padding_side="left")
+            for each in (rows, [torch.ones_like(row) for row in rows])
+        )
+        longest = max(len(texts[index]) for index in batch)  # a text ends at the limit or with its end token
+        output = engine.generate(ids, attention_mask=mask, max_new_tokens=min(longest, max_new_tokens), do_sample=False)
+        new = output[:, ids.shape[1] :].tolist()
+        same += sum(row[: len(texts[index])] == texts[index] for row, index in zip(new, batch, strict=True))
+    return same

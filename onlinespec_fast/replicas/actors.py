@@ -1,0 +1,144 @@
+"""What runs in the actors: a learner that never decodes, and replicas that never train."""
+
+import math
+import time
+import warnings
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import ray
+import torch
+import transformers
+
+from ..drafters import resumed_drafter
+from ..engine import Engine
+from ..feedback import Episode
+from ..learners.background import Update, learned_weights
+from ..learners.trainer import train_all
+from ..models import load_model
+from ..stats import Tally
+from . import wire
+
+_TEXTS_KEPT = 256  # for each replica, between two of its lessons
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: str
+    dtype: str
+    replicas: int
+    threads: int
+    sync_seconds: float
+    save_seconds: float
+    options: dict[str, Any]  # the Engine's
+
+
+class Answer(NamedTuple):
+    tokens: list[int]
+    tally: Tally
+    version: int
+    dropped: int  # since the replica's last answer
+    error: str | None  # why it has stopped learning, if it has
+
+
+class _Actor:
+    """Ray reports a constructor's exception as a death, and so loses its type. `ready` raises it instead."""
+
+    def __init__(self, plan: Plan, device: str, *arguments: Any) -> None:
+        self._plan, self._failure = plan, None
+        torch.set_num_threads(plan.threads)
+        transformers.logging.disable_progress_bar()
+        try:
+            self._start(load_model(plan.model, plan.dtype, device)[0], *arguments)
+        except Exception as error:
+            self._failure = error
+
+    def _start(self, model: Any, *arguments: Any) -> None:
+        raise NotImplementedError
+
+    def ready(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+
+class Learner(_Actor):
+    def _start(self, model: Any, *arguments: Any) -> None:
+        self._engine = Engine(model, **self._plan.options)
+        self._speculator, self._saved_at = self._engine._speculator, time.monotonic()
+        if not self._speculator.has_state:
+            raise ValueError("replicas need a model that can be speculated; `Engine` says why this one cannot")
+        for trainer in self._speculator.trainers:
+            trainer.take_whole_device()
+        self._texts = [deque[Episode](maxlen=_TEXTS_KEPT) for _ in range(self._plan.replicas)]
+        if ray.get_runtime_context().was_current_actor_reconstructed:
+            warnings.warn(f"the learner died, and resumes from version {self.version()}", stacklevel=1)
+
+    def version(self) -> int:
+        self.ready()
+        return self._speculator.stats.updates
+
+    def join(self, replica: int) -> tuple[int, dict[str, Any], bytes]:
+        """The version, description and tensors of the drafter from which a replica starts."""
+        version, drafter = self.version(), self._speculator.drafter
+        self._texts[replica].clear()
+        return version, drafter.spec(), wire.pack(drafter.state_dict())
+
+    @torch.no_grad()
+    def teach(self, replica: int, feedback: bytes, seconds: float, held: int | None) -> tuple[int, bytes, bytes]:
+        """Returns the version, the weights if the replica gives another as `held`, and the other replicas' texts."""
+        self.ready()
+        speculator, episodes = self._speculator, wire.unpack_episodes(feedback, self._engine.model.device)
+        for episode in episodes:
+            speculator.drafter.study(episode)
+            text = wire.without_features(episode).to(_CPU)
+            for other in (texts for index, texts in enumerate(self._texts) if index != replica):
+                other.append(text)
+        # Every replica sends as much, and the learner has to keep up with them all.
+        speculator.stats.updates += train_all(speculator.trainers, episodes, seconds / self._plan.replicas)
+        if time.monotonic() - self._saved_at >= self._plan.save_seconds:
+            self._saved_at = time.monotonic()
+            self._engine._save_or_warn()
+        weights = {} if held in (None, self.version()) else learned_weights(speculator.trainers, rounded=True)
+        texts, self._texts[replica] = self._texts[replica], deque(maxlen=_TEXTS_KEPT)
+        return self.version(), wire.pack(weights), wire.pack_episodes(texts)
+
+    def close(self, served: Tally) -> None:
+        if served.requests:
+            self._engine.stats.add(replace(served, updates=0))
+        self._engine.close()
+
+
+class Replica(_Actor):
+    def _start(self, model: Any, *arguments: Any) -> None:
+        self._index, self._learner = arguments
+        self._version, spec, state = ray.get(self._learner.join.remote(self._index))
+        drafter = resumed_drafter(spec, wire.unpack(state, _CPU))
+        frozen: dict[str, Any] = {"drafter": drafter, "learner": "none", "state_dir": None}
+        self._engine = Engine(model, **self._plan.options | frozen)
+        speculator = self._engine._speculator
+        self._context = max((student.max_context for student in speculator.drafter.students), default=128)
+        self._background = speculator.learn_from(self._ask_learner, self._version, shares_device=False)
+        self._synced_at, self._dropped = -math.inf, 0
+
+    def _ask_learner(self, episodes: list[Episode], decode_seconds: float) -> Update:
+        """Runs in the background thread, which waits here while the learner restarts."""
+        feedback = wire.pack_episodes([episode.trimmed(self._context) for episode in episodes])
+        held = self._version if time.monotonic() - self._synced_at >= self._plan.sync_seconds else None
+        version, weights, texts = ray.get(self._learner.teach.remote(self._index, feedback, decode_seconds, held))
+        update = Update(version, wire.unpack(weights, self._engine.model.device), wire.unpack_episodes(texts, _CPU))
+        if update.weights:
+            self._version, self._synced_at = version, time.monotonic()
+        return update
+
+    def complete(self, prompt: list[int], settings: dict[str, Any]) -> Answer:
+        self.ready()
+        tokens, tally = self._engine.complete(torch.tensor([prompt]), **settings)
+        background, before = self._background, self._dropped
+        self._dropped, error = background.dropped, None if background.error is None else repr(background.error)
+        return Answer(tokens, tally, background.version, background.dropped - before, error)
+
+    def drain(self) -> None:
+        self.ready()
+        self._background.drain()

@@ -1,0 +1,133 @@
+"""The caller's side of the replicas. Ray places the actors, restarts them and repeats the calls that they lost."""
+
+import os
+import queue
+import tempfile
+import threading
+import warnings
+from collections.abc import Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import ray
+from torch import Tensor
+
+from ..models import model_source
+from ..stats import Stats, Tally
+from .actors import Learner, Plan, Replica
+from .cluster import Cluster
+
+_RETRIES = 3  # of one call; a request that kills every actor that it meets must fail in the end
+
+
+def _result(reference: Any) -> Any:
+    """An actor's exception is raised as itself, not inside Ray's report of it."""
+    try:
+        return ray.get(reference)
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause from error
+    except ray.exceptions.RayActorError as error:
+        raise ChildProcessError(f"a Ray actor died {_RETRIES + 1} times over one call: {error}") from error
+
+
+class Replicas:
+    """`replicas` engines as Ray actors, which feed one learner actor and all receive what it learns.
+
+    `model` is a hub id, a folder or a .gguf file that every node can reach, as is `state_dir`. Without `address`,
+    this process's Ray is used, or a local one is started. `device` and `learn_on` are "cpu" or "cuda", and each
+    actor gets `threads` cores. A replica fetches weights at most every `sync_seconds`, and the learner saves every
+    `save_seconds`. Other arguments are the Engine's, with the drafter given as a name or a folder.
+    """
+
+    def __init__(
+        self,
+        model: str | os.PathLike[str],
+        replicas: int = 2,
+        *,
+        address: str | None = None,
+        dtype: str = "bfloat16",
+        device: str | None = None,
+        learn_on: str | None = None,
+        threads: int | None = None,
+        state_dir: str | os.PathLike[str] | None = None,
+        sync_seconds: float = 2.0,
+        save_seconds: float = 60.0,
+        **options: Any,
+    ) -> None:
+        if replicas < 1 or (threads is not None and threads < 1):
+            raise ValueError("replicas and threads must be at least 1")
+        if not {device, learn_on} <= {None, "cpu", "cuda"}:
+            raise ValueError('Ray hands out the GPUs, so the devices of replicas and their learner are "cpu" or "cuda"')
+        if not isinstance(options.get("drafter", "auto"), str | os.PathLike):
+            raise TypeError("the drafter of replicas is a name or a folder")
+        source = os.fspath(model) if address else model_source(os.fspath(model))  # a bad path is refused at once
+        self.stats, self.dropped = Stats(), 0
+        self.error: str | None = None  # why a replica has stopped learning, if one has
+        self._lock, self._idle = threading.Lock(), queue.SimpleQueue[Any]()
+        with ExitStack() as stack:
+            state_dir = state_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="onlinespec-"))
+            cluster = stack.enter_context(Cluster(address, actors=replicas + 1, threads=threads))
+            device = device or cluster.default_device
+            learn_on = learn_on or device
+            cluster.check_fits([learn_on, *[device] * replicas])
+            options["state_dir"] = Path(state_dir).expanduser().absolute()
+            plan = Plan(source, dtype, replicas, cluster.threads, sync_seconds, save_seconds, options)
+
+            def start(kind: type, place: str, *arguments: Any) -> Any:
+                remote = ray.remote(max_restarts=-1, max_task_retries=_RETRIES, **cluster.resources(place))(kind)
+                actor = remote.remote(plan, place, *arguments)
+                stack.callback(ray.kill, actor)
+                return actor
+
+            self._learner = start(Learner, learn_on)
+            self._actors = [start(Replica, device, index, self._learner) for index in range(replicas)]
+            self.version: int = _result(self._learner.version.remote())
+            for actor in self._actors:
+                _result(actor.ready.remote())
+                self._idle.put(actor)
+            self._resources: ExitStack | None = stack.pop_all()
+
+    def complete(self, input_ids: Tensor, **settings: Any) -> tuple[list[int], Tally]:
+        """As `Engine.complete`, on the next idle replica. Calls from several threads run side by side."""
+        if self._resources is None:
+            raise ValueError("the replicas are closed")
+        if input_ids.dim() != 2 or len(input_ids) != 1:
+            raise ValueError(f"input_ids must have shape [1, length], not {list(input_ids.shape)}")
+        actor = self._idle.get()
+        try:
+            tokens, tally, version, dropped, error = _result(actor.complete.remote(input_ids[0].tolist(), settings))
+        finally:
+            self._idle.put(actor)
+        with self._lock:
+            tally.updates = max(version - self.version, 0)  # every replica sees each update, and it counts once
+            self.version, self.dropped = self.version + tally.updates, self.dropped + dropped
+            self.stats.add(tally)
+            if error is not None and self.error is None:
+                self.error = error
+                warnings.warn(f"a replica lost its learner ({error}) and goes on with its last weights", stacklevel=2)
+        return tokens, tally
+
+    def map(self, prompts: Iterable[Tensor], **settings: Any) -> Generator[tuple[list[int], Tally], None, None]:
+        """`complete` for every prompt, with all replicas busy and the results in the prompts' order."""
+        threads = ThreadPoolExecutor(len(self._actors))
+        try:
+            yield from threads.map(lambda input_ids: self.complete(input_ids, **settings), prompts)
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def close(self) -> None:
+        """Lets the learner catch up and save, then stops the actors, and Ray too if it was started for them."""
+        if self._resources is None:
+            return
+        resources, self._resources = self._resources, None
+        with resources:
+            ray.wait([actor.drain.remote() for actor in self._actors], num_returns=len(self._actors))
+            _result(self._learner.close.remote(Tally(**self.stats.counters())))
+
+    def __enter__(self) -> "Replicas":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

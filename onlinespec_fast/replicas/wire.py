@@ -1,0 +1,37 @@
+"""Feedback and weights as safetensors bytes, the form in which they cross between processes."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from safetensors.torch import load, save
+from torch import Tensor
+
+from ..feedback import Episode
+from ..tensors import nested, section
+
+
+def pack(tensors: Mapping[str, Tensor]) -> bytes:
+    return save({name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()})
+
+
+def unpack(data: bytes, device: torch.device) -> dict[str, Tensor]:
+    return {name: tensor.to(device) for name, tensor in load(data).items()}
+
+
+def pack_episodes(episodes: Sequence[Episode]) -> bytes:
+    fields = [
+        each._asdict() | {"temperature": torch.tensor(each.temperature, dtype=torch.float64)} for each in episodes
+    ]
+    return pack(nested({str(index): each for index, each in enumerate(fields)}))
+
+
+def unpack_episodes(data: bytes, device: torch.device) -> list[Episode]:
+    tensors = unpack(data, device)
+    sections = [section(tensors, str(index)) for index in range(len(tensors) // len(Episode._fields))]
+    return [
+        Episode._make([*(each[name] for name in Episode._fields[:-1]), float(each["temperature"])]) for each in sections
+    ]
+
+
+def without_features(episode: Episode) -> Episode:
+    return episode._replace(features=episode.features[:, :0].clone())

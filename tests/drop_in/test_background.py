@@ -1,0 +1,153 @@
+import threading
+
+import pytest
+import torch
+from prometheus_client.parser import text_string_to_metric_families
+
+from onlinespec_fast import Engine
+from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.learners import Ogd
+from onlinespec_fast.learners.background import QUEUE_LENGTH
+from onlinespec_fast.metrics import Metrics
+from tiny import prompt, tiny_model
+
+PATIENCE = 60  # seconds after which a wait counts as a deadlock
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tiny_model()
+
+
+class Gated:
+    """A learner that takes a step only when the gate is open, and raises once it is told to."""
+
+    def __init__(self):
+        self.gate, self.error = threading.Event(), None
+
+    def update(self, weights, gradient):
+        assert self.gate.wait(PATIENCE)
+        if self.error:
+            raise self.error
+        weights -= 0.01 * gradient
+
+
+def answers_plainly(engine, seed, length=12):
+    inputs = {"input_ids": prompt(seed=seed), "max_new_tokens": length}
+    return torch.equal(engine.generate(**inputs), engine.model.generate(**inputs))
+
+
+def served(engine):
+    return torch.cat([weight.flatten() for s in engine._speculator.drafter.students for weight in s.weights.values()])
+
+
+@pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])
+def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_path):
+    settings = {"drafter": drafter, "learner": Ogd(budget=None)}
+    inline, beside = Engine(model, **settings), Engine(model, **settings, learn_on="cpu")
+    for name, engine in (("inline", inline), ("beside", beside)):
+        assert all(answers_plainly(engine, seed) for seed in range(3))
+        engine.save(tmp_path / name)
+    assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
+    torch.testing.assert_close(served(beside), served(inline))
+    resumed = [Engine(model, state_dir=tmp_path / name)._speculator.snapshot()[1] for name in ("inline", "beside")]
+    torch.testing.assert_close(*({k: v for k, v in state.items() if "memory" not in k} for state in resumed))
+
+
+def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, monkeypatch):
+    learner = Gated()
+    engine = Engine(model, "eagle3", learner, learn_on="cpu")
+    engine.warm_up(1, 64)
+    decoder = engine._speculator.decoder
+    assert answers_plainly(engine, 0)
+    regions, address, cold = len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr(), served(engine)
+    versions, one_round = [], Decoder._round
+
+    def noted_round(*arguments):
+        versions.append(engine.background.version)
+        if len(versions) == 3:
+            learner.gate.set()
+            engine.background.drain()
+        return one_round(*arguments)
+
+    monkeypatch.setattr(Decoder, "_round", noted_round)
+    assert answers_plainly(engine, 1, length=40)
+    assert versions[:4] == [0, 0, 0, 1]
+    assert not torch.equal(served(engine), cold)
+    assert (len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr()) == (regions, address)
+
+
+def test_a_stuck_learner_loses_feedback_and_blocks_nothing(model):
+    learner = Gated()
+    with Engine(model, "eagle3", learner, learn_on="cpu") as engine:
+        assert all(answers_plainly(engine, seed, length=3) for seed in range(QUEUE_LENGTH + 3))
+        assert (engine.background.dropped, engine.background.version) == (3, 0)
+        learner.gate.set()
+        engine.background.drain()
+        assert answers_plainly(engine, 0)
+        assert engine.background.dropped == 3
+        assert engine.background.version > 0
+
+
+def test_decoding_outlives_the_learner(model, tmp_path):
+    learner = Gated()
+    learner.gate.set()
+    with Engine(model, "eagle3", learner, tmp_path, learn_on="cpu") as engine:
+        assert answers_plainly(engine, 0)
+        engine.save()
+        last, learner.error = served(engine), MemoryError("no room")
+
+        def serve_on():
+            for seed in range(1, 40):  # the budget may skip a request
+                assert answers_plainly(engine, seed)
+                engine.background.drain()
+
+        with pytest.warns(UserWarning, match="learner died.*no room.*last weights") as warned:
+            serve_on()
+        assert len(warned) == 1
+        assert engine.background.error is learner.error
+        assert "onlinespec_learner_up 0.0" in Metrics(engine).text()
+        assert torch.equal(served(engine), last)
+    assert torch.equal(served(Engine(model, state_dir=tmp_path)), last)
+
+
+def test_a_reset_forgets_what_was_still_being_learned(model):
+    learner = Gated()
+    engine = Engine(model, "eagle3", learner, learn_on="cpu")
+    cold, old = served(engine), engine.background
+    assert answers_plainly(engine, 0)
+    engine.reset()
+    learner.gate.set()
+    old._thread.shutdown()
+    engine.generate(prompt(), max_new_tokens=5, learn=False)
+    assert torch.equal(served(engine), cold)
+
+
+@pytest.mark.parametrize("drafter", ["eagle3", "eagle", "hydra"])
+def test_a_twin_keeps_nothing_on_the_serving_device(model, drafter):
+    engine = Engine(model, drafter)
+    assert answers_plainly(engine, 0)
+    speculator, other = engine._speculator, torch.device("meta")
+    twin = speculator.drafter.twin(speculator.decoder.target.with_ends_on(other))
+    window = speculator.trainers[0]._replay[0]
+    assert twin.loss(twin.weights, window._make(field.to(other) for field in window)).device == other
+    assert {tensor.device for tensor in (*twin.learned().values(), twin.head, twin.embedding)} == {other}
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"learn_on": "abacus"}, "cannot be used"), ({"learn_on": "cpu", "learner": "none"}, "frozen")],
+)
+def test_bad_settings(model, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        Engine(model, **options)
+
+
+def test_metrics_follow_the_engine(model):
+    engine = Engine(model, "ngram")
+    metrics = Metrics(engine)
+    for requests in (1, 2):
+        assert answers_plainly(engine, 0)
+        found = {s.name: s.value for family in text_string_to_metric_families(metrics.text()) for s in family.samples}
+        assert (found["onlinespec_requests_total"], found["onlinespec_tokens_total"]) == (requests, 12 * requests)
+    assert found["onlinespec_accepted_length"] == 24 / found["onlinespec_rounds_total"] > 1

@@ -34,8 +34,8 @@ def cases(model, tokenizer, prompts, scale):
             calls(rows, 1, 12),
             {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0},
         ),
-        "Batch 8": ("auto", calls(rows, 8, 5), {}),
-        "Batch 32": ("auto", calls(rows, 32, 2), {}),
+        "Batch 8": ("auto", calls(rows, 8, 8), {}),
+        "Batch 32": ("auto", calls(rows, 32, 4), {}),
         f"{LONG:,} tokens of context": ("auto", calls(long, 1, 3), {}),
     }
 

@@ -3,6 +3,7 @@
 import json
 import time
 from collections import defaultdict
+from pathlib import Path
 
 import torch
 import transformers
@@ -23,6 +24,11 @@ def machine():
     )
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else cpu
     return f"{device}; torch {torch.__version__}, transformers {transformers.__version__}"
+
+
+def peak_resident():
+    """In bytes. getrusage would report a parent's peak, which survives exec."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
 def table(header, rows):

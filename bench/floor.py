@@ -7,10 +7,10 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import psutil
 import torch
+from common import peak_resident
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from onlinespec_fast import Engine
@@ -71,8 +71,7 @@ def measure(name, seconds):
     typical = {key: statistics.median(each[1:]) for key, each in times.items()}  # the first run records
     floor, size = min(typical["sum"], typical["checksum"]), sum(matrix.nbytes for matrix in matrices)
     needed = sum(parameter.nbytes for parameter in model.parameters()) + batch.cache.entries.nbytes
-    # getrusage would report the parent's peak, which survives exec.
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 - before
+    peak = peak_resident() - before
     ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
     return [name, f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]
 

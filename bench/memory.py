@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 import torch
-from common import add_stream_options, machine, table
+from common import add_stream_options, machine, peak_resident, table
 
 from onlinespec_fast import Engine
 from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
@@ -50,7 +50,7 @@ def at_length(arguments, length):
     rounds = [tally.draft_seconds + tally.verify_seconds for tally in tallies]
     prefill = statistics.median(tally.decode_seconds - own for tally, own in zip(tallies, rounds, strict=True))
     each_round = statistics.median(own / tally.rounds for tally, own in zip(tallies, rounds, strict=True))
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    peak = peak_resident()
 
     config, layers = model.config, model.config.num_hidden_layers
     dense = sum(parameter.numel() for parameter in model.model.layers.parameters())

@@ -8,7 +8,8 @@ import argparse
 import json
 import statistics
 from collections import defaultdict
-from contextlib import ExitStack, closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 
@@ -39,9 +40,12 @@ def start_peers(arguments, stack):
             "llama.cpp, bf16": partial(llama, bf16_copy=str(arguments.work / "bf16.gguf")),
             "llama.cpp, Q4_1": llama,
         }
-    return {
-        name: stack.enter_context(closing(start(log=arguments.work / "peers.log"))) for name, start in peers.items()
-    }
+    with ThreadPoolExecutor() as threads:  # vLLM takes minutes to compile
+        started = {name: threads.submit(start, log=arguments.work / "peers.log") for name, start in peers.items()}
+    for each in started.values():
+        if each.exception() is None:
+            stack.callback(each.result().close)
+    return {name: each.result() for name, each in started.items()}
 
 
 def measure(arguments, stack):

@@ -21,7 +21,7 @@ _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
 _TRIAL_UPDATES = 64  # learning is not judged before this many
 _IDLE_BUDGET = 1 / 8  # the share of its budget that learning keeps when it is not expected to pay
-_GOOD_ACCEPTANCE, _LEAST_GAIN = 0.8, 1.1  # a device on which such a drafter would gain less has no time to spare
+_GOOD_ACCEPTANCE, _LEAST_GAIN = 0.8, 1.25  # a device on which such a drafter would gain less has no time to spare
 
 
 def size_limit(rows: int) -> int:
@@ -211,11 +211,11 @@ class Controller:
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET
 
     def spare_share(self) -> float:
-        """The share of decoding time that learning may take: half of what speculation has lately saved.
+        """The share of decoding time that learning may take: 1%, and half of what speculation has lately saved.
 
         That keeps the default drafter from falling behind plain decoding. A drafter that has only its weights
         saves nothing until it has learned, so it is not held to this.
         """
         if not self._fallback_drafts:
             return math.inf
-        return max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2
+        return 0.01 + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2

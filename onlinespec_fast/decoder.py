@@ -35,7 +35,7 @@ class Decoder:
     ) -> None:
         """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
         self.target, self.drafter, self.nodes, self.graphs = target, drafter, nodes, graphs
-        self.prefixes = Prefixes(target, reuse_prefix, graphs)
+        self._prefixes = Prefixes(target, reuse_prefix, graphs)
         self._stopwatch = Stopwatch(target.device)
         self._storage: Batch | None = None
         self.keeps_episodes = False
@@ -54,7 +54,7 @@ class Decoder:
                 rows, capacity = max(rows, old.rows), max(capacity, old.capacity)
             self._storage = old = None  # freed before its successor is allocated
             self.graphs.clear()
-            self.prefixes.forget()
+            self.forget_prefix()
             nodes = self.nodes or (size_limit(rows) if self.controller else 1)
             storage = Batch.allocate(self.target, rows, capacity, nodes, self.drafter.taps)
             self.verifier = Verifier(self.target, storage, self.drafter.taps)
@@ -68,6 +68,9 @@ class Decoder:
         assert self._storage is not None
         return self._storage
 
+    def forget_prefix(self) -> None:
+        self._prefixes.forget()
+
     def _prefill(self, request: Request) -> Batch:
         rows, longest = len(request.prompts), max(map(len, request.prompts))
         batch = self.reserve(rows, longest + request.max_new_tokens).first(bucket(rows))
@@ -76,7 +79,7 @@ class Decoder:
         )
         for setting, value in zip(batch.sampling, sampling, strict=True):
             setting.copy_(value)
-        prefill(self.target, batch, request, self.drafter.taps, self.prefixes.take(request.prompts))
+        prefill(self.target, batch, request, self.drafter.taps, self._prefixes.take(request.prompts))
         self.drafter.begin(request)
         return batch
 
@@ -174,7 +177,7 @@ class Decoder:
         tally.requests += len(texts)
         tally.tokens += sum(map(len, texts))
         if request.learn:
-            self.prefixes.keep([(prompt + text)[:-1] for prompt, text in zip(request.prompts, texts, strict=True)])
+            self._prefixes.keep([(prompt + text)[:-1] for prompt, text in zip(request.prompts, texts, strict=True)])
         if not (request.learn and self.keeps_episodes):
             return transcript, []
         rows = zip(labels, request.prompts, texts, batch.features, strict=False)

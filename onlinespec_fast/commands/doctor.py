@@ -13,6 +13,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 import onlinespec_kernels as kernels
 from onlinespec_kernels import flash
 from onlinespec_kernels.backend import FLOAT_DTYPES, explain_backend, instruction_set, instruction_sets
+from onlinespec_kernels.checksum import checksum
 from onlinespec_kernels.linear import linear_reference, uses_native_product
 
 from ..engine import Engine
@@ -63,6 +64,11 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         kernels.descend(state[0], vectors[1], hyperparameters, state[2:])
         return (state,)
 
+    def summed() -> tuple[Tensor, ...]:
+        out = lengths.new_empty(1)
+        checksum(logits.flatten(), out)
+        return (out,)
+
     def linear() -> tuple[Tensor, ...]:
         return ((linear_reference if explain_backend(device)[0] == "reference" else kernels.linear)(x, weight),)
 
@@ -81,6 +87,7 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "linear": linear,
         "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
         "descend": descend,
+        "checksum": summed,
     }
 
 
@@ -113,6 +120,8 @@ def _implementation(name: str, device: torch.device) -> str:
         return "torch (its product is the faster one here)"
     if name == "top_tokens" and backend == "triton":
         return "torch (its own top-k serves on a GPU)"
+    if name == "checksum" and backend == "triton":
+        return "torch (only the CPU path uses it)"
     if name == "tree_attention" and backend == "triton":
         obstacle = flash.obstacle(torch.empty(64, dtype=torch.float16, device=device))
         reason += (

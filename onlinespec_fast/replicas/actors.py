@@ -21,6 +21,7 @@ from ..stats import Tally
 from . import wire
 
 _TEXTS_KEPT = 256  # for each replica, between two of its lessons
+_SYNC_BYTES_PER_SECOND = 10e6  # to each replica, unless an interval is given
 _CPU = torch.device("cpu")
 
 
@@ -30,7 +31,7 @@ class Plan:
     dtype: str
     replicas: int
     threads: int
-    sync_seconds: float
+    sync_seconds: float | None
     save_seconds: float
     options: dict[str, Any]  # the Engine's
 
@@ -120,16 +121,18 @@ class Replica(_Actor):
         speculator = self._engine._speculator
         self._context = max((student.max_context for student in speculator.drafter.students), default=128)
         self._background = speculator.learn_from(self._ask_learner, self._version, shares_device=False)
-        self._synced_at, self._dropped = -math.inf, 0
+        self._sync_due, self._dropped = -math.inf, 0
 
     def _ask_learner(self, episodes: list[Episode], decode_seconds: float) -> Update:
         """Runs in the background thread, which waits here while the learner restarts."""
         feedback = wire.pack_episodes([episode.trimmed(self._context) for episode in episodes])
-        held = self._version if time.monotonic() - self._synced_at >= self._plan.sync_seconds else None
+        held = self._version if time.monotonic() >= self._sync_due else None
         version, weights, texts = ray.get(self._learner.teach.remote(self._index, feedback, decode_seconds, held))
         update = Update(version, wire.unpack(weights, self._engine.model.device), wire.unpack_episodes(texts, _CPU))
         if update.weights:
-            self._version, self._synced_at = version, time.monotonic()
+            given = self._plan.sync_seconds
+            interval = len(weights) / _SYNC_BYTES_PER_SECOND if given is None else given
+            self._version, self._sync_due = version, time.monotonic() + interval
         return update
 
     def complete(self, prompt: list[int], settings: dict[str, Any]) -> Answer:

@@ -37,8 +37,9 @@ class Replicas:
 
     `model` is a hub id, a folder or a .gguf file that every node can reach, as is `state_dir`. Without `address`,
     this process's Ray is used, or a local one is started. `device` and `learn_on` are "cpu" or "cuda", and each
-    actor gets `threads` cores. A replica fetches weights at most every `sync_seconds`, and the learner saves every
-    `save_seconds`. Other arguments are the Engine's, with the drafter given as a name or a folder.
+    actor gets `threads` cores. A replica fetches weights at most every `sync_seconds`, by default a second for each
+    10 MB of them, and the learner saves every `save_seconds`. Other arguments are the Engine's, with the drafter
+    given as a name or a folder.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class Replicas:
         learn_on: str | None = None,
         threads: int | None = None,
         state_dir: str | os.PathLike[str] | None = None,
-        sync_seconds: float = 2.0,
+        sync_seconds: float | None = None,
         save_seconds: float = 60.0,
         **options: Any,
     ) -> None:

@@ -70,13 +70,12 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
         assert rounds[3] < rounds[0] / 2
         for actor in replicas._actors:
             assert inside(actor, lambda own: own._background.version) > 0
-        weights = inside(
-            replicas._actors[1],
-            lambda own: (own._engine._speculator.settle(), own._engine._speculator.drafter.students[0].flat.tolist())[
-                1
-            ],
+        inside(replicas._actors[1], lambda own: own._engine._speculator.settle())
+        served, trained = (
+            inside(actor, lambda own: own._engine._speculator.drafter.students[0].flat.tolist())
+            for actor in (replicas._actors[1], replicas._learner)
         )
-        assert weights == inside(replicas._learner, lambda own: own._speculator.drafter.students[0].flat.tolist())
+        assert served == trained
         saved = read_manifest(tmp_path)["stats"]["updates"]
         assert saved == 4
 

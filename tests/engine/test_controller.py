@@ -100,7 +100,7 @@ def test_a_busy_device_gets_neither_costly_drafts_nor_learning(monkeypatch, mode
     clock = Clock(monkeypatch, oracle, 0.1, verifying)
     engine = Engine(model, Union([make_drafter(oracle), Eagle3(), Ngram()]))
     assert clock.speed_up(engine, plain) > 0.95
-    assert (clock.drafts > 0, engine.stats.updates > 0) == (spare, spare)
+    assert (clock.drafts > 0, engine._speculator.decoder.controller.spare_share() > 0.02) == (spare, spare)
 
 
 @pytest.mark.parametrize("accuracy", [0, 1])

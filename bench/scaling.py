@@ -5,7 +5,6 @@ what Ray's actors do. No learner ever falls behind here: each request gets one s
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import torch
@@ -40,9 +39,9 @@ def serve(model, drafter, shares, max_new_tokens):
         lessons = [r.decoder.replay([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
         for origin, lesson in zip(replicas, lessons, strict=True):
             feedback = wire.pack_episodes([lesson.trimmed(learner.drafter.students[0].max_context)])
-            text, started = wire.pack_episodes([wire.without_features(lesson)]), time.perf_counter()
+            text = wire.pack_episodes([wire.without_features(lesson)])
             train_all(learner.trainers, wire.unpack_episodes(feedback, CPU), 0)
-            traffic.append((len(lesson.top_ids), len(feedback), len(text), time.perf_counter() - started))
+            traffic.append((len(lesson.top_ids), len(feedback), len(text)))
             for replica in replicas:
                 if replica is not origin:
                     replica.drafter.study(*wire.unpack_episodes(text, CPU))
@@ -86,9 +85,10 @@ def main():
             rows.append([drafter, name, *(f"{total(turns[at : at + step]).accepted_length:.2f}" for at in starts)])
     print(machine())
     print(table(["Drafter", "Learners", *(f"Requests {at + 1}-{at + step}" for at in starts)], rows))
-    tokens, feedback, texts, seconds = map(sum, zip(*traffic, strict=True))
-    print(f"\nFor each generated token: {feedback / tokens:,.0f} bytes of feedback, {texts / tokens:,.0f} of text to")
-    print(f"each other replica and {seconds / tokens * 1e3:.2f} ms of learning. For each sync: {weights:,} bytes.")
+    tokens, feedback, texts = map(sum, zip(*traffic, strict=True))
+    sizes = [f"{size:,.0f}" for size in (feedback / tokens, texts / tokens, weights)]
+    header = ["Feedback, bytes a generated token", "Text to each other replica, bytes a token", "Weights, bytes a sync"]
+    print("\n" + table(header, [sizes]))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 # Every target creates the environment that it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
 NATIVE := $(shell find csrc -type f) setup.py
 

@@ -41,7 +41,8 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 @contextmanager
 def use_backend(name: str, instruction_set: str | None = None) -> Iterator[None]:
     """Forces "triton", "native" or "reference" in this thread; for "native", optionally an instruction set too."""
-    with _setting(_forced_backend, name), _setting(_forced_instruction_set, instruction_set):
+    chosen = instruction_set or _forced_instruction_set.get()
+    with _setting(_forced_backend, name), _setting(_forced_instruction_set, chosen):
         yield
 
 

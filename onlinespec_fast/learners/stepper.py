@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from onlinespec_kernels.backend import instruction_set
+from onlinespec_kernels.backend import explain_backend, instruction_set
 
 from ..drafters.student import Student, Weights
 from ..feedback import Window
@@ -17,7 +17,9 @@ from .descent import Objective, Ogd
 def training_dtype(device: torch.device) -> torch.dtype:
     """bfloat16 where hardware multiplies it. Weights and optimiser state are float32 either way."""
     if device.type == "cpu":
-        return torch.bfloat16 if instruction_set() == "amx" else torch.float32
+        # The other back ends are there to be compared, so what they learn must not depend on the processor.
+        has_tiles = explain_backend(device)[0] == "native" and instruction_set() == "amx"
+        return torch.bfloat16 if has_tiles else torch.float32
     too_old = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.float32 if too_old else torch.bfloat16
 

@@ -46,7 +46,10 @@ def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_pat
     settings = {"drafter": drafter, "learner": Ogd(budget=None)}
     inline, beside = Engine(model, **settings), Engine(model, **settings, learn_on="cpu")
     for name, engine in (("inline", inline), ("beside", beside)):
-        assert all(answers_plainly(engine, seed) for seed in range(3))
+        for seed in range(3):
+            assert answers_plainly(engine, seed)
+            # A union weighs its parts by their drafts, which depend on the round in which new weights arrive.
+            engine._speculator.settle()
         engine.save(tmp_path / name)
     assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
     torch.testing.assert_close(served(beside), served(inline))

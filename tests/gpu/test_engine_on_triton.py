@@ -6,7 +6,9 @@ from onlinespec_fast.cli import main
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
 from onlinespec_fast.drafters.growth import DynamicShape
 from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.learners.stepper import training_dtype
 from onlinespec_kernels import use_backend
+from onlinespec_kernels.backend import instruction_set
 from tiny import left_padded, prompt, tiny_model
 
 
@@ -27,6 +29,12 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
     assert torch.equal(outputs[0], model.generate(prompt(4), max_new_tokens=6))
     assert engine.stats.rounds < engine.stats.tokens
     assert runs["triton"][2].abs().max() > 1e-3
+
+
+@pytest.mark.parametrize(("backend", "expected"), [("native", torch.bfloat16), ("reference", torch.float32)])
+def test_only_the_native_back_end_trains_in_the_processors_own_precision(backend, expected):
+    with use_backend("native", "amx"), use_backend(backend):
+        assert (instruction_set(), training_dtype(torch.device("cpu"))) == ("amx", expected)
 
 
 @pytest.mark.cuda

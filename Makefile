@@ -5,6 +5,9 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
 NATIVE := $(shell find csrc -type f) setup.py
 
+# pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-native test-gpu lint bench-kernels env
 
 demo: env

@@ -4,6 +4,7 @@ import random
 import time
 
 import torch
+from common import table
 
 from onlinespec_fast import Engine
 
@@ -34,29 +35,32 @@ def cases(model, tokenizer, prompts, scale):
             calls(rows, 1, 12),
             {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0},
         ),
-        "Batch 8": ("auto", calls(rows, 8, 8), {}),
-        "Batch 32": ("auto", calls(rows, 32, 4), {}),
         f"{LONG:,} tokens of context": ("auto", calls(long, 1, 3), {}),
     }
 
 
-def compare(model, tokenizer, case, peers, max_new_tokens):
-    """Tokens/s by decoder; `peers` join in on batches. Who goes first alternates."""
+def compare(model, tokenizer, case, max_new_tokens):
+    """Tokens/s by decoder. Who goes first alternates."""
     drafter, calls, settings = case
     settings = {"max_new_tokens": max_new_tokens, "do_sample": False} | settings
-    engines, peers = {"ours": Engine(model, drafter), "none": Engine(model, "none")}, peers if len(calls[0]) > 1 else {}
-    seconds, tokens, same = dict.fromkeys(engines | peers, 0.0), dict.fromkeys(peers, 0), 0
+    engines = {"ours": Engine(model, drafter), "none": Engine(model, "none")}
+    seconds, same = dict.fromkeys(engines, 0.0), 0
     for call, rows in enumerate(calls):
         inputs, outputs = tokenizer.pad({"input_ids": rows}, padding_side="left", return_tensors="pt"), []
         for name in sorted(engines, reverse=bool(call % 2)):
             torch.manual_seed(call)
             started = time.perf_counter()
             outputs.append(engines[name].generate(**inputs.to(model.device), **settings).tolist())
+            engines[name].speculator.settle()
             seconds[name] += time.perf_counter() - started
         same += outputs[0] == outputs[1]
-        for name, peer in peers.items() if call == len(calls) // 2 else ():
-            texts, seconds[name] = peer.generate(rows, max_new_tokens)
-            tokens[name] = sum(map(len, texts))
-    tokens |= {name: engine.stats.tokens for name, engine in engines.items()}
-    speeds = {name: tokens[name] / seconds[name] for name in seconds}
+    speeds = {name: engine.stats.tokens / seconds[name] for name, engine in engines.items()}
     return {"speeds": speeds, "length": engines["ours"].stats.accepted_length, "same": f"{same}/{len(calls)}"}
+
+
+def as_table(results):
+    rows = []
+    for name, case in results.items():
+        ours, none = case["speeds"]["ours"], case["speeds"]["none"]
+        rows.append([name, f"{ours:.0f}", f"{ours / none:.2f}", f"{case['length']:.2f}", case["same"]])
+    return table(["Case", "Tokens/s", "Over `none`", "Tokens per pass", "Same output"], rows)

@@ -9,7 +9,7 @@ import torch
 import transformers
 from tqdm import tqdm
 
-from onlinespec_fast.stats import Tally
+from onlinespec_fast.core.stats import Tally
 from onlinespec_kernels.backend import instruction_set
 
 
@@ -50,6 +50,19 @@ def plain_decoder(model):
         started = time.perf_counter()
         new = model.generate(ids.to(model.device), **settings)[0, ids.shape[1] :].tolist()
         return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
+
+    return complete
+
+
+def settled(engine):
+    """`engine.complete`, with the learning that follows it inside its time rather than in the next decoder's."""
+
+    def complete(ids, **settings):
+        new, tally = engine.complete(ids, **settings)
+        started = time.perf_counter()
+        engine.speculator.settle()
+        tally.learn_seconds += time.perf_counter() - started
+        return new, tally
 
     return complete
 

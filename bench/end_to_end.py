@@ -10,8 +10,8 @@ import torch
 from common import add_stream_options, loops, machine, plain_decoder, table, take_turns, total, write_curve
 
 from onlinespec_fast import Engine
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
-from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 TAIL = 50
 

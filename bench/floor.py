@@ -6,6 +6,7 @@ The large shapes have random weights, so they show cost only.
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import psutil
@@ -14,6 +15,7 @@ from common import peak_resident
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from onlinespec_fast import Engine
+from onlinespec_fast.core.sequence import Sequence
 from onlinespec_kernels.checksum import checksum
 
 CONTEXT, NODES = 256, (1, 4, 8, 16)
@@ -43,9 +45,13 @@ def random_model(sizes, vocabulary, tied):
 def measure(name, seconds):
     before = psutil.Process().memory_info().rss
     model = random_model(*SHAPES[name])
-    decoder = Engine(model, "ngram", nodes=NODES[-1])._speculator.decoder
-    batch = decoder.reserve(1, CONTEXT).first(1)
-    batch.lengths.fill_(CONTEXT)
+    decoder = Engine(model, "ngram", nodes=NODES[-1]).speculator.decoder
+    pages = [decoder.pages.take() for _ in range(decoder.pages.needed_for(CONTEXT + 1))]
+    sequence = Sequence([1] * (CONTEXT + 1), max_new_tokens=1, pages=pages)
+    decoder.admit(sequence)
+    decoder.prefill({sequence: CONTEXT})
+    decoder.target.cover(CONTEXT + NODES[-1])
+    batch = decoder.batches.load([sequence])
     batch.tree.tokens.copy_(torch.arange(NODES[-1]))
     batch.tree.parents.copy_((torch.arange(NODES[-1]) - 1) // 2)
 
@@ -57,10 +63,14 @@ def measure(name, seconds):
         for matrix, out in zip(matrices, sums, strict=True):
             checksum(matrix.view(-1), out)
 
+    def target_pass(nodes):
+        region = partial(decoder.verifier.verify, batch, decoder.verifier.results(batch, nodes), None)
+        return lambda: decoder.graphs.run(nodes, region)
+
     jobs = {
         "sum": lambda: [matrix.view(torch.float32).sum() for matrix in matrices],
         "checksum": lambda: decoder.graphs.run("floor", read),
-        **{nodes: lambda nodes=nodes: decoder._verify(batch, nodes, None) for nodes in NODES},
+        **{nodes: target_pass(nodes) for nodes in NODES},
     }
     times, deadline = {key: [] for key in jobs}, time.perf_counter() + seconds
     while time.perf_counter() < deadline or len(times["sum"]) < 4:
@@ -70,7 +80,7 @@ def measure(name, seconds):
             times[key].append(time.perf_counter() - started)
     typical = {key: statistics.median(each[1:]) for key, each in times.items()}  # the first run records
     floor, size = min(typical["sum"], typical["checksum"]), sum(matrix.nbytes for matrix in matrices)
-    needed = sum(parameter.nbytes for parameter in model.parameters()) + batch.cache.entries.nbytes
+    needed = sum(parameter.nbytes for parameter in model.parameters()) + len(pages) * batch.cache.entries[:, 0].nbytes
     peak = peak_resident() - before
     ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
     return [name, f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]

@@ -11,8 +11,8 @@ import torch
 from common import add_stream_options, machine, peak_resident, table
 
 from onlinespec_fast import Engine
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
-from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 MB = 2**20
 
@@ -29,7 +29,7 @@ def loaded(arguments):
 
 def long_stream(arguments):
     model, tokenizer, prompts = loaded(arguments)
-    engine, sizes = Engine(model, reuse_prefix=True), []
+    engine, sizes = Engine(model), []
     for index in range(arguments.requests):
         ids = encode_prompt(tokenizer, prompts[index % len(prompts)].messages)
         engine.complete(ids, max_new_tokens=arguments.max_new_tokens, do_sample=False)

@@ -15,15 +15,15 @@ from pathlib import Path
 
 import torch
 from common import add_stream_options, kept, machine, plain_decoder, table, total
-from recorded_target import RecordedDecoder, load_recording, record
+from recorded_target import Replay, load_recording, record
 
 from onlinespec_fast import Engine
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.core.stats import Tally
 from onlinespec_fast.drafters import DRAFTERS, SmallLm
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.methods import METHODS, Method
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
-from onlinespec_fast.prompts import read_prompts
-from onlinespec_fast.stats import Tally
 
 CHUNK, NODES, TIMED_NODES, WARM_UP_PASSES = 12, 16, 8, 3
 BASE_RATES = {"small-lm": 2e-4, "hydra": 5e-4, "eagle": 5e-4, "eagle3": 1e-3}  # for AdamW
@@ -78,7 +78,7 @@ class Experiment:
             )
 
     def episodes(self, part, engine):
-        return load_recording(self.work / f"{part}.safetensors", self.model, engine._speculator.drafter.taps)
+        return load_recording(self.work / f"{part}.safetensors", self.model, engine.speculator.drafter.taps)
 
     def warm_up(self, drafter, factor, seed):
         """The folder of a drafter trained offline, at `factor` times its base rate."""
@@ -88,7 +88,7 @@ class Experiment:
             cold = SmallLm() if drafter == "small-lm" else DRAFTERS[drafter](seed=seed)
             engine = Engine(self.model, cold, Ogd(BASE_RATES[drafter] * factor, budget=None, replay=WARM_UP_PASSES - 1))
             for episode in shuffled(self.episodes("warm-up", engine), seed):
-                engine._speculator.trainers[0].learn([episode], 0)
+                engine.speculator.learning.trainers[0].learn([episode], 0)
             engine.save(self.work / name)
 
         kept(self.work, name, compute)
@@ -101,15 +101,14 @@ class Experiment:
         def compute():
             learner = preset.make_learner(rate=rate_of(method, factor), chunk=CHUNK, **settings)
             engine = Engine(self.model, self.warm_up(preset.drafter, warm_factor, seed), learner or "none", nodes=NODES)
-            decoder, chunks = engine._speculator.decoder, []
-            decoder.__class__ = RecordedDecoder
+            replay, chunks = Replay(engine), []
             episodes = [
                 e for part, count in STREAMS[stream] for e in shuffled(self.episodes(part, engine)[:count], seed)
             ]
             for start in range(0, len(episodes), CHUNK):
                 chunks.append(Tally())
-                feedback = decoder.replay(episodes[start : start + CHUNK], self.arguments.max_new_tokens, chunks[-1])
-                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine._speculator.trainers)
+                feedback = replay(episodes[start : start + CHUNK], self.arguments.max_new_tokens, chunks[-1])
+                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine.speculator.learning.trainers)
             if stream in TIMED and seed == 0:
                 engine.save(self.work / f"final-{method}-{stream}")
             return [chunk.counters() for chunk in chunks]

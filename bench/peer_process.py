@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from onlinespec_fast.stats import Tally
+from onlinespec_fast.core.stats import Tally
 
 VLLM_ENVIRONMENT = {
     "VLLM_NO_USAGE_STATS": "1",
@@ -31,10 +31,10 @@ def vllm_environment(python):
 class Peer:
     """Started and warmed up outside any timing, and suspended between its turns, so that it cannot spin."""
 
-    def __init__(self, python, kind, log, **settings):
+    def __init__(self, python, kind, log, variables=None, **settings):
         self._log, self.counters = log, {}
         command = [python, Path(__file__).with_name("peer_worker.py"), kind, json.dumps(settings)]
-        environment = os.environ | (vllm_environment(python) if kind == "vllm" else {})
+        environment = os.environ | (vllm_environment(python) if kind == "vllm" else variables or {})
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         with log.open("a") as errors:
             self._process = subprocess.Popen(command, env=environment, stderr=errors, process_group=0, **pipes)

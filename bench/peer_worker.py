@@ -55,10 +55,30 @@ def llama_cpp_peer(model, threads, bf16_copy=None):
     return lambda prompts, max_new_tokens: [complete(prompt, max_new_tokens) for prompt in prompts], dict
 
 
+def onlinespec_peer(model):
+    """Whichever version of this project is on the path, answering one prompt at a time with its defaults."""
+    import torch
+    from onlinespec_fast.models import load_model
+
+    from onlinespec_fast import Engine
+
+    engine = Engine(load_model(model, "bfloat16")[0])
+
+    def generate(prompts, max_new_tokens):
+        settings = {"max_new_tokens": max_new_tokens, "do_sample": False}
+        texts = [engine.complete(torch.tensor([prompt]), **settings)[0] for prompt in prompts]
+        if hasattr(engine, "speculator"):  # earlier versions have finished learning when a call returns
+            engine.speculator.settle()
+        return texts
+
+    return generate, lambda: engine.stats.counters()
+
+
 def main():
     replies = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # the peers log to standard output
-    generate, counters = {"vllm": vllm_peer, "llama.cpp": llama_cpp_peer}[sys.argv[1]](**json.loads(sys.argv[2]))
+    kinds = {"vllm": vllm_peer, "llama.cpp": llama_cpp_peer, "onlinespec": onlinespec_peer}
+    generate, counters = kinds[sys.argv[1]](**json.loads(sys.argv[2]))
     for line in sys.stdin:
         started = time.perf_counter()
         tokens = generate(**json.loads(line))

@@ -11,8 +11,8 @@ from common import add_stream_options, machine, table
 from tqdm import tqdm
 
 from onlinespec_fast import Engine
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
-from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
 from onlinespec_fast.reasoning.lookahead import METHODS, Reasoning

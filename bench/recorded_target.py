@@ -1,18 +1,16 @@
 """Greedy output does not depend on the drafter, so one recording of the target can judge every drafter's trees."""
 
 import numpy as np
-import torch
 from safetensors.torch import load_file, save_file
 
 from onlinespec_fast import Engine
-from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.core.feedback import Episode, Labels
+from onlinespec_fast.core.report import RowReport
+from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.tensors import nested, section
+from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Eagle, Eagle3, Ngram
-from onlinespec_fast.feedback import Episode
-from onlinespec_fast.graphs import bucket
-from onlinespec_fast.request import Request
-from onlinespec_fast.stats import Tally
-from onlinespec_fast.tensors import nested, section
-from onlinespec_fast.verifier import RowReport
 
 FIELDS = Episode._fields[:-1]
 
@@ -22,17 +20,21 @@ def recorded_taps(model):
     return [*Eagle3().default_taps(layers), *Eagle().default_taps(layers)]
 
 
-def request_for(model, prompts, max_new_tokens):
-    eos = np.ravel(model.generation_config.eos_token_id).tolist()
-    return Request(torch.empty(len(prompts), 0), prompts, max_new_tokens, frozenset(eos), pad_id=eos[0])
+def decode(engine, prompts, max_new_tokens, tally):
+    """Greedy and together, without learning from them. Returns their episodes."""
+    eos = frozenset(np.ravel(engine.model.generation_config.eos_token_id).tolist())
+    sequences = [Sequence(list(each), max_new_tokens, eos, labels=Labels(), tally=tally, call=0) for each in prompts]
+    engine.speculator.decode(sequences)
+    tally.requests += len(sequences)
+    tally.tokens += sum(len(each.tokens) - each.prompt_length for each in sequences)
+    return [each.episode for each in sequences]
 
 
 def record(model, prompts, max_new_tokens, path):
     drafter = Ngram()
     drafter.taps = recorded_taps(model)
-    decoder = Engine(model, drafter, "none", nodes=8, reuse_prefix=True)._speculator.decoder
-    decoder.keeps_episodes = True
-    episodes = [decoder.decode(request_for(model, [prompt], max_new_tokens), Tally())[1][0] for prompt in prompts]
+    engine = Engine(model, drafter, "none", nodes=8, reuse_prefix=True)
+    episodes = [decode(engine, [prompt], max_new_tokens, Tally())[0] for prompt in prompts]
     tensors = {str(i): {name: getattr(episode, name) for name in FIELDS} for i, episode in enumerate(episodes)}
     save_file(nested(tensors), path.with_suffix(".new"))
     path.with_suffix(".new").replace(path)
@@ -50,31 +52,49 @@ def prompt_of(episode):
     return episode.tokens[: -len(episode.top_ids)].tolist()
 
 
+class Replay:
+    """An engine's own scheduling and drafting, with the target's passes replaced by look-ups in episodes."""
+
+    def __init__(self, engine):
+        self.engine, self._decoder = engine, engine.speculator.use_decoder(RecordedDecoder)
+
+    def __call__(self, episodes, max_new_tokens, tally):
+        self._decoder.episodes = {tuple(prompt_of(episode)): episode for episode in episodes}
+        return decode(self.engine, map(prompt_of, episodes), max_new_tokens, tally)
+
+
 class RecordedDecoder(Decoder):
-    """The engine's own loop and drafting, with the target's pass replaced by a look-up."""
+    def _episode(self, sequence):
+        return self.episodes[tuple(sequence.tokens[: sequence.prompt_length])]
 
-    def replay(self, episodes, max_new_tokens, tally):
-        self._episodes = episodes
-        return self.decode(request_for(self.target.model, list(map(prompt_of, episodes)), max_new_tokens), tally)[1]
+    def _fill(self, sequence, end):
+        """Caches positions up to `end` from the recording, each with the token after it."""
+        episode, start = self._episode(sequence), sequence.cached
+        slots = self.pages.slots([(sequence.pages, start, end + 1)])
+        self.features.flatten(0, 1)[slots[:-1]] = episode.features[start:end]
+        self.text.view(-1)[slots[1:]] = episode.tokens[start + 1 : end + 1]
 
-    def _prefill(self, request):
-        rows = len(request.prompts)
-        batch = self.reserve(rows, max(len(episode.tokens) for episode in self._episodes)).first(bucket(rows))
-        for row, episode in enumerate(self._episodes):
-            batch.text[row, : len(episode.tokens)] = episode.tokens
-            batch.features[row, : len(episode.features)] = episode.features
-        batch.host_lengths[:] = [len(prompt) - 1 for prompt in request.prompts]
-        self.drafter.begin(request)
-        return batch
+    def prefill(self, sizes):
+        for sequence, size in sizes.items():
+            self._fill(sequence, sequence.cached + size)
+            sequence.cached += size
 
-    def _round(self, batch, transcript, active, tally):
-        batch.lengths[: len(self._episodes)] = torch.tensor(batch.host_lengths)
-        self._draft(batch, self.drafter)
-        rows = zip(self._episodes, batch.host_lengths, batch.tree.on_host(), strict=False)
-        return [self._judge(*row) for row in rows]
+    def _verify(self, batch, results, draft_probs):
+        pass
 
-    def _judge(self, episode, length, tree):
-        text = episode.tokens[length + 1 :].tolist()
+    def _roll_back(self, batch, results):
+        pass
+
+    def _read(self, batch, results):
+        reports = []
+        for sequence, tree in zip(batch.sequences, batch.tree.on_host(), strict=False):
+            reports.append(self._judge(self._episode(sequence), sequence, tree))
+            self._fill(sequence, sequence.length + len(reports[-1].emitted))
+        return reports
+
+    def _judge(self, episode, sequence, tree):
+        length = sequence.length
+        text = episode.tokens[length + 1 : sequence.max_length].tolist()
         path = tree.follow(text)[: len(text)]
         first, tops = length + 1 - len(prompt_of(episode)), []
         for recorded in (episode.top_ids.cpu().numpy(), episode.top_logprobs.cpu().numpy()):

@@ -9,45 +9,39 @@ from pathlib import Path
 
 import torch
 from common import add_stream_options, machine, table, total
-from recorded_target import RecordedDecoder, load_recording, record
+from recorded_target import Replay, load_recording, record
 
 from onlinespec_fast import Engine
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.tensors import section
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.learners.background import learned_weights
 from onlinespec_fast.learners.trainer import train_all
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
-from onlinespec_fast.prompts import read_prompts
 from onlinespec_fast.replicas import wire
-from onlinespec_fast.stats import Tally
-from onlinespec_fast.tensors import section
 
 NODES, POINTS, CPU = 16, 4, torch.device("cpu")
 
 
-def speculator(model, drafter, learner):
-    made = Engine(model, drafter, learner, nodes=NODES)._speculator
-    made.decoder.__class__, made.decoder.keeps_episodes = RecordedDecoder, True
-    return made
-
-
 def serve(model, drafter, shares, max_new_tokens):
     """One learner for as many replicas as there are shares. Returns their tallies by turn, and the traffic."""
-    learner = speculator(model, drafter, Ogd(budget=None, replay=0))
-    replicas, turns, traffic = [speculator(model, drafter, "none") for _ in shares], [], []
+    learner = Engine(model, drafter, Ogd(budget=None, replay=0)).speculator
+    replicas, turns, traffic = [Replay(Engine(model, drafter, "none", nodes=NODES)) for _ in shares], [], []
     for episodes in zip(*shares, strict=True):
         turns.append(Tally())
-        lessons = [r.decoder.replay([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
+        lessons = [r([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
         for origin, lesson in zip(replicas, lessons, strict=True):
             feedback = wire.pack_episodes([lesson.trimmed(learner.drafter.students[0].max_context)])
             text = wire.pack_episodes([wire.without_features(lesson)])
-            train_all(learner.trainers, wire.unpack_episodes(feedback, CPU), 0)
+            train_all(learner.learning.trainers, wire.unpack_episodes(feedback, CPU), 0)
             traffic.append((len(lesson.top_ids), len(feedback), len(text)))
             for replica in replicas:
                 if replica is not origin:
-                    replica.drafter.study(*wire.unpack_episodes(text, CPU))
-        weights = wire.pack(learned_weights(learner.trainers, rounded=True))
+                    replica.engine.speculator.drafter.study(*wire.unpack_episodes(text, CPU))
+        weights = wire.pack(learned_weights(learner.learning.trainers, rounded=True))
         for replica in replicas:
-            replica.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
+            replica.engine.speculator.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
     return turns, traffic, len(weights)
 
 
@@ -77,7 +71,9 @@ def main():
 
     rows, starts = [], range(0, step * POINTS, step)
     for drafter in arguments.drafters:
-        episodes = load_recording(arguments.recording, model, speculator(model, drafter, "none").drafter.taps)[:count]
+        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").speculator.drafter.taps)[
+            :count
+        ]
         shares = [episodes[index :: arguments.replicas] for index in range(arguments.replicas)]
         shared, traffic, weights = serve(model, drafter, shares, length)
         separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))

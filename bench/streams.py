@@ -5,12 +5,12 @@ import time
 from itertools import accumulate
 
 import torch
-from common import take_turns, total
-from recorded_target import RecordedDecoder
+from common import settled, take_turns, total
+from recorded_target import Replay
 
 from onlinespec_fast import Engine
-from onlinespec_fast.decoder import Decoder
-from onlinespec_fast.stats import Tally
+from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.decoding.decoder import Decoder
 
 TAIL, LARGER_TREES, CHECKED_TOGETHER, REPLAYED_TOGETHER = 100, (16, 32), 32, 4
 
@@ -20,16 +20,14 @@ class WatchedDecoder(Decoder):
 
     prefill_seconds, episodes = 0.0, ()
 
-    def _prefill(self, request):
+    def prefill(self, sizes):
         started = time.perf_counter()
-        batch = super()._prefill(request)
+        super().prefill(sizes)
         self.prefill_seconds += time.perf_counter() - started
-        return batch
 
-    def decode(self, request, tally):
-        transcript, episodes = super().decode(request, tally)
-        self.episodes = [*self.episodes, *episodes][-TAIL:]
-        return transcript, episodes
+    def hand_over(self, sequence):
+        super().hand_over(sequence)
+        self.episodes = [*self.episodes, sequence.episode][-TAIL:]
 
 
 def with_larger_trees(model, state, episodes, max_new_tokens):
@@ -39,10 +37,9 @@ def with_larger_trees(model, state, episodes, max_new_tokens):
     """
     lengths = {}
     for nodes in LARGER_TREES:
-        decoder, tally = Engine(model, state, "none", nodes=nodes)._speculator.decoder, Tally()
-        decoder.__class__ = RecordedDecoder
+        replay, tally = Replay(Engine(model, state, "none", nodes=nodes)), Tally()
         for start in range(0, len(episodes), REPLAYED_TOGETHER):
-            decoder.replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, tally)
+            replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, tally)
         lengths[nodes] = tally.accepted_length
     return lengths
 
@@ -51,14 +48,13 @@ def run_stream(model, prompts, rivals, peers, every, max_new_tokens, scratch=Non
     """`rivals` answer every prompt, as the default engine does. With a `scratch` folder, larger trees are tried too."""
     started = time.perf_counter()
     engine = Engine(model)
-    start_up, decoder = time.perf_counter() - started, engine._speculator.decoder
-    decoder.__class__ = WatchedDecoder
+    start_up, decoder = time.perf_counter() - started, engine.speculator.use_decoder(WatchedDecoder)
 
     def complete(ids, **settings):
         if scratch and engine.stats.requests == max(len(prompts) - TAIL, 0):
             shutil.rmtree(scratch, ignore_errors=True)
             engine.save(scratch)
-        return engine.complete(ids, **settings)
+        return settled(engine)(ids, **settings)
 
     texts, tallies = take_turns(prompts, {"ours": complete} | rivals, peers, every, max_new_tokens)
     tallies["ours"][0].decode_seconds += start_up

@@ -14,10 +14,10 @@ from common import add_stream_options, machine, table
 from peer_process import Peer
 
 from onlinespec_fast import Engine, cli
+from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.drafters import DynamicShape, make_drafter
 from onlinespec_fast.drafters.export import EAGLE3_FORMATS
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model, model_source
-from onlinespec_fast.prompts import read_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model, model_source
 
 
 def our_length(model, state, prompts, depth, max_new_tokens):

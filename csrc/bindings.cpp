@@ -46,10 +46,10 @@ class Program : Buffers {
   }
 
   void rope_and_cache(Array query, Array key, Array value, Array cos, Array sin, Array keys, Array values,
-                      Array lengths, Array ancestors) {
+                      Array lengths, Array ancestors, Array table) {
     const View q = write("query", query, kAnyFloat, {any, any, any, any});
     require(q.shape[3] % 2 == 0, "the head size must be even");
-    const cpu::CacheArgs cache = cache_for(q, keys, values, lengths, ancestors);
+    const cpu::CacheArgs cache = cache_for(q, keys, values, lengths, ancestors, table);
     const Shape shape = {q.shape[0], q.shape[1], cache.keys.shape[1], q.shape[3]};
     const View cosines = read("cos", cos, f32, {any, q.shape[3] / 2});
     add(kernels_.rope_and_cache({q, read("key", key, q.dtype, shape), read("value", value, q.dtype, shape), cosines,
@@ -57,12 +57,12 @@ class Program : Buffers {
   }
 
   void tree_attention(Array query, Array keys, Array values, Array lengths, Array ancestors, Array out, float scale,
-                      int64_t window) {
+                      int64_t window, Array table) {
     const View q = read("query", query, kAnyFloat, {any, any, any, any});
     require(window >= 0, "the window must not be negative");
     require(q.shape[3] <= 4096, "the head size must be at most 4096");
     add(kernels_.tree_attention({q, write("out", out, q.dtype, {q.shape[0], q.shape[1], q.shape[2], q.shape[3]}),
-                                 cache_for(q, keys, values, lengths, ancestors), scale, window}));
+                                 cache_for(q, keys, values, lengths, ancestors, table), scale, window}));
   }
 
   void verify(Array logits, Array tokens, Array parents, Array draft_probs, Array temperature, Array top_k, Array top_p,
@@ -110,23 +110,25 @@ class Program : Buffers {
     add(onlinespec::tree_ancestors(tree, write("ancestors", ancestors, i64, {tree.shape[0], tree.shape[1]})));
   }
 
-  void commit_path(Array entries, Array lengths, Array path, Array counts) {
+  void commit_path(Array entries, Array lengths, Array path, Array counts, Array table) {
     const View cache = write("entries", entries, kAnyFloat, {any, any, any, any, any});
-    const int64_t batch = cache.shape[1];
-    add(onlinespec::commit_path(cache, write("lengths", lengths, i64, {batch}), tree_shaped("path", path, batch),
-                                read("counts", counts, i64, {batch})));
+    const View held = write("lengths", lengths, i64, {any});
+    const int64_t batch = held.shape[0];
+    add(onlinespec::commit_path(cache, page_map(table, batch, cache.shape[1], cache.shape[3]), held,
+                                tree_shaped("path", path, batch), read("counts", counts, i64, {batch})));
   }
 
   void append_path(Array verdict, Array lengths, Array ends, Array text, Array features, Array node_features,
-                   Array counts) {
+                   Array counts, Array table) {
     require(features.is_none() == node_features.is_none(), "give both features and node features, or neither");
     const View packed = read("verdict", verdict, i64, {any, any});
     const int64_t batch = packed.shape[0], nodes = packed.shape[1] / 2 - 1;
-    const View tokens = write("text", text, i64, {batch, any});
-    const View kept = maybe_write("features", features, kAnyFloat, {batch, tokens.shape[1], any});
+    const View tokens = write("text", text, i64, {any, any});
+    const View kept = maybe_write("features", features, kAnyFloat, {tokens.shape[0], tokens.shape[1], any});
     require(nodes >= 1, "a verdict has at least one node");
-    add(onlinespec::append_path(packed, read("lengths", lengths, i64, {batch}), read("ends", ends, i64, {batch}), tokens,
-                                kept, maybe_read("node_features", node_features, kept.dtype, {batch, nodes, kept.shape[2]}),
+    add(onlinespec::append_path(packed, read("lengths", lengths, i64, {batch}), read("ends", ends, i64, {batch}),
+                                page_map(table, batch, tokens.shape[0], tokens.shape[1]), tokens, kept,
+                                maybe_read("node_features", node_features, kept.dtype, {batch, nodes, kept.shape[2]}),
                                 write("counts", counts, i64, {batch})));
   }
 
@@ -142,12 +144,20 @@ class Program : Buffers {
     return view;
   }
 
-  cpu::CacheArgs cache_for(const View& query, Array keys, Array values, Array lengths, Array ancestors) {
+  PageMap page_map(Array table, int64_t batch, int64_t pages, int64_t page_size) {
+    const PageMap map{maybe_read("table", table, i64, {batch, any}), pages, page_size};
+    require(map.table || pages == batch, "without a table, the cache needs one page for each row");
+    require(map.capacity() <= INT32_MAX - 1024, "the table is too wide");
+    return map;
+  }
+
+  cpu::CacheArgs cache_for(const View& query, Array keys, Array values, Array lengths, Array ancestors, Array table) {
     const int64_t batch = query.shape[0];
-    const View k = write("keys", keys, query.dtype, {batch, any, any, query.shape[3]});
+    const View k = write("keys", keys, query.dtype, {any, any, any, query.shape[3]});
     require(query.shape[2] % k.shape[1] == 0, "the KV heads must divide the query heads");
-    return {k, write("values", values, query.dtype, {batch, k.shape[1], k.shape[2], k.shape[3]}),
-            read("lengths", lengths, i64, {batch}), maybe_read("ancestors", ancestors, i64, {batch, query.shape[1]})};
+    return {k, write("values", values, query.dtype, {k.shape[0], k.shape[1], k.shape[2], k.shape[3]}),
+            page_map(table, batch, k.shape[0], k.shape[2]), read("lengths", lengths, i64, {batch}),
+            maybe_read("ancestors", ancestors, i64, {batch, query.shape[1]})};
   }
 
   const cpu::Kernels& kernels_;
@@ -156,22 +166,23 @@ class Program : Buffers {
 };
 
 // These take microseconds and keep the GIL, which is what makes the index safe to share between threads.
-void propose(const NgramIndex& index, Array tokens, Array parents, Array probabilities, int64_t max_depth) {
+void propose(const NgramIndex& index, const std::vector<int64_t>& texts, Array tokens, Array parents,
+             Array probabilities, int64_t max_depth) {
   Buffers buffers;
   const View tree = buffers.write("tokens", tokens, i64, {any, any});
   const Shape shape = {tree.shape[0], tree.shape[1]};
   const View links = buffers.write("parents", parents, i64, shape);
   const View scores = buffers.write("probabilities", probabilities, f32, shape);
-  require(tree.shape[0] >= index.rows(), "the tree has fewer rows than the request");
-  index.propose(tree, links, scores, max_depth);
+  require(tree.shape[0] >= int64_t(texts.size()), "the tree has fewer rows than there are texts");
+  index.propose(texts, tree, links, scores, max_depth);
 }
 
-void learn(NgramIndex& index, int64_t row, Array tokens, Array parents, Array top_ids, Array top_probs,
+void learn(NgramIndex& index, int64_t text, Array tokens, Array parents, Array top_ids, Array top_probs,
            const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
   Buffers buffers;
   const View tree = buffers.read("tokens", tokens, i64, {any});
   const View top = buffers.read("top_ids", top_ids, i64, {tree.shape[0], any});
-  index.learn(row, tree, buffers.read("parents", parents, i64, {tree.shape[0]}), top,
+  index.learn(text, tree, buffers.read("parents", parents, i64, {tree.shape[0]}), top,
               buffers.read("top_probs", top_probs, f32, {top.shape[0], top.shape[1]}), path, emitted);
 }
 
@@ -199,7 +210,8 @@ PYBIND11_MODULE(_native, module) {
 
   py::class_<NgramIndex>(module, "NgramIndex")
       .def(py::init<int64_t, int64_t>())
-      .def("begin", &NgramIndex::begin)
+      .def("open", &NgramIndex::open)
+      .def("close", &NgramIndex::close)
       .def("extend", &NgramIndex::extend)
       .def("propose", &propose)
       .def("learn", &learn)

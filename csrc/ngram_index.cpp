@@ -76,31 +76,30 @@ int32_t NgramIndex::checked(int64_t token) const {
   return int32_t(token);
 }
 
-void NgramIndex::begin(const std::vector<std::vector<int64_t>>& prompts) {
-  ++requests_;
+void NgramIndex::open(int64_t text, const std::vector<int64_t>& prompt) {
   Context empty;
   empty.fill(-1);
-  texts_.assign(prompts.size(), empty);
-  for (size_t row = 0; row < prompts.size(); ++row) extend(row, prompts[row]);
+  texts_[text] = {empty, (uint64_t(++requests_) << 20) + 1};
+  extend(text, prompt);
 }
 
-void NgramIndex::extend(int64_t row, const std::vector<int64_t>& emitted) {
-  Context& text = texts_.at(row);
+void NgramIndex::extend(int64_t text, const std::vector<int64_t>& emitted) {
+  auto& [context, salt] = texts_.at(text);
   for (const int64_t id : emitted) {
     const int32_t token = checked(id);
-    for (const uint64_t hash : hashes(text, salt(row))) {
+    for (const uint64_t hash : hashes(context, salt)) {
       Successors& entry = local_.claim(hash, requests_);
       entry.add(token, 1);
       entry.total += 1;
       entry.latest = token;
       fade(entry);
     }
-    text = pushed(text, token);
+    context = pushed(context, token);
   }
 }
 
-void NgramIndex::predict(int64_t row, const Context& context, std::vector<Candidate>& candidates) const {
-  const Hashes shared = hashes(context, 0), local = hashes(context, salt(row));
+void NgramIndex::predict(uint64_t salt, const Context& context, std::vector<Candidate>& candidates) const {
+  const Hashes shared = hashes(context, 0), local = hashes(context, salt);
   for (int order = 0; order < kOrders; ++order) shared_.prefetch(shared[order]), local_.prefetch(local[order]);
   const Successors* sources[kSources];
   Candidate unseen{};
@@ -152,7 +151,8 @@ void NgramIndex::train(const std::vector<Candidate>& candidates, int32_t token) 
   }
 }
 
-void NgramIndex::propose(const View& tokens, const View& parents, const View& probabilities, int64_t max_depth) const {
+void NgramIndex::propose(const std::vector<int64_t>& texts, const View& tokens, const View& parents,
+                         const View& probabilities, int64_t max_depth) const {
   struct Node {
     float probability;
     int64_t parent, depth;
@@ -160,9 +160,10 @@ void NgramIndex::propose(const View& tokens, const View& parents, const View& pr
     bool operator<(const Node& other) const { return probability < other.probability; }
   };
   std::vector<Candidate> candidates;
-  for (int64_t row = 0; row < rows(); ++row) {
+  for (size_t row = 0; row < texts.size(); ++row) {
+    const Text& text = texts_.at(texts[row]);
     std::priority_queue<Node> frontier;
-    frontier.push({1, -1, 0, texts_[row]});
+    frontier.push({1, -1, 0, text.context});
     for (int64_t index = 0; index < tokens.shape[1]; ++index) {
       const bool is_padding = frontier.empty();
       const Node node = is_padding ? Node{0, -1, 0, {-1}} : frontier.top();
@@ -172,26 +173,27 @@ void NgramIndex::propose(const View& tokens, const View& parents, const View& pr
       if (is_padding) continue;
       frontier.pop();
       if (node.depth >= max_depth || index + 1 == tokens.shape[1]) continue;
-      predict(row, node.context, candidates);
+      predict(text.salt, node.context, candidates);
       for (const Candidate& child : candidates)
         frontier.push({node.probability * child.probability, index, node.depth + 1, pushed(node.context, child.token)});
     }
   }
 }
 
-void NgramIndex::learn(int64_t row, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
+void NgramIndex::learn(int64_t text, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
                        const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
   const int64_t nodes = tokens.shape[0];
   std::vector<Candidate> candidates;
-  Context text = texts_.at(row);
+  const auto& [root, salt] = texts_.at(text);
+  Context context = root;
   for (const int64_t token : emitted) {
-    predict(row, text, candidates);
+    predict(salt, context, candidates);
     train(candidates, checked(token));
-    text = pushed(text, checked(token));
+    context = pushed(context, checked(token));
   }
 
   // Rejected branches were scored too, and say what the target would write after them.
-  std::vector<Context> contexts(nodes, texts_[row]);
+  std::vector<Context> contexts(nodes, root);
   std::vector<bool> live(nodes, false);
   for (int64_t node = 0; node < nodes; ++node) {
     const int64_t parent = parents.index(node), token = tokens.index(node);

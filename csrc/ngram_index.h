@@ -3,6 +3,7 @@
 #pragma once
 
 #include <array>
+#include <unordered_map>
 
 #include "ngram_table.h"
 #include "view.h"
@@ -13,20 +14,20 @@ class NgramIndex {
  public:
   NgramIndex(int64_t vocabulary, int64_t entries);
 
-  // Starts a request with one prompt per row.
-  void begin(const std::vector<std::vector<int64_t>>& prompts);
+  // Starts a text under a number of the caller's choice, replacing any that had it. Each counts as one request.
+  void open(int64_t text, const std::vector<int64_t>& prompt);
+  void close(int64_t text) { texts_.erase(text); }
 
-  // Fills [rows, nodes] arrays with each row's likeliest continuations, likeliest first.
-  void propose(const View& tokens, const View& parents, const View& probabilities, int64_t max_depth) const;
+  // Fills a row of [rows, nodes] arrays with each text's likeliest continuations, likeliest first.
+  void propose(const std::vector<int64_t>& texts, const View& tokens, const View& parents, const View& probabilities,
+               int64_t max_depth) const;
 
-  // Counts the target's [nodes, k] top tokens at each node of a row's verified tree; -1 marks a node unscored.
-  void learn(int64_t row, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
+  // Counts the target's [nodes, k] top tokens at each node of a text's verified tree; -1 marks a node unscored.
+  void learn(int64_t text, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
              const std::vector<int64_t>& path, const std::vector<int64_t>& emitted);
 
-  // Appends the tokens that a round emitted to a row's text.
-  void extend(int64_t row, const std::vector<int64_t>& emitted);
-
-  int64_t rows() const { return texts_.size(); }
+  // Appends the tokens that a round emitted.
+  void extend(int64_t text, const std::vector<int64_t>& emitted);
 
   // Everything that outlives a request. `load` refuses bytes that `dump` cannot have written.
   std::vector<char> dump();
@@ -38,6 +39,11 @@ class NgramIndex {
   using Context = std::array<int32_t, kLongest>;  // latest token first, -1 before the text
   using Hashes = std::array<uint64_t, kOrders>;
 
+  struct Text {
+    Context context;
+    uint64_t salt;  // keeps its own counts apart from those of other texts
+  };
+
   struct Candidate {
     int32_t token;
     float probability;
@@ -47,15 +53,14 @@ class NgramIndex {
   static Context pushed(const Context& context, int32_t token);
   static Hashes hashes(const Context& context, uint64_t salt);
   int32_t checked(int64_t token) const;
-  uint64_t salt(int64_t row) const { return (uint64_t(requests_) << 20) + row + 1; }
-  void predict(int64_t row, const Context& context, std::vector<Candidate>& candidates) const;
+  void predict(uint64_t salt, const Context& context, std::vector<Candidate>& candidates) const;
   void train(const std::vector<Candidate>& candidates, int32_t token);
 
   int64_t vocabulary_;
   uint32_t requests_ = 0;
-  NgramTable shared_, local_;  // all requests; the current one, salted by row
+  NgramTable shared_, local_;  // all requests; each text alone
   std::vector<float> weights_, squared_gradients_;
-  std::vector<Context> texts_;
+  std::unordered_map<int64_t, Text> texts_;
 };
 
 }  // namespace onlinespec

@@ -1,5 +1,6 @@
 #include "program.h"
 
+#include <memory>
 #include <stdexcept>
 
 #ifdef _OPENMP
@@ -20,10 +21,12 @@ void run_tasks(const std::vector<Task>& tasks, int threads) {
   int64_t scratch_bytes = 0;
   for (const Task& task : tasks) scratch_bytes = std::max(scratch_bytes, round_up(task.scratch_bytes, 4096));
 
-  static thread_local std::vector<char> memory;
+  // Left uninitialised: attention asks for room for the longest possible row, and touches only what it uses.
+  static thread_local std::unique_ptr<char[]> memory;
+  static thread_local size_t held = 0;
   const size_t needed = size_t(scratch_bytes) * threads + 4096;
-  if (memory.size() < needed) memory = std::vector<char>(needed);
-  char* scratch = memory.data() + (-reinterpret_cast<uintptr_t>(memory.data()) & 4095);
+  if (held < needed) memory.reset(new char[needed]), held = needed;
+  char* scratch = memory.get() + (-reinterpret_cast<uintptr_t>(memory.get()) & 4095);
 
   // Tasks alternate between two slots. A slot is read just after its task's barrier and is next
   // written one barrier later, so all threads agree on whether to stop.

@@ -1,5 +1,18 @@
 """Speculative decoding whose drafter learns from the traffic it serves."""
 
+import sys
+from importlib import import_module
+
 from .engine import Engine, accelerate
 
 __all__ = ["Engine", "accelerate"]
+
+# Released import paths of modules that now live in a subpackage.
+for _name, _home in {
+    "models": "hf.loading",
+    "profiling": "runtime.profiling",
+    "prompts": "commands.prompts",
+    "state": "storage.state",
+    "stats": "core.stats",
+}.items():
+    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = import_module(f"{__name__}.{_home}")

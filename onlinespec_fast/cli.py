@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8")  # results are UTF-8 whatever the locale
     try:
         return arguments.main(arguments) or 0
-    except (OSError, ValueError, ImportError, FloatingPointError) as error:
+    except (OSError, ValueError, ImportError, FloatingPointError, MemoryError) as error:
         print(f"onlinespec: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -4,25 +4,30 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from . import generation
+from .core.stats import Stats, Tally
+from .hf import generation
+from .hf.call import Call, wait_for_any
+from .hf.loading import usable_device
+from .hf.many import Answer, answer_in_order
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
-from .models import usable_device
-from .speculator import Settings, Speculator
-from .state import StateFolder
-from .stats import Stats, Tally
+from .runtime.graphs import device_turn
+from .runtime.memory import return_free_memory
+from .speculator import PutAway, Settings, Speculator, memory_size
+from .storage.saves import Saves, Snapshot
 from .targets import Unsupported
 
-SAVE_EVERY_SECONDS = 300.0
+BATCH_SIZE = 16  # prompts in flight: enough to keep a CPU's arithmetic busy, and to use a GPU well
 
 
 class _Accelerated:
@@ -39,17 +44,27 @@ class _Accelerated:
         return partial, (type(self.engine.model).generate, self.engine.model)
 
 
+class _Prepared(Exception):
+    """Carries a call out of transformers' `generate`, to be served later."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+
+
 class Engine:
     """Speculative decoding for a transformers causal LM, with a drafter that learns from what it serves.
+
+    Calls from any number of threads share its rounds.
 
     `method` is one of the paper's names, and sets whichever of `drafter` and `learner` is left at "auto".
     `state_dir` is resumed if it holds a state, and is saved every few minutes and on `close`.
     `nodes` fixes the tree size, root included; by default it follows measured costs, as does the use of
     the drafter. `draft_length` caps the tree's depth; "auto" sets it from the
-    measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps the
-    last request's cache for a prompt that starts alike: by default only where a checksum of the weights proves that
-    exact and is cheap, and if True always, blind to weights written through `.data`.
-    `learn_on` moves learning to a background thread that works on that device.
+    measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps recent
+    texts' caches for prompts that start alike: by default while a checksum of the weights is unchanged, and if True
+    without that cost, blind to weights written through `.data`. `learn_on` trains a copy of the drafter on that
+    device. `memory_limit` bounds all that is cached for texts, in bytes or as in "4GiB"; by default it follows from
+    the memory that is free.
     """
 
     def __init__(
@@ -65,6 +80,7 @@ class Engine:
         graphs: bool = True,
         reuse_prefix: bool | None = None,
         learn_on: str | torch.device | None = None,
+        memory_limit: int | str | None = None,
     ) -> None:
         if not hasattr(model, "generate") or not hasattr(model, "config"):
             raise TypeError(f"the model must be a transformers model that can generate, not {type(model).__name__}")
@@ -77,20 +93,26 @@ class Engine:
         self.model, self._plain_generate = model, model.generate
         if isinstance(model.generate, _Accelerated):
             self._plain_generate = model.generate.engine._plain_generate
-        self._lock, self._busy, self._warned = threading.RLock(), False, set[str]()
-        self._state = None if state_dir is None else StateFolder(Path(state_dir).expanduser())
+        self._lock, self._thread, self._warned = threading.RLock(), threading.local(), set[str]()
+        self.saves = Saves(model, None if state_dir is None else Path(state_dir).expanduser())
         try:
-            with self._exclusive():
-                device = None if learn_on is None else usable_device(learn_on)
-                settings = Settings(nodes, draft_length, graphs, reuse_prefix, device)
-                saved = None if self._state is None else self._state.read(model)
-                self._speculator = Speculator(model, drafter, learner, settings, saved)
-            if kind is not None and self._speculator.drafter.name not in (kind, f"{kind}2"):
-                raise ValueError(f"{method} drafts with {kind}, but the drafter is {self._speculator.drafter.name}")
+            device = None if learn_on is None else usable_device(learn_on)
+            settings = Settings(nodes, draft_length, graphs, reuse_prefix, device, memory_size(memory_limit))
+            speculator = Speculator(model, drafter, learner, settings, self.saves.read())
+            if kind is not None and speculator.drafter.name not in (kind, f"{kind}2"):
+                raise ValueError(f"{method} drafts with {kind}, but the drafter is {speculator.drafter.name}")
         except BaseException:
-            self._release()
+            self.saves.release()
             raise
-        self._saved_at = time.monotonic()
+        self._speculator: Speculator | PutAway = speculator
+
+    @property
+    def speculator(self) -> Speculator:
+        """The internal interface, which may change in any release. Using it opens a closed engine again."""
+        with self._lock:
+            if isinstance(self._speculator, PutAway):
+                self._speculator = self._speculator.successor()
+            return self._speculator
 
     @property
     def stats(self) -> Stats:
@@ -102,116 +124,136 @@ class Engine:
         return self._speculator.background
 
     @contextmanager
-    def _exclusive(self) -> Iterator[None]:
-        """One thread at a time, outside inference mode: tensors made here are later written and trained on."""
-        with self._lock, torch.inference_mode(False), torch.no_grad():
+    def _inside_call(self) -> Iterator[None]:
+        was_inside, self._thread.is_inside = getattr(self._thread, "is_inside", False), True
+        try:
             yield
+        finally:
+            self._thread.is_inside = was_inside
 
-    def _serve(
-        self,
-        extras: dict[str, Any],
-        tally: Tally,
-        model: Any,
-        input_ids: torch.Tensor,
-        logits_processor: Any,
-        stopping_criteria: Any,
-        generation_config: Any,
-        **model_kwargs: Any,
-    ) -> Any:
-        """transformers calls this in place of its own decoding loop."""
-        request = generation.make_request(
-            input_ids, logits_processor, stopping_criteria, generation_config, model_kwargs
-        )
-        request = replace(request, **extras, inference_mode=torch.is_inference_mode_enabled())
-        with self._exclusive():
-            if self._busy:
+    def _serve(self, call: Call, config: Any, model_kwargs: dict[str, Any]) -> Any:
+        try:
+            with self._inside_call():
+                call.start()
+                while not call.has_ended:
+                    wait_for_any([call])
+                    call.attend()
+        finally:
+            call.cancel()
+        self.saves.save_if_due(self._snapshot)
+        with device_turn(self.model.device) if call.request.returns_cache else nullcontext():
+            return generation.make_output(call.transcript, call.sequences, config, model_kwargs)
+
+    def _generate(self, arguments: dict[str, Any], tally: Tally, serve: Callable[..., Any]) -> Any:
+        """Has transformers prepare the call, which then goes to `serve` if it can be speculated."""
+        own = {"learn": arguments.pop("learn", True), "seed": arguments.pop("seed", None)}
+
+        def hook(
+            model: Any,
+            input_ids: Tensor,
+            logits_processor: Any,
+            stopping_criteria: Any,
+            generation_config: Any,
+            **rest: Any,
+        ) -> Any:
+            """transformers calls this in place of its own decoding loop."""
+            request = generation.make_request(input_ids, logits_processor, stopping_criteria, generation_config, rest)
+            if getattr(self._thread, "is_inside", False):
                 raise Unsupported("`generate` was called from inside another call")
-            self._busy = True
-            try:
-                transcript, cache = self._speculator.serve(request, tally)
-                output = generation.make_output(transcript, cache, generation_config, model_kwargs)
-            finally:
-                self._busy = False
-            if self._state is not None and time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS:
-                self._save_or_warn()
-        return output
+            call = Call(self.speculator, replace(request, streamer=arguments.get("streamer"), **own), tally)
+            return serve(call, generation_config, rest)
 
-    def _generate(self, arguments: dict[str, Any], learn: bool, tally: Tally) -> Any:
-        hook = partial(self._serve, {"streamer": arguments.get("streamer"), "learn": learn}, tally)
         try:
             return self._plain_generate(**generation.hooked_arguments(self.model, arguments, hook))
         except Unsupported as reason:
             if str(reason) not in self._warned:
                 self._warned.add(str(reason))
                 warnings.warn(f"decoding without speculation, because {reason}", stacklevel=3)
-        return self._plain_generate(**arguments)
+        with torch.random.fork_rng(enabled=own["seed"] is not None):
+            if own["seed"] is not None:
+                torch.manual_seed(own["seed"])
+            return self._plain_generate(**arguments)
 
-    def generate(self, *args: Any, learn: bool = True, **kwargs: Any) -> Any:
-        """Takes the arguments of `model.generate` and returns its result. `learn=False` keeps nothing of the call."""
-        return self._generate(generation.named_arguments(args, kwargs), learn, Tally())
+    def generate(self, *args: Any, learn: bool = True, seed: int | None = None, **kwargs: Any) -> Any:
+        """Takes the arguments of `model.generate` and returns its result.
 
-    def complete(self, input_ids: torch.Tensor, **settings: Any) -> tuple[list[int], Tally]:
-        """The new tokens for one prompt [1, length], and the statistics of this call alone."""
+        `learn=False` keeps nothing of the call. `seed` does what `torch.manual_seed` would, for this call alone.
+        """
+        arguments = generation.named_arguments(args, kwargs) | {"learn": learn, "seed": seed}
+        return self._generate(arguments, Tally(), self._serve)
+
+    def _complete(self, input_ids: Tensor, settings: dict[str, Any], serve: Callable[..., Any]) -> Answer:
         tally, started, input_ids = Tally(), time.perf_counter(), input_ids.to(self.model.device)
         arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **settings}
-        new = self._generate(arguments, arguments.pop("learn", True), tally)[0, input_ids.shape[1] :].tolist()
+        new = self._generate(arguments, tally, serve)[0, input_ids.shape[1] :].tolist()
         if not tally.requests:  # the call was not speculated
             tally = Tally(requests=1, tokens=len(new), rounds=len(new))
         tally.decode_seconds = time.perf_counter() - started - tally.learn_seconds
         return new, tally
 
+    def complete(self, input_ids: Tensor, **settings: Any) -> Answer:
+        """The new tokens for one prompt [1, length], and the statistics of this call alone."""
+        return self._complete(input_ids, settings, self._serve)
+
+    def map(
+        self, prompts: Iterable[Tensor], batch_size: int = BATCH_SIZE, **settings: Any
+    ) -> Generator[Answer, None, None]:
+        """`complete` for every prompt, in order, with `batch_size` of them in flight.
+
+        A round's time is divided among the prompts that shared it, so the answers' seconds add up to the whole.
+        """
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}")
+
+        def put_off(call: Call, *ignored: Any) -> None:
+            raise _Prepared(call)
+
+        def begin(input_ids: Tensor) -> Call | Answer:
+            try:
+                return self._complete(input_ids, settings, put_off)
+            except _Prepared as prepared:
+                return prepared.call
+
+        with closing(answer_in_order(prompts, batch_size, begin, self._inside_call)) as answers:
+            for answer in answers:
+                self.saves.save_if_due(self._snapshot)
+                yield answer
+
     def warm_up(self, batch_size: int = 1, max_length: int = 512) -> None:
-        """Compiles and records ahead of time all that requests of this size need. Nothing is learned."""
-        with self._exclusive():
-            self._speculator.warm_up(batch_size, max_length)
+        """Compiles and records ahead of time all that up to this many rows need. Nothing is learned."""
+        self.speculator.warm_up(batch_size, max_length)
 
     def reset(self) -> None:
         """Forgets all that was learned from served text, in `state_dir` too, and the statistics."""
-        with self._exclusive():
-            self._speculator = self._speculator.restarted()
-            if self._state is not None:
-                self.save()
+        with self._lock:
+            self._speculator = self.speculator.restarted()
+        if self.saves.folder is not None:
+            self.save()
+
+    def _snapshot(self) -> Snapshot:
+        return self.speculator.snapshot()
 
     def save(self, path: str | os.PathLike[str] | None = None) -> None:
         """Writes the state to `path`, by default `state_dir`, from which `Engine(model, state_dir=path)` resumes."""
-        with self._exclusive():
-            if self._state is not None and (
-                path is None or Path(path).expanduser().resolve() == self._state.folder.resolve()
-            ):
-                self._saved_at = time.monotonic()
-                return self._state.write(self.model, *self._speculator.snapshot())
-            if path is None:
-                raise ValueError("save needs a path, as this engine has no open state_dir")
-            state = StateFolder(Path(path).expanduser())
-            try:
-                state.read(self.model)  # refuses a folder that is not ours to overwrite
-                state.write(self.model, *self._speculator.snapshot())
-            finally:
-                state.release()
-
-    def _save_or_warn(self) -> None:
-        try:
-            self.save()
-        except OSError as error:  # the caller's text is worth more than a periodic save
-            warnings.warn(str(error), stacklevel=3)
-
-    def _release(self) -> None:
-        if self._state is not None:
-            self._state.release()
-            self._state = None
+        self.saves.save(self._snapshot, None if path is None else Path(path).expanduser())
 
     def close(self) -> None:
-        """Puts `model.generate` back, then saves to `state_dir` and lets go of it."""
+        """Puts `model.generate` back, saves to `state_dir` and lets go of it, then frees the engine's memory.
+
+        Only what the drafter has learned stays, on the host, so that a closed engine can still be saved or used.
+        """
+        if getattr(vars(self.model).get("generate"), "engine", None) is self:
+            del self.model.generate
+            if self.model.generate != self._plain_generate:
+                self.model.generate = self._plain_generate
+        self.saves.drain()
+        if self.saves.folder is not None and self.speculator.has_state:
+            self.save()
+        self.saves.release()
         with self._lock:
-            if getattr(vars(self.model).get("generate"), "engine", None) is self:
-                del self.model.generate
-                if self.model.generate != self._plain_generate:
-                    self.model.generate = self._plain_generate
-            if self._state is not None and self._speculator.has_state:
-                self.save()
-            if self.background is not None:
-                self.background.stop()
-            self._release()
+            if isinstance(self._speculator, Speculator) and self._speculator.has_state:
+                self._speculator = self._speculator.put_away()
+        return_free_memory(self.model.device)
 
     def __enter__(self) -> "Engine":
         return self

@@ -1,33 +1,51 @@
-"""Holds a drafter, its trainers and the decode loop together, and keeps them in step with a changing model."""
+"""Holds a drafter, its learning and the scheduler together, and keeps them in step with a changing model.
 
-import time
+This is also the internal interface, `engine.speculator`, for the commands, the replicas and the benchmarks.
+"""
+
+import threading
 import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
+from accelerate.utils import convert_file_size_to_int
 from torch import Tensor
 
-from onlinespec_kernels import KVCache
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from .controller import Controller
-from .decoder import Decoder
-from .drafters import Drafter, feature, make_drafter, restore_drafter
-from .feedback import Episode
-from .graphs import Graphs, make_graphs
-from .learners import Ogd, learner_spec, make_learner
-from .learners.background import Background, LocalTutor, Tutor
-from .learners.trainer import Trainer, train_all
-from .profiling import phase
-from .request import Request
-from .state import StateError
-from .stats import Stats, Tally, best_draft_length
+from .core.feedback import Episode
+from .core.sequence import Sequence
+from .core.stats import Stats, Tally, best_draft_length
+from .core.tensors import Squeezed, host_copies, nested, section
+from .decoding.decoder import Decoder
+from .decoding.prefixes import Prefixes
+from .decoding.scheduler import Scheduler
+from .decoding.turns import Turns
+from .decoding.weight_stamps import make_stamps
+from .drafters import Drafter, feature, make_drafter, resumed_drafter
+from .learners import learner_spec, make_learner
+from .learners.background import Background
+from .learners.learning import Learning
+from .runtime.graphs import device_turn, make_graphs
+from .storage.saves import Snapshot
+from .storage.state import StateError
 from .targets import Target, Unsupported, make_target, model_signature
-from .tensors import nested, section
-from .transcript import Transcript
 
-Snapshot = tuple[dict[str, Any], dict[str, Tensor]]
+_PATIENCE_AT_CLOSE = 10.0  # seconds for the learner's last step, which holds the drafter's memory until it ends
+
+
+def memory_size(size: int | str | None) -> int | None:
+    """Bytes, from a number of them or from text such as "512MB" or "4GiB"."""
+    try:
+        count = size if not isinstance(size, str) else int(size) if size.isdecimal() else convert_file_size_to_int(size)
+        if count is None or (not isinstance(count, bool) and count >= 1):
+            return count and int(count)
+    except (ValueError, TypeError, OverflowError):
+        pass
+    raise ValueError(f'memory_limit must be a positive number of bytes or a size such as "4GiB", not {size!r}')
 
 
 @dataclass(frozen=True)
@@ -37,6 +55,7 @@ class Settings:
     graphs: bool = True
     reuse_prefix: bool | None = None
     learn_on: torch.device | None = None
+    memory_limit: int | None = None
 
     def __post_init__(self) -> None:
         if self.nodes is not None and self.nodes not in range(1, MAX_TREE_NODES + 1):
@@ -47,144 +66,161 @@ class Settings:
             )
 
 
+@contextmanager
+def _own_modes() -> Iterator[None]:
+    """Outside inference mode, whatever the caller's: tensors made here are later written and trained on."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+class PutAway(NamedTuple):
+    """What is left of a Speculator once its engine is closed."""
+
+    stats: Stats
+    background: Background | None
+    successor: Callable[[], "Speculator"]  # holds the drafter's state, on the host
+
+
 class Speculator:
+    """Any thread may call it. Locks are taken in this order: learning's, the scheduler's turn, the device's."""
+
     def __init__(
         self, model: Any, drafter: Any, learner: Any, settings: Settings, saved: Snapshot | None = None
     ) -> None:
-        self._model, self._settings = model, settings
-        # A drafter object is copied, so that the caller's stays cold and `restarted` can begin from it again.
-        self._choices = drafter, learner
-        self.drafter = drafter.fresh_copy() if isinstance(drafter, Drafter) else make_drafter(drafter)
-        self.learner, self.stats = make_learner(learner), Stats()
+        self._model, self._settings, self._choices = model, settings, (drafter, learner)
+        self.stats, self._recent, self._stats_lock = Stats(), Tally(), threading.Lock()
         self.notes: dict[str, Any] = {}  # saved with the state, for the commands that resume from it
         self.resumes_with: str | None = None  # the learner that the state names, if not the one in use
-        self.trainers: list[Trainer] = []
-        self.background: Background | None = None
-        self._tutor: Tutor | None = None
-        self._shares_device = True  # whether learning takes time from decoding
-        self._learner_states: dict[str, Tensor] = {}
-        self._decoder: Decoder | None = None
+        self.scheduler, self._decoder_kind = Scheduler(), Decoder
+        self._turns, self.has_state = Turns(self.scheduler), False  # until the model is one that can be speculated
         self._signature: Any = None
-        self._recent = Tally()
-        if saved is not None:
-            self._resume(*saved)
-        if settings.learn_on is not None and self.learner is None:
-            raise ValueError("learn_on has no effect on a frozen drafter")
+        self._obstacle: str | None = None
+        with _own_modes():
+            # A drafter object is copied, so that the caller's stays cold and `restarted` can begin from it again.
+            self.drafter = drafter.fresh_copy() if isinstance(drafter, Drafter) else make_drafter(drafter)
+            rule = make_learner(learner) if saved is None else self._resume(*saved)
+        self.learning = Learning(rule, settings.learn_on, {} if saved is None else section(saved[1], "learner"))
         self._follow_model()
 
-    def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+        """Returns the learner to go on with."""
         drafter, learner = self._choices
         spec, state = manifest["drafter"], section(tensors, "drafter")
         if drafter != "auto" and self.drafter.name != spec["name"]:
             raise StateError(f"the state holds the drafter {spec['name']}, not {self.drafter.name}; use another folder")
         if drafter == "auto" or "custom" not in spec["name"]:
-            self.drafter = restore_drafter(spec, state)
-        self.drafter.starting_state = state
-        if learner == "auto":
-            self.learner = make_learner(**manifest["learner"])
-        self._learner_states = section(tensors, "learner")
+            self.drafter = resumed_drafter(spec, state)
+        else:  # the caller's own object cannot be saved, and has been passed again
+            self.drafter.starting_state = state
+        rule = make_learner(**manifest["learner"]) if learner == "auto" else make_learner(learner)
         self.stats, self.notes = Stats.from_json(manifest["stats"]), manifest["notes"]
-        self._choices = spec["name"] if drafter == "auto" else drafter, self.learner or "none"
+        self._choices = spec["name"] if drafter == "auto" else drafter, rule or "none"
+        return rule
 
-    def restarted(self) -> "Speculator":
-        if self.background is not None:
-            self.background.stop()
-        return Speculator(self._model, *self._choices, self._settings)
-
-    @property
-    def has_state(self) -> bool:
-        """False if the model has never been one that can be speculated."""
-        return self._decoder is not None
-
-    def snapshot(self) -> Snapshot:
-        if not self.has_state:
-            raise ValueError(f"there is nothing to save, because {self._obstacle}")
-        self.settle()
-        contents = {
-            "drafter": self.drafter.spec(),
-            "learner": learner_spec(make_learner(self.resumes_with) if self.resumes_with else self.learner),
-        }
-        contents |= {"stats": self.stats.to_json(), "notes": self.notes}
-        return contents, nested({"drafter": self.drafter.state_dict(), "learner": self._learner_state()})
-
-    def settle(self) -> None:
-        """Waits for a background learner to catch up, and takes its weights."""
-        if self.background is not None:
-            self.background.drain()
-            self.stats.updates += self.background.swap(self.drafter.students)
-            if self.background.error is not None:
-                self.trainers = []  # their state may be half updated, or on a device that is gone
-
-    def _learner_state(self) -> dict[str, Tensor]:
-        return self._learner_states | nested({str(i): trainer.state_dict() for i, trainer in enumerate(self.trainers)})
+    @contextmanager
+    def _between_steps(self) -> Iterator[None]:
+        with self._turns.between_steps(), device_turn(self._model.device), _own_modes():
+            yield
 
     def _follow_model(self) -> None:
         """Rebuilds whatever refers to the model's tensors or modules if any were replaced. Learning carries over."""
-        signature = model_signature(self._model)
-        if signature == self._signature:
+        if model_signature(self._model) == self._signature:
             return
-        self._signature = self._obstacle = None
-        try:
-            self._attach(make_target(self._model))
-        except Unsupported as reason:
-            self._obstacle = str(reason)
-        self._signature = model_signature(self._model)
+        self.settle()
+        with self.learning.lock, self._between_steps():
+            if self._signature is not None and model_signature(self._model) == self._signature:
+                return  # another thread has done it
+            self._signature = self._obstacle = None
+            try:
+                self._attach(make_target(self._model))
+            except Unsupported as reason:
+                self._obstacle = str(reason)
+            self._signature = model_signature(self._model)
 
     def _attach(self, target: Target) -> None:
-        if self._decoder is None and self._choices[0] == "auto" and (reason := feature.obstacle(target)):
+        if not self.has_state and self._choices[0] == "auto" and (reason := feature.obstacle(target)):
             warnings.warn(f"drafting with n-grams alone, because {reason}", stacklevel=2)
             self.drafter = make_drafter("ngram")
-        self.settle()
-        self._learner_states, self.trainers, self.background = self._learner_state(), [], None
+        self._take_updates()
+        self.learning.detach()
         self.drafter.attach(target)
         self.drafter.load_starting_state()
         settings = self._settings
         if isinstance(settings.draft_length, int):
             self.drafter.set_depth(settings.draft_length)
         graphs = make_graphs(target.device, settings.graphs)
-        self._decoder = Decoder(target, self.drafter, settings.nodes, graphs, settings.reuse_prefix)
-        if self.learner is not None and self.drafter.students:
-            self._make_trainers(self._decoder, self.learner)
+        self.learning.attach(self.drafter, target, graphs, self.stats.updates)
+        decoder = self._decoder_kind(target, self.drafter, self.learning, graphs, settings.nodes, settings.memory_limit)
+        stamps = make_stamps(target, settings.reuse_prefix, graphs)
+        self.scheduler.attach(decoder, Prefixes(decoder.pages, stamps, fills_pages=settings.memory_limit is not None))
+        self.has_state = True
 
-    def _make_trainers(self, decoder: Decoder, learner: Ogd) -> None:
-        students, serving, device = self.drafter.students, decoder.target.device, self._settings.learn_on
-        if device is not None:
-            ends = decoder.target.with_ends_on(device)
-            students = [student.twin(ends) for student in students]
-        # On a CPU an update is a few large products, and replaying would only add copies. A background thread
-        # cannot capture, because a process may have only one capture under way.
-        graphs = decoder.graphs if serving.type != "cpu" and device is None else Graphs()
-        self.trainers = [Trainer(student, learner, graphs) for student in students]
-        for index, trainer in enumerate(self.trainers):
-            trainer.resume(section(self._learner_states, str(index)))
-            if device not in (None, serving):
-                trainer.take_whole_device()
-        self._learner_states, decoder.keeps_episodes = {}, True
-        if device is not None:
-            self.learn_from(
-                LocalTutor(self.trainers, serving, self.stats.updates), self.stats.updates, device == serving
-            )
-
-    def learn_from(self, tutor: Tutor, version: int, shares_device: bool) -> Background:
-        """Hands learning to `tutor`, in the background. `version` is that of the weights that now draft."""
-        assert self._decoder is not None
-        self._tutor, self._shares_device, self._decoder.keeps_episodes = tutor, shares_device, True
-        self.background = self._decoder.background = Background(version)
-        return self.background
+    @property
+    def background(self) -> Background | None:
+        """The learner that trains a copy of the drafter, if there is one."""
+        return self.learning.background if self.learning.trains_copy else None
 
     @property
     def decoder(self) -> Decoder:
         """Up to date with the model, or raises Unsupported."""
         self._follow_model()
-        if self._obstacle is not None or self._decoder is None:
+        if self._obstacle is not None:
             raise Unsupported(self._obstacle)
-        return self._decoder
+        return self.scheduler.decoder
+
+    def use_decoder(self, kind: type[Decoder]) -> Decoder:
+        """Decodes with a subclass from now on, as benchmarks do to watch the target or to stand in for it."""
+        self._decoder_kind, self._signature = kind, None
+        return self.decoder
 
     def warm_up(self, rows: int, length: int) -> None:
         decoder = self.decoder
-        decoder.warm_up(rows, length)
-        for trainer in self.trainers if self.background is None else ():
-            trainer.warm_up(decoder.storage.features, decoder.verifier.top)
+        with self.learning.lock, self._between_steps():
+            decoder.warm_up(rows, length)
+            if self.scheduler.prefixes.stamps is not None:
+                self.scheduler.prefixes.stamps.record()
+            for trainer in () if self.learning.trains_copy else self.learning.trainers:
+                trainer.warm_up(decoder.features, decoder.verifier.top)
+
+    def forget_prefixes(self) -> None:
+        """For one who has written the model's weights in a way that `reuse_prefix=True` cannot see."""
+        with self._between_steps():
+            self.scheduler.prefixes.forget()
+
+    def step_until(self, is_needed: Callable[[], bool]) -> None:
+        """Serves the sequences that have been added to the scheduler, by any thread, until `is_needed()`."""
+        with _own_modes():
+            self._turns.step_until(is_needed)
+
+    def decode(self, sequences: list[Sequence]) -> None:
+        """Runs sequences that need nothing of their caller to their end. They are neither counted nor trained on."""
+        self.scheduler.add(sequences)
+        self.step_until(lambda: all(sequence.done for sequence in sequences))
+        for sequence in sequences:
+            if sequence.error is not None:
+                raise sequence.error
+
+    def cancel(self, sequences: list[Sequence]) -> None:
+        for sequence in sequences:
+            sequence.cancelled = True
+        if not self._turns.is_mine and not all(sequence.done for sequence in sequences):
+            with self._between_steps():
+                self.scheduler.collect()
+
+    def conclude(self, tally: Tally, episodes: list[Episode]) -> None:
+        """Counts a finished call, and has it learned from."""
+        seconds, controller, learner = tally.decode_seconds, self.scheduler.decoder.controller, self.learning.learner
+        if controller is not None and self.learning.shares_device:
+            budget = learner.budget if learner and learner.budget else 1.0
+            seconds *= min(controller.learning_share(self.stats.updates), controller.spare_share() / budget)
+        with _own_modes():
+            tally.learn_seconds += self.learning.take(episodes, seconds)
+        if self._settings.draft_length == "auto":
+            with self._between_steps():
+                self._adapt_depth(tally)
+        with self._stats_lock:
+            tally.updates += self.learning.new_updates()
+            self.stats.add(tally)
 
     def _adapt_depth(self, tally: Tally) -> None:
         self._recent = Tally(**{name: 0.9 * value for name, value in self._recent.counters().items()})
@@ -193,34 +229,51 @@ class Speculator:
             best_draft_length(self._recent.acceptance_rate, self._recent.cost_ratio, self.drafter.max_depth)
         )
 
-    def _learn(self, episodes: list[Episode], decode_seconds: float, controller: Controller | None) -> int:
-        if controller is not None and self._shares_device:
-            budget = self.learner.budget if self.learner and self.learner.budget else 1.0
-            decode_seconds *= min(controller.learning_share(self.stats.updates), controller.spare_share() / budget)
-        if self.background is None or self._tutor is None:
-            return train_all(self.trainers, episodes, decode_seconds)
-        self.background.offer(self._tutor, episodes, decode_seconds)
-        return 0
+    def _take_updates(self) -> None:
+        with self._between_steps(), self._stats_lock:
+            self.learning.swap()
+            self.stats.updates += self.learning.new_updates()
 
-    def serve(self, request: Request, tally: Tally) -> tuple[Transcript, KVCache]:
-        """Decodes, then learns. Unsupported is raised, if at all, before the caller can have seen any effect."""
-        started, decoder = time.perf_counter(), self.decoder
-        decoder.target.check(request)
-        for episode in self.background.texts() if self.background else ():
-            self.drafter.study(episode)
-        if request.temperature:
-            request = replace(request, seed=int(torch.randint(2**62, (), device="cpu")))
-        if request.streamer is not None:
-            request.streamer.put(request.input_ids.cpu())
-        transcript, episodes = decoder.decode(request, tally)
-        if request.streamer is not None:
-            request.streamer.end()
-        tally.decode_seconds = time.perf_counter() - started
-        if episodes:
-            with phase("learn"):
-                tally.updates += self._learn(episodes, tally.decode_seconds, decoder.controller)
-            tally.learn_seconds = time.perf_counter() - started - tally.decode_seconds
-        if self._settings.draft_length == "auto":
-            self._adapt_depth(tally)
-        self.stats.add(tally)
-        return transcript, decoder.storage.cache
+    def settle(self) -> None:
+        """Waits for the learner to catch up, and takes its weights."""
+        self.learning.background.drain()
+        self._take_updates()
+
+    def _contents(self) -> dict[str, Any]:
+        learner = make_learner(self.resumes_with) if self.resumes_with else self.learning.learner
+        with self._stats_lock:
+            contents = {"stats": self.stats.to_json(), "notes": dict(self.notes)}
+        return {"drafter": self.drafter.spec(), "learner": learner_spec(learner)} | contents
+
+    def snapshot(self) -> Snapshot:
+        """A copy of the state, on the host. Learning stands still while it is made; on a CPU, decoding does not."""
+        if not self.has_state:
+            raise ValueError(f"there is nothing to save, because {self._obstacle}")
+        self.learning.background.drain()
+        with self.learning.lock:
+            self._take_updates()
+            with device_turn(self._model.device):
+                tensors = nested({"drafter": self.drafter.state_dict(), "learner": self.learning.state_dict()})
+                return self._contents(), host_copies(tensors)
+
+    def restarted(self) -> "Speculator":
+        """A successor that has learned nothing. Calls under way end on this one."""
+        self.learning.background.stop()
+        return Speculator(self._model, *self._choices, self._settings)
+
+    def put_away(self) -> PutAway:
+        """Stops learning. Its memory goes when its last user does, which may be a call under way."""
+        self.learning.background.stop()
+        self.learning.background.drain(_PATIENCE_AT_CLOSE)
+        with self._between_steps():
+            tensors = nested({"drafter": self.drafter.state_dict()})
+            contents, kept = self._contents(), {name: Squeezed(each.cpu()) for name, each in tensors.items()}
+        model, settings, choices, stats = self._model, self._settings, self._choices, self.stats
+        drafter, learner = choices[0] if "custom" in self.drafter.name else "auto", self.learning.learner or "none"
+
+        def successor() -> Speculator:
+            made = Speculator(model, drafter, learner, settings, (contents, {n: t.restored() for n, t in kept.items()}))
+            made._choices, made.stats = choices, stats
+            return made
+
+        return PutAway(stats, self.background, successor)

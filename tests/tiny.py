@@ -6,6 +6,9 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
+from onlinespec_fast.core.feedback import Labels
+from onlinespec_fast.core.sequence import Sequence
+
 VOCABULARY = 64
 
 
@@ -43,6 +46,13 @@ def left_padded(*prompts):
     rows = [(torch.cat([each.new_zeros(width - each.shape[1]), each[0]]), each.shape[1]) for each in prompts]
     mask = torch.stack([torch.arange(width) >= width - length for _, length in rows]).long()
     return {"input_ids": torch.stack([row for row, _ in rows]), "attention_mask": mask}
+
+
+def episode_of(engine, new_tokens=12):
+    """The feedback that `prompt()` leaves, without learning from it."""
+    sequence = Sequence(prompt()[0].tolist(), new_tokens, labels=Labels())
+    engine.speculator.decode([sequence])
+    return sequence.episode
 
 
 class Oracle:

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "../page_map.h"
 #include "../program.h"
 
 namespace onlinespec::cpu {
@@ -24,7 +25,8 @@ struct SwigluArgs {
 
 // Where a pass's tokens sit in the cache.
 struct CacheArgs {
-  View keys, values;  // [batch, kv heads, capacity, head size]
+  View keys, values;  // [pages, kv heads, page size, head size]
+  PageMap map;
   View lengths;       // [batch]
   View ancestors;     // [batch, nodes]; left out, the tokens form a chain
 };

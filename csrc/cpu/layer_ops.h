@@ -69,7 +69,7 @@ struct Place {
     ancestors = cache.ancestors ? cache.ancestors.index(row, node) : 0;
     is_padding = cache.ancestors && !ancestors;
     const int64_t offset = ancestors ? 63 - __builtin_clzll(ancestors) : node;
-    in_bounds = length >= 0 && length < cache.keys.shape[2] - offset;
+    in_bounds = length >= 0 && length < cache.map.capacity() - offset;
     slot = in_bounds ? length + offset : 0;
     position = in_bounds && ancestors ? length + __builtin_popcountll(ancestors) - 1 : slot;
   }
@@ -100,15 +100,17 @@ static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
     const int64_t row = token / nodes, node = token % nodes;
     const Place place(args.cache, row, node);
     if (place.is_padding) continue;
-    if (!place.in_bounds) return team.fail("rope_and_cache: a token falls outside the cache");
+    const Location entry = args.cache.map.locate(row, place.slot);
+    if (!place.in_bounds || !entry) return team.fail("rope_and_cache: a token falls outside the cache");
     if (place.position >= args.cos.shape[0]) return team.fail("rope_and_cache: a position is past the rotary table");
     widen(DType::f32, args.cos.at(place.position), cos, half);
     widen(DType::f32, args.sin.at(place.position), sin, half);
     for (int64_t head = 0; head < args.query.shape[2]; ++head)
       rotate(dtype, args.query.at(row, node, head), args.query.at(row, node, head), cos, sin, half, scratch);
     for (int64_t head = 0; head < args.key.shape[2]; ++head) {
-      rotate(dtype, args.key.at(row, node, head), args.cache.keys.at(row, head, place.slot), cos, sin, half, scratch);
-      std::memmove(args.cache.values.at(row, head, place.slot), args.value.at(row, node, head),
+      char* key = args.cache.keys.at(entry.page, head, entry.offset);
+      rotate(dtype, args.key.at(row, node, head), key, cos, sin, half, scratch);
+      std::memmove(args.cache.values.at(entry.page, head, entry.offset), args.value.at(row, node, head),
                    2 * half * item_size(dtype));
     }
   }

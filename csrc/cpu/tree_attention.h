@@ -16,7 +16,7 @@ struct AttentionScratch {
         queries(arena.take(width * kQueryTile)),
         outputs(arena.take(width * kQueryTile)),
         block(arena.take(kKeyBlock * width)),
-        scores(arena.take((args.cache.keys.shape[2] + kKeyBlock) * kQueryTile)) {}
+        scores(arena.take((args.cache.map.capacity() + kKeyBlock) * kQueryTile)) {}
 };
 
 // What each query of a tile sees: the keys first..last, and tree slots by bit.
@@ -68,24 +68,49 @@ static INLINE void accumulate(Vec (&totals)[rows][vectors], const float* scalars
     }
 }
 
+// Walks over a row's keys or values in text order, a page at a time.
+struct Entries {
+  const View& cache;
+  const PageMap& map;
+  int64_t row, head, slot;
+  const char* address = nullptr;  // null outside the cache
+  int64_t left = 0;               // in this page
+
+  INLINE const char* next() {
+    if (left == 0) {
+      const Location location = map.locate(row, slot);
+      address = location ? cache.at(location.page, head, location.offset) : nullptr;
+      left = map.page_size - location.offset;
+    } else if (address) {
+      address += cache.stride[2];
+    }
+    ++slot, --left;
+    return address;
+  }
+};
+
+// Returns false if a key lies in no page of the cache.
 template <DType dtype>
-static void widen_block_as(const View& cache, int64_t row, int64_t head, int64_t start, int64_t count,
-                           const Visibility& visible, const AttentionScratch& scratch) {
-  const int64_t size = cache.shape[3], stride = cache.stride[2], width = scratch.width;
-  const char* source = cache.at(row, head, start);
+static bool widen_block_as(const View& cache, const PageMap& map, int64_t row, int64_t head, int64_t start,
+                           int64_t count, const Visibility& visible, const AttentionScratch& scratch) {
+  const int64_t size = cache.shape[3], width = scratch.width;
   float* block = scratch.block;
+  Entries entries{cache, map, row, head, start}, ahead{cache, map, row, head, start + kKeyBlock};
   for (int64_t i = 0; i < count; ++i) {
-    for (int64_t line = 0; line < size * item_size(dtype); line += 64)
-      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(source) + (i + kKeyBlock) * stride + line), 0, 2);
-    widen_as<dtype>(source + i * stride, block + i * width, size, 0);
+    const char *source = entries.next(), *later = ahead.next();
+    if (!source) return false;
+    for (int64_t line = 0; later && line < size * item_size(dtype); line += 64) __builtin_prefetch(later + line, 0, 2);
+    widen_as<dtype>(source, block + i * width, size, 0);
   }
   for (int64_t key = std::max(start, visible.tree_start); key < start + count; ++key)
     if (visible.is_unused(key)) std::memset(block + (key - start) * width, 0, width * sizeof(float));
+  return true;
 }
 
 // Reads scratch.queries and fills scratch.outputs, both with a row stride of `vectors` vectors.
+// Returns false as widen_block_as does.
 template <int vectors>
-static void attend(const AttentionArgs& args, int64_t row, int64_t head, const Visibility& visible,
+static bool attend(const AttentionArgs& args, int64_t row, int64_t head, const Visibility& visible,
                    const AttentionScratch& scratch) {
   constexpr int tile = vectors * kLanes, rows = 12 / vectors;
   const int64_t size = args.query.shape[3], width = scratch.width;
@@ -99,7 +124,7 @@ static void attend(const AttentionArgs& args, int64_t row, int64_t head, const V
 
   for (int64_t start = visible.begin; start < visible.end; start += kKeyBlock) {
     const int64_t count = std::min<int64_t>(kKeyBlock, visible.end - start);
-    widen_block(args.cache.keys, row, head, start, count, visible, scratch);
+    if (!widen_block(args.cache.keys, args.cache.map, row, head, start, count, visible, scratch)) return false;
     for (int64_t i = 0; i < count; i += rows) {
       Vec dots[rows][vectors];
       UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) dots[r][v] = Vec{};
@@ -125,7 +150,7 @@ static void attend(const AttentionArgs& args, int64_t row, int64_t head, const V
       store(weights + i * tile + v * kLanes, weight);
       total[v] += weight;
     }
-    widen_block(args.cache.values, row, head, start, count, visible, scratch);
+    if (!widen_block(args.cache.values, args.cache.map, row, head, start, count, visible, scratch)) return false;
     for (int64_t d = 0; d < size; d += rows) {
       float* outputs = scratch.outputs + d * tile;
       Vec sums[rows][vectors];
@@ -144,6 +169,7 @@ static void attend(const AttentionArgs& args, int64_t row, int64_t head, const V
       store(output, load(output) * share);
     }
   }
+  return true;
 }
 
 static void run_tree_attention(const AttentionArgs& args, const Team& team) {
@@ -167,7 +193,8 @@ static void run_tree_attention(const AttentionArgs& args, const Team& team) {
       widen(args.query.dtype, args.query.at(row, node, head * group + (first + lane) % group), scratch.block, size);
       for (int64_t d = 0; d < size; ++d) scratch.queries[d * tile + lane] = scratch.block[d];
     }
-    (tile == kLanes ? attend<1> : attend<2>)(args, row, head, visible, scratch);
+    if (!(tile == kLanes ? attend<1> : attend<2>)(args, row, head, visible, scratch))
+      return team.fail("tree_attention: a page lies outside the cache");
     for (int lane = 0; lane < count; ++lane) {
       const bool is_padding = visible.last[lane] < 0 && !(visible.slots[0][lane] | visible.slots[1][lane]);
       for (int64_t d = 0; d < size; ++d) scratch.block[d] = is_padding ? 0 : scratch.outputs[d * tile + lane];

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+PAGE_SIZE = 256  # its pages are multiples of this
+
 
 @cache
 def _load() -> tuple[Any, str | None]:
@@ -24,7 +26,7 @@ def _device_fits(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
 
 
-def obstacle(query: Tensor) -> str | None:
+def obstacle(query: Tensor, page_size: int = 0) -> str | None:
     """Why flash-attn cannot serve this query, or None if it can."""
     if not _device_fits(query.device):
         return "it needs a GPU of sm_80 or later"
@@ -32,24 +34,29 @@ def obstacle(query: Tensor) -> str | None:
         return "it needs float16 or bfloat16"
     if query.shape[-1] % 8:
         return "it would copy the cache to pad the head size"
+    if page_size % PAGE_SIZE:
+        return f"it needs pages of {PAGE_SIZE} tokens"
     return _load()[1]
 
 
-def _call(query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, scale: float, **options: Any) -> Any:
+def _call(
+    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, table: Tensor | None, scale: float, **options: Any
+) -> Any:
     keys, values = keys.transpose(1, 2), values.transpose(1, 2)
+    options |= {} if table is None else {"block_table": table.int()}
     return _load()[0](query, keys, values, cache_seqlens=lengths.int(), softmax_scale=scale, **options)
 
 
 def attend_to_chain(
-    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, scale: float, window: int | None
+    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, table: Tensor | None, scale: float, window: int | None
 ) -> Tensor:
     window_size = (-1, -1) if window is None else (window - 1, 0)
-    return _call(query, keys, values, lengths + query.shape[1], scale, causal=True, window_size=window_size)
+    return _call(query, keys, values, lengths + query.shape[1], table, scale, causal=True, window_size=window_size)
 
 
 def attend_to_prefix(
-    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, scale: float
+    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, table: Tensor | None, scale: float
 ) -> tuple[Tensor, Tensor]:
     """The output [batch, nodes, heads, head size] and its natural log-sum-exp [batch, heads, nodes]."""
-    out, lse = _call(query, keys, values, lengths, scale, causal=False, return_softmax_lse=True)
+    out, lse = _call(query, keys, values, lengths, table, scale, causal=False, return_softmax_lse=True)
     return out.contiguous(), lse.contiguous()

@@ -12,6 +12,7 @@ from torch import Tensor
 from ._triton import Block, Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, unit_stride
+from .paging import find_slots, launch_arguments, locate
 from .tree import check_cache, check_cache_layout, count_bits, highest_bit, token_places
 
 
@@ -23,7 +24,7 @@ def _rotate(source: Pointer, target: Pointer, cos: Block, sin: Block, mask: Bloc
     tl.store(target + HALF, high * cos + low * sin, mask=mask)
 
 
-@jit(do_not_specialize=["ancestors_row", "nodes", "capacity", "positions"])
+@jit(do_not_specialize=["ancestors_row", "nodes", "table_row", "pages", "capacity", "positions"])
 def _rope_kernel(
     query: Pointer,
     key: Pointer,
@@ -34,14 +35,18 @@ def _rope_kernel(
     values: Pointer,
     lengths: Pointer,
     ancestors: Pointer,
+    table: Pointer,
     query_strides: Tuple,
     key_strides: Tuple,
     value_strides: Tuple,
     cache_strides: Tuple,
     ancestors_row: int,
     nodes: int,
+    table_row: int,
+    pages: int,
     capacity: int,
     positions: int,
+    PAGE: tl.constexpr,
     GROUP: tl.constexpr,
     HALF: tl.constexpr,
     BLOCK_G: tl.constexpr,
@@ -57,8 +62,9 @@ def _rope_kernel(
         mask = tl.load(ancestors + row * ancestors_row + node)
         slot, position = length + highest_bit(mask), length + count_bits(mask) - 1
         live &= mask != 0
+    page, offset, live = find_slots(table, table_row, row, slot, live & (slot < capacity), pages, PAGE)
     dim = tl.arange(0, BLOCK_D)
-    inside = dim < tl.where(live & (slot < capacity) & (position < positions), HALF, 0)
+    inside = dim < tl.where(live & (position < positions), HALF, 0)
     c = tl.load(cos + position * HALF + dim, mask=inside, other=0.0)
     s = tl.load(sin + position * HALF + dim, mask=inside, other=0.0)
 
@@ -66,7 +72,7 @@ def _rope_kernel(
     query += row * query_strides[0] + node * query_strides[1] + (kv_head * GROUP + member) * query_strides[2]
     query += dim[None, :]
     _rotate(query, query, c[None, :], s[None, :], (member < GROUP) & inside[None, :], HALF)
-    cached = row * cache_strides[0] + kv_head * cache_strides[1] + slot * cache_strides[2] + dim
+    cached = page * cache_strides[0] + kv_head * cache_strides[1] + offset * cache_strides[2] + dim
     key += row * key_strides[0] + node * key_strides[1] + kv_head * key_strides[2] + dim
     _rotate(key, keys + cached, c, s, inside, HALF)
     value += row * value_strides[0] + node * value_strides[1] + kv_head * value_strides[2] + dim
@@ -90,13 +96,15 @@ def rope_and_cache_reference(
     values: Tensor,
     lengths: Tensor,
     ancestors: Tensor | None = None,
+    table: Tensor | None = None,
 ) -> None:
     slots, positions = token_places(lengths, ancestors, query.shape[1])
     rows, nodes = torch.where(torch.ones_like(slots) if ancestors is None else ancestors)
-    slots, positions = slots[rows, nodes], positions[rows, nodes, None]
+    pages, offsets = (each[rows, nodes] for each in locate(table, slots, keys.shape[2]))
+    positions = positions[rows, nodes, None]
     query[rows, nodes] = rotate(query[rows, nodes], cos[positions], sin[positions])
-    keys[rows, :, slots] = rotate(key[rows, nodes], cos[positions], sin[positions])
-    values[rows, :, slots] = value[rows, nodes]
+    keys[pages, :, offsets] = rotate(key[rows, nodes], cos[positions], sin[positions])
+    values[pages, :, offsets] = value[rows, nodes]
 
 
 def rope_and_cache(
@@ -109,9 +117,10 @@ def rope_and_cache(
     values: Tensor,
     lengths: Tensor,
     ancestors: Tensor | None = None,
+    table: Tensor | None = None,
 ) -> None:
     """The cache arguments are those of `tree_attention`. Padding nodes are left alone."""
-    check_cache(query, keys, values, lengths, ancestors)
+    check_cache(query, keys, values, lengths, ancestors, table)
     check_cache_layout(keys, values)
     check_writable("query", query)
     batch, nodes, heads, head_size = query.shape
@@ -124,7 +133,7 @@ def rope_and_cache(
     check("sin", sin, tuple(cos.shape), torch.float32, query)
     ancestors = None if ancestors is None else unit_stride(ancestors)
     key, value, lengths = map(unit_stride, (key, value, lengths))
-    tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors)
+    tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors, table)
     backend = backend_for(query)
     if backend == "reference":
         rope_and_cache_reference(*tensors)
@@ -137,7 +146,10 @@ def rope_and_cache(
             (batch * nodes, kv_heads),
             *tensors,
             *(tensor.stride()[:3] for tensor in (query, key, value, keys)),
-            *(0 if ancestors is None else ancestors.stride(0), nodes, keys.shape[2], len(cos)),
+            *(0 if ancestors is None else ancestors.stride(0), nodes),
+            *launch_arguments(table, len(keys), keys.shape[2]),
+            len(cos),
+            PAGE=0 if table is None else keys.shape[2],
             GROUP=group,
             HALF=half,
             BLOCK_G=next_power_of_2(group),

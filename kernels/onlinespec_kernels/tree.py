@@ -14,6 +14,7 @@ from torch import Tensor
 from ._triton import Block, Pointer, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, unit_stride
+from .paging import check_table
 
 MAX_TREE_NODES = 64
 
@@ -108,10 +109,12 @@ def visible_keys(lengths: Tensor, ancestors: Tensor | None, nodes: int, keys: in
     return visible if window is None else visible & (visible.cumsum(-1) - 1 > positions - window)
 
 
-def check_cache(query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, ancestors: Tensor | None) -> None:
+def check_cache(
+    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, ancestors: Tensor | None, table: Tensor | None
+) -> None:
     check("query", query, (None, None, None, None), None, query)
     batch, nodes, heads, head_size = query.shape
-    check("keys", keys, (batch, None, None, head_size), query.dtype, query)
+    check("keys", keys, (check_table(table, batch, query), None, None, head_size), query.dtype, query)
     check("values", values, tuple(keys.shape), query.dtype, query)
     check("lengths", lengths, (batch,), torch.int64, query)
     if ancestors is not None:

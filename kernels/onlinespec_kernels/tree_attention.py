@@ -1,7 +1,8 @@
 """Attention of a draft tree over the cached prefix and its own ancestors, in one pass.
 
 query [batch, nodes, heads, head size]; keys, values [batch, KV heads, capacity, head size], already holding
-the new tokens; lengths [batch], the prefix before them. `tree.py` describes `ancestors`.
+the new tokens; lengths [batch], the prefix before them. `tree.py` describes `ancestors`. With a `table`, keys and
+values are [pages, KV heads, page size, head size], as `paging.py` describes.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from . import flash
 from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import output, unit_stride
-from .tree import check_cache, count_bits, highest_bit, visible_keys
+from .paging import find_slots, gather_rows, launch_arguments
+from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_keys
 
 MAX_HEAD_SIZE = 256
 _PROGRAMS_WANTED = 256  # about two for each multiprocessor of an A100 or H100
@@ -46,13 +48,14 @@ def _attend(
     return new_largest, total * decay + tl.sum(weights, 1), acc
 
 
-@jit(do_not_specialize=["nodes", "capacity", "ancestors_row"])
+@jit(do_not_specialize=["nodes", "table_row", "pages", "capacity", "ancestors_row"])
 def _attention_kernel(
     query: Pointer,
     keys: Pointer,
     values: Pointer,
     lengths: Pointer,
     ancestors: Pointer,  # None for a chain
+    table: Pointer,
     prefix_out: Pointer,  # with prefix_lse: attention over the prefix, if flash-attn has computed it
     prefix_lse: Pointer,
     out: Pointer,  # contiguous [splits, batch, nodes, heads, head size]
@@ -61,8 +64,11 @@ def _attention_kernel(
     cache_strides: Tuple,
     ancestors_row: int,
     nodes: int,
+    table_row: int,
+    pages: int,
     capacity: int,
     scale: float,
+    PAGE: tl.constexpr,
     KV_HEADS: tl.constexpr,
     GROUP: tl.constexpr,
     HEAD_SIZE: tl.constexpr,
@@ -84,8 +90,8 @@ def _attention_kernel(
     q = tl.load(query[:, None] + dim[None, :], mask=in_tile, other=0.0)
     if WIDEN:
         q = q.to(tl.float32)
-    keys += row * cache_strides[0] + kv_head * cache_strides[1]
-    values += row * cache_strides[0] + kv_head * cache_strides[1]
+    keys += kv_head * cache_strides[1]
+    values += kv_head * cache_strides[1]
 
     length = tl.minimum(tl.maximum(tl.load(lengths + row), 0), capacity).to(tl.int32)
     if ancestors is None:
@@ -112,8 +118,9 @@ def _attention_kernel(
             visible = key[None, :] <= tl.minimum(last, stop - 1)[:, None]
             if WINDOW:
                 visible &= key[None, :] > (position - WINDOW)[:, None]
-            offsets = key.to(tl.int64)[:, None] * cache_strides[2] + dim[None, :]
-            present = (key < stop)[:, None] & (dim < HEAD_SIZE)[None, :]
+            page, offset, found = find_slots(table, table_row, row, key, key < stop, pages, PAGE)
+            offsets = (page * cache_strides[0] + offset * cache_strides[2])[:, None] + dim[None, :]
+            present = found[:, None] & (dim < HEAD_SIZE)[None, :]
             state = _attend(q, state, (keys + offsets, values + offsets), present, visible, scale, WIDEN)
     else:
         # An empty prefix comes back with a log-sum-exp of +inf, so it is not read.
@@ -133,8 +140,9 @@ def _attention_kernel(
             key = length + start + slot
             # A slot that no query sees may hold anything, NaN included.
             used = (tl.max(visible.to(tl.int32), 0) > 0) & (key < capacity)
-            offsets = key.to(tl.int64)[:, None] * cache_strides[2] + dim[None, :]
-            present = used[:, None] & (dim < HEAD_SIZE)[None, :]
+            page, offset, found = find_slots(table, table_row, row, key, used, pages, PAGE)
+            offsets = (page * cache_strides[0] + offset * cache_strides[2])[:, None] + dim[None, :]
+            present = found[:, None] & (dim < HEAD_SIZE)[None, :]
             state = _attend(q, state, (keys + offsets, values + offsets), present, visible, scale, WIDEN)
 
     largest, total, acc = state
@@ -175,19 +183,21 @@ def _tree_attention_triton(
     values: Tensor,
     lengths: Tensor,
     ancestors: Tensor | None,
+    table: Tensor | None,
     scale: float,
     window: int | None,
     out: Tensor,
 ) -> None:
     batch, nodes, heads, head_size = query.shape
-    kv_heads, capacity = keys.shape[1:3]
+    kv_heads, page_size = keys.shape[1], 0 if table is None else keys.shape[2]
+    table_row, pages, capacity = launch_arguments(table, len(keys), keys.shape[2])
     prefix: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
-    if flash.obstacle(query) is None:
+    if flash.obstacle(query, page_size) is None:
         if ancestors is None:
-            out.copy_(flash.attend_to_chain(query, keys, values, lengths, scale, window))
+            out.copy_(flash.attend_to_chain(query, keys, values, lengths, table, scale, window))
             return
         if window is None:  # flash-attn would slide its window by index in the tree, not by depth
-            prefix = flash.attend_to_prefix(query, keys, values, lengths, scale)
+            prefix = flash.attend_to_prefix(query, keys, values, lengths, table, scale)
     if keys.stride() != values.stride():
         keys, values = keys.contiguous(), values.contiguous()
 
@@ -202,8 +212,16 @@ def _tree_attention_triton(
     launch(
         _attention_kernel,
         (tiles, batch * kv_heads, splits),
-        *(query, keys, values, lengths, ancestors, *prefix, parts, lses, query.stride()[:3], keys.stride()[:3]),
-        *(0 if ancestors is None else ancestors.stride(0), nodes, capacity, scale * 1.4426950408889634),
+        *(query, keys, values, lengths, ancestors, table, *prefix, parts, lses, query.stride()[:3], keys.stride()[:3]),
+        *(
+            0 if ancestors is None else ancestors.stride(0),
+            nodes,
+            table_row,
+            pages,
+            capacity,
+            scale * 1.4426950408889634,
+        ),
+        PAGE=page_size,
         KV_HEADS=kv_heads,
         GROUP=group,
         HEAD_SIZE=head_size,
@@ -222,10 +240,14 @@ def tree_attention_reference(
     values: Tensor,
     lengths: Tensor,
     ancestors: Tensor | None = None,
+    table: Tensor | None = None,
     *,
     scale: float | None = None,
     window: int | None = None,
 ) -> Tensor:
+    if table is not None:
+        slots = int(lengths.max()) + max(query.shape[1], MAX_TREE_NODES)
+        keys, values = (gather_rows(plane, table, slots) for plane in (keys, values))
     visible = visible_keys(lengths, ancestors, query.shape[1], keys.shape[2], window)[:, None]
     group = query.shape[2] // keys.shape[1]
     used = visible.any(2)[..., None]
@@ -241,6 +263,7 @@ def tree_attention(
     values: Tensor,
     lengths: Tensor,
     ancestors: Tensor | None = None,
+    table: Tensor | None = None,
     *,
     scale: float | None = None,
     window: int | None = None,
@@ -251,7 +274,7 @@ def tree_attention(
     Without `ancestors` the tokens are a causal chain of any length. With `window`, a token sees only that
     many positions, its own included.
     """
-    check_cache(query, keys, values, lengths, ancestors)
+    check_cache(query, keys, values, lengths, ancestors, table)
     if query.shape[3] > MAX_HEAD_SIZE:
         raise ValueError(f"the head size must be at most {MAX_HEAD_SIZE}, not {query.shape[3]}")
     if window is not None and window < 1:
@@ -262,11 +285,12 @@ def tree_attention(
     scale = query.shape[3] ** -0.5 if scale is None else scale
     backend = backend_for(query)
     if backend == "reference":
-        return out.copy_(tree_attention_reference(query, keys, values, lengths, ancestors, scale=scale, window=window))
+        cache = keys, values, lengths, ancestors, table
+        return out.copy_(tree_attention_reference(query, *cache, scale=scale, window=window))
     query, keys, values, lengths = map(unit_stride, (query, keys, values, lengths))
     ancestors = None if ancestors is None else unit_stride(ancestors)
     if backend == "native":
-        run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0)
+        run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0, table)
     else:
-        _tree_attention_triton(query, keys, values, lengths, ancestors, scale, window, out)
+        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out)
     return out

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 import transformers
 
+from ..core.stats import Tally
 from ..engine import Engine
-from ..models import demo_model_file, encode_prompt, load_model
-from ..stats import Tally
+from ..hf.loading import demo_model_file, encode_prompt, load_model
 from .options import positive
 
 _TASKS = (
@@ -66,6 +66,9 @@ def main(arguments: argparse.Namespace) -> None:
             ids = encode_prompt(tokenizer, [{"role": "user", "content": prompt}])
             new, tally = engine.complete(ids, **settings)
             chunk.add(tally)
+        started = time.perf_counter()
+        engine.speculator.settle()  # learning that outlasts the answers is counted, and must not slow transformers
+        chunk.learn_seconds += time.perf_counter() - started
         plain = max(_plain_speed(each, ids, settings) for each in (model, wide_model))
         span, speed = f"{start + 1}-{start + chunk.requests}", chunk.tokens_per_second
         bar = "#" * round(4 * chunk.accepted_length)

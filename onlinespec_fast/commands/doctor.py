@@ -17,8 +17,8 @@ from onlinespec_kernels.checksum import checksum
 from onlinespec_kernels.linear import linear_reference, uses_native_product
 
 from ..engine import Engine
+from ..hf.loading import usable_device
 from ..learners import Ogd
-from ..models import usable_device
 
 Operation = Callable[[], tuple[Tensor, ...]]
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
@@ -110,7 +110,7 @@ def _check_replay(device: torch.device) -> None:
     engines = [Engine(model, learner=learner, nodes=8, graphs=graphs) for graphs in (True, False)]
     for engine in engines * 3:
         torch.testing.assert_close(engine.generate(ids, max_new_tokens=24), expected)
-    replayed, eager = (engine._speculator.drafter.students[0].flat for engine in engines)
+    replayed, eager = (engine.speculator.drafter.students[0].flat for engine in engines)
     torch.testing.assert_close(replayed, eager, atol=1e-3, rtol=1e-3)
 
 
@@ -120,8 +120,6 @@ def _implementation(name: str, device: torch.device) -> str:
         return "torch (its product is the faster one here)"
     if name == "top_tokens" and backend == "triton":
         return "torch (its own top-k serves on a GPU)"
-    if name == "checksum" and backend == "triton":
-        return "torch (only the CPU path uses it)"
     if name == "tree_attention" and backend == "triton":
         obstacle = flash.obstacle(torch.empty(64, dtype=torch.float16, device=device))
         reason += (

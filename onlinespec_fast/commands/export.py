@@ -9,7 +9,7 @@ import torch
 from ..drafters import make_drafter
 from ..drafters.export import EAGLE3_FORMATS, export_checkpoint
 from ..drafters.feature import FeatureDrafter
-from ..state import is_state_folder, read_manifest
+from ..storage.state import is_state_folder, read_manifest
 from ..targets import Unsupported, make_target
 from . import options
 

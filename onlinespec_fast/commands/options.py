@@ -8,10 +8,10 @@ from jinja2 import TemplateError
 from torch import Tensor
 
 from ..drafters import DRAFTERS
+from ..hf.loading import DTYPES, encode_prompt, load_model
 from ..learners import LEARNERS, make_learner
 from ..methods import METHODS
-from ..models import DTYPES, encode_prompt, load_model
-from ..prompts import Prompt, PromptError, read_prompts
+from .prompts import Prompt, PromptError, read_prompts
 
 
 def positive(text: str) -> int:
@@ -60,11 +60,12 @@ def add_engine_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--learn-on", metavar="DEVICE", help="learn in the background, on this device")
     parser.add_argument("--state-dir", metavar="DIR", help="resume from this folder, and save to it")
+    parser.add_argument("--memory-limit", metavar="SIZE", help="for the cache, as in 4GiB; default: from free memory")
     parser.add_argument("--no-graphs", action="store_true", help="run every round eagerly")
 
 
 def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("method", "drafter", "learner", "nodes", "draft_length", "learn_on", "state_dir")
+    names = ("method", "drafter", "learner", "nodes", "draft_length", "learn_on", "state_dir", "memory_limit")
     options = {name: getattr(arguments, name) for name in names} | {"graphs": not arguments.no_graphs}
     if settings := learner_settings(arguments):
         preset = arguments.method and arguments.learner == "auto"

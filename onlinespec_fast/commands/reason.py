@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..engine import Engine
-from ..models import load_model
+from ..hf.loading import load_model
 from ..reasoning import LlmJudge, LookaheadReasoner
 from ..reasoning.answers import is_correct
 from ..reasoning.judges import exact_match

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from ..prompts import decode_text
-from ..state import is_state_folder, read_manifest
-from ..stats import Stats, Tally
+from ..core.stats import Stats, Tally
+from ..storage.state import is_state_folder, read_manifest
 from .options import positive
+from .prompts import decode_text
 
 Runs = dict[str, list[Tally]]
 # Title: (the curve, its bounds). A cumulative curve is given the running total.

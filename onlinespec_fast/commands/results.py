@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..prompts import Prompt
+from .prompts import Prompt
 
 
 def finished_results(path: Path | None, prompts: list[Prompt]) -> list[dict[str, Any]]:

@@ -13,11 +13,11 @@ from prometheus_client import write_to_textfile
 from torch import Tensor
 from tqdm import tqdm
 
-from ..engine import Engine
+from ..core.stats import Tally
+from ..engine import BATCH_SIZE, Engine
+from ..hf.loading import load_without_weights
 from ..metrics import Metrics
-from ..models import load_without_weights
-from ..profiling import profiled
-from ..stats import Tally
+from ..runtime.profiling import profiled
 from . import options
 from .results import appending, finished_results, write_result
 
@@ -29,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_prompt_options(parser)
     options.add_engine_options(parser)
     parser.add_argument("--temperature", type=float, default=0.0, help="default: 0, which is greedy")
+    parser.add_argument(
+        "--batch-size",
+        type=options.positive,
+        metavar="N",
+        help=f"prompts in flight, on each replica; default: {BATCH_SIZE}, or 1 with --method or --profile",
+    )
     parser.add_argument("--out", type=Path, metavar="FILE", help="JSONL results, resumed if it exists; default: stdout")
     parser.add_argument("--metrics", type=Path, metavar="FILE", help="keep statistics here, in Prometheus's format")
     parser.add_argument("--replicas", type=options.positive, metavar="N", help="N engines on Ray, with one learner")
@@ -60,14 +66,20 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return settings | ({"temperature": arguments.temperature} if arguments.temperature else {})
 
 
+def _batch_size(arguments: argparse.Namespace) -> int:
+    """The paper's methods learn from each request before the next, and a profile is easiest to read for one."""
+    return int(arguments.batch_size or (1 if arguments.method or arguments.profile else BATCH_SIZE))
+
+
 def _serve_here(
     arguments: argparse.Namespace, choices: dict[str, Any], prompts: list[Tensor], stack: ExitStack
 ) -> Serving:
     engine = stack.enter_context(Engine(options.model_from(arguments)[0], **choices))
+    batch_size = _batch_size(arguments)
     if arguments.profile and prompts:
-        engine.warm_up(1, max(ids.shape[1] for ids in prompts) + arguments.max_new_tokens)
+        engine.warm_up(min(batch_size, len(prompts)), max(ids.shape[1] for ids in prompts) + arguments.max_new_tokens)
         stack.enter_context(profiled(None if arguments.profile == "nsight" else Path(arguments.profile)))
-    return engine, (engine.complete(ids, **_settings(arguments)) for ids in prompts)
+    return engine, stack.enter_context(closing(engine.map(prompts, batch_size, **_settings(arguments))))
 
 
 def _serve_on_ray(
@@ -77,6 +89,7 @@ def _serve_on_ray(
 
     stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its notices where the results may be going
     place = {"address": arguments.ray_address, "dtype": arguments.dtype, "device": arguments.device}
+    choices = choices | {"batch_size": _batch_size(arguments)}
     replicas = stack.enter_context(Replicas(arguments.model, arguments.replicas, **place, **choices))
     return replicas, stack.enter_context(closing(replicas.map(prompts, **_settings(arguments))))
 

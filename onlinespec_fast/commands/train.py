@@ -33,7 +33,7 @@ def main(arguments: argparse.Namespace) -> None:
 
     learner = Ogd(rate=arguments.rate, replay=arguments.passes - 1, budget=None)
     with Engine(model, arguments.drafter, learner, arguments.out) as engine:
-        speculator = engine._speculator
+        speculator = engine.speculator
         speculator.resumes_with = "auto"  # serving from this folder should not inherit the offline schedule
         reached = speculator.notes.get("trained_on", "")
         done = digests.index(reached) if reached in digests else 0  # another file is trained on from its start

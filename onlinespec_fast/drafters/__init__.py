@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..state import is_state_folder, read_state
-from ..tensors import section
+from ..core.tensors import section
+from ..storage.state import is_state_folder, read_state
 from .bandit import Bandit, Exp3, Ucb
 from .base import Drafter
 from .checkpoints import load_checkpoint

@@ -1,13 +1,14 @@
 """Picks one of several drafters each round, rewarded by the length that was accepted."""
 
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..verifier import RowReport
+from ..core.report import RowReport
+from ..core.sequence import Sequence
 from .base import Drafter
 from .group import Group
 
@@ -19,14 +20,14 @@ class Bandit(Group):
 
     discount = 0.998
 
-    def __init__(self, parts: Sequence[Drafter]) -> None:
+    def __init__(self, parts: list[Drafter]) -> None:
         super().__init__(parts)
         self.name = f"{self.kind}:" + ",".join(part.name for part in parts)
         self.totals = np.zeros((2, len(parts)))  # per arm: pulls, reward
         self._arm, self._chosen = 0, False
 
     @property
-    def choices(self) -> Sequence[Drafter]:
+    def choices(self) -> list[Drafter]:
         return [choice for part in self.parts for choice in part.choices]
 
     def select(self) -> int:
@@ -40,9 +41,9 @@ class Bandit(Group):
         self._arm, self._chosen = self.select(), True
         return self.parts[self._arm].choose()
 
-    def observe(self, row: int, report: RowReport) -> None:
-        super().observe(row, report)
-        if self.learning and self._chosen:  # one reward a choice; a round without drafting earns none
+    def observe(self, sequence: Sequence, report: RowReport) -> None:
+        super().observe(sequence, report)
+        if sequence.learn and self._chosen:  # one reward a choice; a round without drafting earns none
             self._chosen = False
             self.update(self._arm, min(max(len(report.path) - 1, 0) / _FULL_REWARD, 1))
 
@@ -72,7 +73,7 @@ class Exp3(Bandit):
     kind = "exp3"
     exploration = 0.1
 
-    def __init__(self, parts: Sequence[Drafter]) -> None:
+    def __init__(self, parts: list[Drafter]) -> None:
         super().__init__(parts)
         self._random = random.Random(0)
         self._offered = self.probabilities()

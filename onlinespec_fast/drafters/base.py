@@ -3,38 +3,46 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..batch import Batch
-from ..feedback import Episode
-from ..request import Request
+from ..core.batch import Batch
+from ..core.feedback import Episode
+from ..core.report import RowReport
+from ..core.sequence import Sequence
+from ..core.tree import HostTree, Tree
 from ..targets import Target
-from ..tree import HostTree, Tree
-from ..verifier import RowReport
 
 if TYPE_CHECKING:
+    from ..decoding.pages import Pages
     from .student import Student
+
+
+class Draft(NamedTuple):
+    """What the host knows of a round's draft before the device has made it."""
+
+    key: Hashable  # differs whenever `propose` would record differently
+    probs: Tensor | None = None  # [rows, nodes - 1, vocabulary], if the tree will be a chain sampled from these
+    fallback: list[HostTree] | None = None  # what the drafter's `fallback` part drafts for each sequence
 
 
 class Drafter:
     """Drafts nothing, which is plain decoding. A subclass overrides what it needs.
 
-    A round calls `prepare` on the host, `propose` inside a captured region, and `observe` on the host again.
+    A sequence is drafted for between `admit` and `release`. A round calls `prepare` on the host, `propose` inside a
+    captured region, and `observe` on the host again.
     """
 
     name = "none"
     max_nodes = 1  # the most that it can fill
-    wanted_nodes = MAX_TREE_NODES  # past these it may leave the tree empty, if that saves time
     depth = max_depth = MAX_TREE_NODES - 1
     capturable = True
-    taps: Sequence[int] = ()  # the target's hidden states that it reads
-    draft_probs: Tensor | None = None  # [rows, nodes - 1, vocabulary] if the tree is a chain sampled from these
-    latest: list[HostTree] | None = None  # its newest trees, if it drafts on the host
+    taps: tuple[int, ...] = ()  # the target's hidden states that it reads
+    token_bytes = 0  # what its own cache holds for each token
     starting_state: Mapping[str, Tensor] | None = None  # a saved `state_dict`, to load once it is attached
 
     def fresh_copy(self) -> Drafter:
@@ -52,7 +60,7 @@ class Drafter:
         return []
 
     @property
-    def choices(self) -> Sequence[Drafter]:
+    def choices(self) -> list[Drafter]:
         """What `choose` may return."""
         return [self]
 
@@ -71,26 +79,28 @@ class Drafter:
         The drafter's own taps start at index `first_tap` among those in `Batch.features`.
         """
 
-    def allocate(self, batch: Batch) -> None:
-        """Makes room for a batch of this size. Later calls pass views of its leading rows."""
+    def allocate(self, pages: Pages) -> None:
+        """Called after `attach`, to make its stores. Anything that it kept for rounds or sequences is void."""
 
-    def begin(self, request: Request) -> None:
-        """Starts a request, after the target's prefill."""
-        self.learning = request.learn
+    def admit(self, sequence: Sequence) -> None:
+        """A sequence has been given pages, for the first time or again."""
 
-    def prepare(self, batch: Batch) -> Hashable:
-        """Does the round's host work, and returns a key that differs whenever `propose` would record differently."""
-        return self.name
+    def release(self, sequence: Sequence) -> None:
+        """A sequence has lost its pages. It may never have been admitted."""
+
+    def prepare(self, batch: Batch, budget: int) -> Draft:
+        """Does the round's host work. Past `budget` nodes it may leave the tree empty, if that saves time."""
+        return Draft(self.name)
 
     def propose(self, batch: Batch) -> Tree:
         """A tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
         return Tree.empty(batch.rows, batch.nodes, batch.text.device)
 
-    def observe(self, row: int, report: RowReport) -> None:
-        """Hears how a row's round went."""
+    def observe(self, sequence: Sequence, report: RowReport) -> None:
+        """Hears how a sequence's round went."""
 
     def study(self, episode: Episode) -> None:
-        """Between requests, learns what it would have by observing one that another engine served."""
+        """Learns what it would have by observing a sequence that another engine served."""
 
     def spec(self) -> dict[str, Any]:
         """JSON from which, with `state_dict`, it can be rebuilt."""

@@ -11,8 +11,8 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import AutoModelForCausalLM, LlamaConfig
 
+from ..core.tensors import check_layout
 from ..targets import Target
-from ..tensors import check_layout
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
 from .feature import FeatureDrafter

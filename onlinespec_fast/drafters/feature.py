@@ -12,19 +12,19 @@ from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
 from onlinespec_kernels import KVCache
 
-from ..batch import Batch
-from ..feedback import WINDOW_ROWS, Episode, Window
+from ..core.batch import Batch
+from ..core.feedback import WINDOW_ROWS, Episode, Window
+from ..core.tree import Tree
+from ..decoding.pages import Pages
 from ..targets import Target
-from ..targets.base import position_limit
-from ..targets.fused import rotary_tables
+from ..targets.base import EntryShape, position_limit
 from ..targets.layer import Layer, Placement
-from ..tree import Tree
+from ..targets.rotary import Rotary
 from .block import Generator, UnrolledLayer
 from .growth import Shape, grow, shape_from_spec
 from .student import Student, Weights
 from .vocabulary import DraftVocabulary
 
-_PREFILL_CHUNK = 512
 _UNTRAINED = ("draft_tokens", "token_counts", "input_scale", "embed_tokens.weight")
 
 
@@ -150,10 +150,14 @@ class FeatureDrafter(Student):
         self.head = target.head[self.vocabulary.tokens] if self._adapts_vocabulary else target.head
         self._levels = self.shape.levels(self.max_depth, len(self.vocabulary), device)
         self._window_rotary = self._rotary(self.max_context + WINDOW_ROWS)
+        self._window_rotary.cover(self.max_context + WINDOW_ROWS)
         self.layer = self.block(self.weights)
+        self._entry_shape = EntryShape(1, self.config.num_key_value_heads, self.config.head_dim, target.dtype)
+        self.token_bytes = self._entry_shape.nbytes
 
-    def _rotary(self, capacity: int) -> tuple[Tensor, Tensor]:
-        return rotary_tables(LlamaRotaryEmbedding(self.config), capacity, position_limit(self.config), self.flat.device)
+    def _rotary(self, capacity: int) -> Rotary:
+        module, limit = LlamaRotaryEmbedding(self.config), position_limit(self.config)
+        return Rotary(module, capacity, self.config.head_dim, limit, self.flat.device)
 
     def block(self, weights: Weights) -> Layer:
         return Layer(weights, self.block_prefix, self.config.head_dim, self.config.rms_norm_eps)
@@ -161,7 +165,9 @@ class FeatureDrafter(Student):
     def unrolled(self, weights: Weights, window: Window) -> UnrolledLayer:
         # The first position of a text has no feature before it.
         present = window.present & F.pad(window.present[:-1], (1, 0))
-        return UnrolledLayer(self.block(weights), self._window_rotary, present, window.context)
+        return UnrolledLayer(
+            self.block(weights), (self._window_rotary.cos, self._window_rotary.sin), present, window.context
+        )
 
     def embed(self, tokens: Tensor) -> Tensor:
         return F.embedding(tokens, self.embedding)
@@ -205,33 +211,32 @@ class FeatureDrafter(Student):
         drafter.adopt(LlamaConfig(**spec["config"]), spec["taps"], state)
         return drafter
 
-    def allocate(self, batch: Batch) -> None:
-        config, like = self.config, batch.features
-        shape = (1, batch.rows, config.num_key_value_heads, batch.capacity, config.head_dim)
-        self._cache = KVCache.allocate(*shape, like.dtype, like.device)
-        self._cache_rotary = self._rotary(batch.capacity)
+    def allocate(self, pages: Pages) -> None:
+        super().allocate(pages)
+        self._entries, self._cache_rotary = pages.cache_entries(self._entry_shape), self._rotary(pages.capacity)
 
-    def _placement(self, rows: slice, lengths: Tensor, ancestors: Tensor | None = None) -> Placement:
-        return Placement(*self._cache_rotary, *self._cache.rows(rows).layer(0), lengths, ancestors)
+    def cover(self, length: int) -> None:
+        self._cache_rotary.cover(length)
 
-    def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:
-        for first in range(start, end, _PREFILL_CHUNK):
-            last = min(first + _PREFILL_CHUNK, end)
-            placement = self._placement(slice(row, row + 1), batch.lengths.new_full((1,), first))
-            self.encode(batch.features[row, first:last, self.columns], batch.text[row, first + 1 : last + 1], placement)
+    def _placement(self, table: Tensor, lengths: Tensor, ancestors: Tensor | None = None) -> Placement:
+        return Placement(self._cache_rotary, KVCache(self._entries, lengths, table), ancestors=ancestors)
+
+    def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> Tensor:
+        """Returns the states [rows, width, state size] from which trees at those positions would grow."""
+        pages, offsets = batch.span(starts, width + 1, rows)
+        features = batch.features[..., self.columns][pages[:, :-1], offsets[:, :-1]]
+        tokens = batch.text[pages[:, 1:], offsets[:, 1:]]
+        states = self.encode(features.flatten(0, 1), tokens.flatten(), self._placement(batch.table[rows], starts))
+        return states.view(len(starts), width, -1)
 
     def propose(self, batch: Batch) -> Tree:
-        rows, newest = slice(batch.rows), (batch.lengths - 1).clamp(min=0)
-        starts = (batch.lengths - self.catch_up).clamp(min=0)
-        row_index, positions = batch.span(starts, self.catch_up)
-        features, tokens = batch.features[..., self.columns][row_index, positions], batch.text[row_index, positions + 1]
-        states = self.encode(features.flatten(0, 1), tokens.flatten(), self._placement(rows, starts))
-        states = states.view(batch.rows, self.catch_up, -1)[row_index, (newest - starts)[:, None]]
+        newest, starts = (batch.lengths - 1).clamp(min=0), (batch.lengths - self.catch_up).clamp(min=0)
+        row_index = torch.arange(batch.rows, device=starts.device)[:, None]
+        states = self.prefill(batch, slice(None), starts, self.catch_up)[row_index, (newest - starts)[:, None]]
 
         def step(level: int, states: Tensor, tokens: Tensor, ancestors: Tensor) -> tuple[Tensor, Tensor]:
-            placement = self._placement(rows, newest, ancestors)
+            placement = self._placement(batch.table, newest, ancestors)
             states, logits = self.step(level, states.flatten(0, 1), tokens.flatten(), placement)
             return states.view(*tokens.shape, -1), logits
 
-        roots = batch.text.gather(1, batch.lengths[:, None])
-        return grow(step, states, roots, self._levels[: self.depth], self.vocabulary.tokens, batch.nodes)
+        return grow(step, states, batch.roots[:, None], self._levels[: self.depth], self.vocabulary.tokens, batch.nodes)

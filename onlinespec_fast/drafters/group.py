@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..batch import Batch
-from ..feedback import Episode
-from ..request import Request
+from ..core.feedback import Episode
+from ..core.report import RowReport
+from ..core.sequence import Sequence
+from ..core.tensors import nested, section
+from ..decoding.pages import Pages
 from ..targets import Target
-from ..tensors import nested, section
-from ..verifier import RowReport
 from .base import Drafter
 from .student import Student
 
@@ -25,9 +25,9 @@ class Group(Drafter):
     kind: str
     max_nodes = MAX_TREE_NODES
 
-    def __init__(self, parts: Sequence[Drafter]) -> None:
+    def __init__(self, parts: Iterable[Drafter]) -> None:
         self.parts = list(parts)
-        self.max_depth = max(part.max_depth for part in parts)
+        self.max_depth = max(part.max_depth for part in self.parts)
 
     def fresh_copy(self) -> Drafter:
         twin = type(self)([part.fresh_copy() for part in self.parts])
@@ -48,19 +48,23 @@ class Group(Drafter):
             part.attach(target, first_tap + len(self.taps))
             self.taps = (*self.taps, *part.taps)
         self.capturable = all(part.capturable for part in self.parts)
+        self.token_bytes = sum(part.token_bytes for part in self.parts)
 
-    def allocate(self, batch: Batch) -> None:
+    def allocate(self, pages: Pages) -> None:
         for part in self.parts:
-            part.allocate(batch)
+            part.allocate(pages)
 
-    def begin(self, request: Request) -> None:
-        super().begin(request)
+    def admit(self, sequence: Sequence) -> None:
         for part in self.parts:
-            part.begin(request)
+            part.admit(sequence)
 
-    def observe(self, row: int, report: RowReport) -> None:
+    def release(self, sequence: Sequence) -> None:
         for part in self.parts:
-            part.observe(row, report)
+            part.release(sequence)
+
+    def observe(self, sequence: Sequence, report: RowReport) -> None:
+        for part in self.parts:
+            part.observe(sequence, report)
 
     def study(self, episode: Episode) -> None:
         for part in self.parts:

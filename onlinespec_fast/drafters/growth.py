@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels import top_tokens
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..tree import Tree, best_nodes
+from ..core.tree import Tree, best_nodes
 
 # (level, states [rows, n, width], tokens [rows, n], ancestors [rows, n]) -> (next states, logits [rows * n, slots])
 Step = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -1,6 +1,5 @@
 """Drafters that work on the host, among them the user's own."""
 
-from collections.abc import Hashable
 from operator import index
 from typing import Any
 
@@ -9,12 +8,12 @@ import torch
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..batch import Batch
-from ..request import Request
+from ..core.batch import Batch
+from ..core.sequence import Sequence
+from ..core.tree import HostTree, Tree
+from ..decoding.pages import Pages
 from ..targets import Target
-from ..tree import HostTree, Tree
-from ..verifier import RowReport
-from .base import Drafter
+from .base import Draft, Drafter
 
 
 class HostDrafter(Drafter):
@@ -22,27 +21,30 @@ class HostDrafter(Drafter):
 
     max_nodes = MAX_TREE_NODES
 
-    def allocate(self, batch: Batch) -> None:
-        self._tree = Tree.empty(batch.rows, batch.nodes, batch.text.device)
-        self._blank = [field.numpy() for field in Tree.empty(batch.rows, batch.nodes, "cpu")]
+    def allocate(self, pages: Pages) -> None:
+        self._trees: dict[int, tuple[Tree, list[np.ndarray]]] = {}  # by rows: where a tree goes, and an empty one
 
-    def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
-        """Writes the request's rows of an empty tree."""
+    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+        """Writes a row for each sequence in empty trees, whose fields are [rows, nodes]."""
         raise NotImplementedError
 
-    def prepare(self, batch: Batch) -> Hashable:
-        fields = [blank[: batch.rows].copy() for blank in self._blank]
-        self.fill(*fields)
-        for uploaded, field in zip(self._tree, fields, strict=True):
+    def prepare(self, batch: Batch, budget: int) -> Draft:
+        if batch.rows not in self._trees:
+            blank = [field.numpy() for field in Tree.empty(batch.rows, batch.nodes, "cpu")]
+            self._trees[batch.rows] = Tree.empty(batch.rows, batch.nodes, batch.text.device), blank
+        tree, blank = self._trees[batch.rows]
+        fields = [field.copy() for field in blank]
+        self.fill(batch.sequences, HostTree(*(field[:, :budget] for field in fields)))
+        for uploaded, field in zip(tree, fields, strict=True):
             if uploaded.is_cpu:  # a round starts with cold caches, where torch's copy costs ten times numpy's
-                uploaded.numpy()[: batch.rows] = field
+                uploaded.numpy()[:] = field
             else:
-                uploaded[: batch.rows].copy_(torch.from_numpy(field))
-        self.latest = [HostTree(*row) for row in zip(*fields, strict=True)]
-        return id(self)
+                uploaded.copy_(torch.from_numpy(field))
+        trees = [HostTree(*row) for row in zip(*fields, strict=True)] if self.fallback is self else None
+        return Draft(id(self), fallback=trees)
 
     def propose(self, batch: Batch) -> Tree:
-        return self._tree.part(batch.rows)
+        return self._trees[batch.rows][0]
 
 
 class UserDrafter(HostDrafter):
@@ -57,9 +59,6 @@ class UserDrafter(HostDrafter):
     def attach(self, target: Target, first_tap: int = 0) -> None:
         self._vocabulary = min(target.vocabulary, len(target.embedding))
 
-    def begin(self, request: Request) -> None:
-        self._texts = [list(prompt) for prompt in request.prompts]
-
     def _paths(self, text: list[int]) -> dict[tuple[int, ...], float]:
         guesses = self._source.draft(list(text))
         guesses = guesses.tolist() if hasattr(guesses, "tolist") else list(guesses)
@@ -72,9 +71,14 @@ class UserDrafter(HostDrafter):
                 paths.setdefault(tokens[:depth], self._DECAY**depth / (rank + 1))
         return paths
 
-    def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
-        for row, text in enumerate(self._texts):
-            paths = self._paths(text)
+    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+        tokens, parents, probabilities = trees
+        for row, sequence in enumerate(sequences):
+            try:
+                paths = self._paths(sequence.tokens)
+            except Exception as error:  # it belongs to this text's caller, not to whoever runs the round
+                sequence.error = error
+                continue
             nodes = {path: node for node, path in enumerate(sorted(paths, key=lambda path: -paths[path]))}
             for path, node in list(nodes.items())[1 : tokens.shape[1]]:
                 tokens[row, node], parents[row, node], probabilities[row, node] = (
@@ -82,6 +86,3 @@ class UserDrafter(HostDrafter):
                     nodes[path[:-1]],
                     paths[path],
                 )
-
-    def observe(self, row: int, report: RowReport) -> None:
-        self._texts[row] += report.emitted

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from onlinespec_kernels import _native
 
-from ..feedback import Episode
-from ..request import Request
+from ..core.feedback import Episode
+from ..core.report import RowReport
+from ..core.sequence import Sequence
+from ..core.tree import HostTree
 from ..targets import Target
-from ..verifier import RowReport
 from .host import HostDrafter
+
+_STUDIED = -1  # the number of a text that is no sequence
 
 
 class Ngram(HostDrafter):
@@ -33,31 +36,33 @@ class Ngram(HostDrafter):
         if vocabulary != self._vocabulary:
             self._vocabulary, self._index = vocabulary, _native.NgramIndex(vocabulary, self._entries)
 
-    def begin(self, request: Request) -> None:
-        super().begin(request)
-        self._start(request.prompts)
+    def _open(self, number: int, tokens: list[int]) -> None:
+        self._index.open(number, [token for token in tokens if token < self._vocabulary])
 
-    def _start(self, prompts: list[list[int]]) -> None:
-        self._index.begin([[token for token in prompt if token < self._vocabulary] for prompt in prompts])
+    def admit(self, sequence: Sequence) -> None:
+        self._open(sequence.number, sequence.tokens)
 
-    def fill(self, tokens: np.ndarray, parents: np.ndarray, probabilities: np.ndarray) -> None:
-        wanted = slice(self.wanted_nodes)
-        self._index.propose(tokens[:, wanted], parents[:, wanted], probabilities[:, wanted], self.depth)
+    def release(self, sequence: Sequence) -> None:
+        self._index.close(sequence.number)
 
-    def observe(self, row: int, report: RowReport) -> None:
-        if self.learning and not report.failed:
+    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+        self._index.propose([sequence.number for sequence in sequences], *trees, self.depth)
+
+    def observe(self, sequence: Sequence, report: RowReport) -> None:
+        if sequence.learn and not report.failed:
             top = report.top_ids, np.exp(report.top_logprobs)
-            self._index.learn(row, *report.verified[:2], *top, report.path, report.emitted)
-        self._index.extend(row, report.emitted)
+            self._index.learn(sequence.number, *report.verified[:2], *top, report.path, report.emitted)
+        self._index.extend(sequence.number, report.emitted)
 
     def study(self, episode: Episode) -> None:
         tokens, generated = episode.tokens.tolist(), len(episode.top_ids)
         top_ids, top_probs = episode.top_ids.cpu().numpy(), episode.top_logprobs.exp().cpu().numpy()
         root = np.array([-1])  # each position is taken as a tree of one node
-        self._start([tokens[:-generated]])
+        self._open(_STUDIED, tokens[:-generated])
         for token, ids, probs in zip(tokens[-generated:], top_ids, top_probs, strict=True):
-            self._index.learn(0, root, root, ids[None], probs[None], [0], [token])
-            self._index.extend(0, [token])
+            self._index.learn(_STUDIED, root, root, ids[None], probs[None], [0], [token])
+            self._index.extend(_STUDIED, [token])
+        self._index.close(_STUDIED)
 
     def spec(self) -> dict[str, Any]:
         return super().spec() | {"options": {"entries": self._entries}}

@@ -8,21 +8,23 @@ import torch
 from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from onlinespec_kernels import linear_distill_loss, top_tokens
+from onlinespec_kernels import KVCache, linear_distill_loss, top_tokens
 from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..batch import Batch
-from ..feedback import Window, dense_logits
-from ..request import Request
+from ..core.batch import Batch
+from ..core.feedback import Window, dense_logits
+from ..core.tree import Tree, best_nodes
+from ..decoding.pages import Pages
+from ..runtime.memory import Buffers
 from ..targets import Target, make_target
-from ..tree import Tree, best_nodes
+from .base import Draft
 from .student import Student, Weights
 
 _CANDIDATES = 64  # drafts are sampled among this many tokens, which spares a sort of the vocabulary
 
 
-def _tied_ends(model: Any) -> list[Tensor]:
+def _frozen_matrices(model: Any) -> list[Tensor]:
     return [*model.get_input_embeddings().parameters(), *model.get_output_embeddings().parameters()]
 
 
@@ -108,16 +110,19 @@ class SmallLm(Student):
             # The copy's parameters alias the source's until they are pointed at the served weights below.
             aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
             self.model, self._source = copy.deepcopy(source, aliases).eval(), None
-            frozen = set(map(id, _tied_ends(self.model)))
+            frozen = set(map(id, _frozen_matrices(self.model)))
             self.set_weights({name: p for name, p in self.model.base_model.named_parameters() if id(p) not in frozen})
         self.place(target.device, target.dtype)
         self.model.to(target.device)
-        for parameter in _tied_ends(self.model):
+        for parameter in _frozen_matrices(self.model):
             parameter.data = parameter.data.to(target.dtype)
         for name, view in self.weights.items():
             self.model.base_model.get_parameter(name).data = view
         self._runner = make_target(self.model)
-        self.capturable = self._runner.capturable
+        # Training swaps weights into modules for a while, and drafting may run at the same time.
+        tensors = (*self.model.parameters(), *self.model.buffers())
+        self._trained_modules = copy.deepcopy(self.model.base_model, {id(tensor): tensor for tensor in tensors})
+        self.capturable, self.token_bytes = self._runner.capturable, self._runner.entry_shape.nbytes
         self._vocabulary = target.vocabulary
         self._output_layers: dict[torch.dtype, tuple[Tensor, Tensor | None]] = {}
         self._shared = min(target.vocabulary, len(target.embedding), self._runner.vocabulary)
@@ -125,27 +130,32 @@ class SmallLm(Student):
     def _readable(self, tokens: Tensor) -> Tensor:
         return tokens.clamp(max=len(self._runner.embedding) - 1)
 
-    def allocate(self, batch: Batch) -> None:
-        self._cache = self._runner.allocate(batch.rows, batch.capacity)
-        self.draft_probs = batch.text.new_zeros((batch.rows, self.max_depth, self._vocabulary), dtype=torch.float32)
+    def allocate(self, pages: Pages) -> None:
+        super().allocate(pages)
+        self._entries = pages.cache_entries(self._runner.entry_shape)
+        self._runner.allocate(pages.capacity)
+        self._buffers, self._probs = Buffers(torch.float32, pages.device), dict[int, Tensor]()  # by rows
 
-    def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:
-        cache = self._cache.rows(slice(row, row + 1))
-        cache.lengths.fill_(start)
-        self._runner.prefill(self._readable(batch.text[row, None, start:end]), cache, Request.prefill_chunk)
+    def cover(self, length: int) -> None:
+        self._runner.cover(length)
+
+    def prepare(self, batch: Batch, budget: int) -> Draft:
+        if batch.rows not in self._probs:
+            self._probs[batch.rows] = self._buffers.take(batch.rows, self.max_depth, self._vocabulary)
+        return super().prepare(batch, budget)._replace(probs=self._probs[batch.rows])
+
+    def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> None:
+        tokens = self._readable(batch.text[batch.span(starts, width, rows)])
+        self._runner.forward(tokens, KVCache(self._entries, starts, batch.table[rows]))
 
     def propose(self, batch: Batch) -> Tree:
-        assert self.draft_probs is not None
-        cache, probs = self._cache.rows(slice(batch.rows)), self.draft_probs[: batch.rows].zero_()
-        cache.lengths.copy_((batch.lengths - self.catch_up).clamp(min=0))
-        self._runner.forward(self._readable(batch.text[batch.span(cache.lengths, self.catch_up)]), cache)
-        cache.lengths.copy_(batch.lengths)
-        tokens = [batch.text.gather(1, batch.lengths[:, None])]
+        self.prefill(batch, slice(None), (batch.lengths - self.catch_up).clamp(min=0), self.catch_up)
+        tokens, probs = [batch.roots[:, None]], self._probs[batch.rows].zero_()
         reach = [torch.ones_like(tokens[0], dtype=torch.float32)]
         logits = self._runner.head.new_empty(batch.rows, 1, self._runner.vocabulary)
         for level in range(min(self.depth, batch.nodes - 1)):
+            cache = KVCache(self._entries, batch.lengths + level, batch.table)
             self._runner.forward(self._readable(tokens[-1]), cache, logits=logits)
-            cache.lengths.add_(1)
             ids, logprobs = top_tokens(logits[:, 0, : self._shared], min(_CANDIDATES, self._shared))
             q = filtered_probs(logprobs, batch.sampling)
             # Keyed by the root, so that no round reuses noise whose effect an earlier one has seen.
@@ -166,7 +176,7 @@ class SmallLm(Student):
             "attention_mask": torch.zeros_like(visible, dtype=dtype).masked_fill(~visible, -torch.inf)[None, None],
             "position_ids": (present.cumsum(0) - 1).clamp(0, self._runner.max_positions - 1)[None],
         }
-        return torch.func.functional_call(self.model.base_model, dict(weights), (), inputs | {"use_cache": False})[0][0]
+        return torch.func.functional_call(self._trained_modules, dict(weights), (), inputs | {"use_cache": False})[0][0]
 
     def output_layer(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The frozen head in the training dtype, converted once."""

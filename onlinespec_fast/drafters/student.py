@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..batch import Batch
-from ..feedback import Episode, Window
-from ..request import Request
+from ..core.batch import Batch
+from ..core.feedback import Episode, Window
+from ..core.sequence import PREFILL_CHUNK, Sequence
+from ..core.tensors import copy_into
+from ..decoding.pages import HEADROOM, Pages
 from ..targets import Target
-from ..tensors import copy_into
-from .base import Drafter
+from .base import Draft, Drafter
 
 Weights = Mapping[str, Tensor]
 CATCH_UP_WIDTHS = (2, 4, 8, 16, 32)
@@ -65,6 +66,10 @@ class Student(Drafter, ABC):
         """Makes the learner's weights the ones that draft, in place."""
         self._served.copy_(self.flat)
 
+    def revert(self) -> None:
+        """Drops whatever the learner has done since it last published."""
+        self.flat.copy_(self._served)
+
     def absorb(self, episode: Episode) -> None:
         """Learns what needs no gradient, before an episode is first trained on."""
 
@@ -81,12 +86,12 @@ class Student(Drafter, ABC):
         """Learned state besides the weights."""
         return {}
 
-    def twin(self, target: Target) -> Student:
+    def copy_on(self, target: Target) -> Student:
         """A copy on `target`'s device, to be trained while this one drafts."""
-        twin = self.restore(self.spec(), self.state_dict())
-        twin.attach(target, self.first_tap)
-        twin.load_state_dict(self.state_dict())
-        return twin
+        other = self.restore(self.spec(), self.state_dict())
+        other.attach(target, self.first_tap)
+        other.load_state_dict(self.state_dict())
+        return other
 
     def learned(self, rounded: bool = False) -> dict[str, Tensor]:
         """All that training changes; if `rounded`, with the weights in the dtype from which they draft."""
@@ -94,7 +99,7 @@ class Student(Drafter, ABC):
         return changing | {"flat": self._served if rounded else self.flat}
 
     def take_over(self, learned: Weights) -> None:
-        """Adopts what a twin has `learned`, in place, so that recorded regions stay valid."""
+        """Adopts what a copy has `learned`, in place, so that recorded regions stay valid."""
         copy_into(self.learned(), learned)
         self.publish()
 
@@ -107,21 +112,37 @@ class Student(Drafter, ABC):
 
     # The drafter's cache is brought up to date from the batch's text and features at the start of its round.
     # Speculative entries lie past that point and are simply overwritten, which is its rollback.
+    # Sequences that share a page write the same entries to it.
 
-    def begin(self, request: Request) -> None:
-        self._cached = [0] * len(request.prompts)
+    def allocate(self, pages: Pages) -> None:
+        self._cached: dict[int, int] = {}  # by sequence number
 
-    def prepare(self, batch: Batch) -> Hashable:
+    def admit(self, sequence: Sequence) -> None:
+        self._cached[sequence.number] = 0
+
+    def release(self, sequence: Sequence) -> None:
+        self._cached.pop(sequence.number, None)
+
+    def prepare(self, batch: Batch, budget: int) -> Draft:
         """Chooses how many of the latest positions `propose` reads again; a longer gap is closed here."""
-        for row, length in enumerate(batch.host_lengths):
-            if length - self._cached[row] > CATCH_UP_WIDTHS[-1]:
-                self.prefill(batch, row, self._cached[row], length)
-                self._cached[row] = length
-        gap = max(length - cached for length, cached in zip(batch.host_lengths, self._cached, strict=True))
-        self._cached = list(batch.host_lengths)
-        self.catch_up = next(width for width in CATCH_UP_WIDTHS if width >= gap)
-        return id(self), self.catch_up, self.depth
+        self.cover(max(sequence.length for sequence in batch.sequences) + HEADROOM)
+        widest = 0
+        for row, sequence in enumerate(batch.sequences):
+            cached, length = self._cached[sequence.number], sequence.length
+            if length - cached > CATCH_UP_WIDTHS[-1]:
+                for start in range(cached, length, PREFILL_CHUNK):
+                    starts = batch.lengths.new_full((1,), start)
+                    self.prefill(batch, slice(row, row + 1), starts, min(PREFILL_CHUNK, length - start))
+            else:
+                widest = max(widest, length - cached)
+            self._cached[sequence.number] = length
+        self.catch_up = next(width for width in CATCH_UP_WIDTHS if width >= widest)
+        return Draft((id(self), self.catch_up, self.depth))
 
     @abstractmethod
-    def prefill(self, batch: Batch, row: int, start: int, end: int) -> None:
-        """Caches one row's positions from `start` to `end`."""
+    def cover(self, length: int) -> None:
+        """As `Target.cover`."""
+
+    @abstractmethod
+    def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> object:
+        """Caches `width` positions of some rows, from each one's start."""

@@ -1,6 +1,7 @@
 """Merges several drafters' trees into one, scoring each path by a mixture of their probabilities for it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,11 +9,11 @@ from torch import Tensor
 from onlinespec_kernels import tree_ancestors
 from onlinespec_kernels.tree import ancestor_bits
 
-from ..batch import Batch
-from ..request import Request
+from ..core.batch import Batch
+from ..core.tree import Tree, best_nodes
+from ..decoding.pages import Pages
 from ..targets import Target
-from ..tree import Tree, best_nodes
-from .base import Drafter
+from .base import Draft, Drafter
 from .group import Group
 from .ngram import Ngram
 
@@ -40,6 +41,16 @@ def merge(trees: Sequence[Tree], weights: Tensor, nodes: int) -> Tree:
     return best_nodes(Tree(torch.cat([tree.tokens for tree in trees], 1), parents, probabilities), nodes)
 
 
+@dataclass
+class _Guesses:
+    """What each part last said would follow each row's root, kept until the text shows who was right."""
+
+    numbers: list[int]  # of the sequences that those rows held
+    tokens: Tensor  # [rows, parts, nodes]
+    probabilities: Tensor  # the same shape; 0 but for the root's children
+    positions: Tensor  # [rows]: where the right token will stand
+
+
 class Union(Group):
     kind = "union"
 
@@ -58,32 +69,34 @@ class Union(Group):
         super().attach(target, first_tap)
         self.weights = self.weights.to(target.device)
 
-    def allocate(self, batch: Batch) -> None:
-        super().allocate(batch)
-        # What each part last said would follow the root, and where that token will stand.
-        self._guesses = batch.text.new_zeros(batch.rows, len(self.parts), batch.nodes)
-        self._stakes = self.weights.new_zeros(self._guesses.shape)
-        self._asked, self._rate = batch.text.new_zeros(batch.rows, 1), self.weights.new_zeros(())
+    def allocate(self, pages: Pages) -> None:
+        super().allocate(pages)
+        self._guesses: dict[int, _Guesses] = {}  # by rows
 
-    def begin(self, request: Request) -> None:
-        super().begin(request)
-        self._stakes.zero_()
-        self._rate.fill_(_MIXING_RATE * request.learn)
-
-    def prepare(self, batch: Batch) -> Hashable:
-        return tuple(part.prepare(batch) for part in self.parts)
+    def prepare(self, batch: Batch, budget: int) -> Draft:
+        if batch.rows not in self._guesses:
+            tokens = batch.roots.new_zeros(batch.rows, len(self.parts), batch.nodes)
+            self._guesses[batch.rows] = _Guesses([], tokens, tokens.float(), torch.zeros_like(batch.roots))
+        guesses, numbers = self._guesses[batch.rows], [sequence.number for sequence in batch.sequences]
+        if guesses.numbers != numbers:
+            guesses.probabilities.zero_()
+            guesses.numbers = numbers
+        drafts = [part.prepare(batch, budget) for part in self.parts]
+        fallback = next((draft.fallback for draft in drafts if draft.fallback is not None), None)
+        return Draft(tuple(draft.key for draft in drafts), fallback=fallback)
 
     def _reweigh(self, batch: Batch, trees: list[Tree]) -> None:
         """One step of online EM: weight moves to the parts that gave the last root's true successor most."""
-        guesses, stakes, asked = (tensor[: batch.rows] for tensor in (self._guesses, self._stakes, self._asked))
-        credit = (stakes * (guesses == batch.text.gather(1, asked)[..., None])).sum(2) * self.weights
-        credit = credit * (batch.lengths[:, None] >= asked)  # a finished row never learns the answer
+        guesses = self._guesses[batch.rows]
+        was_right = guesses.tokens == batch.text[batch.span(guesses.positions, 1)][..., None]
+        credit = (guesses.probabilities * was_right).sum(2) * self.weights
         shares = (credit / credit.sum(1, keepdim=True).clamp(min=1e-20)).mean(0)
-        self.weights += self._rate * (shares - self.weights * shares.sum() + _PULL * (1 / len(trees) - self.weights))
+        step = shares - self.weights * shares.sum() + _PULL * (1 / len(trees) - self.weights)
+        self.weights += _MIXING_RATE * batch.learns.amax() * step
         tokens, parents, probabilities = (torch.stack(field, 1) for field in zip(*trees, strict=True))
-        guesses.copy_(tokens)
-        stakes.copy_(probabilities * (parents == 0))
-        asked.copy_(batch.lengths[:, None] + 1)
+        guesses.tokens.copy_(tokens)
+        guesses.probabilities.copy_(probabilities * (parents == 0) * batch.learns[:, None, None])
+        guesses.positions.copy_(batch.lengths + 1)
 
     def propose(self, batch: Batch) -> Tree:
         trees = [part.propose(batch) for part in self.parts]

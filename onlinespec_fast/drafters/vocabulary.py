@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..feedback import Episode, Window, dense_logits
+from ..core.feedback import Episode, Window, dense_logits
 
 _DECAY = 0.999  # per episode
 

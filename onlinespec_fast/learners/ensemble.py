@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..tensors import nested
+from ..core.tensors import nested
 from .descent import Objective, Ogd
 from .optimistic import Optimistic
 

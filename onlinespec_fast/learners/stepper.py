@@ -8,9 +8,9 @@ from torch import Tensor
 
 from onlinespec_kernels.backend import explain_backend, instruction_set
 
+from ..core.feedback import Window
 from ..drafters.student import Student, Weights
-from ..feedback import Window
-from ..graphs import Graphs
+from ..runtime.graphs import Graphs
 from .descent import Objective, Ogd
 
 

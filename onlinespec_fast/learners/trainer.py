@@ -5,14 +5,15 @@ import random
 import time
 import warnings
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from torch import Tensor
 
+from ..core.feedback import Episode, Window, blank_windows, windows
+from ..core.tensors import copy_into, nested
 from ..drafters.student import Student
-from ..feedback import Episode, Window, blank_windows, windows
-from ..graphs import Graphs
-from ..tensors import copy_into, nested
+from ..runtime.graphs import Graphs
 from .descent import Ogd
 from .guard import DivergenceGuard
 from .stepper import Stepper
@@ -21,7 +22,15 @@ _REPLAY_TOKENS = 2**15
 
 
 class Trainer:
-    def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
+    def __init__(
+        self,
+        student: Student,
+        learner: Ogd,
+        graphs: Graphs,
+        turn: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
+        """All work on the device is done inside `turn()`, a step at a time, so that rounds can come between."""
+        self._turn = turn
         self.student, self.learner = student, copy.copy(learner)
         self.learner.start(student.flat, learner.rate_for(student.default_rate))
         self._guard = DivergenceGuard(student.flat)
@@ -65,6 +74,12 @@ class Trainer:
         for _ in range(min(len(self._replay), self.learner.replay * len(new))):
             yield self._random.choice(self._replay), False
 
+    def _publish(self) -> None:
+        if not self._guard.settle(self.student.flat):
+            warnings.warn("the drafter diverged: its last updates are undone and its rate is halved", stacklevel=2)
+            self.learner.restart(self.student.flat)
+        self.student.publish()
+
     def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
         """Takes a request's episodes and returns the number of updates made."""
         budget, started = self.learner.budget, self._clock()
@@ -73,22 +88,22 @@ class Trainer:
         if len(self._pending) < self.learner.chunk:
             return 0
         chunk, self._pending = self._pending, []
-        for episode in chunk:
-            self.student.absorb(episode)
-        new = [window for episode in chunk for window in self._windows(episode)]
+        with self._turn():
+            for episode in chunk:
+                self.student.absorb(episode)
+            new = [window for episode in chunk for window in self._windows(episode)]
         updates = 0
         for window, unseen in self._schedule(new):
             if budget is not None and self._clock() - started >= self._credit:
                 break
-            loss = float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
+            with self._turn():
+                loss = float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
             updates += 1
             if self._guard.has_diverged(loss):
                 break
-        if updates and not self._guard.settle(self.student.flat):
-            warnings.warn("the drafter diverged: its last updates are undone and its rate is halved", stacklevel=2)
-            self.learner.restart(self.student.flat)
         if updates:
-            self.student.publish()
+            with self._turn():
+                self._publish()
         self._replay += new if self.learner.replay else []
         while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
             self._replay.popleft()

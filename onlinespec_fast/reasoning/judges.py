@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..engine import Engine
-from ..models import encode_prompt
+from ..hf.loading import encode_prompt
 
 _QUESTION = (
     "Here are two versions of one step in a solution.\n\nVersion A:\n{draft}\n\nVersion B:\n{target}\n\n"

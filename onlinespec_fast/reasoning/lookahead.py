@@ -139,7 +139,7 @@ class LookaheadReasoner:
             return 0
         pairs, self._pairs = self._pairs, []
         updates = train_on(self.student, pairs, self.learner, self.beta if self.method == "online-lr" else None)
-        self._drafter._speculator.decoder.forget_prefix()
+        self._drafter.speculator.forget_prefixes()
         return updates
 
     def generate(self, input_ids: Tensor, max_new_tokens: int = 2048, **settings: Any) -> Reasoning:

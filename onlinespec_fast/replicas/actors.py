@@ -1,6 +1,7 @@
 """What runs in the actors: a learner that never decodes, and replicas that never train."""
 
 import math
+import threading
 import time
 import warnings
 from collections import deque
@@ -11,13 +12,13 @@ import ray
 import torch
 import transformers
 
+from ..core.feedback import Episode
+from ..core.stats import Tally
 from ..drafters import resumed_drafter
 from ..engine import Engine
-from ..feedback import Episode
+from ..hf.loading import load_model
 from ..learners.background import Update, learned_weights
 from ..learners.trainer import train_all
-from ..models import load_model
-from ..stats import Tally
 from . import wire
 
 _TEXTS_KEPT = 256  # for each replica, between two of its lessons
@@ -67,10 +68,10 @@ class _Actor:
 class Learner(_Actor):
     def _start(self, model: Any, *arguments: Any) -> None:
         self._engine = Engine(model, **self._plan.options)
-        self._speculator, self._saved_at = self._engine._speculator, time.monotonic()
+        self._speculator, self._engine.saves.every_seconds = self._engine.speculator, self._plan.save_seconds
         if not self._speculator.has_state:
             raise ValueError("replicas need a model that can be speculated; `Engine` says why this one cannot")
-        for trainer in self._speculator.trainers:
+        for trainer in self._speculator.learning.trainers:
             trainer.take_whole_device()
         self._texts = [deque[Episode](maxlen=_TEXTS_KEPT) for _ in range(self._plan.replicas)]
         if ray.get_runtime_context().was_current_actor_reconstructed:
@@ -97,11 +98,10 @@ class Learner(_Actor):
             for other in (texts for index, texts in enumerate(self._texts) if index != replica):
                 other.append(text)
         # Every replica sends as much, and the learner has to keep up with them all.
-        speculator.stats.updates += train_all(speculator.trainers, episodes, seconds / self._plan.replicas)
-        if time.monotonic() - self._saved_at >= self._plan.save_seconds:
-            self._saved_at = time.monotonic()
-            self._engine._save_or_warn()
-        weights = {} if held in (None, self.version()) else learned_weights(speculator.trainers, rounded=True)
+        with speculator.learning.lock:
+            speculator.stats.updates += train_all(speculator.learning.trainers, episodes, seconds / self._plan.replicas)
+        self._engine.saves.save_if_due(speculator.snapshot)
+        weights = {} if held in (None, self.version()) else learned_weights(speculator.learning.trainers, rounded=True)
         texts, self._texts[replica] = self._texts[replica], deque(maxlen=_TEXTS_KEPT)
         return self.version(), wire.pack(weights), wire.pack_episodes(texts)
 
@@ -118,10 +118,10 @@ class Replica(_Actor):
         drafter = resumed_drafter(spec, wire.unpack(state, _CPU))
         frozen: dict[str, Any] = {"drafter": drafter, "learner": "none", "state_dir": None}
         self._engine = Engine(model, **self._plan.options | frozen)
-        speculator = self._engine._speculator
+        speculator = self._engine.speculator
         self._context = max((student.max_context for student in speculator.drafter.students), default=128)
-        self._background = speculator.learn_from(self._ask_learner, self._version, shares_device=False)
-        self._sync_due, self._dropped = -math.inf, 0
+        self._background = speculator.learning.learn_from(self._ask_learner, self._version, shares_device=False)
+        self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
 
     def _ask_learner(self, episodes: list[Episode], decode_seconds: float) -> Update:
         """Runs in the background thread, which waits here while the learner restarts."""
@@ -138,9 +138,10 @@ class Replica(_Actor):
     def complete(self, prompt: list[int], settings: dict[str, Any]) -> Answer:
         self.ready()
         tokens, tally = self._engine.complete(torch.tensor([prompt]), **settings)
-        background, before = self._background, self._dropped
-        self._dropped, error = background.dropped, None if background.error is None else repr(background.error)
-        return Answer(tokens, tally, background.version, background.dropped - before, error)
+        with self._lock:
+            background, before, self._dropped = self._background, self._dropped, self._background.dropped
+            error = None if background.error is None else repr(background.error)
+            return Answer(tokens, tally, background.version, self._dropped - before, error)
 
     def drain(self) -> None:
         self.ready()

@@ -14,8 +14,8 @@ from typing import Any
 import ray
 from torch import Tensor
 
-from ..models import model_source
-from ..stats import Stats, Tally
+from ..core.stats import Stats, Tally
+from ..hf.loading import model_source
 from .actors import Learner, Plan, Replica
 from .cluster import Cluster
 
@@ -38,8 +38,8 @@ class Replicas:
     `model` is a hub id, a folder or a .gguf file that every node can reach, as is `state_dir`. Without `address`,
     this process's Ray is used, or a local one is started. `device` and `learn_on` are "cpu" or "cuda", and each
     actor gets `threads` cores. A replica fetches weights at most every `sync_seconds`, by default a second for each
-    10 MB of them, and the learner saves every `save_seconds`. Other arguments are the Engine's, with the drafter
-    given as a name or a folder.
+    10 MB of them, and the learner saves every `save_seconds`. Each replica serves up to `batch_size`
+    prompts at a time. Other arguments are the Engine's, with the drafter given as a name or a folder.
     """
 
     def __init__(
@@ -55,10 +55,11 @@ class Replicas:
         state_dir: str | os.PathLike[str] | None = None,
         sync_seconds: float | None = None,
         save_seconds: float = 60.0,
+        batch_size: int = 1,
         **options: Any,
     ) -> None:
-        if replicas < 1 or (threads is not None and threads < 1):
-            raise ValueError("replicas and threads must be at least 1")
+        if min(replicas, batch_size) < 1 or (threads is not None and threads < 1):
+            raise ValueError("replicas, threads and batch_size must be at least 1")
         if not {device, learn_on} <= {None, "cpu", "cuda"}:
             raise ValueError('Ray hands out the GPUs, so the devices of replicas and their learner are "cpu" or "cuda"')
         if not isinstance(options.get("drafter", "auto"), str | os.PathLike):
@@ -76,22 +77,25 @@ class Replicas:
             options["state_dir"] = Path(state_dir).expanduser().absolute()
             plan = Plan(source, dtype, replicas, cluster.threads, sync_seconds, save_seconds, options)
 
-            def start(kind: type, place: str, *arguments: Any) -> Any:
-                remote = ray.remote(max_restarts=-1, max_task_retries=_RETRIES, **cluster.resources(place))(kind)
+            def start(kind: type, place: str, calls: int, *arguments: Any) -> Any:
+                limits = {"max_restarts": -1, "max_task_retries": _RETRIES, "max_concurrency": calls}
+                remote = ray.remote(**limits, **cluster.resources(place))(kind)
                 actor = remote.remote(plan, place, *arguments)
                 stack.callback(ray.kill, actor)
                 return actor
 
-            self._learner = start(Learner, learn_on)
-            self._actors = [start(Replica, device, index, self._learner) for index in range(replicas)]
+            self._learner = start(Learner, learn_on, 1)
+            self._actors = [start(Replica, device, batch_size, index, self._learner) for index in range(replicas)]
             self.version: int = _result(self._learner.version.remote())
             for actor in self._actors:
                 _result(actor.ready.remote())
+            self._places = self._actors * batch_size
+            for actor in self._places:
                 self._idle.put(actor)
             self._resources: ExitStack | None = stack.pop_all()
 
     def complete(self, input_ids: Tensor, **settings: Any) -> tuple[list[int], Tally]:
-        """As `Engine.complete`, on the next idle replica. Calls from several threads run side by side."""
+        """As `Engine.complete`, on the next replica with room. Calls from several threads run side by side."""
         if self._resources is None:
             raise ValueError("the replicas are closed")
         if input_ids.dim() != 2 or len(input_ids) != 1:
@@ -112,7 +116,7 @@ class Replicas:
 
     def map(self, prompts: Iterable[Tensor], **settings: Any) -> Generator[tuple[list[int], Tally], None, None]:
         """`complete` for every prompt, with all replicas busy and the results in the prompts' order."""
-        threads = ThreadPoolExecutor(len(self._actors))
+        threads = ThreadPoolExecutor(len(self._places))
         try:
             yield from threads.map(lambda input_ids: self.complete(input_ids, **settings), prompts)
         finally:

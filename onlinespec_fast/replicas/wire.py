@@ -6,12 +6,12 @@ import torch
 from safetensors.torch import load, save
 from torch import Tensor
 
-from ..feedback import Episode
-from ..tensors import nested, section
+from ..core.feedback import Episode
+from ..core.tensors import host_copies, nested, section
 
 
 def pack(tensors: Mapping[str, Tensor]) -> bytes:
-    return save({name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()})
+    return save(host_copies(tensors))
 
 
 def unpack(data: bytes, device: torch.device) -> dict[str, Tensor]:

@@ -3,14 +3,12 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from onlinespec_kernels import KVCache
-
-from ..request import Request
 
 
 class Unsupported(Exception):
@@ -28,7 +26,21 @@ def position_limit(config: Any) -> int | None:
     return None
 
 
+class EntryShape(NamedTuple):
+    """What a cache holds for each token."""
+
+    layers: int
+    kv_heads: int
+    head_size: int
+    dtype: torch.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.layers * self.kv_heads * self.head_size * self.dtype.itemsize
+
+
 class Target(ABC):
+    entry_shape: EntryShape
     capturable: bool  # whether `forward` can be recorded and replayed
 
     def __init__(self, model: Any) -> None:
@@ -51,31 +63,29 @@ class Target(ABC):
     def device(self) -> torch.device:
         return self.embedding.device
 
-    def with_ends_on(self, device: torch.device) -> "Target":
+    def with_matrices_on(self, device: torch.device) -> "Target":
         """Enough of it for a drafter to train on `device`: the embedding and the head. It cannot run there."""
         moved = copy.copy(self)
         moved.embedding = self.embedding.to(device)
         moved.head = moved.embedding if self.head.data_ptr() == self.embedding.data_ptr() else self.head.to(device)
         return moved
 
-    def check(self, request: Request) -> None:
-        """Raises Unsupported if this request cannot be served exactly."""
+    def check(self, prompts: list[list[int]], max_new_tokens: int) -> None:
+        """Raises Unsupported if these prompts cannot be served exactly."""
         if torch.is_autocast_enabled(self.device.type):
             raise Unsupported("autocast is on")
-        length = max(map(len, request.prompts)) + request.max_new_tokens - 1
+        length = max(map(len, prompts)) + max_new_tokens - 1
         if self.position_limit is not None and length > self.position_limit:
             raise Unsupported(f"the model treats positions differently past {self.position_limit} tokens")
-        for prompt in request.prompts:
+        for prompt in prompts:
             if not 0 <= min(prompt) <= max(prompt) < len(self.embedding):
                 raise IndexError(f"a prompt holds a token outside the model's vocabulary of {len(self.embedding)}")
 
-    def weights_version(self) -> int:
-        """Changes with every in-place write that autograd would notice."""
-        return sum(0 if weight.is_inference() else weight._version for weight in self.model.parameters())
+    def allocate(self, capacity: int) -> None:  # noqa: B027
+        """Called before any pass, with the most slots that a row of the cache can have."""
 
-    @abstractmethod
-    def allocate(self, batch: int, capacity: int) -> KVCache:
-        """A cache for `forward`. It replaces any that was allocated before."""
+    def cover(self, length: int) -> None:  # noqa: B027
+        """Called outside recorded regions, before a pass that may reach this many positions."""
 
     @abstractmethod
     def forward(
@@ -95,13 +105,11 @@ class Target(ABC):
         after the last one the normalised output.
         """
 
+    @abstractmethod
     def prefill(
-        self, tokens: Tensor, cache: KVCache, chunk: int, taps: Sequence[int] = (), features: Tensor | None = None
+        self, tokens: Tensor, sizes: list[int], cache: KVCache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        """Appends tokens [batch, length] to the cache, `chunk` at a time so that activations stay small."""
-        for start in range(0, tokens.shape[1], chunk):
-            part = tokens[:, start : start + chunk]
-            self.forward(
-                part, cache, taps=taps, features=None if features is None else features[:, start:][:, : part.shape[1]]
-            )
-            cache.lengths.add_(part.shape[1])
+        """As `forward`, for chains of differing `sizes`, one for each row of the cache.
+
+        They lie end to end in tokens [total] and in features [total, taps * hidden].
+        """

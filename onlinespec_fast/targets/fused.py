@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -11,9 +10,10 @@ from onlinespec_kernels import KVCache, linear, rms_norm
 from onlinespec_kernels.backend import FLOAT_DTYPES
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 
-from .base import Target
-from .huge_pages import prefer_huge_pages
+from ..runtime.huge_pages import prefer_huge_pages
+from .base import EntryShape, Target
 from .layer import Layer, Placement, Scratch
+from .rotary import Rotary
 
 _FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
 _STOCK_MODULES = (nn.Linear, nn.Embedding, nn.ModuleList, nn.SiLU)
@@ -49,13 +49,6 @@ def obstacle(model: Any) -> str | None:
     return None
 
 
-def rotary_tables(rotary: nn.Module, capacity: int, limit: int | None, device: torch.device) -> tuple[Tensor, Tensor]:
-    """float32 cos and sin [capacity, head size / 2] from one of transformers' modules, whatever its scaling."""
-    positions = torch.arange(capacity, device=device).clamp(max=(limit or capacity) - 1)
-    cos, sin = (table[0].chunk(2, -1)[0].contiguous() for table in rotary(positions.float(), positions[None]))
-    return cos, sin
-
-
 class FusedTarget(Target):
     capturable = True
 
@@ -75,12 +68,17 @@ class FusedTarget(Target):
             for index, layer in enumerate(model.model.layers[: self.layers])
         ]
         self._norms = [*(layer.weight("input_layernorm") for layer in self._layers), weights["norm.weight"]]
+        self.entry_shape = EntryShape(
+            self.layers, self.config.num_key_value_heads, self._layers[0].head_size, self.dtype
+        )
         prefer_huge_pages(model.parameters())
 
-    def allocate(self, batch: int, capacity: int) -> KVCache:
-        self._rotary = rotary_tables(self.model.model.rotary_emb, capacity, self.position_limit, self.device)
-        kv_heads, head_size = self.config.num_key_value_heads, self._layers[0].head_size
-        return KVCache.allocate(self.layers, batch, kv_heads, capacity, head_size, self.dtype, self.device)
+    def allocate(self, capacity: int) -> None:
+        module, head_size = self.model.model.rotary_emb, self.entry_shape.head_size
+        self._rotary = Rotary(module, capacity, head_size, self.position_limit, self.device)
+
+    def cover(self, length: int) -> None:
+        self._rotary.cover(length)
 
     def forward(
         self,
@@ -91,6 +89,23 @@ class FusedTarget(Target):
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
+    ) -> None:
+        self._run(tokens, cache, ancestors, [], taps, features, logits)
+
+    def prefill(
+        self, tokens: Tensor, sizes: list[int], cache: KVCache, taps: Sequence[int] = (), features: Tensor | None = None
+    ) -> None:
+        self._run(tokens, cache, None, sizes, taps, features, None)
+
+    def _run(
+        self,
+        tokens: Tensor,
+        cache: KVCache,
+        ancestors: Tensor | None,
+        sizes: list[int],
+        taps: Sequence[int],
+        features: Tensor | None,
+        logits: Tensor | None,
     ) -> None:
         def tap(index: int, hidden: Tensor) -> None:
             for column, wanted in enumerate(taps):
@@ -103,7 +118,7 @@ class FusedTarget(Target):
         x = rms_norm(residual, self._norms[0], eps)
         for index, layer in enumerate(self._layers):
             tap(index, residual)
-            placement = Placement(*self._rotary, *cache.layer(index), cache.lengths, ancestors)
+            placement = Placement(self._rotary, cache, index, ancestors, sizes)
             if index == self.layers - 1 and logits is None and self.layers not in taps:
                 return layer.fill_cache(x, placement, scratch)
             rms_norm(layer.run(x, residual, placement, scratch), self._norms[index + 1], eps, residual, out=x)

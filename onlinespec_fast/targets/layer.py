@@ -1,23 +1,37 @@
 """A Llama-style decoder layer on the fused kernels, shared by the target runner and the drafters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, tree_attention
+from onlinespec_kernels import KVCache, linear, rms_norm, rope_and_cache, swiglu, tree_attention
+
+from .rotary import Rotary
 
 
 class Placement(NamedTuple):
     """Where one pass's tokens go in one layer's cache."""
 
-    cos: Tensor
-    sin: Tensor
-    keys: Tensor
-    values: Tensor
-    lengths: Tensor
-    ancestors: Tensor | None
+    rotary: Rotary
+    cache: KVCache
+    layer: int = 0
+    ancestors: Tensor | None = None
+    sizes: Sequence[int] = ()  # if given, the rows are chains of these lengths; else all rows are equally long
+
+    def groups(self, *tensors: Tensor) -> Iterator[tuple[tuple[Any, ...], list[Tensor]]]:
+        """Cuts tensors [tokens, ...] into groups of equally long rows, [rows, nodes, ...].
+
+        Each group comes with the cache arguments that the kernels take for it.
+        """
+        planes, lengths, table = self.cache.layer(self.layer), self.cache.lengths, self.cache.table
+        if not self.sizes:
+            yield (*planes, lengths, self.ancestors, table), [each.unflatten(0, (len(lengths), -1)) for each in tensors]
+            return
+        assert table is not None
+        for row, parts in enumerate(zip(*(each[None].split(list(self.sizes), 1) for each in tensors), strict=True)):
+            yield (*planes, lengths[row : row + 1], None, table[row : row + 1]), list(parts)
 
 
 class Scratch:
@@ -51,28 +65,30 @@ class Layer:
         weight = self.weight(name)
         return linear(x, weight, self.bias(name), out=scratch.take(name, len(weight)))
 
-    def _heads(self, name: str, x: Tensor, batch: int, scratch: Scratch) -> Tensor:
+    def _heads(self, name: str, x: Tensor, scratch: Scratch) -> Tensor:
         heads = self._project(f"self_attn.{name}_proj", x, scratch).view(-1, self.head_size)
         norm = self.weights.get(f"{self.prefix}self_attn.{name}_norm.weight")
         if norm is not None:
             rms_norm(heads, norm, self.eps, out=heads)
-        return heads.view(batch, len(x) // batch, -1, self.head_size)
+        return heads.view(len(x), -1, self.head_size)
 
     def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
         """Writes keys and values only, for tokens whose output nothing reads."""
-        key, value = (self._heads(name, x, len(placement.lengths), scratch) for name in "kv")
-        unused_query = scratch.take("unused", key[0, 0].numel()).view(key.shape)
-        rope_and_cache(unused_query, key, value, *placement)
+        key, value = (self._heads(name, x, scratch) for name in "kv")
+        unused_query = scratch.take("unused", key[0].numel()).view(key.shape)
+        for cache, (q, k, v) in placement.groups(unused_query, key, value):
+            rope_and_cache(q, k, v, placement.rotary.cos, placement.rotary.sin, *cache)
 
     def run(self, x: Tensor, residual: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
-        """x [batch * nodes, width] is the attention's input. Its output is added to `residual` in place.
+        """x [tokens, width] is the attention's input. Its output is added to `residual` in place.
 
         Returns the MLP's output, which the caller's next norm adds.
         """
-        query, key, value = (self._heads(name, x, len(placement.lengths), scratch) for name in "qkv")
-        rope_and_cache(query, key, value, *placement)
-        attended = scratch.take("attended", query[0, 0].numel())
-        tree_attention(query, *placement[2:], window=self.window, out=attended.view(query.shape))
+        query, key, value = (self._heads(name, x, scratch) for name in "qkv")
+        attended = scratch.take("attended", query[0].numel())
+        for cache, (q, k, v, out) in placement.groups(query, key, value, attended.view(query.shape)):
+            rope_and_cache(q, k, v, placement.rotary.cos, placement.rotary.sin, *cache)
+            tree_attention(q, *cache, window=self.window, out=out)
         x = self._project("self_attn.o_proj", attended, scratch)
         rms_norm(x, self.weight("post_attention_layernorm"), self.eps, residual, out=x)
         gate = self._project("mlp.gate_proj", x, scratch)

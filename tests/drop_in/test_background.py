@@ -5,7 +5,7 @@ import torch
 from prometheus_client.parser import text_string_to_metric_families
 
 from onlinespec_fast import Engine
-from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.learners.background import QUEUE_LENGTH
 from onlinespec_fast.metrics import Metrics
@@ -38,7 +38,7 @@ def answers_plainly(engine, seed, length=12):
 
 
 def served(engine):
-    return torch.cat([weight.flatten() for s in engine._speculator.drafter.students for weight in s.weights.values()])
+    return torch.cat([weight.flatten() for s in engine.speculator.drafter.students for weight in s.weights.values()])
 
 
 @pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])
@@ -49,11 +49,11 @@ def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_pat
         for seed in range(3):
             assert answers_plainly(engine, seed)
             # A union weighs its parts by their drafts, which depend on the round in which new weights arrive.
-            engine._speculator.settle()
+            engine.speculator.settle()
         engine.save(tmp_path / name)
     assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
     torch.testing.assert_close(served(beside), served(inline))
-    resumed = [Engine(model, state_dir=tmp_path / name)._speculator.snapshot()[1] for name in ("inline", "beside")]
+    resumed = [Engine(model, state_dir=tmp_path / name).speculator.snapshot()[1] for name in ("inline", "beside")]
     torch.testing.assert_close(*({k: v for k, v in state.items() if "memory" not in k} for state in resumed))
 
 
@@ -61,19 +61,19 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
     learner = Gated()
     engine = Engine(model, "eagle3", learner, learn_on="cpu")
     engine.warm_up(1, 64)
-    decoder = engine._speculator.decoder
+    decoder = engine.speculator.decoder
     assert answers_plainly(engine, 0)
     regions, address, cold = len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr(), served(engine)
-    versions, one_round = [], Decoder._round
+    versions, one_round = [], Decoder.round
 
     def noted_round(*arguments):
+        one_round(*arguments)
         versions.append(engine.background.version)
         if len(versions) == 3:
             learner.gate.set()
             engine.background.drain()
-        return one_round(*arguments)
 
-    monkeypatch.setattr(Decoder, "_round", noted_round)
+    monkeypatch.setattr(Decoder, "round", noted_round)
     assert answers_plainly(engine, 1, length=40)
     assert versions[:4] == [0, 0, 0, 1]
     assert not torch.equal(served(engine), cold)
@@ -121,18 +121,19 @@ def test_a_reset_forgets_what_was_still_being_learned(model):
     assert answers_plainly(engine, 0)
     engine.reset()
     learner.gate.set()
-    old._thread.shutdown()
+    old.drain()
     engine.generate(prompt(), max_new_tokens=5, learn=False)
     assert torch.equal(served(engine), cold)
 
 
 @pytest.mark.parametrize("drafter", ["eagle3", "eagle", "hydra"])
-def test_a_twin_keeps_nothing_on_the_serving_device(model, drafter):
+def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
     engine = Engine(model, drafter)
     assert answers_plainly(engine, 0)
-    speculator, other = engine._speculator, torch.device("meta")
-    twin = speculator.drafter.twin(speculator.decoder.target.with_ends_on(other))
-    window = speculator.trainers[0]._replay[0]
+    speculator, other = engine.speculator, torch.device("meta")
+    speculator.settle()
+    twin = speculator.drafter.copy_on(speculator.decoder.target.with_matrices_on(other))
+    window = speculator.learning.trainers[0]._replay[0]
     assert twin.loss(twin.weights, window._make(field.to(other) for field in window)).device == other
     assert {tensor.device for tensor in (*twin.learned().values(), twin.head, twin.embedding)} == {other}
 

@@ -8,8 +8,9 @@ import pytest
 
 from onlinespec_fast import Engine
 from onlinespec_fast.cli import main
+from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import resumed_drafter
-from onlinespec_fast.state import read_manifest
+from onlinespec_fast.storage.state import read_manifest
 from tiny import byte_tokenizer, save_with_tokenizer, tiny_model
 
 TEXTS = ["One plus one?", "Zoë asks: <b>why</b>?", "A third question", "And a fourth"]
@@ -48,7 +49,13 @@ def plain_texts():
 
 
 @pytest.mark.parametrize(
-    "options", [[], ["--method", "opt-hydra", "--chunk", 2], ["--drafter", "eagle+ngram", "--nodes", 5]]
+    "options",
+    [
+        [],
+        ["--batch-size", 3, "--memory-limit", "256KiB"],
+        ["--method", "opt-hydra", "--chunk", 2],
+        ["--drafter", "eagle+ngram", "--nodes", 5],
+    ],
 )
 @pytest.mark.controlled
 def test_run(tmp_path, command, options):
@@ -60,15 +67,15 @@ def test_run(tmp_path, command, options):
 
 def test_an_interrupted_run_resumes(tmp_path, command, monkeypatch):
     out, options = tmp_path / "out.jsonl", ["--state-dir", tmp_path / "state", "--drafter", "eagle3"]
-    complete = Engine.complete
+    options, one_round = [*options, "--batch-size", 2], Decoder.round
 
-    def interrupted(engine, *arguments, **settings):
-        if engine.stats.requests == 2:
+    def interrupted(decoder, sequences):
+        if len(lines(out)) == 2:
             raise KeyboardInterrupt
-        return complete(engine, *arguments, **settings)
+        one_round(decoder, sequences)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Engine, "complete", interrupted)
+        patch.setattr(Decoder, "round", interrupted)
         assert command("run", "--out", out, *options) == 130
     finished = out.read_bytes()
     out.write_bytes(finished + b'{"prompt": "A thi')
@@ -99,6 +106,8 @@ def test_someone_elses_file_is_not_overwritten(tmp_path, command, capsys, conten
         (["--prompts", "missing.jsonl"], "missing.jsonl"),
         (["--learner", "none", "--rate", 0.1], "no effect"),
         (["--nodes", 65], "nodes must be between 1 and 64"),
+        (["--memory-limit", "plenty"], "memory_limit must be a positive number of bytes"),
+        (["--memory-limit", "1KB"], "memory_limit must be at least"),
         (["--device", "gpu"], "the device 'gpu'"),
         (["--learn-on", "gpu"], "the device 'gpu'"),
         (["--ray-address", "auto"], "needs --replicas"),
@@ -149,7 +158,7 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
     assert main(list(map(str, export))) == 0
     assert "the rest of eagle3+ngram has no place" in capsys.readouterr().err
     model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
-    union = Engine(model, state, "none")._speculator.drafter
+    union = Engine(model, state, "none").speculator.drafter
     learned = resumed_drafter(union.parts[0].spec(), union.parts[0].state_dict())
     ours, loaded = (Engine(model, each, "none").complete(ids, max_new_tokens=10)[1] for each in (learned, out))
     assert loaded.rounds == ours.rounds < 10

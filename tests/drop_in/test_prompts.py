@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from onlinespec_fast.prompts import PromptError, read_prompts
+from onlinespec_fast.commands.prompts import PromptError, read_prompts
 
 TEXTS = ["What is 1,5 + 2; roughly?", 'Say "你好" to Zoë']
 JSONL = "".join(json.dumps({"prompt": text}, ensure_ascii=False) + "\n" for text in TEXTS)

@@ -12,10 +12,10 @@ import torch
 
 from onlinespec_fast import Engine
 from onlinespec_fast.cli import main
-from onlinespec_fast.feedback import Episode, windows
+from onlinespec_fast.core.feedback import Episode, windows
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.replicas import Replicas, wire
-from onlinespec_fast.state import read_manifest
+from onlinespec_fast.storage.state import read_manifest
 from tiny import prompt, save_with_tokenizer, tiny_model
 
 LENGTH = 24
@@ -70,12 +70,13 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
         assert rounds[3] < rounds[0] / 2
         for actor in replicas._actors:
             assert inside(actor, lambda own: own._background.version) > 0
-        inside(replicas._actors[1], lambda own: own._engine._speculator.settle())
+        inside(replicas._actors[1], lambda own: own._engine.speculator.settle())
         served, trained = (
-            inside(actor, lambda own: own._engine._speculator.drafter.students[0].flat.tolist())
+            inside(actor, lambda own: own._engine.speculator.drafter.students[0].flat.tolist())
             for actor in (replicas._actors[1], replicas._learner)
         )
         assert served == trained
+        inside(replicas._learner, lambda own: own._engine.saves.drain())
         saved = read_manifest(tmp_path)["stats"]["updates"]
         assert saved == 4
 
@@ -91,7 +92,9 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
 
         settle(replicas)
         resumed = ray.get(replicas._learner.version.remote())
-        steps = inside(replicas._learner, lambda own: int(own._speculator.trainers[0].learner.state_dict()["steps"]))
+        steps = inside(
+            replicas._learner, lambda own: int(own._speculator.learning.trainers[0].learner.state_dict()["steps"])
+        )
         assert steps == resumed >= saved
         with pytest.raises(IndexError, match="outside the model's vocabulary"):
             replicas.complete(torch.tensor([[999]]), max_new_tokens=2)

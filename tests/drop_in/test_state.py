@@ -10,10 +10,11 @@ import time
 import pytest
 import torch
 
-from onlinespec_fast import Engine, state
+from onlinespec_fast import Engine
 from onlinespec_fast.drafters import Eagle3, Ngram, Union
 from onlinespec_fast.learners import LEARNERS, Ogd
-from onlinespec_fast.state import StateError
+from onlinespec_fast.storage import state
+from onlinespec_fast.storage.state import StateError
 from tiny import Oracle, prompt, tiny_model
 
 
@@ -31,7 +32,7 @@ def contents(folder):
 
 
 def everything(engine):
-    return {name: tensor.clone() for name, tensor in engine._speculator.snapshot()[1].items()}
+    return {name: tensor.clone() for name, tensor in engine.speculator.snapshot()[1].items()}
 
 
 @pytest.fixture
@@ -71,13 +72,14 @@ def test_a_state_folder_serves_as_a_drafter_without_being_written(saved, model):
     assert contents(saved) == before
 
 
-def test_saves_come_periodically(tmp_path, model, monkeypatch):
+def test_saves_come_periodically(tmp_path, model):
     engine = Engine(model, small_drafter(), state_dir=tmp_path)
     engine.generate(prompt(), max_new_tokens=3)
     assert not contents(tmp_path)
-    monkeypatch.setattr("onlinespec_fast.engine.SAVE_EVERY_SECONDS", 0)
+    engine.saves.every_seconds = 0
     for _ in range(2):
         engine.generate(prompt(), max_new_tokens=3)
+    engine.saves.drain()
     assert state.read_manifest(tmp_path)["stats"]["requests"] == 3
     assert len(contents(tmp_path)) == 2
 
@@ -144,9 +146,10 @@ def test_a_full_disk_keeps_the_last_save_and_the_callers_text(saved, model, monk
     before, engine = contents(saved), Engine(model, state_dir=saved)
     with monkeypatch.context() as patch:
         patch.setattr(state, "save_file", run_out_of_space)
-        patch.setattr("onlinespec_fast.engine.SAVE_EVERY_SECONDS", 0)
-        with pytest.warns(UserWarning, match="No space left"):
+        engine.saves.every_seconds = 0
+        with pytest.warns(UserWarning, match="No space left"):  # noqa: PT031
             assert engine.generate(prompt(), max_new_tokens=3).shape == (1, 12)
+            engine.saves.drain()
         with pytest.raises(OSError, match="previous save is intact"):
             engine.close()
     assert contents(saved) == before
@@ -221,7 +224,7 @@ def live_tensor_bytes():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_500_requests_some_interrupted(model, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.learners.trainer._REPLAY_TOKENS", 1000)
-    engine, rng = Engine(model, small_drafter(), Ogd(budget=0.05)), random.Random(0)
+    engine, rng = Engine(model, small_drafter(), Ogd(budget=0.05), memory_limit="1MiB"), random.Random(0)
     engine.warm_up()
     plain = [model.generate(prompt(seed=seed), max_new_tokens=6) for seed in range(20)]
 
@@ -232,14 +235,16 @@ def test_500_requests_some_interrupted(model, monkeypatch):
 
     for request in range(500):
         if request == 250:
-            baseline, regions = live_tensor_bytes(), len(engine._speculator.decoder.graphs)
+            engine.speculator.settle()
+            baseline, regions = live_tensor_bytes(), len(engine.speculator.decoder.graphs)
         if rng.random() < 0.2:
             with pytest.raises(KeyboardInterrupt):
                 engine.generate(prompt(seed=request), max_new_tokens=30, stopping_criteria=[interrupt])
         else:
             assert torch.equal(engine.generate(prompt(seed=request % 20), max_new_tokens=6), plain[request % 20])
+    engine.speculator.settle()
     assert live_tensor_bytes() < baseline * 1.01
-    assert len(engine._speculator.decoder.graphs) == regions
+    assert len(engine.speculator.decoder.graphs) == regions
 
 
 @pytest.mark.parametrize("place", ["propose", "loss"])

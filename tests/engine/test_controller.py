@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from onlinespec_fast import Engine
-from onlinespec_fast.controller import Controller
-from onlinespec_fast.decoder import Decoder
+from onlinespec_fast.decoding.controller import Controller
+from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Eagle3, Ngram, Union, make_drafter
-from onlinespec_fast.profiling import Stopwatch
+from onlinespec_fast.runtime.profiling import Stopwatch
 from tiny import Oracle, left_padded, prompt, tiny_model
 
 pytestmark = pytest.mark.controlled
@@ -31,7 +31,7 @@ class Clock:
 
         oracle.draft = charged_draft
         monkeypatch.setattr(Stopwatch, "seconds", seconds)
-        monkeypatch.setattr(Decoder, "_verify", lambda *a: (self.sizes.append(a[2]), verify(*a)))
+        monkeypatch.setattr(Decoder, "_verify", lambda *a: (self.sizes.append(a[2].nodes), verify(*a)))
 
     def speed_up(self, engine, plain):
         """Over plain decoding, for one more request."""
@@ -100,14 +100,14 @@ def test_a_busy_device_gets_neither_costly_drafts_nor_learning(monkeypatch, mode
     clock = Clock(monkeypatch, oracle, 0.1, verifying)
     engine = Engine(model, Union([make_drafter(oracle), Eagle3(), Ngram()]))
     assert clock.speed_up(engine, plain) > 0.95
-    assert (clock.drafts > 0, engine._speculator.decoder.controller.spare_share() > 0.02) == (spare, spare)
+    assert (clock.drafts > 0, engine.speculator.decoder.controller.spare_share() > 0.02) == (spare, spare)
 
 
 @pytest.mark.parametrize("accuracy", [0, 1])
 def test_a_union_trusts_the_part_that_is_right(model, plain, accuracy):
     engine = Engine(model, Union([make_drafter(Oracle(plain, a, depth=1)) for a in (accuracy, 1 - accuracy)]), nodes=4)
     engine.generate(prompt(), max_new_tokens=LENGTH)
-    assert engine._speculator.drafter.weights.tolist() == pytest.approx([accuracy, 1 - accuracy], abs=0.05)
+    assert engine.speculator.drafter.weights.tolist() == pytest.approx([accuracy, 1 - accuracy], abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,11 @@ import pytest
 import torch
 
 from onlinespec_fast import Engine
+from onlinespec_fast.core.feedback import windows
 from onlinespec_fast.drafters import Drafter
 from onlinespec_fast.drafters.bandit import Exp3, Ucb
-from onlinespec_fast.feedback import windows
 from onlinespec_fast.learners import Ensemble, Ogd, Optimistic, OptimisticEnsemble, Osd
-from onlinespec_fast.request import Request
-from onlinespec_fast.stats import Tally
-from tiny import Oracle, prompt, tiny_model
+from tiny import Oracle, episode_of, prompt, tiny_model
 
 PLAIN = {"optimizer": "sgd", "clip": None}
 
@@ -165,9 +163,7 @@ def test_osd_trains_on_the_rejected_positions_only():
     misled.draft = lambda tokens: [
         [(t + 1) % 64 if len(tokens) + i == 9 + 5 else t for i, t in enumerate(truth(tokens)[0])]
     ]
-    decoder = Engine(model, misled)._speculator.decoder
-    decoder.keeps_episodes = True
-    episode = decoder.decode(Request(prompt(), prompt().tolist(), 12), Tally())[1][0]
+    episode = episode_of(Engine(model, misled))
     window = next(windows(episode, 128, 1.0, rejected_only=True))
     assert window.weights.nonzero().tolist() == [[5]]
     assert window.top_ids[5, 0] == plain[0, 9 + 5] == window.tokens[window.context + 6]
@@ -188,10 +184,10 @@ def test_learning_stays_within_its_budget_on_a_simulated_clock(monkeypatch):
             now[0] += 0.5
             return super().step(*arguments)
 
-    speculator = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))._speculator
-    episodes = speculator.decoder.decode(Request(prompt(), prompt().tolist(), 12), Tally())[1]
+    engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))
+    speculator, episodes = engine.speculator, [episode_of(engine)]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    updates = sum(speculator.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
+    updates = sum(speculator.learning.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
     assert updates * 0.5 == pytest.approx(0.2 * 50, abs=0.5)
 
 
@@ -207,13 +203,13 @@ def test_a_diverging_update_is_undone(poison):
 
     model, saboteur = tiny_model(), Saboteur()
     engine, plain = Engine(model, "eagle3", saboteur), model.generate(prompt(), max_new_tokens=15)
-    engine._speculator.trainers[0].learner.budget = None
+    engine.speculator.learning.trainers[0].learner.budget = None
     engine.generate(prompt(), max_new_tokens=15)
     saboteur.armed = True
     with pytest.warns(UserWarning, match="diverged"):
         assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
     saboteur.armed = False
-    assert engine._speculator.drafter.weights["fc.weight"].abs().max() < 10
+    assert engine.speculator.drafter.weights["fc.weight"].abs().max() < 10
     assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
 
 

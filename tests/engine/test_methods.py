@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from onlinespec_fast import Engine
+from onlinespec_fast.core.report import RowReport
+from onlinespec_fast.core.stats import Stats, Tally, best_draft_length, root_divergence
+from onlinespec_fast.core.tree import HostTree
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.methods import METHODS
-from onlinespec_fast.stats import Stats, Tally, best_draft_length, root_divergence
-from onlinespec_fast.tree import HostTree
-from onlinespec_fast.verifier import RowReport
 from tiny import Oracle, prompt, save_with_tokenizer, tiny_model
 
 
@@ -20,7 +20,7 @@ def test_every_method_is_lossless_while_drafts_are_accepted(method):
     if METHODS[method].learner == "none":
         teacher = Engine(model, METHODS[method].drafter, Ogd(budget=None))
         teacher.generate(prompt(vocabulary=16), max_new_tokens=25)
-        engine._speculator.drafter.load_state_dict(teacher._speculator.drafter.state_dict())
+        engine.speculator.drafter.load_state_dict(teacher.speculator.drafter.state_dict())
     for seed in range(3):
         ids = prompt(seed=seed, vocabulary=16)
         assert torch.equal(engine.generate(ids, max_new_tokens=25), model.generate(ids, max_new_tokens=25))
@@ -103,7 +103,9 @@ def test_draft_length_grows_with_acceptance_and_shrinks_with_cost():
 
 @pytest.mark.parametrize(("accuracy", "depth"), [(0.0, 1), (1.0, 20)])
 def test_automatic_draft_length_on_a_simulated_clock(monkeypatch, accuracy, depth):
-    monkeypatch.setattr("onlinespec_fast.profiling.Stopwatch.seconds", lambda self, first, last: [0.3, 1.0][first])
+    monkeypatch.setattr(
+        "onlinespec_fast.runtime.profiling.Stopwatch.seconds", lambda self, first, last: [0.3, 1.0][first]
+    )
     model = tiny_model()
     oracle = Oracle(model.generate(prompt(), max_new_tokens=42), accuracy, depth=20)
     engine = Engine(model, oracle, nodes=32, draft_length="auto")

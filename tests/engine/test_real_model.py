@@ -3,8 +3,8 @@ import torch
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.demo import demo_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
-from onlinespec_fast.models import demo_model_file, encode_prompt, load_model
 
 pytestmark = pytest.mark.real_model
 

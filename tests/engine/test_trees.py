@@ -3,9 +3,9 @@ import random
 import pytest
 import torch
 
+from onlinespec_fast.core.tree import Tree
 from onlinespec_fast.drafters.growth import DynamicShape, grow
 from onlinespec_fast.drafters.union import merge
-from onlinespec_fast.tree import Tree
 
 
 def paths(tree, row=0):

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from onlinespec_fast.graphs import Graphs
-from onlinespec_fast.tape import CaptureError, check_capturable, tensors_in
+from onlinespec_fast.runtime.graphs import Graphs
+from onlinespec_fast.runtime.tape import CaptureError, check_capturable, tensors_in
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import launching_through
 

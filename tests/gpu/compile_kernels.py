@@ -55,7 +55,7 @@ def engine_launches(dtype):
             for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
                 graphs.clear()
-                engine._speculator.decoder.warm_up(batch_size, length)
+                engine.speculator.decoder.warm_up(batch_size, length)
             engine.warm_up()
     return launches
 

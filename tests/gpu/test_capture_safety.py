@@ -9,15 +9,15 @@ import torch
 from abstract import abstract_gpu
 
 from onlinespec_fast import Engine
+from onlinespec_fast.core.report import RowReport
+from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.tree import Tree
+from onlinespec_fast.decoding.verifier import Verifier
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
-from onlinespec_fast.graphs import CudaGraphs, TapeGraphs
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.methods import METHODS
-from onlinespec_fast.request import Request
-from onlinespec_fast.stats import Tally
-from onlinespec_fast.tape import CaptureError, Tape, tensors_in
-from onlinespec_fast.tree import Tree
-from onlinespec_fast.verifier import RowReport, Verifier
+from onlinespec_fast.runtime.graphs import CudaGraphs, TapeGraphs
+from onlinespec_fast.runtime.tape import CaptureError, Tape, tensors_in
 from tiny import left_padded, prompt, tiny_model
 
 CASES = sorted(
@@ -38,8 +38,8 @@ def check_abstractly(monkeypatch, drafter, learner):
     with abstract_gpu(monkeypatch) as (launches, graphs):
         engine = Engine(tiny_model().to("meta"), drafter, learner)
         engine.warm_up(batch_size=2)
-    learns = {"learn"} if engine._speculator.trainers else set()
-    assert graphs.phases() == {"draft", "verify", "rollback"} | learns
+    learns = {"learn"} if engine.speculator.learning.trainers else set()
+    assert graphs.phases() == {"draft", "verify", "rollback", "checksums"} | learns
     assert launches
 
 
@@ -51,7 +51,7 @@ def history(engine):
         torch.manual_seed(seed)
         output = engine.generate(**inputs, max_new_tokens=20, do_sample=seed % 3 == 2)
         steps.append(
-            (output, engine.stats.rounds, [student.flat.clone() for student in engine._speculator.drafter.students])
+            (output, engine.stats.rounds, [student.flat.clone() for student in engine.speculator.drafter.students])
         )
     return steps
 
@@ -59,8 +59,8 @@ def history(engine):
 def check_replay(monkeypatch, make_drafter, learner, graphs):
     eager = history(Engine(tiny_model(), make_drafter(), learner, nodes=8, graphs=False))
     monkeypatch.setattr("onlinespec_fast.speculator.make_graphs", lambda device, enabled: graphs)
-    monkeypatch.setattr("onlinespec_fast.speculator.Graphs", lambda: graphs)  # updates too, as on a GPU
-    engine = Engine(tiny_model(), make_drafter(), learner, nodes=8)
+    monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: graphs)  # updates too, as on a GPU
+    engine = Engine(tiny_model(), make_drafter(), learner, nodes=8, memory_limit="1MiB")
     torch.testing.assert_close(history(engine), eager, atol=0, rtol=0)
     assert len(graphs) < engine.stats.rounds / 3
 
@@ -112,22 +112,23 @@ def test_the_report_is_a_rounds_only_read(monkeypatch, drafter):
     """Any other read of a meta tensor would raise."""
     reads = []
 
-    def read(verifier, batch, nodes):
+    def read(verifier, batch, results):
+        nodes = results.nodes
         reads.append(nodes)
         top = np.zeros((nodes, 8), np.int64), np.zeros((nodes, 8), np.float32)
         return [RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top)]
 
     monkeypatch.setattr(Verifier, "read", read)
     with abstract_gpu(monkeypatch):
-        decoder = Engine(tiny_model().to("meta"), drafter)._speculator.decoder
-        transcript, _ = decoder.decode(Request(prompt(), prompt().tolist(), 12), Tally())
-    assert len(reads) == len(transcript.rows[0]) == 12
+        sequence = Sequence(prompt()[0].tolist(), max_new_tokens=12)
+        Engine(tiny_model().to("meta"), drafter).speculator.decode([sequence])
+    assert len(reads) == len(sequence.tokens) - 9 == 12
 
 
 class FrozenLength(Eagle3):
     def propose(self, batch):
         tree = super().propose(batch)
-        return tree._replace(tokens=tree.tokens * (batch.host_lengths[0] % 2))
+        return tree._replace(tokens=tree.tokens * (batch.sequences[0].length % 2))
 
 
 class ReboundWeights(Eagle3):
@@ -197,10 +198,13 @@ def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
 def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
     graphs = TapeGraphs()
     monkeypatch.setattr("onlinespec_fast.speculator.make_graphs", lambda device, enabled: graphs)
-    monkeypatch.setattr("onlinespec_fast.speculator.Graphs", lambda: graphs)
+    monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: graphs)
     engine = Engine(tiny_model(), "auto", unbudgeted(learner))
     engine.generate(prompt(), max_new_tokens=5)
-    state = [engine._speculator.drafter.students[0].flat, *engine._speculator.trainers[0].learner.state_dict().values()]
+    state = [
+        engine.speculator.drafter.students[0].flat,
+        *engine.speculator.learning.trainers[0].learner.state_dict().values(),
+    ]
     before = [tensor.clone() for tensor in state]
     engine.warm_up()
     torch.testing.assert_close(state, before, atol=0, rtol=0)

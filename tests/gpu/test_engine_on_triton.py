@@ -18,8 +18,8 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
     for backend in ("triton", "reference"):
         with use_backend(backend):
             drafter = Union([Eagle3(DynamicShape(depth=2, width=2, children=2)), Ngram()])
-            engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4)
-            drafter = engine._speculator.drafter
+            engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4, memory_limit="1MiB")
+            drafter = engine.speculator.drafter
             start, outputs = drafter.students[0].flat.clone(), []
             for settings in ({}, {}, {"do_sample": True, "top_k": 2}):
                 torch.manual_seed(0)
@@ -48,7 +48,7 @@ def test_cuda_graphs_give_the_plain_output(drafter, learner):
     for lengths in [(9,), (9,), (3, 11), (9,)]:
         inputs = {name: tensor.cuda() for name, tensor in left_padded(*map(prompt, lengths)).items()}
         assert torch.equal(engine.generate(**inputs, max_new_tokens=40), model.generate(**inputs, max_new_tokens=40))
-    assert len(engine._speculator.decoder.graphs) > 0
+    assert len(engine.speculator.decoder.graphs) > 0
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])

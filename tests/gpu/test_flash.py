@@ -8,7 +8,12 @@ from onlinespec_kernels import flash, tree_ancestors, tree_attention, use_backen
 from onlinespec_kernels.tree_attention import tree_attention_reference
 
 
-def stand_in(q, k, v, *, cache_seqlens, softmax_scale, causal, window_size=(-1, -1), return_softmax_lse=False):
+def stand_in(q, k, v, *, cache_seqlens, softmax_scale, causal, window_size=(-1, -1), **options):
+    return_softmax_lse, table = options.pop("return_softmax_lse", False), options.pop("block_table", None)
+    assert not options
+    if table is not None:
+        assert (table.dtype, k.shape[1] % 256) == (torch.int32, 0)
+        k, v = (cache[table].flatten(1, 2) for cache in (k, v))
     assert cache_seqlens.dtype == torch.int32
     assert q.stride(-1) == k.stride(-1) == v.stride(-1) == 1
     k, v = (cache.float().repeat_interleave(q.shape[2] // cache.shape[2], 2) for cache in (k, v))
@@ -43,3 +48,13 @@ def test_matches_reference(calls, dtype, tree, window):
     arguments = query, keys, values, torch.tensor([0, 1, 50]), ancestors
     assert_close(tree_attention(*arguments, window=window), tree_attention_reference(*arguments, window=window))
     assert len(calls) == (dtype != torch.float32 and not (tree and window))
+
+
+@pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
+@pytest.mark.parametrize("page_size", [256, 128])
+def test_it_takes_pages_of_its_own_size_only(calls, tree, page_size):
+    query, (keys, values) = torch.randn(2, 10, 4, 32).half(), torch.randn(2, 5, 2, page_size, 32).half()
+    ancestors = tree_ancestors(random_parents(2, 10, padding=2)) if tree else None
+    arguments = query, keys, values, torch.tensor([3, page_size - 4]), ancestors, torch.tensor([[4, 0], [3, 1]])
+    assert_close(tree_attention(*arguments), tree_attention_reference(*arguments))
+    assert len(calls) == (page_size == 256)

@@ -17,16 +17,16 @@ SIGNATURES = {
     "linear": ["fab", "fcb", "fc?", "fac"],
     "rms_norm": ["fab", "fab?", "fb", "fab", 1e-5],
     "swiglu": ["fab", "fab", "fab"],
-    "rope_and_cache": ["fabcD", "fabcD", "fabcD", "sed", "sed", "faceD", "faceD", "ia", "iab?"],
-    "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3],
+    "rope_and_cache": ["fabcD", "fabcD", "fabcD", "sed", "sed", "faceD", "faceD", "ia", "iab?", "iab?"],
+    "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?"],
     "verify": ["faNc", "iaN", "iaN", "sabc?", "sa", "ia", "sa", "ia", "ia", "iaV"],
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
     "top_tokens": ["fab", "iac", "sac"],
     "descend": ["sa", "sa", "s2a?", "sa?", "s8"],
     "checksum": ["fe", "i1"],
-    "append_path": ["iaV", "ia", "ia", "iae", "faed?", "faNd?", "ia"],
+    "append_path": ["iaV", "ia", "ia", "iae", "faed?", "faNd?", "ia", "iab?"],
     "tree_ancestors": ["iab", "iab"],
-    "commit_path": ["fcaced", "ia", "iab", "ia"],
+    "commit_path": ["fcaced", "ia", "iab", "ia", "iab?"],
 }
 
 
@@ -98,14 +98,14 @@ def test_read_only_outputs_are_refused():
         _native.Program("portable").swiglu(array, array, np.broadcast_to(array, (1, 2)))
 
 
-def proposal(index, nodes=6, rows=1):
+def proposal(index, nodes=6, rows=1, texts=None):
     tree = np.empty((rows, nodes), np.int64), np.empty((rows, nodes), np.int64), np.empty((rows, nodes), np.float32)
-    index.propose(*tree, 64)
+    index.propose(texts or range(rows), *tree, 64)
     return tree[0].tolist()
 
 
 def teach(index, text):
-    index.begin([text[:1]])
+    index.open(0, text[:1])
     for token in text[1:]:
         root = np.zeros(1, np.int64)
         index.learn(0, root, root - 1, np.array([[token]]), np.ones((1, 1), np.float32), [0], [token])
@@ -114,7 +114,8 @@ def teach(index, text):
 
 def test_ngram_copies_from_its_own_row_only():
     index = _native.NgramIndex(50, 64)
-    index.begin([[1, 2, 3, 4, 9, 1, 2], [7, 1, 2]])
+    index.open(0, [1, 2, 3, 4, 9, 1, 2])
+    index.open(1, [7, 1, 2])
     assert proposal(index, 4, rows=2) == [[2, 3, 4, 9], [2, -1, -1, -1]]
 
 
@@ -123,7 +124,7 @@ def test_ngram_learns_across_requests_and_survives_a_reload():
     teach(index, [5, 6, 7, 8, 9, 10])
     reloaded.load(bytes(index.dump()))
     for each in (index, reloaded):
-        each.begin([[30, 6]])
+        each.open(0, [30, 6])
         assert proposal(each) == [[6, 7, 8, 9, 10, -1]]
 
 
@@ -133,7 +134,7 @@ def test_ngram_memory_is_bounded_and_keeps_what_recurs():
     for _ in range(100):
         teach(index, [1, 2, 3, 4])
         teach(index, [rng.randrange(10, 5000) for _ in range(30)])
-    index.begin([[1]])
+    index.open(0, [1])
     assert proposal(index, 4) == [[1, 2, 3, 4]]
     assert len(index.dump()) == size
 
@@ -141,16 +142,18 @@ def test_ngram_memory_is_bounded_and_keeps_what_recurs():
 def test_ngram_refuses_bad_input():
     index = _native.NgramIndex(50, 64)
     with pytest.raises(IndexError, match="outside the vocabulary"):
-        index.begin([[50]])
+        index.open(0, [50])
     with pytest.raises(IndexError):
         index.extend(3, [1])
     with pytest.raises(ValueError, match="corrupt"):
         index.load(b"\xff" * len(index.dump()))
     with pytest.raises(ValueError, match="number of entries"):
         index.load(b"")
-    index.begin([[1], [2]])
     with pytest.raises(ValueError, match="fewer rows"):
-        proposal(index, rows=1)
+        proposal(index, rows=1, texts=[0, 0])
+    index.close(0)
+    with pytest.raises(IndexError):
+        proposal(index)
 
 
 @pytest.mark.skipif(not os.environ.get("ONLINESPEC_CHECKED_BUILD"), reason="runs under `make test-native`")

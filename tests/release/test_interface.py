@@ -6,6 +6,7 @@ from importlib import import_module
 
 import pytest
 import torch
+from onlinespec_fast.state import StateError
 from prometheus_client import CollectorRegistry
 
 import onlinespec_kernels
@@ -14,7 +15,6 @@ from onlinespec_fast.cli import main
 from onlinespec_fast.drafters import DynamicShape, Eagle, Eagle2, Eagle3, Hydra, Ngram, SmallLm, StaticShape, Union
 from onlinespec_fast.learners import Ensemble, Ogd, Optimistic, OptimisticEnsemble, Osd
 from onlinespec_fast.metrics import Metrics
-from onlinespec_fast.state import StateError
 from tiny import Oracle, prompt, tiny_model
 
 CACHE = "keys values lengths ancestors"

@@ -4,8 +4,10 @@ A region takes no arguments and returns nothing: it reads and writes tensors tha
 one memory pool, so anything allocated inside one is scratch that the next may overwrite.
 """
 
+import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -15,12 +17,25 @@ from .profiling import phase
 from .tape import Tape
 
 Region = Callable[[], None]
+_gpu_lock = threading.RLock()
+_last_streams: dict[torch.device, torch.cuda.Stream] = {}
 
 
-def bucket(size: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ...: few distinct shapes, and at most a third wasted."""
-    step = 1 << max((size - 1).bit_length() - 2, 0)
-    return -(-size // step) * step
+@contextmanager
+def device_turn(device: torch.device) -> Iterator[None]:
+    """One thread at a time on GPUs, and after the work of the last, whatever stream that was on.
+
+    Graphs that share a pool must not overlap, and a process can have only one capture under way.
+    """
+    if device.type != "cuda":
+        yield
+        return
+    with _gpu_lock:
+        stream = torch.cuda.current_stream(device)
+        if _last_streams.setdefault(device, stream) != stream:
+            stream.wait_stream(_last_streams[device])
+            _last_streams[device] = stream
+        yield
 
 
 class Graphs:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 
@@ -27,3 +28,23 @@ def copy_into(destination: Mapping[str, Tensor], source: Mapping[str, Tensor]) -
     check_layout(destination, source)
     for name, tensor in destination.items():
         tensor.copy_(source[name])
+
+
+def host_copies(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
+
+
+class Squeezed:
+    """A host tensor without its stretches of zero bytes, which make up most of a young n-gram table."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        octets, self._like = tensor.flatten().view(torch.uint8), torch.empty_like(tensor, device="meta")
+        whole = len(octets) // 64 * 64
+        lines = octets[:whole].view(torch.int64).view(-1, 8)
+        self._kept = lines.any(1)
+        self._lines, self._rest = lines[self._kept], octets[whole:].clone()
+
+    def restored(self) -> Tensor:
+        lines = self._lines.new_zeros(len(self._kept), 8)
+        lines[self._kept] = self._lines
+        return torch.cat([lines.flatten().view(torch.uint8), self._rest]).view(self._like.dtype).view(self._like.shape)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .verifier import RowReport
+from .report import RowReport
 
 WINDOW_ROWS = 128
 _ROW_STEP, _CONTEXT_STEP = 32, 64  # window sizes are multiples of these, so that few shapes are ever captured
@@ -23,12 +23,14 @@ class Episode(NamedTuple):
     rejected: Tensor  # bool [generated]: the token was not in the draft
     temperature: float
 
-    @property
-    def nbytes(self) -> int:
-        return sum(field.nbytes for field in self[:-1])
-
     def to(self, device: torch.device) -> "Episode":
         return Episode._make([*(field.to(device) for field in self[:-1]), self.temperature])
+
+    def until(self, generated: int) -> "Episode":
+        """Without what was generated past the point at which its caller stopped."""
+        length = len(self.tokens) - len(self.top_ids) + generated
+        labels = (field[:generated] for field in (self.top_ids, self.top_logprobs, self.rejected))
+        return Episode._make([self.tokens[:length], self.features[: length - 1], *labels, self.temperature])
 
     def trimmed(self, context: int) -> "Episode":
         """Without the start of a long prompt, which windows with this much context never read."""
@@ -49,11 +51,12 @@ class Labels:
         self._logprobs.append(report.top_logprobs[report.path])
         self._rejected += [node == report.path[-1] and report.rejected for node in report.path]
 
-    def episode(self, prompt: list[int], text: list[int], features: Tensor, temperature: float) -> Episode:
+    def episode(self, tokens: list[int], generated: int, features: Tensor, temperature: float) -> Episode:
         labels = (np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected))
-        top_ids, top_logprobs, rejected = (torch.from_numpy(field[: len(text)]).to(features.device) for field in labels)
-        tokens = torch.tensor(prompt + text, device=features.device)
-        return Episode(tokens, features[: len(tokens) - 1].clone(), top_ids, top_logprobs, rejected, temperature)
+        top_ids, top_logprobs, rejected = (torch.from_numpy(field[:generated]).to(features.device) for field in labels)
+        return Episode(
+            torch.tensor(tokens, device=features.device), features, top_ids, top_logprobs, rejected, temperature
+        )
 
 
 class Window(NamedTuple):

@@ -1,11 +1,11 @@
 """One call to `generate`, once transformers has resolved its arguments."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from ..core.sequence import PREFILL_CHUNK
 
 
 @dataclass(frozen=True)
@@ -20,19 +20,17 @@ class Request:
     temperature: float = 0.0
     top_k: int = 0
     top_p: float = 1.0
-    seed: int = 0
+    seed: int | None = None  # None: drawn from torch's generator
 
     # What has to run on the host, token by token. With `processors`, the filters above are among them.
     processors: Any = None
     criteria: list[Any] = field(default_factory=list)  # besides length and end of sequence
+    timer: Any = None  # the one among them that stands for `max_time`
     streamer: Any = None
     keep_scores: bool = False
     keep_logits: bool = False
     lockstep: bool = False  # all rows advance together, as the processors or the outputs require
 
-    prefill_chunk: int = 512
+    returns_cache: bool = False
+    prefill_chunk: int = PREFILL_CHUNK
     learn: bool = True
-    inference_mode: bool = False  # the caller's, in which its own code must run
-
-    def callers_mode(self) -> AbstractContextManager[Any]:
-        return torch.inference_mode() if self.inference_mode else nullcontext()

@@ -1,4 +1,4 @@
-"""Between transformers' `generate` and the decode loop.
+"""Between transformers' `generate` and a Request.
 
 transformers resolves the configuration, builds the processors and validates the call, then hands over through
 its `custom_generate` hook. The hook drops the streamer and the tokenizer, so those are carried around it.
@@ -14,10 +14,9 @@ import transformers
 from torch import Tensor
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
-from onlinespec_kernels import KVCache
-
+from ..core.sequence import Sequence
+from ..targets import Unsupported
 from .request import Request
-from .targets import Unsupported
 from .transcript import Transcript
 
 _GENERATE = inspect.signature(transformers.GenerationMixin.generate)
@@ -118,6 +117,7 @@ def make_request(
         for criterion in criteria
         if _stock_name(criterion) == "EosTokenCriteria"
     ]
+    timers = [criterion for criterion in criteria if _stock_name(criterion) == "MaxTimeCriteria"]
     pads = any(hasattr(criterion, "eos_token_id") for criterion in criteria)
     if not limits or (pads and config._pad_token_tensor is None):
         raise Unsupported("the stopping criteria give no length limit, or no token to pad with")
@@ -136,6 +136,8 @@ def make_request(
         pad_id=int(config._pad_token_tensor) if pads else None,
         processors=processors if filters is None or lockstep else None,
         criteria=[each for each in criteria if _stock_name(each) not in ("MaxLengthCriteria", "EosTokenCriteria")],
+        timer=timers[0] if timers and config.max_time is not None else None,
+        returns_cache=detailed and model_kwargs.get("cache") is not None,
         keep_scores=keep_scores,
         keep_logits=keep_logits,
         lockstep=lockstep,
@@ -144,25 +146,20 @@ def make_request(
     )
 
 
-def _exported_cache(transcript: Transcript, cache: KVCache, destination: Any) -> Any:
+def _exported_cache(transcript: Transcript, rows: list[Sequence], destination: Any) -> Any:
     """Copies the entries into the cache that `generate` had prepared, padded on the left as its own are."""
-    request, new = transcript.request, transcript.width - 1
-    width = request.input_ids.shape[1]
-    for layer in range(len(cache.entries) // 2):
-        keys, values = (
-            torch.stack(
-                [
-                    F.pad(row[:, : len(p) + new], (0, 0, width - len(p), 0))
-                    for row, p in zip(plane, request.prompts, strict=False)
-                ]
-            )
-            for plane in cache.layer(layer)
-        )
-        destination.update(keys, values, layer)
+    width, new, padded = transcript.request.input_ids.shape[1], transcript.width - 1, []
+    for row in rows:
+        if row.entries is None:
+            raise row.error or RuntimeError("the row's cache was not kept")
+        padded.append(F.pad(row.entries[:, :, : row.prompt_length + new], (0, 0, width - row.prompt_length, 0)))
+        row.entries = None
+    for layer in range(len(padded[0]) // 2):
+        destination.update(*(torch.stack([row[2 * layer + side] for row in padded]) for side in (0, 1)), layer)
     return destination
 
 
-def make_output(transcript: Transcript, cache: KVCache, config: Any, model_kwargs: dict[str, Any]) -> Any:
+def make_output(transcript: Transcript, rows: list[Sequence], config: Any, model_kwargs: dict[str, Any]) -> Any:
     sequences = transcript.sequences(slice(None), transcript.width)
     if not config.return_dict_in_generate:
         return sequences
@@ -171,5 +168,5 @@ def make_output(transcript: Transcript, cache: KVCache, config: Any, model_kwarg
         sequences=sequences,
         scores=tuple(transcript.scores) if request.keep_scores else None,
         logits=tuple(transcript.logits) if request.keep_logits else None,
-        cache=None if destination is None else _exported_cache(transcript, cache, destination),
+        cache=None if destination is None else _exported_cache(transcript, rows, destination),
     )

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from .tree import HostTree
-from .verifier import RowReport
+from ..core.report import RowReport
+from ..core.tree import HostTree
 
 SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
 _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now

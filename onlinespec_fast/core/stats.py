@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .verifier import RowReport
+from .report import RowReport
 
 _MAX_CHUNKS = 512
 

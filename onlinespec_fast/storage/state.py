@@ -103,15 +103,14 @@ class StateFolder:
         return read_state(self.folder, model) if is_state_folder(self.folder) else None
 
     def write(self, model: Any, contents: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        """`tensors` are contiguous, on the host, and share no memory."""
         # safetensors writes through a temporary file of its own naming, which a kill would leave lying about.
         staging, name = self.folder / _STAGING, f"tensors-{uuid.uuid4().hex}.safetensors"
         manifest = {"format": FORMAT, "version": VERSION, "model": model_identity(model), "file": name, **contents}
         try:
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
-            save_file(
-                {key: each.detach().to("cpu", copy=True).contiguous() for key, each in tensors.items()}, staging / name
-            )
+            save_file(dict(tensors), staging / name)
             manifest = json.loads(json.dumps(manifest | {"sha256": sha256(staging / name)}))  # as it will be read back
             (staging / _MANIFEST).write_text(json.dumps(manifest | {"digest": _digest(manifest)}, indent=1))
             for file in (name, _MANIFEST):

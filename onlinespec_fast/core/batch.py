@@ -1,0 +1,52 @@
+"""One round's view of some sequences, as device tensors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import KVCache, Sampling
+from onlinespec_kernels.paging import locate
+
+from .sequence import Sequence
+from .tree import Tree
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Every batch of the same number of rows has the same tensors, so that recorded regions stay valid.
+
+    Rows past the sequences only fill that number. They are empty, and what they write goes to a spare page.
+    """
+
+    sequences: list[Sequence]
+    cache: KVCache  # the target's, with each row's length and page table
+    text: Tensor  # [pages, page size]
+    features: Tensor  # [pages, page size, taps * hidden], for the cached tokens
+    roots: Tensor  # [rows]: each row's newest token
+    ends: Tensor  # [rows]: the cache length at which a row stops advancing
+    learns: Tensor  # float32 [rows]: 1 where a row may be learned from
+    sampling: Sampling
+    tree: Tree
+
+    @property
+    def rows(self) -> int:
+        return self.tree.tokens.shape[0]
+
+    @property
+    def nodes(self) -> int:
+        return self.tree.tokens.shape[1]
+
+    @property
+    def lengths(self) -> Tensor:
+        return self.cache.lengths
+
+    @property
+    def table(self) -> Tensor:
+        assert self.cache.table is not None
+        return self.cache.table
+
+    def span(self, starts: Tensor, width: int, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The index of `width` positions from each row's start, into `text` or `features`."""
+        positions = starts[:, None] + torch.arange(width, device=starts.device)
+        return locate(self.table[rows], positions, self.text.shape[1])

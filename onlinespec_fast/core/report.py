@@ -1,0 +1,33 @@
+"""What the host learns of a round."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .tree import HostTree
+
+
+class RowReport(NamedTuple):
+    """One row's round, on the host."""
+
+    emitted: list[int]
+    path: list[int]  # the node after which each emitted token came
+    failed: bool  # the logits after the last emitted token were unusable
+    draft: HostTree  # all of it, verified or not
+    top_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node
+    top_logprobs: np.ndarray
+
+    @property
+    def nodes(self) -> int:
+        return len(self.top_ids)
+
+    @property
+    def verified(self) -> HostTree:
+        return HostTree(*(field[: self.nodes] for field in self.draft))
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the last token corrected a draft, rather than followed the end of one."""
+        tokens, parents, _ = self.verified
+        drafts = tokens[parents == self.path[-1]].tolist() if self.path else []
+        return bool(drafts) and self.emitted[-1] not in drafts

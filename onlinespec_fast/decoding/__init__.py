@@ -1,0 +1,1 @@
+"""The scheduler, the pages that it hands out, and the round."""

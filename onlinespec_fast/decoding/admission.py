@@ -1,0 +1,101 @@
+"""Who gets pages: a sequence that starts, one that grows, and what gives way when they run out."""
+
+import time
+
+from ..core.sequence import Sequence
+from .decoder import Decoder
+from .prefixes import Prefixes, shared_length
+
+_LEADERS = 8  # how many of the latest sequences a new one is compared with; older ones are found in the prefix cache
+_WORTH_WAITING = 16  # tokens; for fewer, computing them twice is cheaper than another pass
+
+
+class Admission:
+    def __init__(self, decoder: Decoder, prefixes: Prefixes) -> None:
+        self._decoder, self._pages, self._prefixes = decoder, decoder.pages, prefixes
+
+    def _may_follow(self, sequence: Sequence, other: Sequence) -> bool:
+        if not other.pages or other.error is not None:
+            return False
+        is_current = self._prefixes.is_current
+        return other.call == sequence.call or (other.learn and is_current(other) and is_current(sequence))
+
+    def _known_prefix(self, sequence: Sequence, running: list[Sequence]) -> tuple[int, list[int]]:
+        """The longest start of its text that has been computed, and the pages that hold it.
+
+        If another sequence is about to compute much more of it, that becomes its leader.
+        """
+        others, sequence.leader = [*filter(None, [sequence.leader]), *running[-_LEADERS:]], None
+        if not sequence.reuses:
+            return 0, []
+        length, pages = self._prefixes.match(sequence)
+        promised, leader = 0, None
+        for other in (other for other in others if self._may_follow(sequence, other)):
+            shared = min(shared_length(sequence.tokens, other.tokens), sequence.length, other.length)
+            if min(shared, other.cached) > length:
+                length, pages = min(shared, other.cached), other.pages
+            if shared > promised:
+                promised, leader = shared, other
+        if promised >= length + _WORTH_WAITING:
+            sequence.leader = leader
+        return length, pages
+
+    def _take_page(self) -> int | None:
+        while (page := self._pages.take()) is None and self._prefixes.evict():
+            pass
+        return page
+
+    def grow(self, sequence: Sequence) -> bool:
+        """Gives it room for its next round, at the expense of the prefix cache alone. Returns whether that worked."""
+        needed = self._pages.needed_for(len(sequence.tokens))
+        while len(sequence.pages) < needed <= self._pages.per_row and (page := self._take_page()) is not None:
+            sequence.pages.append(page)
+        return len(sequence.pages) >= needed
+
+    def admit(self, sequence: Sequence, running: list[Sequence]) -> bool:
+        """Gives a waiting sequence its pages. Returns False if there are too few, or if it has a leader to wait for."""
+        pages, (length, source) = self._pages, self._known_prefix(sequence, running)
+        if sequence.leader is not None:
+            return False
+        # The page of the last known token is copied. The text goes on in it, and a drafter writes that token's slot.
+        held = source[: -(-length // pages.size)]
+        pages.share(held)
+        # A page is left for each running sequence to grow into, or the newcomer would soon be put out again.
+        wanted = pages.needed_for(len(sequence.tokens)) - len(held[:-1]) + len(running)
+        fits = not running or pages.available >= wanted or pages.available + self._prefixes.idle_pages >= wanted
+        if not fits or (own := self._take_page()) is None:
+            pages.release(held)
+            return False
+        if held:
+            pages.copy(held[-1], own)
+            pages.release(held[-1:])
+        sequence.pages, sequence.cached = [*held[:-1], own], length
+        if not self.grow(sequence):
+            self._free(sequence)
+            return False
+        self._decoder.admit(sequence)
+        sequence.waited_seconds += time.perf_counter() - sequence.queued_at
+        return True
+
+    def _free(self, sequence: Sequence) -> None:
+        pages, sequence.pages, sequence.cached = sequence.pages, [], 0
+        self._pages.release(pages)
+
+    def release(self, sequence: Sequence) -> None:
+        """Takes its pages back. Unless it has finished, it waits again, and will be recomputed."""
+        if sequence.pages:
+            if sequence.error is None:
+                self._prefixes.keep(sequence)
+            self._free(sequence)
+            sequence.queued_at = time.perf_counter()
+        self._decoder.drafter.release(sequence)
+
+    def start_over(self, sequences: list[Sequence]) -> None:
+        """Takes every page back without trusting any count, and leaves all sequences waiting."""
+        for sequence in sequences:
+            if sequence.pages:
+                sequence.queued_at = time.perf_counter()
+            sequence.pages, sequence.cached, sequence.leader, sequence.weights_epoch = [], 0, None, None
+            self._decoder.drafter.release(sequence)
+        self._prefixes.forget()
+        self._pages.release_all()

@@ -1,0 +1,224 @@
+"""The work that a step does on the device: a pass of prefill, and the round."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import KVCache, Verdict
+from onlinespec_kernels.paging import gather_rows
+from onlinespec_kernels.verify import NO_DISTRIBUTION
+
+from ..core.batch import Batch
+from ..core.report import RowReport
+from ..core.sequence import Scored, Sequence
+from ..core.tree import HostTree
+from ..drafters import Drafter
+from ..drafters.base import Draft
+from ..drafters.student import CATCH_UP_WIDTHS
+from ..learners.learning import Learning
+from ..runtime.graphs import Graphs
+from ..runtime.profiling import Stopwatch, phase
+from ..targets import Target
+from .batches import Batches, bucket
+from .controller import SIZES, Controller
+from .pages import HEADROOM, Pages
+from .verifier import Results, Verifier, keep_path
+
+_LEAST_FALLBACK_NODES = 4
+
+
+@dataclass
+class _Outcome:
+    """A round as the controller hears of it. That waits until the next, by when callers have made their choices."""
+
+    fallbacks: dict[int, HostTree | None]  # for every sequence of the round, by number
+    times: tuple[float, float] | None
+    reports: dict[int, RowReport] = field(default_factory=dict)
+
+
+class Decoder:
+    def __init__(
+        self,
+        target: Target,
+        drafter: Drafter,
+        learning: Learning,
+        graphs: Graphs,
+        nodes: int | None,
+        memory_limit: int | None,
+    ) -> None:
+        """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
+        self.target, self.drafter, self.graphs, self._learning = target, drafter, graphs, learning
+        self._taps, width = tuple(drafter.taps), len(drafter.taps) * target.hidden_size
+        token_bytes = target.entry_shape.nbytes + drafter.token_bytes + width * target.dtype.itemsize + 8
+        self.pages = pages = Pages(target.device, token_bytes, memory_limit, target.max_positions)
+        self._entries, self.text = pages.cache_entries(target.entry_shape), pages.store((pages.size,), torch.int64)
+        self.features = pages.store((pages.size, width), target.dtype)
+        target.allocate(pages.capacity)
+        drafter.allocate(pages)
+
+        self._fallback = drafter.fallback or Drafter()
+        self.controller: Controller | None = None
+        if nodes is None and drafter.max_nodes > 1:
+            self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
+        widest = None if self.controller else nodes or 1
+        self.batches = Batches(pages, widest, self._entries, self.text, self.features)
+        self.verifier, self._stopwatch = Verifier(target, self._taps), Stopwatch(target.device)
+        self._outcome = _Outcome({}, None)
+
+    def round(self, sequences: list[Sequence]) -> None:
+        """Draft, verify, commit, report: one target pass, after which each sequence is at least a token longer."""
+        controller, watch, regions = self.controller, self._stopwatch, len(self.graphs)
+        self._learning.swap()
+        self._tell_controller()
+        batch, longest = self.batches.load(sequences), max(each.length for each in sequences)
+        self.target.cover(longest + HEADROOM)
+
+        # Choose a drafter and a size. A fallback drafts twice the size, to show whether a larger tree would pay.
+        full = controller is None or controller.start(batch.rows, longest)
+        drafter = self.drafter.choose() if full else self._fallback
+        most = min(batch.nodes, drafter.max_nodes)
+        nodes = most if controller is None else controller.size(most)
+        budget = batch.nodes if full else max(2 * nodes, _LEAST_FALLBACK_NODES)
+        results, shares_device = self.verifier.results(batch, nodes), self._learning.is_competing
+
+        watch.mark(0)
+        draft = self._draft(batch, drafter, budget)
+        watch.mark(1)
+        self._verify(batch, results, draft.probs)
+        watch.mark(2)
+        self._roll_back(batch, results)
+        # Copied ahead of the read, which waits for the device, because other threads will look at them.
+        kept = {
+            row: (results.logits[row].clone(), results.features[row].clone())
+            for row, sequence in enumerate(sequences)
+            if sequence.caller_chooses
+        }
+        reports = self._read(batch, results)
+
+        times = watch.seconds(0, 1), watch.seconds(1, 2)
+        is_typical = len(self.graphs) == regions and not shares_device and not self._learning.is_competing
+        fallbacks = {each.number: draft.fallback[row] if draft.fallback else None for row, each in enumerate(sequences)}
+        self._outcome = _Outcome(fallbacks, times if is_typical else None)
+        for row, (sequence, report) in enumerate(zip(sequences, reports, strict=True)):
+            sequence.tally.draft_seconds += times[0] / len(sequences)
+            sequence.tally.verify_seconds += times[1] / len(sequences)
+            if sequence.error is not None:  # the user's drafter has raised on this text
+                continue
+            if sequence.caller_chooses:
+                sequence.scored = Scored(report, *kept[row], len(sequence.tokens), sequence.padding is not None)
+            else:
+                self._accept(sequence, report)
+
+    def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
+        with phase("draft"):
+            draft = drafter.prepare(batch, budget)
+            key = ("draft", batch.rows, draft.key)
+            self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
+            # A row that only reads padding drafts that padding, so as not to hold back the rest of its call.
+            for row, sequence in enumerate(batch.sequences):
+                if sequence.padding is not None:
+                    batch.tree.tokens[row, 1:] = sequence.padding
+                    batch.tree.parents[row] = torch.arange(-1, batch.nodes - 1)
+        return draft
+
+    def _verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
+        with phase("verify"):
+            key = ("verify", batch.rows, results.nodes, id(draft_probs))
+            self.graphs.run(key, partial(self.verifier.verify, batch, results, draft_probs), self.target.capturable)
+
+    def _roll_back(self, batch: Batch, results: Results) -> None:
+        with phase("rollback"):
+            self.graphs.run(("rollback", batch.rows, results.nodes), partial(self.verifier.roll_back, batch, results))
+
+    def _read(self, batch: Batch, results: Results) -> list[RowReport]:
+        return self.verifier.read(batch, results)
+
+    def _accept(self, sequence: Sequence, report: RowReport, is_padding: bool = False) -> None:
+        """Tells everyone of a path that the sequence's pages already hold, if it has any."""
+        sequence.append(report.emitted)
+        if sequence.pages:
+            sequence.cached = sequence.length
+        if report.failed and not sequence.finished:
+            sequence.error = FloatingPointError(NO_DISTRIBUTION)
+        if is_padding:
+            return
+        if sequence.labels is not None:
+            sequence.labels.add(report)
+        if sequence.pages:
+            self.drafter.observe(sequence, report)
+        sequence.tally.add_round(report, sequence.temperature, self.target.vocabulary)
+        if report.emitted and sequence.number in self._outcome.fallbacks:
+            self._outcome.reports[sequence.number] = report
+
+    def _tell_controller(self) -> None:
+        outcome, self._outcome = self._outcome, _Outcome({}, None)
+        if self.controller is not None and outcome.reports:
+            fallbacks = [tree for number in outcome.reports if (tree := outcome.fallbacks[number]) is not None]
+            self.controller.record(list(outcome.reports.values()), fallbacks or None, outcome.times)
+
+    def accept_choice(self, sequence: Sequence) -> None:
+        """Finishes a round for a sequence whose caller has chosen its path."""
+        scored = sequence.scored
+        assert scored is not None
+        assert scored.chosen is not None
+        if len(sequence.tokens) == scored.length:  # else an interrupted step has done it
+            path, emitted = scored.chosen.path, scored.chosen.emitted
+            if sequence.pages:
+                cache, features = self._cache_of([sequence]), scored.features[None]
+                gap = [-1] * (features.shape[1] - len(path))
+                verdict = Verdict(cache.lengths.new_tensor([[len(path), 0, *path, *gap, *emitted, *gap]]))
+                keep_path(verdict, cache, cache.lengths + len(path), self.text, self.features, features)
+            self._accept(sequence, scored.chosen, scored.is_padding)
+        sequence.scored = None
+
+    def _cache_of(self, sequences: list[Sequence]) -> KVCache:
+        table = self.pages.table([each.pages for each in sequences])
+        return KVCache(self._entries, table.new_tensor([each.cached for each in sequences]), table)
+
+    def admit(self, sequence: Sequence) -> None:
+        """Takes up a sequence that has been given its pages."""
+        slots = self.pages.slots([(sequence.pages, sequence.cached, len(sequence.tokens))])
+        self.text.view(-1)[slots] = slots.new_tensor(sequence.tokens[sequence.cached :])
+        self.drafter.admit(sequence)
+
+    def prefill(self, sizes: dict[Sequence, int]) -> None:
+        """Caches so many more tokens of each sequence, in one pass."""
+        with phase("prefill"):
+            slots = self.pages.slots((each.pages, each.cached, each.cached + size) for each, size in sizes.items())
+            features = self.features.new_empty(len(slots), self.features.shape[2])
+            self.target.cover(max(each.cached + size for each, size in sizes.items()))
+            tokens, cache = self.text.view(-1)[slots], self._cache_of(list(sizes))
+            self.target.prefill(tokens, list(sizes.values()), cache, self._taps, features)
+            self.features.flatten(0, 1)[slots] = features
+        for sequence, size in sizes.items():
+            sequence.cached += size
+
+    def hand_over(self, sequence: Sequence) -> None:
+        """Copies what a finished sequence's caller wants out of its pages."""
+        generated = len(sequence.tokens) - sequence.prompt_length
+        if sequence.labels is not None and generated:
+            features = self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, 0, sequence.length)])]
+            sequence.episode = sequence.labels.episode(sequence.tokens, generated, features, sequence.temperature)
+        if sequence.wants_entries:
+            table = self.pages.table([sequence.pages])
+            sequence.entries = torch.cat([gather_rows(plane, table, sequence.length) for plane in self._entries])
+
+    def warm_up(self, rows: int, length: int) -> None:
+        """Records every region that up to this many rows will use. They run on the spare page, and nothing is read."""
+        self.target.cover(length + HEADROOM)
+        for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
+            for drafter in [*self.drafter.choices, *[self._fallback] * (self.controller is not None)]:
+                for width in CATCH_UP_WIDTHS:
+                    blanks = [Sequence([0] * (width + 1), max_new_tokens=0, learn=False) for _ in range(count)]
+                    batch = self.batches.load(blanks)
+                    for blank in blanks:
+                        drafter.admit(blank)
+                    draft = self._draft(batch, drafter, batch.nodes)
+                    for blank in blanks:
+                        drafter.release(blank)
+                most = min(batch.nodes, drafter.max_nodes)
+                for nodes in [size for size in SIZES if size <= most][::-1] if self.controller else [most]:
+                    self._verify(batch, results := self.verifier.results(batch, nodes), draft.probs)
+                    self._roll_back(batch, results)

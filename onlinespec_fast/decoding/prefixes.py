@@ -1,0 +1,126 @@
+"""Keeps the pages of earlier texts, so that a prompt which starts alike need not be computed again."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, insort
+from collections import OrderedDict
+from collections.abc import Hashable
+from itertools import takewhile
+from operator import attrgetter, eq
+
+from ..core.sequence import Sequence
+from .pages import Pages
+from .weight_stamps import WriteCounts
+
+_SPARE_TOKENS = 2**14  # by default, what is kept besides room for the longest text so far
+_UNSTAMPED = "unstamped"
+_tokens_of = attrgetter("tokens")
+
+
+def shared_length(first: list[int], second: list[int]) -> int:
+    return sum(takewhile(bool, map(eq, first, second)))
+
+
+class _Node:
+    """A page and its tokens, after those of the nodes above it. Only a full page has children."""
+
+    def __init__(self, tokens: list[int], page: int) -> None:
+        self.tokens, self.page = tokens, page
+        self.children: list[_Node] = []  # sorted by their tokens
+
+    def nearest(self, tokens: list[int]) -> tuple[_Node, int]:
+        """The child with the longest start in common with `tokens`, and that length, which is 0 if there is none."""
+        place = bisect_left(self.children, tokens, key=_tokens_of)
+        found = [(child, shared_length(child.tokens, tokens)) for child in self.children[max(place - 1, 0) : place + 1]]
+        return max(found, key=lambda pair: pair[1], default=(self, 0))
+
+
+class Prefixes:
+    """A tree of pages, from which the least recently used go first.
+
+    An epoch lasts while the weights' stamp stays the same. A sequence is given the epoch in which it starts, and
+    may read from the tree and add to it only while that epoch lasts.
+    """
+
+    def __init__(self, pages: Pages, stamps: WriteCounts | None, fills_pages: bool) -> None:
+        """With `fills_pages` it keeps all that the pages have room for."""
+        self._pages, self.stamps, self._fills_pages = pages, stamps, fills_pages
+        self._root, self._longest = _Node([], 0), 0
+        self._parents: OrderedDict[_Node, _Node] = OrderedDict()  # by last use; a node always follows its children
+        self._epoch, self._writes = object(), 0
+        self._stamp: Hashable = None
+
+    def __len__(self) -> int:
+        return len(self._parents)
+
+    @property
+    def idle_pages(self) -> int:
+        """How many pages would be free without it."""
+        return sum(self._pages.users(node.page) == 1 for node in self._parents)
+
+    def check_weights(self, sequences: list[Sequence]) -> None:
+        """Gives an epoch to those that have none. One stamp, taken after they arrived, serves them all."""
+        new = [each for each in sequences if each.weights_epoch is None]
+        worth_it = self.stamps is not None and any(each.length >= self.stamps.least_tokens for each in new)
+        if self.stamps is not None and worth_it and (stamp := self.stamps.stamp()) != self._stamp:
+            self.forget()
+            self._stamp, self._writes = stamp, self.stamps.writes()
+        for sequence in new:
+            sequence.weights_epoch = self._epoch if worth_it else _UNSTAMPED
+
+    def is_current(self, sequence: Sequence) -> bool:
+        return sequence.weights_epoch is self._epoch
+
+    def match(self, sequence: Sequence) -> tuple[int, list[int]]:
+        """How many of the tokens that the sequence must cache are held, and their pages."""
+        node, path, length, size = self._root, list[_Node](), 0, self._pages.size
+        while self.is_current(sequence) and length == len(path) * size:
+            node, shared = node.nearest(sequence.tokens[length : min(length + size, sequence.length)])
+            if not shared:
+                break
+            path.append(node)
+            length += shared
+        if sequence.learn:
+            self._touch(path)
+        return length, [node.page for node in path]
+
+    def keep(self, sequence: Sequence) -> None:
+        """Adds what the sequence has cached. It may go on writing its last page, past what the tree counts on."""
+        if not (sequence.learn and self.is_current(sequence) and self.stamps and self.stamps.writes() == self._writes):
+            return
+        parent, path, size = self._root, [], self._pages.size
+        for start, page in zip(range(0, sequence.cached, size), sequence.pages, strict=False):
+            tokens = sequence.tokens[start : min(start + size, sequence.cached)]
+            node, shared = parent.nearest(tokens)
+            if shared < len(tokens):
+                if 0 < shared == len(node.tokens):  # a page that was kept while it was still filling
+                    self._remove(node)
+                node = _Node(tokens, page)
+                self._pages.share([page])
+                insort(parent.children, node, key=_tokens_of)
+                self._parents[node] = parent
+            path.append(parent := node)
+        self._touch(path)
+        self._longest = max(self._longest, len(path))
+        while not self._fills_pages and len(self) > self._longest + _SPARE_TOKENS // size:
+            self.evict()
+
+    def _touch(self, path: list[_Node]) -> None:
+        for node in reversed(path):
+            self._parents.move_to_end(node)
+
+    def _remove(self, node: _Node) -> None:
+        self._parents.pop(node).children.remove(node)
+        self._pages.release([node.page])
+
+    def evict(self) -> bool:
+        """Lets go of the least recently used page. Returns False if it holds none."""
+        if not self._parents:
+            return False
+        self._remove(next(iter(self._parents)))
+        return True
+
+    def forget(self) -> None:
+        """Lets go of every page, and starts an epoch."""
+        self._pages.release(node.page for node in self._parents)
+        self._root, self._parents, self._epoch, self._stamp = _Node([], 0), OrderedDict(), object(), None

@@ -1,0 +1,96 @@
+"""The target's half of a round, as two regions, and the one report that the host reads back."""
+
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import KVCache, Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
+from onlinespec_kernels.append_path import append_path
+
+from ..core.batch import Batch
+from ..core.report import RowReport
+from ..core.tree import HostTree
+from ..runtime.memory import Buffers
+from ..targets import Target
+
+TOP_TOKENS = 8  # how much of the target's distribution is kept as feedback
+
+
+class Results(NamedTuple):
+    """Where a pass over some rows and nodes leaves what it finds."""
+
+    logits: Tensor  # [rows, nodes, vocabulary]
+    features: Tensor  # [rows, nodes, taps * hidden]
+    verdict: Verdict
+    report: Tensor  # int64 [rows, sum of `widths`]
+    widths: list[int]
+
+    @property
+    def nodes(self) -> int:
+        return self.logits.shape[1]
+
+
+def keep_path(
+    verdict: Verdict, cache: KVCache, ends: Tensor, text: Tensor, features: Tensor, node_features: Tensor
+) -> Tensor:
+    """Keeps the accepted path's text, features and cache entries. Returns how far each row has advanced."""
+    counts = append_path(verdict, cache.lengths, ends, text, features, node_features, cache.table)
+    cache.commit(verdict.path, counts)
+    return counts
+
+
+class Verifier:
+    def __init__(self, target: Target, taps: tuple[int, ...]) -> None:
+        self._target, self._taps = target, taps
+        self.top = min(TOP_TOKENS, target.vocabulary)
+        dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int64
+        self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
+        self._results: dict[tuple[int, int], Results] = {}
+
+    def results(self, batch: Batch, nodes: int) -> Results:
+        if (batch.rows, nodes) not in self._results:
+            widths = [1, 2 + 2 * nodes, batch.nodes, batch.nodes, nodes * self.top, batch.nodes, nodes * self.top]
+            shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (widths[1],), (sum(widths),)
+            logits, features, verdict, report = (
+                buffers.take(batch.rows, *shape) for buffers, shape in zip(self._buffers, shapes, strict=True)
+            )
+            self._results[batch.rows, nodes] = Results(logits, features, Verdict(verdict), report, widths)
+        return self._results[batch.rows, nodes]
+
+    def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
+        """Scores the tree's first nodes and finds the accepted path."""
+        logits, features, nodes = results.logits, results.features, results.nodes
+        tokens, parents, _ = batch.tree.part(batch.rows, nodes)
+        tokens[:, 0] = batch.roots  # the root is not the drafter's to choose
+        ancestors = tree_ancestors(parents)
+        self._target.forward(tokens, batch.cache, ancestors, taps=self._taps, features=features, logits=logits)
+        if draft_probs is None or nodes == 1:
+            verdict = verify_tree(logits, tokens, parents, batch.sampling, batch.lengths)
+        else:
+            verdict = verify_chain(logits, tokens, draft_probs[:, : nodes - 1], batch.sampling, batch.lengths)
+        results.verdict.packed.copy_(verdict.packed)
+
+    def roll_back(self, batch: Batch, results: Results) -> None:
+        """Drops all but the accepted path, and packs the report."""
+        counts = keep_path(results.verdict, batch.cache, batch.ends, batch.text, batch.features, results.features)
+        tokens, parents, probabilities = batch.tree
+        top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self.top)
+        floats = torch.cat([probabilities, top_logprobs.view(batch.rows, -1)], 1).double().view(torch.int64)
+        fields = [counts[:, None], results.verdict.packed, tokens, parents, top_ids.view(batch.rows, -1), floats]
+        torch.cat(fields, 1, out=results.report)
+
+    def read(self, batch: Batch, results: Results) -> list[RowReport]:
+        """The round's one transfer to the host."""
+        packed, nodes = results.report.to("cpu", copy=True).numpy(), results.nodes
+        bounds = [0, *accumulate(results.widths)]
+        fields = (packed[: len(batch.sequences), start:end] for start, end in pairwise(bounds))
+        reports = []
+        for (count,), verdict, tokens, parents, top_ids, *floats in zip(*fields, strict=True):
+            probabilities, top_logprobs = (field.view(np.float64).astype(np.float32) for field in floats)
+            path, emitted = verdict[2:].reshape(2, nodes)[:, :count].tolist()
+            top = top_ids.reshape(nodes, -1), top_logprobs.reshape(nodes, -1)
+            reports.append(RowReport(emitted, path, bool(verdict[1]), HostTree(tokens, parents, probabilities), *top))
+        return reports

@@ -1,0 +1,67 @@
+"""Tells whether a model's weights are still those from which a cached prefix was computed."""
+
+from collections.abc import Hashable
+
+import torch
+
+from onlinespec_kernels.backend import backend_for, instruction_set
+from onlinespec_kernels.checksum import checksum
+
+from ..runtime.graphs import Graphs
+from ..targets import FusedTarget, Target
+
+# How many tokens take as long to prefill as the weights take to read, with a margin. Only AVX2's is measured.
+_WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx512": 24, "amx": 128, "triton": 256}
+
+
+class WriteCounts:
+    """Sees the writes that torch counts, which leaves out those made through `.data`. It costs next to nothing."""
+
+    least_tokens = 1  # a shorter prompt is not worth a stamp
+
+    def __init__(self, target: Target) -> None:
+        self._weights = [weight for weight in target.model.parameters() if not weight.is_inference()]
+
+    def writes(self) -> int:
+        return sum(weight._version for weight in self._weights)
+
+    def record(self) -> None:
+        """Does a stamp's work on the device, without reading its result."""
+
+    def stamp(self) -> Hashable:
+        return self.writes()
+
+
+class Checksums(WriteCounts):
+    """Reads every weight, and so sees any write that changes a tensor's 32-bit checksum."""
+
+    def __init__(self, target: Target, graphs: Graphs, least_tokens: int) -> None:
+        super().__init__(target)
+        weights = (weight.detach().view(-1) for weight in target.model.parameters())
+        self._pieces, self._graphs = [piece for weight in weights for piece in weight.split(2**30)], graphs
+        self._sums = torch.zeros(len(self._pieces), 1, dtype=torch.int64, device=target.device)
+        self.least_tokens = least_tokens
+
+    def _compute(self) -> None:
+        for piece, out in zip(self._pieces, self._sums, strict=True):
+            checksum(piece, out)
+
+    def record(self) -> None:
+        self._graphs.run(("checksums",), self._compute)
+
+    def stamp(self) -> Hashable:
+        self.record()
+        return self.writes(), self._sums.cpu().numpy().tobytes()
+
+
+def make_stamps(target: Target, reuse: bool | None, graphs: Graphs) -> WriteCounts | None:
+    """For the engine's `reuse_prefix`. None if no prefix may outlive its call."""
+    # Adapters and hooks can change what a model computes without touching a weight.
+    if reuse is False or not isinstance(target, FusedTarget):
+        return None
+    if reuse:
+        return WriteCounts(target)
+    backend = backend_for(target.embedding)
+    if backend == "reference" or not all(weight.is_contiguous() for weight in target.model.parameters()):
+        return None
+    return Checksums(target, graphs, _WORTH_A_CHECKSUM[instruction_set() if backend == "native" else backend])

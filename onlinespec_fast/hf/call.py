@@ -1,0 +1,127 @@
+"""One call to `generate` while it is served: its sequences, and the caller's own code around them.
+
+Logits processors, stopping criteria and streamers run in the caller's thread and never inside a step. So they can
+be slow or raise without touching other calls, whose threads go on stepping.
+"""
+
+import time
+from collections.abc import Iterable
+
+import torch
+
+from ..core.feedback import Labels
+from ..core.sequence import Sequence
+from ..core.stats import Tally
+from ..speculator import Speculator
+from . import host_walk
+from .request import Request
+from .transcript import Transcript
+
+
+def _draw_seed(seed: int | None) -> int:
+    """A call's own seed gives what `torch.manual_seed` would, without touching the global generator."""
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    return int(torch.randint(2**62, (), generator=generator, device="cpu"))
+
+
+class Call:
+    def __init__(self, speculator: Speculator, request: Request, tally: Tally) -> None:
+        """Unsupported is raised, if at all, before the caller can have seen any effect."""
+        started, decoder = time.perf_counter(), speculator.decoder
+        decoder.target.check(request.prompts, request.max_new_tokens)
+        if decoder.pages.needed_for(longest := max(map(len, request.prompts))) > decoder.pages.per_row:
+            raise decoder.pages.shortage(longest)
+        self.speculator, self.request, self.tally, self.transcript = speculator, request, tally, Transcript(request)
+        seed, call = _draw_seed(request.seed) if request.temperature else 0, object()
+        self.sequences = [
+            Sequence(
+                list(prompt),
+                request.max_new_tokens,
+                frozenset() if request.lockstep else request.eos_ids,
+                request.temperature,
+                request.top_k,
+                request.top_p,
+                seed + row,
+                request.learn,
+                caller_chooses=request.processors is not None,
+                wants_entries=request.returns_cache,
+                prefill_chunk=request.prefill_chunk,
+                labels=Labels() if request.learn and speculator.learning.wants_episodes else None,
+                tally=tally,
+                call=call,
+                queued_at=started,
+            )
+            for row, prompt in enumerate(request.prompts)
+        ]
+        self._seen = [len(prompt) for prompt in request.prompts]  # how much of each sequence the transcript has had
+        self._deadline_from = request.timer and request.timer.initial_timestamp
+        self.has_ended = False
+        tally.decode_seconds += time.perf_counter() - started
+
+    def start(self) -> None:
+        if self.request.streamer is not None:
+            self.request.streamer.put(self.request.input_ids.cpu())
+        self.speculator.scheduler.add(self.sequences)
+
+    def cancel(self) -> None:
+        """Does nothing to a call that has ended."""
+        self.speculator.cancel(self.sequences)
+
+    def _groups_to_walk(self) -> list[slice]:
+        waiting = [each.awaits_choice and not each.stopped for each in self.sequences]
+        if self.request.lockstep:
+            return [slice(0, len(waiting))] if all(waiting) else []
+        return [slice(row, row + 1) for row, waits in enumerate(waiting) if waits]
+
+    def needs_caller(self) -> bool:
+        sequences, request = self.sequences, self.request
+        if all(each.done for each in sequences) or any(each.error and not each.stopped for each in sequences):
+            return True
+        if request.processors is not None:
+            return bool(self._groups_to_walk())
+        is_watched = request.criteria or request.streamer is not None
+        return bool(is_watched) and any(len(s.tokens) > seen for s, seen in zip(sequences, self._seen, strict=True))
+
+    @torch.no_grad()
+    def attend(self) -> None:
+        """Shows the caller's code what is new, and passes on what that decides."""
+        request, transcript, sequences = self.request, self.transcript, self.sequences
+        # Read first: the tokens that came before an error or an end are then certain to be seen below.
+        errors, are_done = [each.error for each in sequences], all(each.done for each in sequences)
+        if request.timer is not None:  # time spent waiting for pages is not generation
+            request.timer.initial_timestamp = self._deadline_from + max(each.waited_seconds for each in sequences)
+        if request.processors is not None:
+            for rows in self._groups_to_walk():
+                host_walk.walk(sequences[rows], rows, transcript)
+        else:
+            for row, sequence in enumerate(sequences):
+                new = sequence.tokens[self._seen[row] :]
+                self._seen[row] += len(new)
+                transcript.extend(row, new)
+            transcript.flush()
+        for row, sequence in enumerate(sequences):
+            if transcript.done or not (request.lockstep or transcript.is_open(row)):
+                sequence.stopped = True
+            elif (error := errors[row]) is not None:
+                raise error
+        if are_done:
+            self._end()
+
+    def _end(self) -> None:
+        if self.request.streamer is not None:
+            self.request.streamer.end()
+        lengths = [len(text[: self.transcript.width]) for text in self.transcript.rows]
+        self.tally.requests += len(lengths)
+        self.tally.tokens += sum(lengths)
+        pairs = zip(self.sequences, lengths, strict=True)
+        self.speculator.conclude(self.tally, [each.episode.until(n) for each, n in pairs if each.episode is not None])
+        for sequence in self.sequences:
+            sequence.episode = None
+        self.has_ended = True
+
+
+def wait_for_any(calls: Iterable[Call]) -> list[Call]:
+    """Steps until some of these started calls need their caller, and returns those."""
+    calls = list(calls)
+    calls[0].speculator.step_until(lambda: any(call.needs_caller() for call in calls))
+    return [call for call in calls if call.needs_caller()]

@@ -1,0 +1,79 @@
+"""Verification on the host, for calls with logits processors or that return scores.
+
+Only the accepted path is walked, so a processor is called once per emitted token, in order, with the
+arguments that `generate` would pass. A stateful one never learns that there was a tree.
+"""
+
+import copy
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import Sampling, verify_tree
+
+from ..core.sequence import Sequence
+from ..core.tree import HostTree
+from .transcript import Transcript
+
+
+def _for_rows(processors: Any, rows: slice) -> Any:
+    """Row-wise processors for some of the rows. Only the repetition penalty knows one row from another."""
+    narrowed = type(processors)(map(copy.copy, processors))
+    for processor in narrowed:
+        if isinstance(getattr(processor, "prompt_ignore_length", None), Tensor):
+            processor.prompt_ignore_length = processor.prompt_ignore_length[rows]
+    return narrowed
+
+
+def _choose(sequences: list[Sequence], scores: Tensor, depth: int) -> list[int]:
+    """The same keyed draw as the kernels make, from scores that are already scaled and filtered."""
+    first, device = sequences[0], scores.device
+    sampling = Sampling.create(len(sequences), device, temperature=float(first.temperature > 0), seed=first.seed)
+    root = torch.zeros_like(sampling.top_k)[:, None]
+    positions = torch.tensor([each.length + depth for each in sequences], device=device)
+    return [tokens[0] for tokens in verify_tree(scores[:, None], root, root - 1, sampling, positions).tolist()]
+
+
+def _children(tree: HostTree) -> dict[tuple[int, int], int]:
+    """The first node for each (parent, token)."""
+    links = list(zip(tree.parents.tolist(), tree.tokens.tolist(), strict=True))
+    return {links[node]: node for node in range(len(links) - 1, 0, -1)}
+
+
+def walk(sequences: list[Sequence], group: slice, transcript: Transcript) -> None:
+    """Chooses a path through the scored trees of neighbouring rows, in step, and extends the transcript as it goes."""
+    request, started, rows = transcript.request, time.perf_counter(), range(len(transcript.rows))[group]
+    trees = [each.scored for each in sequences if each.scored is not None]
+    if len(trees) < len(rows):  # an error has ended one of them
+        return
+    processors = request.processors if len(rows) == len(transcript.rows) else _for_rows(request.processors, group)
+    children = [_children(tree.report.verified) for tree in trees]
+    paths, emitted = ([list[int]() for _ in rows] for _ in range(2))
+    cursors: list[int | None] = [0] * len(rows)
+    while None not in cursors and any(map(transcript.is_open, rows)):
+        input_ids = transcript.sequences(
+            group, max(len(transcript.rows[row]) for row in rows if transcript.is_open(row))
+        )
+        logits = torch.stack([tree.logits[cursor] for tree, cursor in zip(trees, cursors, strict=True)])
+        raw = logits.to(input_ids.device, torch.float32)
+        scores = processors(input_ids, raw)
+        if request.keep_scores:
+            transcript.scores.append(scores)
+        if request.keep_logits:
+            transcript.logits.append(raw)
+        for index, token in enumerate(_choose(sequences, scores.to(logits.device), len(paths[0]))):
+            row, node = rows[index], cursors[index] or 0
+            token = (request.pad_id or 0) if transcript.is_padding(row) else token
+            transcript.extend(row, [token])
+            paths[index].append(node)
+            emitted[index].append(token)
+            cursors[index] = children[index].get((node, token))
+        transcript.flush()
+    for row, sequence, tree, path, tokens in zip(rows, sequences, trees, paths, emitted, strict=True):
+        if request.lockstep and transcript.is_padding(row):  # it goes on reading padding, as in `generate`
+            sequence.padding = request.pad_id or 0
+        sequence.choosing_seconds = time.perf_counter() - started
+        if path:
+            tree.chosen = tree.report._replace(emitted=tokens, path=path, failed=False)

@@ -1,0 +1,74 @@
+"""Many calls from one thread: some are kept in flight, and their results come out in order."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.stats import Tally
+from .call import Call, wait_for_any
+
+Answer = tuple[list[int], Tally]
+_AHEAD = 4  # batches that may be finished or under way behind one slow prompt; an interruption loses no more
+
+
+@dataclass
+class _Place:
+    outcome: Call | Answer | Exception  # a call until it has ended
+
+
+def _attend(place: _Place, call: Call) -> None:
+    try:
+        call.attend()
+    except Exception as error:  # raised in its turn, after the answers before it
+        call.cancel()
+        place.outcome = error
+    if call.has_ended:
+        place.outcome = call.transcript.rows[0][: call.transcript.width], call.tally
+
+
+def answer_in_order(
+    prompts: Iterable[Tensor],
+    batch_size: int,
+    begin: Callable[[Tensor], Call | Answer],
+    serving: Callable[[], AbstractContextManager[None]],
+) -> Generator[Answer, None, None]:
+    """`begin` makes a prompt's call or, if that cannot be speculated, answers it at once. Calls are served inside
+    `serving()`.
+    """
+    places, remaining = deque[_Place](), iter(prompts)
+
+    def in_flight() -> dict[Call, _Place]:
+        return {place.outcome: place for place in places if isinstance(place.outcome, Call)}
+
+    def start_next() -> bool:
+        try:
+            if (input_ids := next(remaining, None)) is not None:
+                places.append(place := _Place(begin(input_ids)))
+                if isinstance(place.outcome, Call):
+                    place.outcome.start()
+        except Exception as error:
+            places.append(_Place(error))
+            return False
+        return input_ids is not None
+
+    has_more = True
+    try:
+        while has_more or places:
+            if places and not isinstance(outcome := places[0].outcome, Call):
+                places.popleft()
+                if isinstance(outcome, Exception):
+                    raise outcome
+                yield outcome
+            elif has_more and len(in_flight()) < batch_size and len(places) < _AHEAD * batch_size:
+                has_more = start_next()
+            else:
+                calls = in_flight()
+                with serving():
+                    for call in wait_for_any(calls):
+                        _attend(calls[call], call)
+    finally:
+        for call in in_flight():
+            call.cancel()

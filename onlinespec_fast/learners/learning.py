@@ -1,0 +1,111 @@
+"""Takes the feedback of finished calls, and decides where it is learned from."""
+
+import threading
+import time
+from contextlib import nullcontext
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..core.feedback import Episode
+from ..core.tensors import nested, section
+from ..drafters import Drafter
+from ..runtime.graphs import Graphs, device_turn
+from ..runtime.profiling import phase
+from ..targets import Target
+from .background import Background, LocalTutor, Tutor
+from .descent import Ogd
+from .trainer import Trainer
+
+
+class Learning:
+    """By default a background thread trains the serving drafter itself, and publishes its weights in place.
+
+    A round may then draft from half-published weights. That costs a draft at worst, since verification trusts none.
+    """
+
+    def __init__(self, learner: Ogd | None, device: torch.device | None, saved: dict[str, Tensor]) -> None:
+        """With `device`, copies of the drafter are trained there. `saved` is an earlier `state_dict`."""
+        if device is not None and learner is None:
+            raise ValueError("learn_on has no effect on a frozen drafter")
+        self.learner, self._device, self._saved = learner, device, saved
+        self.lock = threading.RLock()  # held while weights or optimiser state change
+        self._trainers: list[Trainer] = []
+        self._drafter = Drafter()
+        self._tutor: Tutor | None = None
+        self.background = Background(0, self.lock)
+        self.shares_device = True  # whether learning takes time from decoding
+        self.trains_copy = False
+        self._counted = 0
+
+    @property
+    def trainers(self) -> list[Trainer]:
+        """None are left after an error: their state may be half updated, or on a device that is gone."""
+        return self._trainers if self.background.error is None else []
+
+    @property
+    def wants_episodes(self) -> bool:
+        return self._tutor is not None
+
+    @property
+    def is_competing(self) -> bool:
+        """Whether it is slowing decoding down just now."""
+        return self.shares_device and self.background.is_busy
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self._saved | nested({str(i): trainer.state_dict() for i, trainer in enumerate(self.trainers)})
+
+    def detach(self) -> None:
+        """Lets go of the drafter's tensors, and keeps the optimiser's state for the next `attach`."""
+        self.background.stop()
+        self._saved, self._trainers, self._tutor = self.state_dict(), [], None
+
+    def attach(self, drafter: Drafter, target: Target, graphs: Graphs, version: int) -> None:
+        self._drafter, serving, device = drafter, target.device, self._device
+        if self.learner is None or not drafter.students:
+            return
+        students, turn = drafter.students, partial(device_turn, serving)
+        if device is not None:
+            moved = target.with_matrices_on(device)
+            students = [student.copy_on(moved) for student in students]
+        # On a CPU an update is a few large products, and replaying would only add copies. A copy is trained outside
+        # the serving device's turns, and so must not capture.
+        graphs = graphs if serving.type != "cpu" and device is None else Graphs()
+        self._trainers = [Trainer(each, self.learner, graphs, nullcontext if device else turn) for each in students]
+        for index, trainer in enumerate(self._trainers):
+            trainer.resume(section(self._saved, str(index)))
+            if device not in (None, serving):
+                trainer.take_whole_device()
+        self._saved = {}
+        self.learn_from(LocalTutor(self._trainers, device and serving, version), version, device in (None, serving))
+        self.trains_copy = device is not None
+
+    def learn_from(self, tutor: Tutor, version: int, shares_device: bool) -> Background:
+        """Hands learning to `tutor`. `version` is that of the weights that now draft."""
+        self._tutor, self.shares_device, self.trains_copy = tutor, shares_device, True
+        self.background, self._counted = Background(version, self.lock), version
+        return self.background
+
+    def take(self, episodes: list[Episode], decode_seconds: float) -> float:
+        """Returns the seconds for which the caller had to wait.
+
+        Only a learner without a budget makes it wait: that is asked to learn from every call before the next.
+        """
+        if self._tutor is None or not episodes:
+            return 0.0
+        with phase("learn"):
+            if self.trains_copy or self._trainers[0].learner.budget is not None:
+                self.background.offer(self._tutor, episodes, decode_seconds)
+                return 0.0
+            started = time.perf_counter()
+            self.background.learn(self._tutor, episodes, decode_seconds)
+            return time.perf_counter() - started
+
+    def swap(self) -> None:
+        self.background.swap(self._drafter)
+
+    def new_updates(self) -> int:
+        """The steps that have reached the drafter since this was last asked."""
+        before, self._counted = self._counted, self.background.version
+        return max(self._counted - before, 0)  # a restarted learner goes back to its last save

@@ -1,0 +1,90 @@
+"""Memory that grows without moving, because recorded regions hold its addresses."""
+
+import ctypes
+import math
+import mmap
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+from torch import Tensor
+
+from . import cuda_range
+
+_MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
+_CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
+
+
+def _container_room() -> float:
+    """What the container's limit leaves. Its file cache counts as free, since the system gives that up."""
+    for limit, usage in ((Path("/sys/fs/cgroup", name) for name in names) for names in _CGROUP_FILES):
+        with suppress(OSError, ValueError, KeyError):  # no such group, or a limit of "max"
+            counters = dict(line.split() for line in limit.with_name("memory.stat").read_text().splitlines())
+            files = int(counters["active_file"]) + int(counters["inactive_file"])
+            return int(limit.read_text()) - int(usage.read_text()) + files
+    return math.inf
+
+
+def free_memory(device: torch.device) -> int:
+    """In bytes."""
+    if device.type == "cuda":
+        unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + unused
+    room = min(psutil.virtual_memory().available, _container_room())
+    if sys.platform == "linux" and (addresses := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        room = min(room, (addresses - psutil.Process().memory_info().vms) // 2)  # a reservation counts in full there
+    return int(room)
+
+
+def return_free_memory(device: torch.device) -> None:
+    """Hands what the allocators keep for reuse back to the system."""
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def growth_obstacle(device: torch.device) -> str | None:
+    """Why a Reservation on this device must take all of its memory at once, if it must."""
+    if device.type == "cuda":
+        return cuda_range.obstacle(device)
+    return None if device.type in ("cpu", "meta") else f"{device.type} cannot reserve addresses"
+
+
+class Reservation:
+    """A tensor of zeros whose addresses are set aside at once, and whose memory is taken from the front as needed."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
+        self._row_bytes, self._range = math.prod(shape[1:]) * dtype.itemsize, None
+        size = shape[0] * self._row_bytes
+        if not size or device.type == "meta" or growth_obstacle(device) is not None:
+            self.tensor = torch.zeros(shape, dtype=dtype, device=device)
+            return
+        if device.type == "cuda":
+            self._range = cuda_range.CudaRange(size, device)
+            octets = self._range.as_tensor()
+        else:  # the system backs a page when it is first written
+            octets = torch.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE), dtype=torch.uint8)
+        self.tensor = octets[:size].view(dtype).view(shape)
+
+    def back(self, rows: int) -> bool:
+        """Makes `tensor[:rows]` usable. Returns False if the device has no memory left for that."""
+        return self._range is None or self._range.back(rows * self._row_bytes)
+
+
+class Buffers:
+    """Scratch tensors of any size that share memory. A shape always gets the same addresses.
+
+    A larger shape adds a buffer rather than replacing one. Sizes double, so all of them together stay small.
+    """
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._buffers = [torch.empty(0, dtype=dtype, device=device)]
+
+    def take(self, *shape: int) -> Tensor:
+        size, largest = math.prod(shape), self._buffers[-1]
+        if size > len(largest):
+            self._buffers.append(largest.new_empty(max(size, 2 * len(largest))))
+        return next(buffer for buffer in self._buffers if len(buffer) >= size)[:size].view(shape)

@@ -89,6 +89,10 @@ struct Entries {
   }
 };
 
+static INLINE void prefetch_entry(const char* entry, int64_t bytes) {
+  for (int64_t line = 0; entry && line < bytes; line += 64) __builtin_prefetch(entry + line, 0, 2);
+}
+
 // Returns false if a key lies in no page of the cache.
 template <DType dtype>
 static bool widen_block_as(const View& cache, const PageMap& map, int64_t row, int64_t head, int64_t start,
@@ -97,9 +101,9 @@ static bool widen_block_as(const View& cache, const PageMap& map, int64_t row, i
   float* block = scratch.block;
   Entries entries{cache, map, row, head, start}, ahead{cache, map, row, head, start + kKeyBlock};
   for (int64_t i = 0; i < count; ++i) {
-    const char *source = entries.next(), *later = ahead.next();
+    const char* source = entries.next();
     if (!source) return false;
-    for (int64_t line = 0; later && line < size * item_size(dtype); line += 64) __builtin_prefetch(later + line, 0, 2);
+    prefetch_entry(ahead.next(), size * item_size(dtype));
     widen_as<dtype>(source, block + i * width, size, 0);
   }
   for (int64_t key = std::max(start, visible.tree_start); key < start + count; ++key)
@@ -172,6 +176,18 @@ static bool attend(const AttentionArgs& args, int64_t row, int64_t head, const V
   return true;
 }
 
+#if defined(USE_AVX2)
+#include "few_queries.h"
+#endif
+
+static auto attend_for([[maybe_unused]] const View& query, int count) {
+#if defined(USE_AVX2)
+  static constexpr decltype(&attend<1>) few[kFewQueries] = {attend_few<1>, attend_few<2>, attend_few<3>, attend_few<4>};
+  if (count <= kFewQueries && query.dtype == DType::bf16 && query.shape[3] % (2 * kLanes) == 0) return few[count - 1];
+#endif
+  return count > kLanes ? attend<2> : attend<1>;
+}
+
 static void run_tree_attention(const AttentionArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const AttentionScratch scratch(args, arena);
@@ -193,7 +209,7 @@ static void run_tree_attention(const AttentionArgs& args, const Team& team) {
       widen(args.query.dtype, args.query.at(row, node, head * group + (first + lane) % group), scratch.block, size);
       for (int64_t d = 0; d < size; ++d) scratch.queries[d * tile + lane] = scratch.block[d];
     }
-    if (!(tile == kLanes ? attend<1> : attend<2>)(args, row, head, visible, scratch))
+    if (!attend_for(args.query, count)(args, row, head, visible, scratch))
       return team.fail("tree_attention: a page lies outside the cache");
     for (int lane = 0; lane < count; ++lane) {
       const bool is_padding = visible.last[lane] < 0 && !(visible.slots[0][lane] | visible.slots[1][lane]);

@@ -1,13 +1,14 @@
 """Which implementation runs an operation, and the two doors through which kernels are launched."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.utils._mode_utils import no_dispatch
 
 from . import _native, _triton
 
@@ -26,6 +27,7 @@ class Launcher(Protocol):
 _forced_backend = ContextVar("backend", default=os.environ.get("ONLINESPEC_BACKEND") or None)
 _forced_instruction_set = ContextVar("instruction_set", default=os.environ.get("ONLINESPEC_ISA") or None)
 _launcher: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
+_queue: ContextVar["NativeQueue | None"] = ContextVar("queue", default=None)
 _INSTRUCTION_SETS = tuple(_native.instruction_sets())
 
 
@@ -89,24 +91,50 @@ def as_buffer(value: Any) -> Any:
     """A tensor as an array over the same memory, which also stops torch from resizing that memory."""
     if not isinstance(value, Tensor):
         return value
-    if value.requires_grad:
-        value = value.detach()
-    return (value.view(torch.uint16) if value.dtype == torch.bfloat16 else value).numpy()
+    with no_dispatch():  # these are only views, and showing them to a recording in Python would double its time
+        value = value.detach() if value.requires_grad else value
+        return (value.view(torch.uint16) if value.dtype == torch.bfloat16 else value).numpy()
 
 
-def run_native_now(kernel: str, arguments: tuple[Any, ...]) -> None:
-    program = _native.Program(instruction_set())
-    getattr(program, kernel)(*arguments)
-    program.run(torch.get_num_threads())
+class NativeQueue:
+    """Native kernels that wait to run together, in one parallel region.
+
+    A kernel sweeps the processor's caches, so the Python that issues the next one runs several times faster if no
+    kernel has run in between.
+    """
+
+    def __init__(self) -> None:
+        self._program: _native.Program | None = None
+
+    def native(self, kernel: str, arguments: tuple[Any, ...]) -> None:
+        self._program = self._program or _native.Program(instruction_set())
+        getattr(self._program, kernel)(*arguments)
+
+    def run(self) -> _native.Program | None:
+        """Returns what it ran, which can be run again."""
+        program, self._program = self._program, None
+        if program is not None:
+            program.run(torch.get_num_threads())
+        return program
+
+
+@contextmanager
+def queueing_native(enabled: bool) -> Iterator[Callable[[], object]]:
+    """Native kernels inside run at the end. Call what it yields before torch reads or writes any of their tensors."""
+    queue = NativeQueue()
+    with _setting(_queue, queue if enabled else None):
+        yield queue.run
+    queue.run()
 
 
 def run_native(kernel: str, *arguments: Any) -> None:
     buffers = tuple(map(as_buffer, arguments))
-    launcher = _launcher.get()
-    if launcher is None:
-        run_native_now(kernel, buffers)
-    else:
-        launcher.native(kernel, buffers)
+    for taker in (_launcher.get(), _queue.get()):
+        if taker is not None:
+            return taker.native(kernel, buffers)
+    queue = NativeQueue()
+    queue.native(kernel, buffers)
+    queue.run()
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **meta: Any) -> None:

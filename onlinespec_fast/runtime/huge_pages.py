@@ -16,7 +16,7 @@ _MADV_COLLAPSE = 25  # Linux 6.1; earlier kernels refuse it
 _SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
-def _allowed() -> bool:
+def huge_pages_allowed() -> bool:
     try:
         return os.environ.get("ONLINESPEC_HUGE_PAGES") != "0" and "[never]" not in _SETTING.read_text()
     except OSError:
@@ -36,7 +36,7 @@ def prefer_huge_pages(tensors: Iterable[Tensor]) -> int:
     """Returns how many bytes now lie in huge pages. The system may decline any, as it does for a mapped file."""
     spans = {(tensor.data_ptr(), tensor.nbytes) for tensor in tensors if tensor.is_cpu and tensor.is_contiguous()}
     pages = pages_to_collapse(spans)
-    if not pages or not _allowed():
+    if not pages or not huge_pages_allowed():
         return 0
     madvise = ctypes.CDLL(None).madvise
     madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import cuda_range
+from .huge_pages import huge_pages_allowed
 
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
@@ -66,7 +67,10 @@ class Reservation:
             self._range = cuda_range.CudaRange(size, device)
             octets = self._range.as_tensor()
         else:  # the system backs a page when it is first written
-            octets = torch.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE), dtype=torch.uint8)
+            memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE)
+            if huge_pages_allowed():
+                memory.madvise(mmap.MADV_HUGEPAGE)
+            octets = torch.frombuffer(memory, dtype=torch.uint8)
         self.tensor = octets[:size].view(dtype).view(shape)
 
     def back(self, rows: int) -> bool:

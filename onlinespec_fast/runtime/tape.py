@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from onlinespec_kernels import _native
-from onlinespec_kernels.backend import instruction_set, launching_through, run_native_now
+from onlinespec_kernels.backend import NativeQueue, launching_through
 
 aten = torch.ops.aten
 _ALLOCATIONS = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided}
@@ -61,7 +61,7 @@ class Tape(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self._steps: list[Callable[[], Any]] = []
-        self._program: _native.Program | None = None
+        self._queue = NativeQueue()
         self._inside_kernel = False
 
     @contextmanager
@@ -69,41 +69,43 @@ class Tape(TorchDispatchMode):
         """Operations inside run for real, and are recorded."""
         with launching_through(self), self:
             yield
+        self._run_queue()
 
     def replay(self) -> None:
         for step in self._steps:
             step()
 
-    def _append(self, step: Callable[[], Any]) -> None:
-        self._program = None
-        self._steps.append(step)
+    def _run_queue(self) -> None:
+        if (program := self._queue.run()) is not None:
+            self._steps.append(partial(_run_program, program))
 
     def native(self, kernel: str, arguments: tuple[Any, ...]) -> None:
-        run_native_now(kernel, arguments)
-        if self._program is None:
-            program = _native.Program(instruction_set())
-            self._append(partial(_run_program, program))
-            self._program = program
-        getattr(self._program, kernel)(*arguments)
+        self._queue.native(kernel, arguments)
 
     def triton(self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], meta: dict[str, Any]) -> None:
+        self._run_queue()
         step = partial(kernel[grid], *_frozen(arguments), **meta)
         self._inside_kernel = True  # the interpreter copies its arguments with torch
         try:
             step()
         finally:
             self._inside_kernel = False
-        self._append(step)
+        self._steps.append(step)
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if self._inside_kernel or operation.is_view or torch.Tag.inplace_view in operation.tags:
             return operation(*args, **kwargs)
+        if operation.overloadpacket in _ALLOCATIONS:
+            return operation(*args, **kwargs)
         check_capturable(operation, args)
+        self._run_queue()
         result = operation(*args, **kwargs)
         call = partial(operation, *_frozen(args), **_frozen(kwargs))
         if operation._schema.is_mutable:
-            self._append(call)
-        elif tensors_in(result) and operation.overloadpacket not in (*_ALLOCATIONS, aten._unsafe_view):
-            self._append(partial(_recompute, call, _frozen([result] if isinstance(result, Tensor) else list(result))))
+            self._steps.append(call)
+        elif tensors_in(result) and operation.overloadpacket is not aten._unsafe_view:
+            self._steps.append(
+                partial(_recompute, call, _frozen([result] if isinstance(result, Tensor) else list(result)))
+            )
         return result

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from onlinespec_kernels import KVCache, linear, rms_norm
-from onlinespec_kernels.backend import FLOAT_DTYPES
+from onlinespec_kernels.backend import FLOAT_DTYPES, queueing_native
+from onlinespec_kernels.linear import uses_native_product
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 
 from ..runtime.huge_pages import prefer_huge_pages
@@ -71,6 +72,7 @@ class FusedTarget(Target):
         self.entry_shape = EntryShape(
             self.layers, self.config.num_key_value_heads, self._layers[0].head_size, self.dtype
         )
+        self._is_dense = all(weight.is_contiguous() for weight in model.parameters())
         prefer_huge_pages(model.parameters())
 
     def allocate(self, capacity: int) -> None:
@@ -110,18 +112,21 @@ class FusedTarget(Target):
         def tap(index: int, hidden: Tensor) -> None:
             for column, wanted in enumerate(taps):
                 if wanted == index and features is not None:
+                    run_queued()
                     features.chunk(len(taps), -1)[column].copy_(hidden.view(*tokens.shape, -1))
 
         eps = self.config.rms_norm_eps
         residual = F.embedding(tokens.clamp(min=0).flatten(), self.embedding)
         scratch = Scratch(residual)
-        x = rms_norm(residual, self._norms[0], eps)
-        for index, layer in enumerate(self._layers):
-            tap(index, residual)
-            placement = Placement(self._rotary, cache, index, ancestors, sizes)
-            if index == self.layers - 1 and logits is None and self.layers not in taps:
-                return layer.fill_cache(x, placement, scratch)
-            rms_norm(layer.run(x, residual, placement, scratch), self._norms[index + 1], eps, residual, out=x)
-        tap(self.layers, x)
-        if logits is not None:
-            linear(x, self.head, self.model.lm_head.bias, out=logits.view(len(x), -1))
+        # Unless a product goes to torch, nothing below but the taps touches a tensor's values with it.
+        with queueing_native(self._is_dense and uses_native_product(len(residual), self.head)) as run_queued:
+            x = rms_norm(residual, self._norms[0], eps)
+            for index, layer in enumerate(self._layers):
+                tap(index, residual)
+                placement = Placement(self._rotary, cache, index, ancestors, sizes)
+                if index == self.layers - 1 and logits is None and self.layers not in taps:
+                    return layer.fill_cache(x, placement, scratch)
+                rms_norm(layer.run(x, residual, placement, scratch), self._norms[index + 1], eps, residual, out=x)
+            tap(self.layers, x)
+            if logits is not None:
+                linear(x, self.head, self.model.lm_head.bias, out=logits.view(len(x), -1))

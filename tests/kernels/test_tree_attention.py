@@ -85,8 +85,9 @@ def test_strided_inputs(backend, layout):
 
 @pytest.mark.parametrize("instruction_set", instruction_sets())
 @pytest.mark.parametrize("window", [None, 40])
-def test_native_rounding_does_not_depend_on_the_tree(instruction_set, window):
-    query, keys, values, lengths = problem([45], 20, 6, 2, 64)
+@pytest.mark.parametrize("group", [1, 2, 3, 4])
+def test_native_rounding_does_not_depend_on_the_tree(instruction_set, dtype, window, group):
+    query, keys, values, lengths = problem([45], 20, 2 * group, 2, 64, dtype)
     parents = random_parents(1, 20)
     with use_backend("native", instruction_set):
         together = tree_attention(query, keys, values, lengths, tree_ancestors(parents), window=window)
@@ -94,6 +95,22 @@ def test_native_rounding_does_not_depend_on_the_tree(instruction_set, window):
             seen = [*range(45), *(45 + j for j in path_to(parents[0].tolist(), node))]
             cache = keys[:, :, seen], values[:, :, seen], torch.tensor([len(seen) - 1])
             assert torch.equal(tree_attention(query[:, node, None], *cache, window=window)[:, 0], together[:, node])
+
+
+@pytest.mark.parametrize("instruction_set", instruction_sets())
+@pytest.mark.parametrize("window", [None, 3, 60])
+@pytest.mark.parametrize("head_size", [16, 48, 128])
+def test_a_small_tree_rounds_as_the_start_of_a_large_one(instruction_set, window, head_size):
+    query, keys, values, lengths = problem([0, 15, 150], 12, 2, 2, head_size, torch.bfloat16, capacity=170)
+    ancestors = tree_ancestors(torch.tensor([[-1, -1, 0, 2, *range(3, 11)]] * 3))
+    with use_backend("native", instruction_set):
+        large = tree_attention(query, keys, values, lengths, ancestors, window=window)
+        for row, length in enumerate(lengths.tolist()):  # slots that the small tree does not see
+            for plane in (keys, values):
+                plane[row, :, length + 1] = plane[row, :, length + 4 :] = torch.nan
+        assert torch.equal(
+            tree_attention(query[:, :4], keys, values, lengths, ancestors[:, :4], window=window), large[:, :4]
+        )
 
 
 def test_bad_arguments_are_named():

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import torch
-from common import add_stream_options, loops, machine, plain_decoder, table, take_turns, total, write_curve
+from common import add_stream_options, loops, machine, plain_decoder, settled, table, take_turns, total, write_curve
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -35,7 +35,7 @@ def main():
         "transformers, fp32": plain_decoder(wide),
     }
     prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)[: arguments.limit]]
-    ours = {name: engine.complete for name, engine in engines.items()}
+    ours = {name: settled(engine) for name, engine in engines.items()}
     texts, tallies = take_turns(prompts, ours, peers, arguments.peer_every, arguments.max_new_tokens)
 
     arguments.out.mkdir(parents=True, exist_ok=True)

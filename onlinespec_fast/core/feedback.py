@@ -51,12 +51,13 @@ class Labels:
         self._logprobs.append(report.top_logprobs[report.path])
         self._rejected += [node == report.path[-1] and report.rejected for node in report.path]
 
-    def episode(self, tokens: list[int], generated: int, features: Tensor, temperature: float) -> Episode:
+    def episode(self, tokens: list[int], prompt_length: int, features: Tensor, temperature: float) -> Episode:
+        """As far as both reach: a path may run past the text's end, and padding after it has no labels."""
+        generated = min(len(tokens) - prompt_length, len(self._rejected))
         labels = (np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected))
         top_ids, top_logprobs, rejected = (torch.from_numpy(field[:generated]).to(features.device) for field in labels)
-        return Episode(
-            torch.tensor(tokens, device=features.device), features, top_ids, top_logprobs, rejected, temperature
-        )
+        text = torch.tensor(tokens[: prompt_length + generated], device=features.device)
+        return Episode(text, features[: len(text) - 1], top_ids, top_logprobs, rejected, temperature)
 
 
 class Window(NamedTuple):

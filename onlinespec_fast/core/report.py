@@ -28,6 +28,6 @@ class RowReport(NamedTuple):
     @property
     def rejected(self) -> bool:
         """Whether the last token corrected a draft, rather than followed the end of one."""
-        tokens, parents, _ = self.verified
-        drafts = tokens[parents == self.path[-1]].tolist() if self.path else []
+        links = zip(self.draft.tokens.tolist(), self.draft.parents.tolist()[: self.nodes], strict=False)
+        drafts = [token for token, parent in links if parent == self.path[-1]] if self.path else []
         return bool(drafts) and self.emitted[-1] not in drafts

@@ -60,6 +60,7 @@ class Sequence:
     cached: int = 0  # the tokens whose keys, values and features lie in its pages
     scored: Scored | None = None
     reuses: bool = True  # whether it may start from what other sequences have computed
+    has_borrowed: bool = False  # whether it did
     leader: "Sequence | None" = None  # a sequence that is computing their common prefix, for which it waits
     weights_epoch: Hashable = None  # see `Prefixes`
     suspect: bool = False  # a pass that it shared has raised

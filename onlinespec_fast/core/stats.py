@@ -4,8 +4,6 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
 from .report import RowReport
 
 _MAX_CHUNKS = 512
@@ -17,12 +15,13 @@ def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> f
     The drafter is taken at its word: the root's children have the probabilities that it gave them, and the
     rest is spread evenly. The target is its top tokens at the request's temperature, so one token if greedy.
     """
-    tokens, parents, probabilities = report.draft
-    given = dict(zip(tokens[parents == 0].tolist(), probabilities[parents == 0].tolist(), strict=True))
+    # In plain Python: a round starts with cold caches, where every call into numpy costs more than all of this.
+    nodes = zip(*(field.tolist() for field in report.draft), strict=True)
+    given = {token: probability for token, parent, probability in nodes if parent == 0}
     elsewhere = max(1 - sum(given.values()), 1e-6) / vocabulary
-    logits = report.top_logprobs[0].astype(np.float64)
-    weights = np.exp((logits - logits[0]) / temperature) if temperature else np.ones(1)
-    pairs = zip(report.top_ids[0].tolist(), (weights / weights.sum()).tolist(), strict=False)
+    logits = report.top_logprobs[0].tolist()
+    weights = [math.exp((logit - logits[0]) / temperature) for logit in logits] if temperature else [1.0]
+    pairs = zip(report.top_ids[0].tolist(), [weight / sum(weights) for weight in weights], strict=False)
     return max(sum(p * math.log(p / max(given.get(token, 0), elsewhere)) for token, p in pairs if p > 0), 0)
 
 
@@ -101,7 +100,7 @@ class Tally:
 
     def add_round(self, report: RowReport, temperature: float, vocabulary: int) -> None:
         self.rounds += 1
-        self.depths += int(report.verified.depths().max())
+        self.depths += max(report.draft.depths(report.nodes))
         self.accepted += max(len(report.path) - 1, 0)
         self.rejections += report.rejected
         self.regret += 0 if report.failed else root_divergence(report, temperature, vocabulary)

@@ -40,11 +40,11 @@ class Squeezed:
     def __init__(self, tensor: Tensor) -> None:
         octets, self._like = tensor.flatten().view(torch.uint8), torch.empty_like(tensor, device="meta")
         whole = len(octets) // 64 * 64
-        lines = octets[:whole].view(torch.int64).view(-1, 8)
-        self._kept = lines.any(1)
+        lines = octets[:whole].view(-1, 64)
+        self._kept = lines.amax(1) > 0
         self._lines, self._rest = lines[self._kept], octets[whole:].clone()
 
     def restored(self) -> Tensor:
-        lines = self._lines.new_zeros(len(self._kept), 8)
+        lines = self._lines.new_zeros(len(self._kept), 64)
         lines[self._kept] = self._lines
-        return torch.cat([lines.flatten().view(torch.uint8), self._rest]).view(self._like.dtype).view(self._like.shape)
+        return torch.cat([lines.flatten(), self._rest]).view(self._like.dtype).view(self._like.shape)

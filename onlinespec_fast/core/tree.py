@@ -15,12 +15,12 @@ class HostTree(NamedTuple):
     parents: np.ndarray
     probabilities: np.ndarray
 
-    def depths(self) -> np.ndarray:
-        """0 for the root and for padding."""
+    def depths(self, nodes: int) -> list[int]:
+        """Of the first `nodes`; 0 for the root and for padding."""
         depths = [0]
-        for node, parent in enumerate(self.parents[1:].tolist(), 1):
+        for node, parent in enumerate(self.parents[1:nodes].tolist(), 1):
             depths.append(depths[parent] + 1 if 0 <= parent < node else 0)
-        return np.array(depths)
+        return depths
 
     def follow(self, text: list[int], nodes: int | None = None) -> list[int]:
         """The path from the root, among the first `nodes`, that spells the longest start of `text`."""

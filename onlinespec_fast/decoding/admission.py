@@ -69,7 +69,7 @@ class Admission:
         if held:
             pages.copy(held[-1], own)
             pages.release(held[-1:])
-        sequence.pages, sequence.cached = [*held[:-1], own], length
+        sequence.pages, sequence.cached, sequence.has_borrowed = [*held[:-1], own], length, length > 0
         if not self.grow(sequence):
             self._free(sequence)
             return False

@@ -20,9 +20,9 @@ MAX_ROWS = 1024  # in a round; further sequences wait for a place
 def bucket(rows: int, device: torch.device) -> int:
     """The number of rows, rounded up so that few distinct shapes are ever recorded.
 
-    On a GPU that is 1, 2, 3, 4, 6, 8, 12, 16, ... A CPU pays for every row, so its steps are half as large.
+    On a GPU that is 1, 2, 3, 4, 6, 8, 12, 16, ... A CPU pays for every row, so its steps are a quarter as large.
     """
-    step = 1 << max((rows - 1).bit_length() - (3 if device.type == "cpu" else 2), 0)
+    step = 1 << max((rows - 1).bit_length() - (4 if device.type == "cpu" else 2), 0)
     return -(-rows // step) * step
 
 

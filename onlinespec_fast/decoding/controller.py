@@ -4,9 +4,8 @@ Everything is priced in tokens: a second is worth as many as the engine has late
 """
 
 import math
-from collections.abc import Hashable, Sequence
-
-import numpy as np
+from collections.abc import Sequence
+from itertools import zip_longest
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
@@ -17,6 +16,7 @@ _PROBE_SIZE = 4
 _PROBE_ROUNDS = 3  # in a row, because the first also pays for catching up
 _FIRST_SAMPLES = 3
 _RETIME_EVERY = 40  # rounds; a neighbouring size is tried, in case it was timed at a bad moment
+_SIMILAR_ROWS = 1.5  # a device that some rows keep busy is as busy with a third fewer
 _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
 _TRIAL_UPDATES = 64  # learning is not judged before this many
@@ -33,14 +33,24 @@ class PassCosts:
     """Seconds for a round's verification by tree size, as a level that follows the machine's load times a ratio."""
 
     def __init__(self) -> None:
-        self._level = 0.0
+        self._level, self._is_level_known = 0.0, True
         self._ratios: dict[int, float] = {}  # logarithms, as is the level
         self._samples: dict[int, int] = {}
+
+    def for_similar_batch(self) -> "PassCosts":
+        """The same ratios, at a level that its first round will set. Timing them anew would cost more than it finds."""
+        costs = PassCosts()
+        costs._level, costs._ratios, costs._is_level_known = self._level, dict(self._ratios), False
+        costs._samples = {size: min(samples, _FIRST_SAMPLES) for size, samples in self._samples.items()}
+        return costs
 
     def knows(self, size: int) -> bool:
         return self._samples.get(size, 0) >= _FIRST_SAMPLES
 
     def add(self, size: int, seconds: float) -> None:
+        if not self._is_level_known and size in self._ratios:
+            self._level, self._is_level_known = math.log(max(seconds, 1e-9)) - self._ratios[size], True
+            return
         samples = self._samples[size] = self._samples.get(size, 0) + 1
         error = math.log(max(seconds, 1e-9)) - self._level - self._ratios.setdefault(size, 0.0)
         if samples <= _FIRST_SAMPLES:  # noise only ever adds time, so the fastest of the first few stands
@@ -68,15 +78,16 @@ class Forecast:
 
     def __init__(self) -> None:
         self._promised = self._delivered = 1.0
-        self._probabilities, self._weight = np.zeros(SIZES[-1]), 1e-9  # summed over recent trees, by node
+        self._probabilities, self._weight = [0.0] * SIZES[-1], 1e-9  # summed over recent trees, by node
 
     def tokens(self, size: int) -> float:
-        drafts = float(self._probabilities[1:size].sum()) / self._weight
+        drafts = sum(self._probabilities[1:size]) / self._weight
         return 1 + drafts * min(self._delivered / self._promised, 2)
 
     def add_trees(self, trees: Sequence[HostTree]) -> None:
-        self._probabilities *= _DECAY
-        self._probabilities[: len(trees[0].tokens)] += sum(tree.probabilities for tree in trees) / len(trees)
+        totals = map(sum, zip(*(tree.probabilities.tolist() for tree in trees), strict=True))
+        pairs = zip_longest(self._probabilities, totals, fillvalue=0.0)
+        self._probabilities = [_DECAY * before + total / len(trees) for before, total in pairs]
         self._weight = _DECAY * self._weight + 1
 
     def add(self, reports: Sequence[RowReport]) -> None:
@@ -84,12 +95,15 @@ class Forecast:
         self.add_trees([report.draft for report in reports])
         self._promised, self._delivered = _DECAY * self._promised + 1e-3, _DECAY * self._delivered + 1e-3
         for report in reports:
-            _, parents, probabilities = report.draft
-            self._promised += float(probabilities[(parents >= 0) & (parents < report.nodes)].sum())
+            links, nodes = (
+                zip(report.draft.parents.tolist(), report.draft.probabilities.tolist(), strict=True),
+                report.nodes,
+            )
+            self._promised += sum(probability for parent, probability in links if 0 <= parent < nodes)
             self._delivered += len(report.draft.follow(report.emitted)) - 1
 
 
-class Regime:
+class Workload:
     """What is known about one batch size and context length, on which costs depend."""
 
     def __init__(self) -> None:
@@ -122,39 +136,53 @@ class Controller:
         """The fallback is plain decoding unless it drafts. Without a choice, the drafter is its own fallback."""
         self._fallback_drafts, self._has_choice = fallback_drafts, has_choice
         self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
-        self._regimes: dict[Hashable, Regime] = {}
-        self._regime, self._full = Regime(), True
+        self._workloads: dict[tuple[int, int], Workload] = {}
+        self._workload, self._full = Workload(), True
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
 
+    def _workload_for(self, rows: int, context: int) -> Workload:
+        if (rows, context) not in self._workloads:
+            workload = Workload()
+            timed = [key for key, other in self._workloads.items() if key[1] == context and other.costs.knows(2)]
+            # Only a busy device's ratios carry over. With time to spare, the free tree size depends on the rows.
+            similar = [
+                key for key in timed if key[0] < _SIMILAR_ROWS * rows and not self._workloads[key].has_time_to_spare()
+            ]
+            if similar:
+                nearest = min(similar, key=lambda key: abs(key[0] - rows))
+                workload.costs = self._workloads[nearest].costs.for_similar_batch()
+            self._workloads[rows, context] = workload
+        return self._workloads[rows, context]
+
     def start(self, rows: int, length: int) -> bool:
         """Whether to run the full drafter rather than its fallback."""
-        self._regime = regime = self._regimes.setdefault((rows, (length // 512).bit_length()), Regime())
-        if regime.probe_credit > 0 and not regime.probe_rounds:
-            regime.probe_rounds = _PROBE_ROUNDS
-        self._full = self._has_choice and (regime.advantage >= 0 or regime.probe_rounds > 0)
-        if self._full and self._fallback_drafts and not regime.has_time_to_spare():
-            self._full, regime.probe_credit = False, min(regime.probe_credit, 0)
-        regime.probe_rounds = max(regime.probe_rounds - 1, 0)
+        self._workload = workload = self._workload_for(rows, (length // 512).bit_length())
+        if workload.probe_credit > 0 and not workload.probe_rounds:
+            workload.probe_rounds = _PROBE_ROUNDS
+        self._full = self._has_choice and (workload.advantage >= 0 or workload.probe_rounds > 0)
+        if self._full and self._fallback_drafts and not workload.has_time_to_spare():
+            self._full, workload.probe_credit = False, min(workload.probe_credit, 0)
+        workload.probe_rounds = max(workload.probe_rounds - 1, 0)
         return self._full
 
     def _best_size(self, full: bool, sizes: Sequence[int]) -> int:
-        costs, forecast = self._regime.costs.seconds(), self._forecasts[full]
-        drafting = self._regime.draft_seconds[full]
+        costs, forecast = self._workload.costs.seconds(), self._forecasts[full]
+        drafting = self._workload.draft_seconds[full]
         return max(sizes, key=lambda size: forecast.tokens(size) / max(costs[size] + drafting, 1e-9))
 
     def size(self, most: int) -> int:
         """Goes by recent trees, not this round's, which a GPU has not yet shown."""
-        regime = self._regime
-        sizes = [size for size in regime.costs.seconds() if size <= most]
-        if not regime.costs.knows(2) and self._fallback_drafts:
+        workload = self._workload
+        sizes = [size for size in workload.costs.seconds() if size <= most]
+        if not workload.costs.knows(2) and self._fallback_drafts:
             return sizes[-1]
-        if self._full and regime.advantage < 0:
+        if self._full and workload.advantage < 0:
             return self._best_size(True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
         best = sizes.index(self._best_size(self._full, sizes))
-        regime.rounds += 1
-        if regime.rounds % _RETIME_EVERY == 0:
-            best += 1 if regime.rounds % (2 * _RETIME_EVERY) else -1
+        workload.rounds += 1
+        if workload.rounds % _RETIME_EVERY == 0:
+            best += 1 if workload.rounds % (2 * _RETIME_EVERY) else -1
         return sizes[min(max(best, 0), len(sizes) - 1)]
 
     def record(
@@ -162,22 +190,22 @@ class Controller:
     ) -> None:
         """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that drafting and
         verifying took, or None if they included a one-off cost."""
-        regime = self._regime
+        workload = self._workload
         self._forecasts[self._full].add(reports)
         if times is None:
             return
         draft_seconds, seconds = times[0], sum(times)
         size, tokens = reports[0].nodes, sum(len(report.emitted) for report in reports)
-        exploring = not regime.costs.knows(size)
-        regime.costs.add(size, times[1])
-        regime.draft_seconds[self._full] = min(regime.draft_seconds[self._full] * 1.05 or math.inf, draft_seconds)
-        regime.tokens, regime.seconds = _DECAY * regime.tokens + tokens, _DECAY * regime.seconds + seconds
-        probing = self._full and regime.advantage < 0
+        exploring = not workload.costs.knows(size)
+        workload.costs.add(size, times[1])
+        workload.draft_seconds[self._full] = min(workload.draft_seconds[self._full] * 1.05 or math.inf, draft_seconds)
+        workload.tokens, workload.seconds = _DECAY * workload.tokens + tokens, _DECAY * workload.seconds + seconds
+        probing = self._full and workload.advantage < 0
         if not self._full:
-            regime.probe_credit += _PROBE_SHARE * seconds
+            workload.probe_credit += _PROBE_SHARE * seconds
         if exploring:
             return
-        costs = regime.costs.seconds()
+        costs = workload.costs.seconds()
         self._plain_seconds = 0.998 * self._plain_seconds + costs[1] * tokens / len(reports)
         self._seconds = 0.998 * self._seconds + seconds
         if not self._full:
@@ -190,14 +218,14 @@ class Controller:
             other_size = self._best_size(False, [each for each in costs if each <= len(fallbacks[0].tokens)])
             pairs = zip(fallbacks, reports, strict=True)
             other_tokens = sum(len(tree.follow(report.emitted, other_size)) for tree, report in pairs)
-        other_drafting, verifying = regime.draft_seconds[False], costs[size] - costs[other_size]
-        gained = tokens - other_tokens - regime.rate * verifying
-        paid = regime.rate * (regime.draft_seconds[True] - other_drafting)
+        other_drafting, verifying = workload.draft_seconds[False], costs[size] - costs[other_size]
+        gained = tokens - other_tokens - workload.rate * verifying
+        paid = workload.rate * (workload.draft_seconds[True] - other_drafting)
         least, most = (bound * len(reports) for bound in _ADVANTAGE_RANGE)
-        regime.advantage = min(max(regime.advantage + gained - paid, least), most)
+        workload.advantage = min(max(workload.advantage + gained - paid, least), most)
         self._gained, self._paid = 0.99 * self._gained + gained, 0.99 * self._paid + paid
         if probing:
-            regime.probe_credit -= max(draft_seconds - other_drafting + max(verifying, 0), 0)
+            workload.probe_credit -= max(draft_seconds - other_drafting + max(verifying, 0), 0)
 
     def learning_share(self, updates: int) -> float:
         """How much of its budget learning should use, after this many updates.
@@ -205,7 +233,7 @@ class Controller:
         A drafter's gain grows about as the logarithm of its training. Learning goes on in full if that trend
         would cover the drafter's cost within sixteen times the training so far.
         """
-        if updates < _TRIAL_UPDATES or self._regime.advantage >= 0:
+        if updates < _TRIAL_UPDATES or self._workload.advantage >= 0:
             return 1.0
         growth = math.log(updates) / math.log(updates / 16)
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET

@@ -67,8 +67,11 @@ class Decoder:
         self.verifier, self._stopwatch = Verifier(target, self._taps), Stopwatch(target.device)
         self._outcome = _Outcome({}, None)
 
-    def round(self, sequences: list[Sequence]) -> None:
-        """Draft, verify, commit, report: one target pass, after which each sequence is at least a token longer."""
+    def round(self, sequences: list[Sequence]) -> list[Sequence]:
+        """Draft, verify, roll back, report: one target pass, after which each sequence is at least a token longer.
+
+        Returns those whose logits were unusable. If such a one started from another's pages, it is left as it was.
+        """
         controller, watch, regions = self.controller, self._stopwatch, len(self.graphs)
         self._learning.swap()
         self._tell_controller()
@@ -104,12 +107,13 @@ class Decoder:
         for row, (sequence, report) in enumerate(zip(sequences, reports, strict=True)):
             sequence.tally.draft_seconds += times[0] / len(sequences)
             sequence.tally.verify_seconds += times[1] / len(sequences)
-            if sequence.error is not None:  # the user's drafter has raised on this text
+            if sequence.error is not None or (report.failed and sequence.has_borrowed):
                 continue
             if sequence.caller_chooses:
                 sequence.scored = Scored(report, *kept[row], len(sequence.tokens), sequence.padding is not None)
             else:
                 self._accept(sequence, report)
+        return [sequence for sequence, report in zip(sequences, reports, strict=True) if report.failed]
 
     def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
         with phase("draft"):
@@ -197,10 +201,10 @@ class Decoder:
 
     def hand_over(self, sequence: Sequence) -> None:
         """Copies what a finished sequence's caller wants out of its pages."""
-        generated = len(sequence.tokens) - sequence.prompt_length
-        if sequence.labels is not None and generated:
+        tokens, start = sequence.tokens, sequence.prompt_length
+        if sequence.labels is not None and len(tokens) > start:
             features = self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, 0, sequence.length)])]
-            sequence.episode = sequence.labels.episode(sequence.tokens, generated, features, sequence.temperature)
+            sequence.episode = sequence.labels.episode(tokens, start, features, sequence.temperature)
         if sequence.wants_entries:
             table = self.pages.table([sequence.pages])
             sequence.entries = torch.cat([gather_rows(plane, table, sequence.length) for plane in self._entries])
@@ -208,16 +212,15 @@ class Decoder:
     def warm_up(self, rows: int, length: int) -> None:
         """Records every region that up to this many rows will use. They run on the spare page, and nothing is read."""
         self.target.cover(length + HEADROOM)
+        self.prefill({Sequence([0], max_new_tokens=0, pages=[0]): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
             for drafter in [*self.drafter.choices, *[self._fallback] * (self.controller is not None)]:
                 for width in CATCH_UP_WIDTHS:
-                    blanks = [Sequence([0] * (width + 1), max_new_tokens=0, learn=False) for _ in range(count)]
-                    batch = self.batches.load(blanks)
-                    for blank in blanks:
-                        drafter.admit(blank)
+                    blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False)
+                    batch = self.batches.load([blank] * count)
+                    drafter.admit(blank)
                     draft = self._draft(batch, drafter, batch.nodes)
-                    for blank in blanks:
-                        drafter.release(blank)
+                    drafter.release(blank)
                 most = min(batch.nodes, drafter.max_nodes)
                 for nodes in [size for size in SIZES if size <= most][::-1] if self.controller else [most]:
                     self._verify(batch, results := self.verifier.results(batch, nodes), draft.probs)

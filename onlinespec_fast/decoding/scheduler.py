@@ -44,7 +44,7 @@ class Scheduler:
 
     def add(self, sequences: list[Sequence]) -> None:
         if not self._sequences:
-            self._charged_until = time.perf_counter()
+            self._charged_until = sequences[0].queued_at
         self._sequences.update({sequence.number: sequence for sequence in sequences})
 
     def step(self) -> None:
@@ -62,12 +62,13 @@ class Scheduler:
                 self._admit()  # those that waited for a leader
             if ready := self._next_round():
                 self._in_pass, started = ready, time.perf_counter()
-                self.decoder.round(ready)
+                failed = self.decoder.round(ready)
                 self._charge(dict.fromkeys(ready, 1))
                 self._round_seconds = self._charged_until - started
                 self._lingers_until = self._charged_until + self._round_seconds
                 for sequence in ready:
                     sequence.suspect = False
+                self._contain(failed)
             self._collect()
 
     def collect(self) -> None:
@@ -112,6 +113,14 @@ class Scheduler:
         for sequence in self._in_pass:
             sequence.error = error
 
+    def _contain(self, failed: list[Sequence]) -> None:
+        """A NaN spreads to earlier tokens of its prefill pass, so it may have come from another text's pages."""
+        if failed:
+            self.prefixes.forget()
+        for sequence in (each for each in failed if each.has_borrowed):
+            sequence.reuses = False
+            self._admission.release(sequence)
+
     def _charge(self, shares: dict[Sequence, int]) -> None:
         """Divides the time since the last pass among those in this one, so that all tallies add up to the whole."""
         now, total = time.perf_counter(), sum(shares.values())
@@ -146,7 +155,7 @@ class Scheduler:
     def _admit(self) -> None:
         """In order of arrival, and none passes one that lacks pages, so a long prompt is not starved."""
         sequences = self.sequences
-        waiting = [each for each in sequences if not each.pages and each.scored is None and not each.done]
+        waiting = [each for each in sequences if not each.pages and each.scored is None]
         running = [each for each in sequences if each.pages]
         self.prefixes.check_weights(waiting)
         for sequence in waiting:

@@ -1,6 +1,5 @@
 """The target's half of a round, as two regions, and the one report that the host reads back."""
 
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +24,19 @@ class Results(NamedTuple):
     logits: Tensor  # [rows, nodes, vocabulary]
     features: Tensor  # [rows, nodes, taps * hidden]
     verdict: Verdict
-    report: Tensor  # int64 [rows, sum of `widths`]
-    widths: list[int]
+    report: Tensor  # int32 [rows, words]: all that the host reads, bit for bit
+    layout: np.dtype  # of a row of the report
 
     @property
     def nodes(self) -> int:
         return self.logits.shape[1]
+
+
+def _report_layout(drafted: int, verified: int, top: int) -> np.dtype:
+    verdict = [("walked", "i8"), ("failed", "i8"), ("path", "i8", (verified,)), ("emitted", "i8", (verified,))]
+    tree = [("tokens", "i8", (drafted,)), ("parents", "i8", (drafted,))]
+    floats = [("probabilities", "f4", (drafted,)), ("top_logprobs", "f4", (verified, top))]
+    return np.dtype([("count", "i8"), *verdict, *tree, ("top_ids", "i8", (verified, top)), *floats], align=True)
 
 
 def keep_path(
@@ -46,18 +52,19 @@ class Verifier:
     def __init__(self, target: Target, taps: tuple[int, ...]) -> None:
         self._target, self._taps = target, taps
         self.top = min(TOP_TOKENS, target.vocabulary)
-        dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int64
+        dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int32
         self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
         self._results: dict[tuple[int, int], Results] = {}
 
     def results(self, batch: Batch, nodes: int) -> Results:
         if (batch.rows, nodes) not in self._results:
-            widths = [1, 2 + 2 * nodes, batch.nodes, batch.nodes, nodes * self.top, batch.nodes, nodes * self.top]
-            shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (widths[1],), (sum(widths),)
+            layout = _report_layout(batch.nodes, nodes, self.top)
+            words = layout.itemsize // 4
+            shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (2 + 2 * nodes,), (words,)
             logits, features, verdict, report = (
                 buffers.take(batch.rows, *shape) for buffers, shape in zip(self._buffers, shapes, strict=True)
             )
-            self._results[batch.rows, nodes] = Results(logits, features, Verdict(verdict), report, widths)
+            self._results[batch.rows, nodes] = Results(logits, features, Verdict(verdict), report, layout)
         return self._results[batch.rows, nodes]
 
     def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
@@ -78,19 +85,17 @@ class Verifier:
         counts = keep_path(results.verdict, batch.cache, batch.ends, batch.text, batch.features, results.features)
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self.top)
-        floats = torch.cat([probabilities, top_logprobs.view(batch.rows, -1)], 1).double().view(torch.int64)
-        fields = [counts[:, None], results.verdict.packed, tokens, parents, top_ids.view(batch.rows, -1), floats]
-        torch.cat(fields, 1, out=results.report)
+        fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
+        words = [field.view(torch.int32).view(batch.rows, -1) for field in fields]
+        padding = results.report.shape[1] - sum(each.shape[1] for each in words)  # a word at most, for alignment
+        torch.cat([*words, words[0][:, :padding]], 1, out=results.report)
 
     def read(self, batch: Batch, results: Results) -> list[RowReport]:
         """The round's one transfer to the host."""
-        packed, nodes = results.report.to("cpu", copy=True).numpy(), results.nodes
-        bounds = [0, *accumulate(results.widths)]
-        fields = (packed[: len(batch.sequences), start:end] for start, end in pairwise(bounds))
-        reports = []
-        for (count,), verdict, tokens, parents, top_ids, *floats in zip(*fields, strict=True):
-            probabilities, top_logprobs = (field.view(np.float64).astype(np.float32) for field in floats)
-            path, emitted = verdict[2:].reshape(2, nodes)[:, :count].tolist()
-            top = top_ids.reshape(nodes, -1), top_logprobs.reshape(nodes, -1)
-            reports.append(RowReport(emitted, path, bool(verdict[1]), HostTree(tokens, parents, probabilities), *top))
+        rows, reports = results.report.cpu().numpy().copy().view(results.layout)[: len(batch.sequences), 0], []
+        for count, _, failed, path, emitted, tokens, parents, top_ids, probabilities, top_logprobs in rows.tolist():
+            tree = HostTree(tokens, parents, probabilities)
+            reports.append(
+                RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, top_logprobs)
+            )
         return reports

@@ -56,7 +56,6 @@ class Call:
         self._seen = [len(prompt) for prompt in request.prompts]  # how much of each sequence the transcript has had
         self._deadline_from = request.timer and request.timer.initial_timestamp
         self.has_ended = False
-        tally.decode_seconds += time.perf_counter() - started
 
     def start(self) -> None:
         if self.request.streamer is not None:

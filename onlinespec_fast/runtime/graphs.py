@@ -71,10 +71,9 @@ class Graphs:
 
 
 class TapeGraphs(Graphs):
-    @phase("record")
     def _record(self, region: Region) -> Region:
         tape = Tape()
-        with tape.recording():
+        with phase("record"), tape.recording():
             region()
         return tape.replay
 
@@ -85,7 +84,6 @@ class CudaGraphs(Graphs):
         self._device, self._stream = device, torch.cuda.Stream(device)
         self._pool = torch.cuda.graph_pool_handle()
 
-    @phase("record")
     def _record(self, region: Region) -> Region:
         # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
         # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
@@ -96,7 +94,7 @@ class CudaGraphs(Graphs):
         current.wait_stream(self._stream)
         graph = torch.cuda.CUDAGraph()
         capture = torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local")
-        with torch.cuda.device(self._device), capture:
+        with phase("record"), torch.cuda.device(self._device), capture:
             region()
         return graph.replay
 

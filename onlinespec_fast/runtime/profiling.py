@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,11 @@ import torch
 _HAS_NVTX = torch.cuda.is_available()  # torch.cuda.nvtx raises on a CPU build
 
 
-@contextmanager
-def phase(name: str) -> Iterator[None]:
+def phase(name: str) -> AbstractContextManager[Any]:
     """Goes around a replay, never inside a captured region: ranges are not recorded in a graph."""
-    with ExitStack() as stack:
-        if torch.autograd._profiler_enabled():  # a range costs tens of microseconds even with nobody listening
-            stack.enter_context(torch.profiler.record_function(name))
-        if _HAS_NVTX:
-            stack.enter_context(torch.cuda.nvtx.range(name))
-        yield
+    if torch.autograd._profiler_enabled():  # a range costs tens of microseconds even with nobody listening
+        return torch.profiler.record_function(name)
+    return torch.cuda.nvtx.range(name) if _HAS_NVTX else nullcontext()
 
 
 class Stopwatch:

@@ -24,10 +24,13 @@ class Worker:
 
     def submit(self, job: Callable[[], None]) -> None:
         """The job sees the caller's context variables, such as a forced back end."""
-        with self._lock:
-            if not self._jobs:
-                threading.Thread(target=self._work, name=self._name).start()
-            self._jobs.append((partial(contextvars.copy_context().run, job), Future()))
+        try:
+            with self._lock:
+                if not self._jobs:
+                    threading.Thread(target=self._work, name=self._name).start()
+                self._jobs.append((partial(contextvars.copy_context().run, job), Future()))
+        except RuntimeError:  # no thread can be started, as while Python shuts down
+            job()
 
     def _work(self) -> None:
         with self._lock:

@@ -67,11 +67,12 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
     versions, one_round = [], Decoder.round
 
     def noted_round(*arguments):
-        one_round(*arguments)
+        failed = one_round(*arguments)
         versions.append(engine.background.version)
         if len(versions) == 3:
             learner.gate.set()
             engine.background.drain()
+        return failed
 
     monkeypatch.setattr(Decoder, "round", noted_round)
     assert answers_plainly(engine, 1, length=40)

@@ -72,7 +72,7 @@ def test_an_interrupted_run_resumes(tmp_path, command, monkeypatch):
     def interrupted(decoder, sequences):
         if len(lines(out)) == 2:
             raise KeyboardInterrupt
-        one_round(decoder, sequences)
+        return one_round(decoder, sequences)
 
     with monkeypatch.context() as patch:
         patch.setattr(Decoder, "round", interrupted)

@@ -115,7 +115,7 @@ def test_a_union_trusts_the_part_that_is_right(model, plain, accuracy):
 )
 def test_learning_is_judged_by_its_trend(updates, gained, share):
     controller = Controller()
-    controller._regime.advantage, controller._gained, controller._paid = -1, gained, 1.0
+    controller._workload.advantage, controller._gained, controller._paid = -1, gained, 1.0
     assert controller.learning_share(updates) == share
 
 

@@ -1,0 +1,46 @@
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from onlinespec_fast import Engine
+from onlinespec_fast.decoding.scheduler import Scheduler
+
+PATIENCE = 120  # seconds after which a wait counts as a deadlock
+
+
+def new_tokens(model, ids, count, **settings):
+    return model.generate(ids, max_new_tokens=count, **settings)[0, ids.shape[1] :].tolist()
+
+
+def room_for(pages, model, drafter):
+    """The memory limit under which texts have this many pages."""
+    pool = Engine(model, drafter, memory_limit=2**30).speculator.decoder.pages
+    return (pages + 1) * -(-pool.limit // pool.count)
+
+
+def assert_all_pages_are_back(engine):
+    scheduler = engine.speculator.scheduler
+    assert not scheduler.sequences
+    assert scheduler.decoder.pages.in_use == len(scheduler.prefixes)
+    scheduler.prefixes.forget()
+    assert scheduler.decoder.pages.in_use == 0
+
+
+def together(engine, *calls):
+    """Runs each function in a thread, and takes no step until all their calls have arrived. Returns the futures."""
+    scheduler, arrived = engine.speculator.scheduler, threading.Event()
+
+    def step():
+        assert arrived.wait(PATIENCE)
+        Scheduler.step(scheduler)
+
+    scheduler.step, futures, deadline = step, [], time.monotonic() + PATIENCE
+    threads = ThreadPoolExecutor(len(calls))
+    for count, call in enumerate(calls, 1):
+        futures.append(threads.submit(call))
+        while len({each.call for each in scheduler.sequences}) < count:
+            assert time.monotonic() < deadline
+            time.sleep(0.001)
+    arrived.set()
+    threads.shutdown(wait=False)
+    return futures

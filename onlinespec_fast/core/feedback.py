@@ -42,21 +42,21 @@ class Labels:
     """Collects the target's distributions along one row's accepted paths."""
 
     def __init__(self) -> None:
-        self._ids: list[np.ndarray] = []
-        self._logprobs: list[np.ndarray] = []
-        self._rejected: list[bool] = []
+        self._reports: list[RowReport] = []
 
     def add(self, report: RowReport) -> None:
-        self._ids.append(report.top_ids[report.path])
-        self._logprobs.append(report.top_logprobs[report.path])
-        self._rejected += [node == report.path[-1] and report.rejected for node in report.path]
+        self._reports.append(report)
 
     def episode(self, tokens: list[int], prompt_length: int, features: Tensor, temperature: float) -> Episode:
         """As far as both reach: a path may run past the text's end, and padding after it has no labels."""
-        generated = min(len(tokens) - prompt_length, len(self._rejected))
-        labels = (np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected))
-        top_ids, top_logprobs, rejected = (torch.from_numpy(field[:generated]).to(features.device) for field in labels)
-        text = torch.tensor(tokens[: prompt_length + generated], device=features.device)
+        steps = [(each, node) for each in self._reports for node in each.path][: len(tokens) - prompt_length]
+        labels = (
+            [report.top_ids[node] for report, node in steps],
+            [report.top_logprobs[node] for report, node in steps],
+            [node == report.path[-1] and report.rejected for report, node in steps],
+        )
+        top_ids, top_logprobs, rejected = (torch.from_numpy(np.array(field)).to(features.device) for field in labels)
+        text = torch.tensor(tokens[: prompt_length + len(steps)], device=features.device)
         return Episode(text, features[: len(text) - 1], top_ids, top_logprobs, rejected, temperature)
 
 

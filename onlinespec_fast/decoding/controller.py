@@ -17,6 +17,11 @@ _PROBE_ROUNDS = 3  # in a row, because the first also pays for catching up
 _FIRST_SAMPLES = 3
 _RETIME_EVERY = 40  # rounds; a neighbouring size is tried, in case it was timed at a bad moment
 _SIMILAR_ROWS = 1.5  # a device that some rows keep busy is as busy with a third fewer
+_PLAIN_ROUNDS = 16  # that a new number of rows starts with; most pass sooner than recording their trees would pay
+_ROUNDS_BEFORE_PROBING = 128  # in a new workload, for a drafter that has not paid in the earlier ones
+_BUSY_SLOWDOWN = 4  # a device with no time to spare drafts and retimes this many times less often
+_BUSY_MARGIN = 1.15  # what a tree must promise there over plain decoding; less is within the noise of both estimates
+_LEAST_LEARNING = 0.005  # of the time
 _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
 _TRIAL_UPDATES = 64  # learning is not judged before this many
@@ -66,7 +71,10 @@ class PassCosts:
         slope, last = 0.0, 0
         for size in SIZES:
             if not self.knows(size):
-                return costs | {size: costs.get(last, 0.0) + slope * (size - last) / 2}
+                is_busy = slope * last > _GOOD_ACCEPTANCE * costs.get(
+                    last, 0.0
+                )  # nodes already cost nearly their share
+                return costs | {size: costs.get(last, 0.0) + slope * (size - last) * (1 if is_busy else 0.5)}
             costs[size] = math.exp(self._level + self._ratios[size])
             slope, last = max(costs[size] - costs.get(last, costs[size]), 0) / (size - last), size
         # A larger tree is never really cheaper, and this frees a size that was unlucky when it was timed.
@@ -82,7 +90,7 @@ class Forecast:
 
     def tokens(self, size: int) -> float:
         drafts = sum(self._probabilities[1:size]) / self._weight
-        return 1 + drafts * min(self._delivered / self._promised, 2)
+        return min(1 + drafts * min(self._delivered / self._promised, 2), size)
 
     def add_trees(self, trees: Sequence[HostTree]) -> None:
         totals = map(sum, zip(*(tree.probabilities.tolist() for tree in trees), strict=True))
@@ -108,7 +116,7 @@ class Workload:
 
     def __init__(self) -> None:
         self.costs = PassCosts()
-        self.rounds = 0
+        self.rounds = self.probes_from = 0
         self.tokens = self.seconds = 0.0
         self.advantage = 0.0  # tokens that the full drafter has lately gained over its fallback, net of its cost
         self.probe_credit, self.probe_rounds = 0.0, 0
@@ -130,7 +138,7 @@ class Workload:
 
 
 class Controller:
-    """Each round calls `start`, `size` and `record`, in that order."""
+    """Each round calls `start`, `size`, `skips_drafting` and `record`, in that order."""
 
     def __init__(self, fallback_drafts: bool = False, has_choice: bool = True) -> None:
         """The fallback is plain decoding unless it drafts. Without a choice, the drafter is its own fallback."""
@@ -138,6 +146,7 @@ class Controller:
         self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
         self._workloads: dict[tuple[int, int], Workload] = {}
         self._workload, self._full = Workload(), True
+        self._is_new = self._is_busy = self._skips = False
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
 
@@ -152,16 +161,20 @@ class Controller:
             if similar:
                 nearest = min(similar, key=lambda key: abs(key[0] - rows))
                 workload.costs = self._workloads[nearest].costs.for_similar_batch()
+            if self._workloads and self._gained <= self._paid:
+                workload.advantage, workload.probes_from = -1.0, _ROUNDS_BEFORE_PROBING
             self._workloads[rows, context] = workload
         return self._workloads[rows, context]
 
     def start(self, rows: int, length: int) -> bool:
         """Whether to run the full drafter rather than its fallback."""
         self._workload = workload = self._workload_for(rows, (length // 512).bit_length())
-        if workload.probe_credit > 0 and not workload.probe_rounds:
+        workload.rounds += 1
+        self._is_new, self._is_busy = rows > 1 and workload.rounds <= _PLAIN_ROUNDS, not workload.has_time_to_spare()
+        if workload.probe_credit > 0 and not workload.probe_rounds and workload.rounds > workload.probes_from:
             workload.probe_rounds = _PROBE_ROUNDS
-        self._full = self._has_choice and (workload.advantage >= 0 or workload.probe_rounds > 0)
-        if self._full and self._fallback_drafts and not workload.has_time_to_spare():
+        self._full = self._has_choice and not self._is_new and (workload.advantage >= 0 or workload.probe_rounds > 0)
+        if self._full and self._fallback_drafts and self._is_busy:
             self._full, workload.probe_credit = False, min(workload.probe_credit, 0)
         workload.probe_rounds = max(workload.probe_rounds - 1, 0)
         return self._full
@@ -169,21 +182,32 @@ class Controller:
     def _best_size(self, full: bool, sizes: Sequence[int]) -> int:
         costs, forecast = self._workload.costs.seconds(), self._forecasts[full]
         drafting = self._workload.draft_seconds[full]
-        return max(sizes, key=lambda size: forecast.tokens(size) / max(costs[size] + drafting, 1e-9))
+        speeds = {size: forecast.tokens(size) / max(costs[size] + drafting, 1e-9) for size in sizes}
+        if self._is_busy and 1 in speeds and self._workload.costs.knows(2):
+            speeds[1] *= _BUSY_MARGIN
+        return max(speeds, key=speeds.__getitem__)
 
     def size(self, most: int) -> int:
         """Goes by recent trees, not this round's, which a GPU has not yet shown."""
         workload = self._workload
         sizes = [size for size in workload.costs.seconds() if size <= most]
+        if self._is_new:
+            return 1
         if not workload.costs.knows(2) and self._fallback_drafts:
             return sizes[-1]
         if self._full and workload.advantage < 0:
             return self._best_size(True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
         best = sizes.index(self._best_size(self._full, sizes))
-        workload.rounds += 1
-        if workload.rounds % _RETIME_EVERY == 0:
-            best += 1 if workload.rounds % (2 * _RETIME_EVERY) else -1
+        every = _RETIME_EVERY * (_BUSY_SLOWDOWN if self._is_busy and self._fallback_drafts else 1)
+        if workload.rounds % every == 0 and not (self._is_busy and best):
+            best += 1 if workload.rounds % (2 * every) else -1
         return sizes[min(max(best, 0), len(sizes) - 1)]
+
+    def skips_drafting(self, size: int) -> bool:
+        """Drafts that will not be verified only keep the forecast fresh, which needs few of them."""
+        is_idle = size == 1 and not self._full and self._is_busy
+        self._skips = is_idle and self._workload.rounds % _BUSY_SLOWDOWN != 1
+        return self._skips
 
     def record(
         self, reports: Sequence[RowReport], fallbacks: Sequence[HostTree] | None, times: tuple[float, float] | None
@@ -191,7 +215,8 @@ class Controller:
         """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that drafting and
         verifying took, or None if they included a one-off cost."""
         workload = self._workload
-        self._forecasts[self._full].add(reports)
+        if not self._skips:
+            self._forecasts[self._full].add(reports)
         if times is None:
             return
         draft_seconds, seconds = times[0], sum(times)
@@ -239,11 +264,11 @@ class Controller:
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET
 
     def spare_share(self) -> float:
-        """The share of decoding time that learning may take: 1%, and half of what speculation has lately saved.
+        """The share of decoding time that learning may take: a little, and half of what speculation has lately saved.
 
         That keeps the default drafter from falling behind plain decoding. A drafter that has only its weights
         saves nothing until it has learned, so it is not held to this.
         """
         if not self._fallback_drafts:
             return math.inf
-        return 0.01 + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2
+        return _LEAST_LEARNING + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2

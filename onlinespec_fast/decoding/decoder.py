@@ -58,7 +58,8 @@ class Decoder:
         target.allocate(pages.capacity)
         drafter.allocate(pages)
 
-        self._fallback = drafter.fallback or Drafter()
+        self._no_drafter = Drafter()
+        self._fallback = drafter.fallback or self._no_drafter
         self.controller: Controller | None = None
         if nodes is None and drafter.max_nodes > 1:
             self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
@@ -83,6 +84,8 @@ class Decoder:
         drafter = self.drafter.choose() if full else self._fallback
         most = min(batch.nodes, drafter.max_nodes)
         nodes = most if controller is None else controller.size(most)
+        if controller is not None and controller.skips_drafting(nodes):
+            drafter = self._no_drafter
         budget = batch.nodes if full else max(2 * nodes, _LEAST_FALLBACK_NODES)
         results, shares_device = self.verifier.results(batch, nodes), self._learning.is_competing
 
@@ -214,7 +217,7 @@ class Decoder:
         self.target.cover(length + HEADROOM)
         self.prefill({Sequence([0], max_new_tokens=0, pages=[0]): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
-            for drafter in [*self.drafter.choices, *[self._fallback] * (self.controller is not None)]:
+            for drafter in [*self.drafter.choices, *([self._fallback, self._no_drafter] if self.controller else [])]:
                 for width in CATCH_UP_WIDTHS:
                     blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False)
                     batch = self.batches.load([blank] * count)

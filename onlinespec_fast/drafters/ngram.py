@@ -50,8 +50,11 @@ class Ngram(HostDrafter):
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         if sequence.learn and not report.failed:
+            tree, nodes = report.draft, report.nodes
             top = report.top_ids, np.exp(report.top_logprobs)
-            self._index.learn(sequence.number, *report.verified[:2], *top, report.path, report.emitted)
+            self._index.learn(
+                sequence.number, tree.tokens[:nodes], tree.parents[:nodes], *top, report.path, report.emitted
+            )
         self._index.extend(sequence.number, report.emitted)
 
     def study(self, episode: Episode) -> None:

@@ -23,6 +23,10 @@ class Episode(NamedTuple):
     rejected: Tensor  # bool [generated]: the token was not in the draft
     temperature: float
 
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in self[:-1])
+
     def to(self, device: torch.device) -> "Episode":
         return Episode._make([*(field.to(device) for field in self[:-1]), self.temperature])
 

@@ -21,6 +21,7 @@ _PLAIN_ROUNDS = 16  # that a new number of rows starts with; most pass sooner th
 _ROUNDS_BEFORE_PROBING = 128  # in a new workload, for a drafter that has not paid in the earlier ones
 _BUSY_SLOWDOWN = 4  # a device with no time to spare drafts and retimes this many times less often
 _BUSY_MARGIN = 1.15  # what a tree must promise there over plain decoding; less is within the noise of both estimates
+_BUSY_SHARE = 0.6  # once this much of a pass's cost grows with its nodes, further ones are not expected to be cheaper
 _LEAST_LEARNING = 0.005  # of the time
 _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
@@ -71,9 +72,7 @@ class PassCosts:
         slope, last = 0.0, 0
         for size in SIZES:
             if not self.knows(size):
-                is_busy = slope * last > _GOOD_ACCEPTANCE * costs.get(
-                    last, 0.0
-                )  # nodes already cost nearly their share
+                is_busy = slope * last > _BUSY_SHARE * costs.get(last, 0.0)
                 return costs | {size: costs.get(last, 0.0) + slope * (size - last) * (1 if is_busy else 0.5)}
             costs[size] = math.exp(self._level + self._ratios[size])
             slope, last = max(costs[size] - costs.get(last, costs[size]), 0) / (size - last), size

@@ -92,14 +92,15 @@ class Learning:
 
         Only a learner without a budget makes it wait: that is asked to learn from every call before the next.
         """
-        if self._tutor is None or not episodes:
+        background, tutor, trainers = self.background, self._tutor, self._trainers  # a rebuild may replace them
+        if tutor is None or not episodes:
             return 0.0
         with phase("learn"):
-            if self.trains_copy or self._trainers[0].learner.budget is not None:
-                self.background.offer(self._tutor, episodes, decode_seconds)
+            if self.trains_copy or all(trainer.learner.budget is not None for trainer in trainers):
+                background.offer(tutor, episodes, decode_seconds)
                 return 0.0
             started = time.perf_counter()
-            self.background.learn(self._tutor, episodes, decode_seconds)
+            background.learn(tutor, episodes, decode_seconds)
             return time.perf_counter() - started
 
     def swap(self) -> None:

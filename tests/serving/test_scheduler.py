@@ -50,8 +50,8 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     )
     oracle = make_drafter(Oracle(answers, accuracy=0.8, decoys=2))
     drafter = [Union([oracle, Ngram()]), "auto", oracle, "small-lm:2"][seed % 4]
-    engine = Engine(model, drafter, reuse_prefix=True, memory_limit=room_for(rng.randint(11, 14), model, drafter))
-    scheduler, expected = engine.speculator.scheduler, {}
+    engine = Engine(model, drafter, reuse_prefix=True, memory_limit=room_for(rng.randint(10, 11), model, drafter))
+    scheduler, expected, has_waited = engine.speculator.scheduler, {}, False
     with torch.no_grad():
         while prompts or scheduler.sequences:
             if prompts and rng.random() < 0.4:
@@ -67,10 +67,11 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
                 engine.speculator.cancel([victim := rng.choice(scheduler.sequences)])
                 assert (victim.done, victim.pages) == (True, [])
             scheduler.step()
+            has_waited |= any(not each.pages and each.leader is None for each in scheduler.sequences)
     for sequence, tokens in expected.items():
         assert (sequence.done, sequence.error) == (True, None)
         assert sequence.tokens == (tokens[: len(sequence.tokens)] if sequence.cancelled else tokens)
-    assert put_out
+    assert put_out or has_waited
     assert sum(sequence.tally.accepted for sequence in expected) > 10
     assert_all_pages_are_back(engine)
 

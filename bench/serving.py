@@ -93,7 +93,7 @@ def flight(arguments, model, tokenizer, stack):
     decoders = {"ours, `map`": partial(timed, mapped, Engine(model))}
     decoders["ours, threads"] = partial(timed, threaded, Engine(model))
     for name, speculation in {"vllm-cpu": None, "vllm-cpu, n-grams": VLLM_NGRAMS}.items():
-        if arguments.vllm_python:
+        if arguments.vllm_python and not (speculation and arguments.no_vllm_ngrams):
             settings = {"model": model_source(demo_model_file()), "dtype": arguments.vllm_dtype}
             peer = Peer(arguments.vllm_python, "vllm", arguments.log, **settings, speculation=speculation)
             decoders[name] = stack.enter_context(closing(peer)).generate
@@ -192,6 +192,7 @@ def main():
     parser.add_argument("--release", type=Path, help="for `single`: a checkout with its extension built in place")
     parser.add_argument("--vllm-python", help="for `flight`: the interpreter of an environment with vllm-cpu")
     parser.add_argument("--vllm-dtype", default="bfloat16")
+    parser.add_argument("--no-vllm-ngrams", action="store_true", help="leave out its n-gram speculation, to save time")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the number of prompts")
     parser.add_argument("--skip", type=int, default=0, metavar="N", help="leave out each file's first N prompts")
     parser.add_argument("--log", type=Path, default=Path("bench/results/peers.log"))

@@ -23,7 +23,8 @@ from .learners.background import Background
 from .methods import METHOD_NODES, find_method
 from .runtime.graphs import device_turn
 from .runtime.memory import return_free_memory
-from .speculator import PutAway, Settings, Speculator, memory_size
+from .settings import Settings, memory_size
+from .speculator import PutAway, Speculator
 from .storage.saves import Saves, Snapshot
 from .targets import Unsupported
 

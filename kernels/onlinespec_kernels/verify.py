@@ -23,6 +23,12 @@ class Verdict(NamedTuple):
 
     packed: Tensor
 
+    @classmethod
+    def of_path(cls, path: list[int], tokens: list[int], nodes: int, device: torch.device) -> "Verdict":
+        """For one row whose path was chosen on the host."""
+        gap = [-1] * (nodes - len(path))
+        return cls(torch.tensor([[len(path), 0, *path, *gap, *tokens, *gap]], device=device))
+
     @property
     def counts(self) -> Tensor:
         """[batch]: the accepted drafts plus the target's own token."""

@@ -174,8 +174,7 @@ class Decoder:
             path, emitted = scored.chosen.path, scored.chosen.emitted
             if sequence.pages:
                 cache, features = self._cache_of([sequence]), scored.features[None]
-                gap = [-1] * (features.shape[1] - len(path))
-                verdict = Verdict(cache.lengths.new_tensor([[len(path), 0, *path, *gap, *emitted, *gap]]))
+                verdict = Verdict.of_path(path, emitted, len(scored.features), features.device)
                 keep_path(verdict, cache, cache.lengths + len(path), self.text, self.features, features)
             self._accept(sequence, scored.chosen, scored.is_padding)
         sequence.scored = None

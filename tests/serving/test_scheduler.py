@@ -51,7 +51,13 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     oracle = make_drafter(Oracle(answers, accuracy=0.8, decoys=2))
     drafter = [Union([oracle, Ngram()]), "auto", oracle, "small-lm:2"][seed % 4]
     engine = Engine(model, drafter, reuse_prefix=True, memory_limit=room_for(rng.randint(10, 11), model, drafter))
-    scheduler, expected, has_waited = engine.speculator.scheduler, {}, False
+    scheduler, expected, take_page = engine.speculator.scheduler, {}, Admission._take_page
+
+    def take_or_starve(admission):
+        has_company = sum(bool(each.pages) for each in scheduler.sequences) > 1
+        return None if has_company and rng.random() < 0.3 else take_page(admission)
+
+    monkeypatch.setattr(Admission, "_take_page", take_or_starve)
     with torch.no_grad():
         while prompts or scheduler.sequences:
             if prompts and rng.random() < 0.4:
@@ -67,11 +73,10 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
                 engine.speculator.cancel([victim := rng.choice(scheduler.sequences)])
                 assert (victim.done, victim.pages) == (True, [])
             scheduler.step()
-            has_waited |= any(not each.pages and each.leader is None for each in scheduler.sequences)
     for sequence, tokens in expected.items():
         assert (sequence.done, sequence.error) == (True, None)
         assert sequence.tokens == (tokens[: len(sequence.tokens)] if sequence.cancelled else tokens)
-    assert put_out or has_waited
+    assert put_out
     assert sum(sequence.tally.accepted for sequence in expected) > 10
     assert_all_pages_are_back(engine)
 

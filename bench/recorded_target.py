@@ -12,7 +12,7 @@ from onlinespec_fast.core.tensors import nested, section
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Eagle, Eagle3, Ngram
 
-FIELDS = Episode._fields[:-1]
+FIELDS = ("tokens", "features", "top_ids", "top_logprobs", "rejected")
 
 
 def recorded_taps(model):
@@ -100,4 +100,9 @@ class RecordedDecoder(Decoder):
         for recorded in (episode.top_ids.cpu().numpy(), episode.top_logprobs.cpu().numpy()):
             tops.append(np.full((len(tree.tokens), recorded.shape[1]), -1, recorded.dtype))  # unscored off the path
             tops[-1][path] = recorded[first : first + len(path)]
-        return RowReport(text[: len(path)], path, False, tree, *tops)
+        digests = None
+        if self.drafter.blend is not None:
+            on_path = self.verifier.read_digests(episode.features[length : length + len(path)])
+            digests = np.zeros((len(tree.tokens), on_path.shape[1]), on_path.dtype)
+            digests[path] = on_path
+        return RowReport(text[: len(path)], path, False, tree, *tops, digests)

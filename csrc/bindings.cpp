@@ -1,17 +1,13 @@
 // The extension module. Shapes are checked here; indices are checked by each kernel as it reads them.
 #include <pybind11/stl.h>
 
-#include "buffers.h"
 #include "cpu/kernels.h"
+#include "drafter_bindings.h"
 #include "kv_cache.h"
 #include "ngram_index.h"
 
 namespace onlinespec {
 namespace {
-
-using Array = const py::object&;
-constexpr DType f32 = DType::f32, i64 = DType::i64;
-constexpr int64_t any = kAnySize;
 
 // Each method appends one kernel call; run() executes them all, as often as it is called.
 class Program : Buffers {
@@ -169,12 +165,7 @@ class Program : Buffers {
 void propose(const NgramIndex& index, const std::vector<int64_t>& texts, Array tokens, Array parents,
              Array probabilities, int64_t max_depth) {
   Buffers buffers;
-  const View tree = buffers.write("tokens", tokens, i64, {any, any});
-  const Shape shape = {tree.shape[0], tree.shape[1]};
-  const View links = buffers.write("parents", parents, i64, shape);
-  const View scores = buffers.write("probabilities", probabilities, f32, shape);
-  require(tree.shape[0] >= int64_t(texts.size()), "the tree has fewer rows than there are texts");
-  index.propose(texts, tree, links, scores, max_depth);
+  index.propose(texts, tree_views(buffers, tokens, parents, probabilities, texts.size()), max_depth);
 }
 
 void learn(NgramIndex& index, int64_t text, Array tokens, Array parents, Array top_ids, Array top_probs,
@@ -224,6 +215,8 @@ PYBIND11_MODULE(_native, module) {
         const std::string_view view = bytes;
         index.load(view.data(), view.size());
       });
+
+  bind_blend(module);
 }
 
 }  // namespace onlinespec

@@ -14,7 +14,9 @@ namespace onlinespec {
 
 namespace py = pybind11;
 
-constexpr int64_t kAnySize = -1;
+using Array = const py::object&;
+constexpr DType f32 = DType::f32, i64 = DType::i64;
+constexpr int64_t any = -1;  // in a shape
 constexpr std::optional<DType> kAnyFloat = std::nullopt;
 using Shape = std::initializer_list<int64_t>;
 
@@ -58,7 +60,7 @@ class Buffers {
     double items = 1;
     for (int axis = 0; axis < view.ndim; ++axis) {
       const int64_t size = view.shape[axis] = info.shape[axis], expected = shape.begin()[axis];
-      if (expected != kAnySize && size != expected)
+      if (expected != any && size != expected)
         refuse("has size " + std::to_string(size) + " in dimension " + std::to_string(axis) + ", not " +
                std::to_string(expected));
       // Kernels keep positions in 32 bits and products of sizes in 64.

@@ -2,7 +2,6 @@
 
 #include <cmath>
 #include <cstring>
-#include <queue>
 #include <stdexcept>
 #include <string>
 
@@ -98,8 +97,8 @@ void NgramIndex::extend(int64_t text, const std::vector<int64_t>& emitted) {
   }
 }
 
-void NgramIndex::predict(uint64_t salt, const Context& context, std::vector<Candidate>& candidates) const {
-  const Hashes shared = hashes(context, 0), local = hashes(context, salt);
+void NgramIndex::predict(int64_t text, const Context& context, std::vector<Candidate>& candidates) const {
+  const Hashes shared = hashes(context, 0), local = hashes(context, texts_.at(text).salt);
   for (int order = 0; order < kOrders; ++order) shared_.prefetch(shared[order]), local_.prefetch(local[order]);
   const Successors* sources[kSources];
   Candidate unseen{};
@@ -126,7 +125,7 @@ void NgramIndex::predict(uint64_t salt, const Context& context, std::vector<Cand
   // The softmax has one more outcome, at logit 0: a token that no source lists.
   float total = 1;
   for (Candidate& candidate : candidates) {
-    int support[2] = {0, 0};
+    int(&support)[2] = candidate.orders;
     for (int source = 0; source < kSources; ++source)
       if (candidate.features[source] != unseen.features[source]) support[source / kOrders] = source % kOrders + 1;
     candidate.features[kSources] = kSources * kSourceFeatures + support[0] * 8 + support[1];
@@ -134,7 +133,8 @@ void NgramIndex::predict(uint64_t salt, const Context& context, std::vector<Cand
         kSources * kSourceFeatures + kPairFeatures + (longest[0] - support[0]) * 8 + (longest[1] - support[1]);
     float logit = 0;
     for (const int16_t feature : candidate.features) logit += weights_[feature];
-    total += candidate.probability = std::exp(std::clamp(logit, -30.f, 30.f));
+    candidate.logit = std::clamp(logit, -30.f, 30.f);
+    total += candidate.probability = std::exp(candidate.logit);
   }
   for (Candidate& candidate : candidates) candidate.probability /= total;
 }
@@ -151,32 +151,16 @@ void NgramIndex::train(const std::vector<Candidate>& candidates, int32_t token) 
   }
 }
 
-void NgramIndex::propose(const std::vector<int64_t>& texts, const View& tokens, const View& parents,
-                         const View& probabilities, int64_t max_depth) const {
-  struct Node {
-    float probability;
-    int64_t parent, depth;
-    Context context;
-    bool operator<(const Node& other) const { return probability < other.probability; }
-  };
+void NgramIndex::propose(const std::vector<int64_t>& texts, const TreeViews& tree, int64_t max_depth) const {
   std::vector<Candidate> candidates;
+  std::vector<Context> contexts(tree.tokens.shape[1]);
   for (size_t row = 0; row < texts.size(); ++row) {
-    const Text& text = texts_.at(texts[row]);
-    std::priority_queue<Node> frontier;
-    frontier.push({1, -1, 0, text.context});
-    for (int64_t index = 0; index < tokens.shape[1]; ++index) {
-      const bool is_padding = frontier.empty();
-      const Node node = is_padding ? Node{0, -1, 0, {-1}} : frontier.top();
-      *tokens.at<int64_t>(row, index) = node.context[0];
-      *parents.at<int64_t>(row, index) = node.parent;
-      *probabilities.at<float>(row, index) = node.probability;
-      if (is_padding) continue;
-      frontier.pop();
-      if (node.depth >= max_depth || index + 1 == tokens.shape[1]) continue;
-      predict(text.salt, node.context, candidates);
-      for (const Candidate& child : candidates)
-        frontier.push({node.probability * child.probability, index, node.depth + 1, pushed(node.context, child.token)});
-    }
+    const Context& root = context(texts[row]);
+    grow_best_first(tree, row, root[0], max_depth, [&](int64_t index, const TreeNode& node, auto offer) {
+      contexts[index] = index ? pushed(contexts[node.parent], node.token) : root;
+      predict(texts[row], contexts[index], candidates);
+      for (const Candidate& child : candidates) offer(child.token, child.probability);
+    });
   }
 }
 
@@ -184,10 +168,10 @@ void NgramIndex::learn(int64_t text, const View& tokens, const View& parents, co
                        const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
   const int64_t nodes = tokens.shape[0];
   std::vector<Candidate> candidates;
-  const auto& [root, salt] = texts_.at(text);
+  const Context& root = texts_.at(text).context;
   Context context = root;
   for (const int64_t token : emitted) {
-    predict(salt, context, candidates);
+    predict(text, context, candidates);
     train(candidates, checked(token));
     context = pushed(context, checked(token));
   }

@@ -5,13 +5,25 @@
 #include <array>
 #include <unordered_map>
 
+#include "best_first.h"
 #include "ngram_table.h"
-#include "view.h"
 
 namespace onlinespec {
 
 class NgramIndex {
+  static constexpr int kOrders = 7, kLongest = 12, kSources = 2 * kOrders, kFeatures = kSources + 2;
+  static constexpr int kOrderLengths[kOrders] = {1, 2, 3, 4, 6, 8, kLongest};
+
  public:
+  using Context = std::array<int32_t, kLongest>;  // latest token first, -1 before the text
+
+  struct Candidate {
+    int32_t token;
+    float probability, logit;  // the logit is against "no listed token"
+    int orders[2];             // of the longest context that it has followed, in all requests and in this text; 0 to 7
+    std::array<int16_t, kFeatures> features;
+  };
+
   NgramIndex(int64_t vocabulary, int64_t entries);
 
   // Starts a text under a number of the caller's choice, replacing any that had it. Each counts as one request.
@@ -19,8 +31,12 @@ class NgramIndex {
   void close(int64_t text) { texts_.erase(text); }
 
   // Fills a row of [rows, nodes] arrays with each text's likeliest continuations, likeliest first.
-  void propose(const std::vector<int64_t>& texts, const View& tokens, const View& parents, const View& probabilities,
-               int64_t max_depth) const;
+  void propose(const std::vector<int64_t>& texts, const TreeViews& tree, int64_t max_depth) const;
+
+  // The same for one node at a time.
+  const Context& context(int64_t text) const { return texts_.at(text).context; }
+  static Context pushed(const Context& context, int32_t token);
+  void predict(int64_t text, const Context& context, std::vector<Candidate>& candidates) const;
 
   // Counts the target's [nodes, k] top tokens at each node of a text's verified tree; -1 marks a node unscored.
   void learn(int64_t text, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
@@ -34,9 +50,6 @@ class NgramIndex {
   void load(const char* bytes, size_t size);
 
  private:
-  static constexpr int kOrders = 7, kLongest = 12, kSources = 2 * kOrders, kFeatures = kSources + 2;
-  static constexpr int kOrderLengths[kOrders] = {1, 2, 3, 4, 6, 8, kLongest};
-  using Context = std::array<int32_t, kLongest>;  // latest token first, -1 before the text
   using Hashes = std::array<uint64_t, kOrders>;
 
   struct Text {
@@ -44,16 +57,8 @@ class NgramIndex {
     uint64_t salt;  // keeps its own counts apart from those of other texts
   };
 
-  struct Candidate {
-    int32_t token;
-    float probability;
-    std::array<int16_t, kFeatures> features;
-  };
-
-  static Context pushed(const Context& context, int32_t token);
   static Hashes hashes(const Context& context, uint64_t salt);
   int32_t checked(int64_t token) const;
-  void predict(uint64_t salt, const Context& context, std::vector<Candidate>& candidates) const;
   void train(const std::vector<Candidate>& candidates, int32_t token);
 
   int64_t vocabulary_;

@@ -67,7 +67,8 @@ class Speculator:
             # A drafter object is copied, so that the caller's stays cold and `restarted` can begin from it again.
             self.drafter = drafter.fresh_copy() if isinstance(drafter, Drafter) else make_drafter(drafter)
             rule = make_learner(learner) if saved is None else self._resume(*saved)
-        self.learning = Learning(rule, settings.learn_on, {} if saved is None else section(saved[1], "learner"))
+        optimiser = {} if saved is None else section(saved[1], "learner")
+        self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.lull)
         self._follow_model()
 
     def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
@@ -204,7 +205,7 @@ class Speculator:
 
     def settle(self) -> None:
         """Waits for the learner to catch up, and takes its weights."""
-        self.learning.background.drain()
+        self.learning.drain()
         self._take_updates()
 
     def _contents(self) -> dict[str, Any]:
@@ -217,7 +218,7 @@ class Speculator:
         """A copy of the state, on the host. Learning stands still while it is made; on a CPU, decoding does not."""
         if not self.has_state:
             raise ValueError(f"there is nothing to save, because {self._obstacle}")
-        self.learning.background.drain()
+        self.learning.drain()
         with self.learning.lock:
             self._take_updates()
             with device_turn(self._model.device):

@@ -6,9 +6,11 @@
 #include "distill_loss.h"
 #include "layer_ops.h"
 #include "linear.h"
+#include "small_products.h"
 #include "top_tokens.h"
 #include "tree_attention.h"
 #include "verify.h"
 
 extern const Kernels table = {linear, rms_norm,     swiglu,     rope_and_cache, tree_attention,
-                              verify, distill_loss, top_tokens, descend,        checksum};
+                              verify, distill_loss, top_tokens, descend,        checksum,
+                              dots,   gate,         softmax_terms};

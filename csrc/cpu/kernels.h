@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "../bfloat16.h"
 #include "../page_map.h"
 #include "../program.h"
 
@@ -73,6 +74,8 @@ struct ChecksumArgs {
   View values, out;  // [size], [1]
 };
 
+constexpr int64_t kDotStep = 32;  // a cache line of bf16
+
 struct Kernels {
   Task (*linear)(const LinearArgs&);
   Task (*rms_norm)(const RmsNormArgs&);
@@ -84,6 +87,11 @@ struct Kernels {
   Task (*top_tokens)(const TopTokensArgs&);
   Task (*descend)(const DescendArgs&);
   Task (*checksum)(const ChecksumArgs&);
+
+  // These run at once, in the calling thread. Every `size` is a multiple of kDotStep.
+  void (*dots)(const BFloat16* const* rows, int64_t count, const float* x, int64_t size, float* out);
+  void (*gate)(float* gates, const float* values, int64_t size);  // gates <- silu(gates) * values
+  float (*softmax_terms)(float* logits, int64_t size);            // logits <- e^(logits - largest); returns their sum
 };
 
 // Wraps a kernel compiled for any instruction set in a task built by baseline code.

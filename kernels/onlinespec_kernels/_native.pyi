@@ -30,3 +30,53 @@ class NgramIndex:
     ) -> None: ...
     def dump(self) -> bytearray: ...
     def load(self, data: bytes, /) -> None: ...
+
+CLUES: int
+CLUE_UNIT: float
+ODDS_RANGE: float
+CANDIDATES: int
+LESSON_DEPTHS: int
+JUDGE_UNITS: int
+EMBEDDING_SIZE: int
+
+class Memory:
+    positions: int
+    def __init__(self, positions: int, key_size: int, instruction_set: str, /) -> None: ...
+    def remember(self, prompt: Sequence[int], answer: Sequence[int], keys: ndarray, /) -> None: ...
+    def texts(self) -> list[tuple[list[int], list[int]]]: ...
+    def dump(self) -> bytearray: ...
+    def load(self, data: bytes, vocabulary: int, /) -> None: ...
+
+class Blender:
+    def __init__(
+        self, counts: NgramIndex, memory: Memory, network: dict[str, ndarray], instruction_set: str, /
+    ) -> None: ...
+    def open(self, text: int, tokens: Sequence[int], digests: ndarray | None, temperature: float, /) -> None: ...
+    def close(self, text: int, answer_begin: int, answer_end: int, /) -> None: ...
+    def propose(
+        self,
+        texts: Sequence[int],
+        tokens: ndarray,
+        parents: ndarray,
+        probabilities: ndarray,
+        max_depth: int,
+        levels: int,
+        network_nodes: int,
+        /,
+    ) -> None: ...
+    def observe(
+        self,
+        text: int,
+        tokens: ndarray,
+        parents: ndarray,
+        top_ids: ndarray,
+        top_logprobs: ndarray,
+        digests: ndarray | None,
+        path: Sequence[int],
+        emitted: Sequence[int],
+        takes_lessons: bool,
+        /,
+    ) -> None: ...
+    def lessons(self, text: int, /) -> bytearray: ...
+    def keys(self, text: int, /) -> bytearray: ...
+    def take_trials(self) -> list[tuple[int, int, int, int, float]]: ...

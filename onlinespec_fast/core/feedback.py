@@ -1,7 +1,7 @@
 """What verification leaves behind to learn from: episodes, and the fixed-size windows cut from them."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ _ROW_STEP, _CONTEXT_STEP = 32, 64  # window sizes are multiples of these, so tha
 
 
 class Episode(NamedTuple):
-    """One finished row. The last three tensors have one row per generated token: the choice that produced it."""
+    """One finished row. From `top_ids` on, tensors have one row per generated token: the choice that produced it."""
 
     tokens: Tensor  # [length], prompt included
     features: Tensor  # [length - 1, taps * hidden]
@@ -22,19 +22,24 @@ class Episode(NamedTuple):
     top_logprobs: Tensor  # [generated, k], before temperature
     rejected: Tensor  # bool [generated]: the token was not in the draft
     temperature: float
+    keys: Tensor | None = None  # these two come from `Blend.annotate`
+    lessons: Tensor | None = None
+
+    def tensors(self) -> dict[str, Any]:
+        return {name: field for name, field in self._asdict().items() if isinstance(field, Tensor)}
 
     @property
     def nbytes(self) -> int:
-        return sum(field.nbytes for field in self[:-1])
+        return sum(field.nbytes for field in self.tensors().values())
 
     def to(self, device: torch.device) -> "Episode":
-        return Episode._make([*(field.to(device) for field in self[:-1]), self.temperature])
+        return self._replace(**{name: field.to(device) for name, field in self.tensors().items()})
 
     def until(self, generated: int) -> "Episode":
         """Without what was generated past the point at which its caller stopped."""
         length = len(self.tokens) - len(self.top_ids) + generated
-        labels = (field[:generated] for field in (self.top_ids, self.top_logprobs, self.rejected))
-        return Episode._make([self.tokens[:length], self.features[: length - 1], *labels, self.temperature])
+        ends = {"tokens": length, "features": length - 1}
+        return self._replace(**{name: field[: ends.get(name, generated)] for name, field in self.tensors().items()})
 
     def trimmed(self, context: int) -> "Episode":
         """Without the start of a long prompt, which windows with this much context never read."""

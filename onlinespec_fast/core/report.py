@@ -16,6 +16,7 @@ class RowReport(NamedTuple):
     draft: HostTree  # all of it, verified or not
     top_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node
     top_logprobs: np.ndarray
+    digests: np.ndarray | None = None  # [verified nodes, size], if the drafter wants them; see `Corrector.digest`
 
     @property
     def nodes(self) -> int:

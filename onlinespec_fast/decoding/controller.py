@@ -9,6 +9,7 @@ from itertools import zip_longest
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
+from .levels import Levels
 
 SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
 _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now
@@ -148,6 +149,7 @@ class Controller:
         self._is_new = self._is_busy = self._skips = False
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
+        self.levels: Levels | None = None  # given if the drafter has a network that can be left out
 
     def _workload_for(self, rows: int, context: int) -> Workload:
         if (rows, context) not in self._workloads:
@@ -201,6 +203,10 @@ class Controller:
         if workload.rounds % every == 0 and not (self._is_busy and best):
             best += 1 if workload.rounds % (2 * every) else -1
         return sizes[min(max(best, 0), len(sizes) - 1)]
+
+    def network_levels(self) -> int:
+        assert self.levels is not None
+        return self.levels.choose(self._workload.rate)
 
     def skips_drafting(self, size: int) -> bool:
         """Drafts that will not be verified only keep the forecast fresh, which needs few of them."""
@@ -270,4 +276,5 @@ class Controller:
         """
         if not self._fallback_drafts:
             return math.inf
-        return _LEAST_LEARNING + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2
+        share = _LEAST_LEARNING + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2
+        return share if self.levels is None else min(share, self.levels.learning_share())

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from onlinespec_kernels import KVCache, Verdict
 from onlinespec_kernels.paging import gather_rows
+from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from ..core.batch import Batch
@@ -16,13 +17,14 @@ from ..core.sequence import Scored, Sequence
 from ..core.tree import HostTree
 from ..drafters import Drafter
 from ..drafters.base import Draft
-from ..drafters.student import CATCH_UP_WIDTHS
+from ..drafters.neural import CATCH_UP_WIDTHS
 from ..learners.learning import Learning
 from ..runtime.graphs import Graphs
 from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
 from .batches import Batches, bucket
 from .controller import SIZES, Controller
+from .levels import Levels
 from .pages import HEADROOM, Pages
 from .verifier import Results, Verifier, keep_path
 
@@ -58,14 +60,16 @@ class Decoder:
         target.allocate(pages.capacity)
         drafter.allocate(pages)
 
-        self._no_drafter = Drafter()
+        self._no_drafter, self._blend = Drafter(), drafter.blend
         self._fallback = drafter.fallback or self._no_drafter
         self.controller: Controller | None = None
         if nodes is None and drafter.max_nodes > 1:
             self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
+            self.controller.levels = self._blend and Levels(self._blend.take_trials)
         widest = None if self.controller else nodes or 1
         self.batches = Batches(pages, widest, self._entries, self.text, self.features)
-        self.verifier, self._stopwatch = Verifier(target, self._taps), Stopwatch(target.device)
+        self.verifier = Verifier(target, self._taps, self._blend and self._blend.corrector)
+        self._stopwatch = Stopwatch(target.device)
         self._outcome = _Outcome({}, None)
 
     def round(self, sequences: list[Sequence]) -> list[Sequence]:
@@ -78,6 +82,7 @@ class Decoder:
         self._tell_controller()
         batch, longest = self.batches.load(sequences), max(each.length for each in sequences)
         self.target.cover(longest + HEADROOM)
+        self._show_prompts(sequences)
 
         # Choose a drafter and a size. A fallback drafts twice the size, to show whether a larger tree would pay.
         full = controller is None or controller.start(batch.rows, longest)
@@ -86,6 +91,8 @@ class Decoder:
         nodes = most if controller is None else controller.size(most)
         if controller is not None and controller.skips_drafting(nodes):
             drafter = self._no_drafter
+        if self._blend is not None:
+            self._blend.limit_network(MAX_TREE_NODES if controller is None else controller.network_levels(), nodes)
         budget = batch.nodes if full else max(2 * nodes, _LEAST_FALLBACK_NODES)
         results, shares_device = self.verifier.results(batch, nodes), self._learning.is_competing
 
@@ -117,6 +124,15 @@ class Decoder:
             else:
                 self._accept(sequence, report)
         return [sequence for sequence, report in zip(sequences, reports, strict=True) if report.failed]
+
+    def _features_of(self, sequence: Sequence, start: int = 0) -> Tensor:
+        return self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, start, sequence.length)])]
+
+    def _show_prompts(self, sequences: list[Sequence]) -> None:
+        for sequence in sequences:
+            if self._blend is not None and not self._blend.follows(sequence):
+                features = self._features_of(sequence, max(sequence.length - self._blend.prompt_states, 0))
+                self._blend.follow(sequence, self.verifier.read_digests(features) if len(features) else None)
 
     def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
         with phase("draft"):
@@ -205,8 +221,8 @@ class Decoder:
         """Copies what a finished sequence's caller wants out of its pages."""
         tokens, start = sequence.tokens, sequence.prompt_length
         if sequence.labels is not None and len(tokens) > start:
-            features = self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, 0, sequence.length)])]
-            sequence.episode = sequence.labels.episode(tokens, start, features, sequence.temperature)
+            episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.temperature)
+            sequence.episode = episode if self._blend is None else self._blend.annotate(sequence, episode)
         if sequence.wants_entries:
             table = self.pages.table([sequence.pages])
             sequence.entries = torch.cat([gather_rows(plane, table, sequence.length) for plane in self._entries])
@@ -221,6 +237,8 @@ class Decoder:
                     blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False)
                     batch = self.batches.load([blank] * count)
                     drafter.admit(blank)
+                    if drafter.blend is not None:
+                        drafter.blend.follow(blank, None)
                     draft = self._draft(batch, drafter, batch.nodes)
                     drafter.release(blank)
                 most = min(batch.nodes, drafter.max_nodes)

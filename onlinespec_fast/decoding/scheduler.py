@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from ..core.sequence import PREFILL_CHUNK, Sequence
 from ..runtime.graphs import device_turn
+from ..runtime.lull import Lull
 from .admission import Admission
 from .batches import MAX_ROWS
 from .decoder import Decoder
@@ -32,6 +33,7 @@ class Scheduler:
         self._in_disorder = False  # a step did not end, so only the sequences' tokens can be trusted
         self._in_pass: list[Sequence] = []
         self._charged_until = self._lingers_until = self._round_seconds = 0.0
+        self.lull = Lull()
 
     @property
     def sequences(self) -> list[Sequence]:
@@ -46,6 +48,7 @@ class Scheduler:
         if not self._sequences:
             self._charged_until = sequences[0].queued_at
         self._sequences.update({sequence.number: sequence for sequence in sequences})
+        self.lull.end()
 
     def step(self) -> None:
         """Admits what fits, prefills one chunk, and runs one round for all that are ready."""
@@ -150,6 +153,10 @@ class Scheduler:
         sequence.scored = sequence.labels = sequence.leader = None
         sequence.done = True
         del self._sequences[sequence.number]
+        if not self._sequences:
+            self.lull.begin()
+            if self._sequences:  # another thread has added one meanwhile
+                self.lull.end()
         return True
 
     def _admit(self) -> None:

@@ -12,6 +12,7 @@ from onlinespec_kernels.append_path import append_path
 from ..core.batch import Batch
 from ..core.report import RowReport
 from ..core.tree import HostTree
+from ..drafters.corrector import Corrector
 from ..runtime.memory import Buffers
 from ..targets import Target
 
@@ -32,11 +33,12 @@ class Results(NamedTuple):
         return self.logits.shape[1]
 
 
-def _report_layout(drafted: int, verified: int, top: int) -> np.dtype:
+def _report_layout(drafted: int, verified: int, top: int, digest_size: int) -> np.dtype:
     verdict = [("walked", "i8"), ("failed", "i8"), ("path", "i8", (verified,)), ("emitted", "i8", (verified,))]
     tree = [("tokens", "i8", (drafted,)), ("parents", "i8", (drafted,))]
     floats = [("probabilities", "f4", (drafted,)), ("top_logprobs", "f4", (verified, top))]
-    return np.dtype([("count", "i8"), *verdict, *tree, ("top_ids", "i8", (verified, top)), *floats], align=True)
+    top_ids, digests = ("top_ids", "i8", (verified, top)), ("digests", "u2", (verified, digest_size))
+    return np.dtype([("count", "i8"), *verdict, *tree, top_ids, *floats, digests], align=True)
 
 
 def keep_path(
@@ -49,8 +51,8 @@ def keep_path(
 
 
 class Verifier:
-    def __init__(self, target: Target, taps: tuple[int, ...]) -> None:
-        self._target, self._taps = target, taps
+    def __init__(self, target: Target, taps: tuple[int, ...], corrector: Corrector | None) -> None:
+        self._target, self._taps, self._corrector = target, taps, corrector
         self.top = min(TOP_TOKENS, target.vocabulary)
         dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int32
         self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
@@ -58,7 +60,7 @@ class Verifier:
 
     def results(self, batch: Batch, nodes: int) -> Results:
         if (batch.rows, nodes) not in self._results:
-            layout = _report_layout(batch.nodes, nodes, self.top)
+            layout = _report_layout(batch.nodes, nodes, self.top, self._corrector.digest_size if self._corrector else 0)
             words = layout.itemsize // 4
             shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (2 + 2 * nodes,), (words,)
             logits, features, verdict, report = (
@@ -86,6 +88,8 @@ class Verifier:
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self.top)
         fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
+        if self._corrector is not None:
+            fields.append(self._corrector.digest(results.features.flatten(0, 1)))
         words = [field.view(torch.int32).view(batch.rows, -1) for field in fields]
         padding = results.report.shape[1] - sum(each.shape[1] for each in words)  # a word at most, for alignment
         torch.cat([*words, words[0][:, :padding]], 1, out=results.report)
@@ -93,9 +97,12 @@ class Verifier:
     def read(self, batch: Batch, results: Results) -> list[RowReport]:
         """The round's one transfer to the host."""
         rows, reports = results.report.cpu().numpy().copy().view(results.layout)[: len(batch.sequences), 0], []
-        for count, _, failed, path, emitted, tokens, parents, top_ids, probabilities, top_logprobs in rows.tolist():
+        for count, _, failed, path, emitted, tokens, parents, top_ids, probabilities, *rest in rows.tolist():
             tree = HostTree(tokens, parents, probabilities)
-            reports.append(
-                RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, top_logprobs)
-            )
+            reports.append(RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, *rest))
         return reports
+
+    def read_digests(self, features: Tensor) -> np.ndarray:
+        """Of a prompt's features. This transfer comes once for a sequence, before its first round."""
+        assert self._corrector is not None
+        return self._corrector.digest(features).view(torch.uint16).cpu().numpy()

@@ -11,18 +11,19 @@ from ..core.tensors import section
 from ..storage.state import is_state_folder, read_state
 from .bandit import Bandit, Exp3, Ucb
 from .base import Drafter
+from .blend import Blend
 from .checkpoints import load_checkpoint
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
 from .growth import DynamicShape, StaticShape
 from .host import UserDrafter
 from .hydra import Hydra
+from .neural import NeuralDrafter
 from .ngram import Ngram
 from .small_lm import SmallLm
-from .student import Student
 from .union import Union
 
-__all__ = ["DynamicShape", "Eagle", "Eagle2", "Eagle3", "Hydra", "Ngram", "SmallLm", "StaticShape", "Union"]
+__all__ = ["Blend", "DynamicShape", "Eagle", "Eagle2", "Eagle3", "Hydra", "Ngram", "SmallLm", "StaticShape", "Union"]
 
 DRAFTERS: dict[str, Callable[[], Drafter]] = {
     "none": Drafter,
@@ -32,12 +33,15 @@ DRAFTERS: dict[str, Callable[[], Drafter]] = {
     "eagle3": Eagle3,
     "hydra": Hydra,
     "small-lm": SmallLm,
-    "auto": lambda: Union([Eagle3(), Ngram()]),
+    "blend": Blend,
+    "auto": Blend,
     "ucb": lambda: Ucb([Eagle3(), Ngram()]),
     "exp3": lambda: Exp3([Eagle3(), Ngram()]),
 }
 _BANDITS: dict[str, type[Bandit]] = {"ucb": Ucb, "exp3": Exp3}
-_STUDENTS: dict[str, type[Student]] = {kind.name: kind for kind in (Eagle, Eagle2, Eagle3, Hydra, SmallLm)}
+_STUDENTS: dict[str, type[NeuralDrafter | Blend]] = {
+    kind.name: kind for kind in (Blend, Eagle, Eagle2, Eagle3, Hydra, SmallLm)
+}
 
 
 def restore_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafter:

@@ -19,6 +19,7 @@ from ..targets import Target
 
 if TYPE_CHECKING:
     from ..decoding.pages import Pages
+    from .blend import Blend
     from .student import Student
 
 
@@ -67,6 +68,11 @@ class Drafter:
     @property
     def fallback(self) -> Drafter | None:
         """A part that drafts on the host at next to no cost, for when the whole does not pay."""
+        return None
+
+    @property
+    def blend(self) -> Blend | None:
+        """The part, if any, that follows the target's hidden states from the host."""
         return None
 
     def choose(self) -> Drafter:

@@ -18,7 +18,7 @@ from .eagle3 import Eagle3
 from .feature import FeatureDrafter
 from .hydra import PREFIX, Hydra
 from .small_lm import SmallLm
-from .student import Student
+from .neural import NeuralDrafter
 
 Tensors = dict[str, Tensor]
 _WEIGHT_FILES = ("model.safetensors", "hydra_lm_head.safetensors", "pytorch_model.bin", "hydra_lm_head.pt")
@@ -141,7 +141,7 @@ def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensor
     _adopt(drafter, _layer_config(config), target, tensors, {})
 
 
-def load_checkpoint(folder: Path, dynamic: bool = False) -> Student:
+def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
     """The kind is told from the tensors' names. What depends on the target is checked when it is attached.
 
     EAGLE and EAGLE-2 have the same weights, so `dynamic` chooses between their trees.

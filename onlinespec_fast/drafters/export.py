@@ -95,14 +95,18 @@ def _hydra(drafter: Hydra, weights: dict[str, Tensor], target: Any) -> Checkpoin
     return config | {"prefix_layer_config": _layer_config(drafter)}, weights
 
 
+def check_is_empty(folder: Path) -> None:
+    if folder.exists() and any(folder.iterdir()):
+        raise FileExistsError(f"{folder} is not empty")
+
+
 def export_checkpoint(drafter: FeatureDrafter, target: Any, folder: Path, eagle3_format: str = "sglang") -> None:
     """`drafter` must be attached to the model `target`, in whose dtype the tensors are written."""
     if eagle3_format not in EAGLE3_FORMATS:
         raise ValueError(f"unknown format {eagle3_format!r}: choose from {', '.join(EAGLE3_FORMATS)}")
     if not drafter.input_scale.any():
         raise ValueError("the drafter has not learned anything yet")
-    if folder.exists() and any(folder.iterdir()):
-        raise FileExistsError(f"{folder} is not empty")
+    check_is_empty(folder)
     weights = drafter.layout.views(drafter.flat)
     if "embed_tokens.weight" in drafter.buffers():
         weights["embed_tokens.weight"] = drafter.embedding

@@ -22,7 +22,8 @@ from ..targets.layer import Layer, Placement
 from ..targets.rotary import Rotary
 from .block import Generator, UnrolledLayer
 from .growth import Shape, grow, shape_from_spec
-from .student import Student, Weights
+from .neural import NeuralDrafter
+from .student import Weights
 from .vocabulary import DraftVocabulary
 
 _UNTRAINED = ("draft_tokens", "token_counts", "input_scale", "embed_tokens.weight")
@@ -46,7 +47,7 @@ def final_norm_gain(target: Target) -> Tensor:
     return (norms[-1](signs) - norms[-1](-signs)) * signs / 2
 
 
-class FeatureDrafter(Student):
+class FeatureDrafter(NeuralDrafter):
     """Slot t of its cache pairs the target's features at t with token t + 1.
 
     Started from the target alone, its head is the target's own rows for the tokens in its vocabulary. They

@@ -16,6 +16,7 @@ from ..core.tensors import nested, section
 from ..decoding.pages import Pages
 from ..targets import Target
 from .base import Drafter
+from .blend import Blend
 from .student import Student
 
 
@@ -28,6 +29,8 @@ class Group(Drafter):
     def __init__(self, parts: Iterable[Drafter]) -> None:
         self.parts = list(parts)
         self.max_depth = max(part.max_depth for part in self.parts)
+        if sum(part.blend is not None for part in self.parts) > 1:
+            raise ValueError("a drafter can have only one blend among its parts")
 
     def fresh_copy(self) -> Drafter:
         twin = type(self)([part.fresh_copy() for part in self.parts])
@@ -41,6 +44,10 @@ class Group(Drafter):
     @property
     def students(self) -> list[Student]:
         return [student for part in self.parts for student in part.students]
+
+    @property
+    def blend(self) -> Blend | None:
+        return next((part.blend for part in self.parts if part.blend is not None), None)
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         self.taps = ()

@@ -33,29 +33,34 @@ class Ngram(HostDrafter):
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         vocabulary = min(target.vocabulary, len(target.embedding))
-        if vocabulary != self._vocabulary:
-            self._vocabulary, self._index = vocabulary, _native.NgramIndex(vocabulary, self._entries)
+        if vocabulary == self._vocabulary:
+            return
+        # The counts outlive new tokens, but may name tokens that have been removed.
+        kept = self.state_dict() if 0 < self._vocabulary < vocabulary else None
+        self._vocabulary, self.index = vocabulary, _native.NgramIndex(vocabulary, self._entries)
+        if kept is not None:
+            self.load_state_dict(kept)
 
     def _open(self, number: int, tokens: list[int]) -> None:
-        self._index.open(number, [token for token in tokens if token < self._vocabulary])
+        self.index.open(number, [token for token in tokens if token < self._vocabulary])
 
     def admit(self, sequence: Sequence) -> None:
         self._open(sequence.number, sequence.tokens)
 
     def release(self, sequence: Sequence) -> None:
-        self._index.close(sequence.number)
+        self.index.close(sequence.number)
 
     def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
-        self._index.propose([sequence.number for sequence in sequences], *trees, self.depth)
+        self.index.propose([sequence.number for sequence in sequences], *trees, self.depth)
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         if sequence.learn and not report.failed:
             tree, nodes = report.draft, report.nodes
             top = report.top_ids, np.exp(report.top_logprobs)
-            self._index.learn(
+            self.index.learn(
                 sequence.number, tree.tokens[:nodes], tree.parents[:nodes], *top, report.path, report.emitted
             )
-        self._index.extend(sequence.number, report.emitted)
+        self.index.extend(sequence.number, report.emitted)
 
     def study(self, episode: Episode) -> None:
         tokens, generated = episode.tokens.tolist(), len(episode.top_ids)
@@ -63,15 +68,15 @@ class Ngram(HostDrafter):
         root = np.array([-1])  # each position is taken as a tree of one node
         self._open(_STUDIED, tokens[:-generated])
         for token, ids, probs in zip(tokens[-generated:], top_ids, top_probs, strict=True):
-            self._index.learn(_STUDIED, root, root, ids[None], probs[None], [0], [token])
-            self._index.extend(_STUDIED, [token])
-        self._index.close(_STUDIED)
+            self.index.learn(_STUDIED, root, root, ids[None], probs[None], [0], [token])
+            self.index.extend(_STUDIED, [token])
+        self.index.close(_STUDIED)
 
     def spec(self) -> dict[str, Any]:
         return super().spec() | {"options": {"entries": self._entries}}
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {"memory": torch.frombuffer(self._index.dump(), dtype=torch.uint8)}
+        return {"memory": torch.frombuffer(self.index.dump(), dtype=torch.uint8)}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
-        self._index.load(state["memory"].cpu().numpy().tobytes())
+        self.index.load(state["memory"].cpu().numpy().tobytes())

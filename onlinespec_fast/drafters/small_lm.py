@@ -19,7 +19,8 @@ from ..decoding.pages import Pages
 from ..runtime.memory import Buffers
 from ..targets import Target, make_target
 from .base import Draft
-from .student import Student, Weights
+from .neural import NeuralDrafter
+from .student import Weights
 
 _CANDIDATES = 64  # drafts are sampled among this many tokens, which spares a sort of the vocabulary
 
@@ -85,7 +86,7 @@ def check_same_tokenizer(draft: Any, target: Any) -> None:
         raise ValueError("the draft model and the target use different tokenizers; a drafter must share the target's")
 
 
-class SmallLm(Student):
+class SmallLm(NeuralDrafter):
     """Trains its own copy of the model's layers. The embedding and output matrices stay frozen and shared."""
 
     name = "small-lm"

@@ -15,7 +15,6 @@ from ..decoding.pages import Pages
 from ..targets import Target
 from .base import Draft, Drafter
 from .group import Group
-from .ngram import Ngram
 
 _MIXING_RATE = 0.03
 _PULL = 0.01  # towards equal weights, so that a part which has improved can come back
@@ -63,7 +62,7 @@ class Union(Group):
 
     @property
     def fallback(self) -> Drafter | None:
-        return next((part for part in self.parts if isinstance(part, Ngram)), None)
+        return next((part for part in self.parts if part.fallback is part), None)
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         super().attach(target, first_tap)

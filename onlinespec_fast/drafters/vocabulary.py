@@ -23,6 +23,9 @@ class DraftVocabulary:
         self._slots.fill_(len(self))
         self._slots[self.tokens] = torch.arange(len(self), device=self.tokens.device)
 
+    def slots(self, tokens: Tensor) -> Tensor:
+        return self._slots[tokens]
+
     def admit(self, episode: Episode) -> None:
         """Gives the target's frequent choices the slots of rarer tokens. Every other token keeps its slot."""
         self.counts.mul_(_DECAY).index_add_(
@@ -40,5 +43,5 @@ class DraftVocabulary:
 
     def targets(self, window: Window) -> tuple[Tensor, Tensor]:
         """The window's labels as logits [rows, slots], and its weights less the rows whose favourite has no slot."""
-        slots = self._slots[window.top_ids]
+        slots = self.slots(window.top_ids)
         return dense_logits(slots, window.top_logits, len(self)), window.weights * (slots[:, 0] < len(self))

@@ -12,6 +12,7 @@ from ..core.feedback import Episode
 from ..core.tensors import nested, section
 from ..drafters import Drafter
 from ..runtime.graphs import Graphs, device_turn
+from ..runtime.lull import Lull
 from ..runtime.profiling import phase
 from ..targets import Target
 from .background import Background, LocalTutor, Tutor
@@ -25,11 +26,11 @@ class Learning:
     A round may then draft from half-published weights. That costs a draft at worst, since verification trusts none.
     """
 
-    def __init__(self, learner: Ogd | None, device: torch.device | None, saved: dict[str, Tensor]) -> None:
+    def __init__(self, learner: Ogd | None, device: torch.device | None, saved: dict[str, Tensor], lull: Lull) -> None:
         """With `device`, copies of the drafter are trained there. `saved` is an earlier `state_dict`."""
         if device is not None and learner is None:
             raise ValueError("learn_on has no effect on a frozen drafter")
-        self.learner, self._device, self._saved = learner, device, saved
+        self.learner, self._device, self._saved, self._lull = learner, device, saved, lull
         self.lock = threading.RLock()  # held while weights or optimiser state change
         self._trainers: list[Trainer] = []
         self._drafter = Drafter()
@@ -65,14 +66,15 @@ class Learning:
         self._drafter, serving, device = drafter, target.device, self._device
         if self.learner is None or not drafter.students:
             return
-        students, turn = drafter.students, partial(device_turn, serving)
+        students = drafter.students
         if device is not None:
             moved = target.with_matrices_on(device)
             students = [student.copy_on(moved) for student in students]
         # On a CPU an update is a few large products, and replaying would only add copies. A copy is trained outside
         # the serving device's turns, and so must not capture.
         graphs = graphs if serving.type != "cpu" and device is None else Graphs()
-        self._trainers = [Trainer(each, self.learner, graphs, nullcontext if device else turn) for each in students]
+        turn = nullcontext if device else partial(device_turn, serving)
+        self._trainers = [Trainer(each, self.learner, graphs, turn, self._lull) for each in students]
         for index, trainer in enumerate(self._trainers):
             trainer.resume(section(self._saved, str(index)))
             if device not in (None, serving):
@@ -102,6 +104,11 @@ class Learning:
             started = time.perf_counter()
             background.learn(tutor, episodes, decode_seconds)
             return time.perf_counter() - started
+
+    def drain(self) -> None:
+        """Waits until all that was taken has been learned from. Time that someone waits for is not idle."""
+        self._lull.end()
+        self.background.drain()
 
     def swap(self) -> None:
         self.background.swap(self._drafter)

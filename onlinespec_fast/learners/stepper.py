@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from onlinespec_kernels.backend import explain_backend, instruction_set
 
-from ..core.feedback import Window
 from ..drafters.student import Student, Weights
 from ..runtime.graphs import Graphs
 from .descent import Objective, Ogd
@@ -45,17 +45,17 @@ class Stepper:
         self._student, self._learner, self._graphs = student, learner, graphs
         self._gradient = torch.zeros_like(student.flat)
         self._loss, self._unseen = student.flat.new_zeros(()), student.flat.new_zeros(())
-        self._windows: dict[tuple[int, int], Window] = {}
+        self._windows: dict[tuple[torch.Size, ...], Any] = {}
 
-    def _update(self, window: Window) -> None:
+    def _update(self, window: Any) -> None:
         objective = make_objective(self._student, partial(self._student.loss, window=window), self._gradient)
         self._loss.copy_(self._learner.step(self._student.flat, objective, self._unseen))
 
-    def step(self, window: Window, unseen: bool) -> Tensor:
-        """Returns the loss before the update, in a tensor that the next step overwrites."""
-        shape = (window.context, window.rows)
+    def step(self, window: Any, unseen: bool) -> Tensor:
+        """Takes a named tuple of tensors. Returns the loss before the update, until the next step overwrites it."""
+        shape = tuple(field.shape for field in window)
         if shape not in self._windows:
-            self._windows[shape] = Window(*map(torch.empty_like, window))
+            self._windows[shape] = window._make(map(torch.empty_like, window))
         for buffer, field in zip(self._windows[shape], window, strict=True):
             buffer.copy_(field)
         self._unseen.fill_(unseen)

@@ -1,24 +1,22 @@
-"""Decides what a drafter trains on and for how long."""
+"""Decides for how long a drafter trains, and when its new weights draft."""
 
 import copy
-import random
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from torch import Tensor
 
-from ..core.feedback import Episode, Window, blank_windows, windows
+from ..core.feedback import Episode
 from ..core.tensors import copy_into, nested
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
+from ..runtime.lull import Lull
 from .descent import Ogd
 from .guard import DivergenceGuard
 from .stepper import Stepper
-
-_REPLAY_TOKENS = 2**15
+from .syllabus import make_syllabus
 
 
 class Trainer:
@@ -28,17 +26,20 @@ class Trainer:
         learner: Ogd,
         graphs: Graphs,
         turn: Callable[[], AbstractContextManager[None]] = nullcontext,
+        lull: Lull | None = None,
     ) -> None:
-        """All work on the device is done inside `turn()`, a step at a time, so that rounds can come between."""
-        self._turn = turn
+        """All work on the device is done inside `turn()`, a step at a time, so that rounds can come between.
+
+        Steps that are taken during a `lull` do not count against the budget.
+        """
+        self._turn, self._lull = turn, lull or Lull()
         self.student, self.learner = student, copy.copy(learner)
         self.learner.start(student.flat, learner.rate_for(student.default_rate))
         self._guard = DivergenceGuard(student.flat)
         self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
-        self._replay: deque[Window] = deque()
+        self._syllabus = make_syllabus(student, self.learner)
         self._pending: list[Episode] = []
         self._credit = 0.0
-        self._random = random.Random(0)
 
     def state_dict(self) -> dict[str, Tensor]:
         return nested({self.learner.name: self.learner.state_dict()})
@@ -51,7 +52,7 @@ class Trainer:
 
     def warm_up(self, features: Tensor, top: int) -> None:
         """Records the update for every window shape, leaving weights and optimiser as they were."""
-        for window in blank_windows(self.student.max_context, features, top) if self.learner.capturable else ():
+        for window in self._syllabus.blanks(features, top) if self.learner.capturable else ():
             self._stepper.step(window, unseen=False)
 
     def take_whole_device(self) -> None:
@@ -61,21 +62,10 @@ class Trainer:
     def _clock(self) -> float:
         return time.perf_counter() - self._graphs.recording_seconds
 
-    def _windows(self, episode: Episode) -> Iterator[Window]:
-        # Greedy traffic needs only the argmax, but the runners-up carry information too.
-        temperature = 0.0 if self.learner.loss == "ce" else episode.temperature or 1.0
-        return windows(episode, self.student.max_context, temperature, self.learner.rejected_only)
-
-    def _schedule(self, new: list[Window]) -> Iterator[tuple[Window, bool]]:
-        """The chunk's epochs; then old windows at random."""
-        for epoch in range(self.learner.epochs):
-            yield from ((window, epoch == 0) for window in new)
-        # A few windows repeated without end would only be memorised.
-        for _ in range(min(len(self._replay), self.learner.replay * len(new))):
-            yield self._random.choice(self._replay), False
-
-    def _publish(self) -> None:
-        if not self._guard.settle(self.student.flat):
+    def _publish(self, updates: int) -> None:
+        if self._guard.settle(self.student.flat):
+            self.student.average(updates)
+        else:
             warnings.warn("the drafter diverged: its last updates are undone and its rate is halved", stacklevel=2)
             self.learner.restart(self.student.flat)
         self.student.publish()
@@ -91,22 +81,23 @@ class Trainer:
         with self._turn():
             for episode in chunk:
                 self.student.absorb(episode)
-            new = [window for episode in chunk for window in self._windows(episode)]
+            plan = self._syllabus.plan(chunk)
         updates = 0
-        for window, unseen in self._schedule(new):
-            if budget is not None and self._clock() - started >= self._credit:
+        for make_window, unseen in plan:
+            waited_from = self._clock()
+            is_free = budget is None or self._lull.lasts()
+            if not is_free and waited_from - started >= self._credit:
                 break
             with self._turn():
-                loss = float(self._stepper.step(window, unseen))  # the read also makes the clock wait for a GPU
+                loss = float(self._stepper.step(make_window(), unseen))  # the read makes the clock wait for a GPU
             updates += 1
+            if is_free:
+                started += self._clock() - waited_from
             if self._guard.has_diverged(loss):
                 break
         if updates:
             with self._turn():
-                self._publish()
-        self._replay += new if self.learner.replay else []
-        while sum(len(window.tokens) for window in self._replay) > _REPLAY_TOKENS:
-            self._replay.popleft()
+                self._publish(updates)
         # A step that overran is paid off from later requests; unused time is not saved up.
         self._credit = min(self._credit - (self._clock() - started), 0) if budget is not None else 0
         return updates

@@ -19,19 +19,16 @@ def unpack(data: bytes, device: torch.device) -> dict[str, Tensor]:
 
 
 def pack_episodes(episodes: Sequence[Episode]) -> bytes:
-    fields = [
-        each._asdict() | {"temperature": torch.tensor(each.temperature, dtype=torch.float64)} for each in episodes
-    ]
+    fields = [each.tensors() | {"temperature": torch.tensor(each.temperature, dtype=torch.float64)} for each in episodes]
     return pack(nested({str(index): each for index, each in enumerate(fields)}))
 
 
 def unpack_episodes(data: bytes, device: torch.device) -> list[Episode]:
     tensors = unpack(data, device)
-    sections = [section(tensors, str(index)) for index in range(len(tensors) // len(Episode._fields))]
-    return [
-        Episode._make([*(each[name] for name in Episode._fields[:-1]), float(each["temperature"])]) for each in sections
-    ]
+    sections = [section(tensors, str(index)) for index in range(sum(name.endswith(".tokens") for name in tensors))]
+    return [Episode(temperature=float(each.pop("temperature")), **each) for each in sections]
 
 
 def without_features(episode: Episode) -> Episode:
-    return episode._replace(features=episode.features[:, :0].clone())
+    """All that `Drafter.study` needs."""
+    return episode._replace(features=episode.features[:, :0].clone(), lessons=None)

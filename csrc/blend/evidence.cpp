@@ -1,0 +1,143 @@
+#include "evidence.h"
+
+#include <cmath>
+
+namespace onlinespec {
+namespace {
+
+// Each source in turn may fill the list up to here.
+constexpr int kUpToCounted = 10, kUpToNeighbours = 16, kUpToSiblings = 19;
+constexpr float kUnlistedOdds = -3, kSharpness = 12;
+
+void add_weight(std::vector<Weighted>& list, int32_t token, float weight) {
+  const auto found = std::find_if(list.begin(), list.end(), [&](const Weighted& each) { return each.token == token; });
+  if (found == list.end()) return list.push_back({token, weight});
+  found->weight += weight;
+}
+
+float probability_at(const Verified& tree, int64_t node, int64_t rank) {
+  const float logprob = *tree.top_logprobs.at<float>(node, rank);
+  return logprob <= 0 ? std::exp(logprob) : 0;
+}
+
+// A token outside the top few gets half of the last one's probability.
+float probability_of(const Verified& tree, int64_t node, int64_t token) {
+  const int64_t top = tree.top_ids.shape[1];
+  for (int64_t rank = 0; rank < top; ++rank)
+    if (tree.top_ids.index(node, rank) == token) return probability_at(tree, node, rank);
+  return probability_at(tree, node, top - 1) / 2;
+}
+
+class Sheet {
+ public:
+  using Row = std::array<float, kClues>;
+
+  explicit Sheet(int64_t vocabulary) : vocabulary_(vocabulary) {}
+
+  // The token's clues. If it is new and the list has reached `limit`, what is written there is dropped.
+  Row& of(int32_t token, int limit) {
+    const int index = std::find(tokens_, tokens_ + count_, token) - tokens_;
+    if (index < count_) return rows_[index];
+    if (count_ >= limit || token < 0 || token >= vocabulary_) return dropped_;
+    tokens_[count_] = token;
+    rows_[count_] = shared;
+    return rows_[count_++];
+  }
+
+  Candidates rounded() const {
+    Candidates candidates;
+    for (int index = 0; index < count_; ++index) {
+      candidates[index].token = tokens_[index];
+      for (int clue = 0; clue < kClues; ++clue) {
+        const float value = std::max(-1.f, std::min(1.f, rows_[index][clue])) * kClueUnit;  // a NaN becomes 1
+        candidates[index].clues[clue] = int8_t(int(value + 128.5f) - 128);
+      }
+    }
+    return candidates;
+  }
+
+  Row shared = {};  // what a new row starts from
+
+ private:
+  int64_t vocabulary_;
+  int count_ = 0;
+  int32_t tokens_[kCandidates];
+  Row rows_[kCandidates], dropped_ = {};
+};
+
+}  // namespace
+
+void Root::read_rivals(const Verified& tree, int64_t node, int32_t token) {
+  const int64_t top = tree.top_ids.shape[1];
+  probability = probability_of(tree, node, token);
+  for (int64_t rank = 0; rank < top; ++rank)
+    if (const int32_t other = tree.top_ids.index(node, rank); other != token)
+      runners_up.push_back({other, probability_at(tree, node, rank)});
+  for (int64_t sibling = node + 1; sibling < tree.tokens.shape[0]; ++sibling) {
+    const int64_t lost = tree.tokens.index(sibling);
+    if (tree.parents.index(sibling) != node || lost == token || tree.top_ids.index(sibling, 0) < 0) continue;
+    const float weight = std::sqrt(probability_of(tree, node, lost));
+    for (int64_t rank = 0; rank < top; ++rank)
+      add_weight(after_siblings, tree.top_ids.index(sibling, rank), weight * probability_at(tree, sibling, rank));
+  }
+  std::stable_sort(after_siblings.begin(), after_siblings.end(), [](auto& a, auto& b) { return a.weight > b.weight; });
+}
+
+Place Place::child(const Root& root, int32_t token) const {
+  Place next{NgramIndex::pushed(context, token), depth + 1, 0};
+  for (size_t i = 0; i < root.neighbours.size() && depth < kFollowing; ++i)
+    next.agreeing |= agreeing & uint32_t(root.neighbours[i].next[depth] == token) << i;
+  return next;
+}
+
+Candidates gather(const std::vector<NgramIndex::Candidate>& counted, const Root& root, const Place& place,
+                  int64_t vocabulary) {
+  float weights[kNeighbours], all = 0, agreeing = 0;
+  for (size_t i = 0; i < root.neighbours.size(); ++i) {
+    all += weights[i] = std::exp(kSharpness * (root.neighbours[i].similarity - 1));
+    if (place.depth >= kFollowing || !(place.agreeing >> i & 1) || root.neighbours[i].next[place.depth] < 0) weights[i] = 0;
+    agreeing += weights[i];
+  }
+
+  Sheet sheet(vocabulary);
+  sheet.shared[kOdds] = kUnlistedOdds / kOddsRange;
+  sheet.shared[kIsRoot] = place.depth == 0;
+  sheet.shared[kIsDeep] = place.depth > 1;
+  sheet.shared[kTemperature] = root.temperature / 2;
+  sheet.shared[kRootProbability] = root.probability;
+  sheet.shared[kAgreeing] = agreeing > 0 ? agreeing / all : 0;
+
+  std::vector<const NgramIndex::Candidate*> likeliest;
+  for (const auto& each : counted) likeliest.push_back(&each);
+  std::stable_sort(likeliest.begin(), likeliest.end(), [](auto a, auto b) { return a->probability > b->probability; });
+  likeliest.resize(std::min<size_t>(likeliest.size(), kUpToCounted));
+  for (const auto* each : likeliest) {
+    Sheet::Row& row = sheet.of(each->token, kUpToCounted);
+    row[kOdds] = each->logit / kOddsRange, row[kListed] = 1, row[kProbability] = each->probability;
+    row[kSharedOrder] = each->orders[0] / 7.f, row[kLocalOrder] = each->orders[1] / 7.f;
+  }
+
+  for (size_t i = 0; i < root.neighbours.size(); ++i) {
+    if (weights[i] == 0) continue;
+    const Neighbour& neighbour = root.neighbours[i];
+    Sheet::Row& row = sheet.of(neighbour.next[place.depth], kUpToNeighbours);
+    row[kProposed] = 1, row[kShare] += weights[i] / agreeing, row[kShareOfAll] += weights[i] / all;
+    row[kVotes] += 1.f / kNeighbours;
+    row[kSimilarity] = std::max(row[kSimilarity], neighbour.similarity);
+    if (neighbour.is_own) row[kOwnSimilarity] = std::max(row[kOwnSimilarity], neighbour.similarity);
+  }
+  if (place.depth > 0) return sheet.rounded();
+
+  float total = 0;
+  for (const Weighted& each : root.after_siblings) total += each.weight;
+  for (const Weighted& each : root.after_siblings) {
+    if (!(each.weight > 0)) continue;
+    Sheet::Row& row = sheet.of(each.token, kUpToSiblings);
+    row[kAfterSibling] = 1, row[kSiblingShare] = each.weight / total;
+    row[kSiblingWeight] = std::max(1 + std::log(each.weight) / 8, 0.f);
+  }
+  for (const Weighted& each : root.runners_up) sheet.of(each.token, kCandidates)[kRunnerUp] = std::sqrt(std::sqrt(each.weight));
+  return sheet.rounded();
+}
+
+}  // namespace onlinespec

@@ -1,0 +1,63 @@
+// The tokens that might follow a tree node, each with what every source says for it.
+#pragma once
+
+#include "../ngram_index.h"
+#include "neighbours.h"
+
+namespace onlinespec {
+
+// Each clue lies in [-1, 1], and is kept in a byte both for drafting and for training.
+enum Clue {
+  kOdds,  // the n-grams' log-odds against "no listed token", over kOddsRange
+  kListed, kProbability, kSharedOrder, kLocalOrder,
+  kProposed, kShare, kShareOfAll, kVotes, kSimilarity, kOwnSimilarity,  // from the neighbours that agree so far
+  kAfterSibling, kSiblingShare, kSiblingWeight,
+  kRunnerUp,  // it might have been written in the root's place
+  kIsRoot, kIsDeep, kTemperature, kRootProbability, kAgreeing,  // alike for all candidates of a node
+  kClues
+};
+constexpr float kClueUnit = 127, kOddsRange = 12;
+constexpr int kCandidates = 20;
+
+struct Candidate {
+  int32_t token = -1;  // -1: an empty place, as are all after it
+  std::array<int8_t, kClues> clues = {};
+};
+using Candidates = std::array<Candidate, kCandidates>;
+
+// What the target said of one sequence's tree. A node's first top token is -1 if it was not scored.
+struct Verified {
+  View tokens, parents;        // [nodes]
+  View top_ids, top_logprobs;  // [nodes, k]
+};
+
+struct Weighted {
+  int32_t token;
+  float weight;
+};
+
+// What is known at a token from which a tree might grow.
+struct Root {
+  std::vector<Weighted> after_siblings;  // the target's guesses after drafts that lost to this token; heaviest first
+  std::vector<Weighted> runners_up;
+  float probability = 1, temperature = 0;
+  std::vector<Neighbour> neighbours;
+
+  // For the token that the target chose after `node`.
+  void read_rivals(const Verified& tree, int64_t node, int32_t token);
+};
+
+// A node below a root.
+struct Place {
+  NgramIndex::Context context;
+  int64_t depth = 0;
+  uint32_t agreeing = ~0u;  // a bit for each neighbour whose text went the same way
+
+  Place child(const Root& root, int32_t token) const;
+};
+
+// The n-grams' likeliest token comes first. No token lies outside the vocabulary.
+Candidates gather(const std::vector<NgramIndex::Candidate>& counted, const Root& root, const Place& place,
+                  int64_t vocabulary);
+
+}  // namespace onlinespec

@@ -1,0 +1,150 @@
+"""The blend drafter's network as it is trained. csrc/blend/network.cpp is its twin, which drafts.
+
+A state starts from the target's hidden states at a tree's root, and takes in each token on the way to a node:
+
+    s <- s + embed(token);    s <- s + SwiGLU(norm(s));    query, mood = project(norm(s))
+
+A candidate's logit is its log-odds under the n-grams, plus a small judge's verdict on its clues, plus query . token.
+The judge also sees the mood, and each clue's maximum over the node's candidates. Frequent tokens that are no candidates
+get their prior plus query . token, and one more logit stands for every other token.
+
+A second set of logits comes from the clues alone. It costs next to nothing, and serves the nodes that get no state.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from onlinespec_kernels import distill_loss
+from onlinespec_kernels._native import (
+    CANDIDATES,
+    CLUE_UNIT,
+    CLUES,
+    EMBEDDING_SIZE,
+    JUDGE_UNITS,
+    LESSON_DEPTHS,
+    ODDS_RANGE,
+)
+
+from .student import Weights
+from .vocabulary import DraftVocabulary
+
+FEATURE_UNIT = 24  # a standard deviation, in the bytes that examples keep their features in
+LESSON_SHAPE = (LESSON_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
+# A weight acts as this multiple of itself. AdamW moves all weights alike, so this sets each one's pace.
+PACES = {"judge": 6.0, "verdicts": 6.0}
+
+
+class Roots(NamedTuple):
+    """Examples: tokens from which a tree might have grown, each followed a few steps along the text."""
+
+    features: Tensor  # int8 [roots, inputs]: the standardised states that produced it
+    tokens: Tensor  # [roots, depths]: itself and the next ones
+    lessons: Tensor  # [roots, *LESSON_SHAPE]: the candidates after each of those
+    labels: Tensor  # [roots, depths, k + 1]: tokens of the distribution to imitate
+    shares: Tensor  # float32 [roots, depths, k + 1]: their probabilities
+    weights: Tensor  # float32 [roots, depths]
+
+    @classmethod
+    def blank(cls, roots: int, inputs: int, top: int, device: torch.device) -> "Roots":
+        """Its weights are NaN, so no learner moves on it."""
+        labels = torch.zeros(roots, LESSON_DEPTHS, top + 1, dtype=torch.int64, device=device)
+        features, lessons = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], LESSON_SHAPE))
+        shares = torch.ones_like(labels, dtype=torch.float32)
+        return cls(features, labels[..., 0], lessons, labels, shares, shares[..., 0] * torch.nan)
+
+
+class Lexicon(NamedTuple):
+    """What the network knows of tokens. None of it is trained."""
+
+    table: Tensor  # bf16 [vocabulary, EMBEDDING_SIZE]
+    frequent: DraftVocabulary
+    prior: Tensor  # float32 [frequent tokens]
+
+
+def initial_weights(inputs: int, width: int, generator: torch.Generator) -> dict[str, Tensor]:
+    """The last layers start at zero, so the first drafts are those of the n-grams."""
+
+    def normal(rows: int, columns: int, gain: float) -> Tensor:
+        return torch.randn(rows, columns, generator=generator, dtype=torch.float32) * gain / columns**0.5
+
+    return {
+        "input": normal(width, inputs, 0.5),
+        "embed": normal(width, EMBEDDING_SIZE, 1.0),
+        "expand": normal(4 * width, width, 1.0),
+        "contract": normal(width, 2 * width, 0.5),
+        "query": normal(EMBEDDING_SIZE + JUDGE_UNITS, width, 0.0),
+        "judge": normal(2 * CLUES + 1, JUDGE_UNITS, 2.0) / PACES["judge"],
+        "verdicts": normal(4, JUDGE_UNITS, 0.0),
+    }
+
+
+def effective(weights: Weights) -> dict[str, Tensor]:
+    return {name: weight * PACES[name] if name in PACES else weight for name, weight in weights.items()}
+
+
+def _norm(state: Tensor) -> Tensor:
+    return state * (state.square().mean(-1, keepdim=True) + 1e-6).rsqrt()
+
+
+def _queries(weights: Weights, features: Tensor, embedded: Tensor) -> Tensor:
+    state, states = F.linear(features, weights["input"]), []
+    for step in F.linear(embedded, weights["embed"]).unbind(1):
+        state = state + step
+        gates, values = F.linear(_norm(state), weights["expand"]).chunk(2, -1)
+        state = state + F.linear(F.silu(gates) * values, weights["contract"])
+        states.append(state)
+    return F.linear(_norm(torch.stack(states, 1)), weights["query"]).flatten(0, 1)
+
+
+def candidates_of(lessons: Tensor) -> Tensor:
+    return lessons.view(torch.int32)[..., 0].long()
+
+
+def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
+    """From the clues alone and with the state, for [roots * depths] nodes.
+
+    The columns are the candidates, then "any other token", and with the state the frequent tokens.
+    """
+    weights, lessons = effective(weights), roots.lessons.flatten(0, 1)
+    dtype, candidates = weights["input"].dtype, candidates_of(lessons)
+
+    def embedded(tokens: Tensor) -> Tensor:
+        return F.embedding(tokens.clamp(min=0), lexicon.table).to(dtype)
+
+    queries = _queries(weights, roots.features.to(dtype) / FEATURE_UNIT, embedded(roots.tokens))
+    query, mood = queries.split([EMBEDDING_SIZE, JUDGE_UNITS], 1)
+
+    clues = lessons[..., 4:].to(dtype) / CLUE_UNIT
+    for_own, for_maxima, bias = weights["judge"].split([CLUES, CLUES, 1])
+    shared = torch.addmm(bias, clues.amax(1).clamp(min=0), for_maxima)
+    units = clues @ for_own + shared[:, None]
+    odds = (lessons[..., 4].float() * (ODDS_RANGE / CLUE_UNIT)).masked_fill(candidates < 0, -torch.inf)
+    verdicts = weights["verdicts"]
+    from_clues = [odds + units.relu() @ verdicts[0], (shared.relu() @ verdicts[1])[:, None].float()]
+
+    fit = torch.bmm(query[:, None], embedded(candidates).transpose(1, 2))[:, 0]
+    listed = odds + (units + mood[:, None]).relu() @ verdicts[2] + fit
+    other = ((shared + mood).relu() @ verdicts[3])[:, None].float()
+    # A frequent token that is also a candidate is scored as that alone. The last column takes all other candidates.
+    prior = F.pad(lexicon.prior, (0, 1)).repeat(len(lessons), 1)
+    slots = lexicon.frequent.slots(candidates.clamp(min=0)).masked_fill(candidates < 0, len(lexicon.prior))
+    frequent = F.linear(query, embedded(lexicon.frequent.tokens)) + prior.scatter_(1, slots, -torch.inf)[:, :-1]
+    return torch.cat(from_clues, 1), torch.cat([listed, other, frequent], 1)
+
+
+def loss(weights: Weights, roots: Roots, lexicon: Lexicon) -> Tensor:
+    labels, shares, row_weights = roots.labels.flatten(0, 1), roots.shares.flatten(0, 1), roots.weights.flatten()
+    is_listed, places = (labels[..., None] == candidates_of(roots.lessons.flatten(0, 1))[:, None]).max(-1)
+    slots = lexicon.frequent.slots(labels)
+    unlisted = CANDIDATES, torch.where(slots < len(lexicon.prior), CANDIDATES + 1 + slots, CANDIDATES)
+    total, row_weights = shares.new_zeros(()), row_weights / row_weights.sum().clamp(min=1)
+    for scores, elsewhere in zip(logits(weights, roots, lexicon), unlisted, strict=True):
+        columns = torch.where(is_listed, places, elsewhere)
+        # Only a few columns are not zero, so logarithms are taken before they are spread out.
+        summed = ((columns[:, :, None] == columns[:, None]) * shares[:, None]).sum(-1)
+        target = torch.full_like(scores, -torch.inf).scatter_(1, columns, summed.log())
+        total = total + distill_loss(scores, target, row_weights).loss
+    return total

@@ -1,0 +1,110 @@
+"""What each step trains on: new feedback, and old feedback again."""
+
+import random
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..core.feedback import Episode, Window, blank_windows, windows
+from ..drafters.blend_network import Roots
+from ..drafters.corrector import Corrector
+from ..drafters.student import Student
+from .descent import Ogd
+
+_REPLAY_TOKENS = 2**15
+_REPLAY_BYTES = 128 * 2**20  # of roots
+_STEP_ROOTS = 128
+
+# For each step, what makes its window, and whether that holds anything never trained on. The budget may cut it short.
+Plan = list[tuple[Callable[[], Any], bool]]
+
+
+class Syllabus(Protocol):
+    def plan(self, episodes: Sequence[Episode]) -> Plan:
+        """The steps for new episodes, which are also kept for replay."""
+
+    def blanks(self, features: Tensor, top: int) -> Iterable[Any]:
+        """A window of every shape, on which no learner moves. `features` is a store of the target's."""
+
+
+class WindowSyllabus:
+    """For a drafter that attends to the text before a position, and so trains on runs of them."""
+
+    def __init__(self, student: Student, learner: Ogd) -> None:
+        self._context, self._learner, self._random = student.max_context, learner, random.Random(0)
+        self.replay: deque[Window] = deque()
+
+    def _windows(self, episode: Episode) -> Iterator[Window]:
+        # Greedy traffic needs only the argmax, but the runners-up carry information too.
+        temperature = 0.0 if self._learner.loss == "ce" else episode.temperature or 1.0
+        return windows(episode, self._context, temperature, self._learner.rejected_only)
+
+    def plan(self, episodes: Sequence[Episode]) -> Plan:
+        """The new windows' epochs; then old windows at random."""
+        new = [window for episode in episodes for window in self._windows(episode)]
+        steps = [(window, epoch == 0) for epoch in range(self._learner.epochs) for window in new]
+        # A few windows repeated without end would only be memorised.
+        repeats = min(len(self.replay), self._learner.replay * len(new))
+        steps += [(self._random.choice(self.replay), False) for _ in range(repeats)]
+        self.replay += new if self._learner.replay else []
+        while sum(len(window.tokens) for window in self.replay) > _REPLAY_TOKENS:
+            self.replay.popleft()
+        return [(partial(Window._make, window), unseen) for window, unseen in steps]
+
+    def blanks(self, features: Tensor, top: int) -> Iterable[Window]:
+        return blank_windows(self._context, features, top)
+
+
+class RootSyllabus:
+    """For the blend drafter, whose examples stand alone. Every step mixes new ones with old ones from a ring."""
+
+    def __init__(self, student: Corrector, learner: Ogd) -> None:
+        self._student, self._learner, self._random = student, learner, random.Random(0)
+        self._ring: Roots | None = None
+        self._written = 0
+
+    def _keep(self, new: Roots) -> list[int]:
+        """Returns the places that they were given. The ring's first place stays blank, to fill up a step."""
+        if self._ring is None:
+            size = min(_REPLAY_BYTES // sum(field[0].nbytes for field in new), _REPLAY_TOKENS)
+            self._ring = Roots(*(field.new_zeros(1 + size, *field.shape[1:]) for field in new))
+        size = len(self._ring.tokens) - 1
+        places = [1 + (self._written + index) % size for index in range(min(len(new.tokens), size))]
+        index = new.tokens.new_tensor(places)
+        for kept, field in zip(self._ring, new, strict=True):
+            kept.index_copy_(0, index, field[: len(places)])
+        self._written += len(places)
+        return places
+
+    def _window(self, places: list[int]) -> Roots:
+        assert self._ring is not None
+        index = self._ring.tokens.new_tensor(places + [0] * (_STEP_ROOTS - len(places)))
+        return Roots(*(field.index_select(0, index) for field in self._ring))
+
+    def plan(self, episodes: Sequence[Episode]) -> Plan:
+        learner, examples = self._learner, []
+        for episode in (each for each in episodes if each.lessons is not None and len(each.lessons)):
+            examples.append(self._student.examples(episode, learner.loss == "ce", learner.rejected_only))
+        if not examples:
+            return []
+        before, new = self._written, self._keep(Roots(*map(torch.cat, zip(*examples, strict=True))))
+        assert self._ring is not None
+        old = range(1, min(1 + before, len(self._ring.tokens)) if learner.replay else 1)
+        count = -(-(len(new) + min(len(old), learner.replay * len(new))) // _STEP_ROOTS)
+
+        def window(share: list[int]) -> Roots:
+            return self._window(share + self._random.sample(old, min(len(old), _STEP_ROOTS - len(share))))
+
+        shares = [new[step::count] for step in range(count)]
+        return [(partial(window, share), epoch == 0) for epoch in range(learner.epochs) for share in shares]
+
+    def blanks(self, features: Tensor, top: int) -> Iterable[Roots]:
+        return [Roots.blank(_STEP_ROOTS, self._student.inputs, top, features.device)]
+
+
+def make_syllabus(student: Student, learner: Ogd) -> Syllabus:
+    return RootSyllabus(student, learner) if isinstance(student, Corrector) else WindowSyllabus(student, learner)

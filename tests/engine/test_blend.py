@@ -1,0 +1,228 @@
+"""The default drafter. Its native half is tested against its PyTorch twin in tests/kernels/test_blend_network.py."""
+
+import gc
+import random
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, LlamaConfig
+
+from onlinespec_fast import Engine
+from onlinespec_fast.core.feedback import Episode
+from onlinespec_fast.decoding.levels import Levels
+from onlinespec_fast.drafters import Blend
+from onlinespec_fast.drafters.blend_network import LESSON_SHAPE
+from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.learners.trainer import Trainer
+from onlinespec_fast.replicas import wire
+from onlinespec_fast.runtime.graphs import Graphs
+from onlinespec_fast.runtime.lull import Lull
+from onlinespec_fast.targets import make_target
+from tiny import episode_of, left_padded, prompt, tiny_model
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tiny_model()
+
+
+def small():
+    return Blend(width=32, positions=2**14, entries=2**16)
+
+
+def serve(engine, seeds, **settings):
+    """Returns the target passes that it took."""
+    answers = [engine.complete(prompt(6, seed), max_new_tokens=48, **settings) for seed in seeds]
+    return sum(tally.rounds for _, tally in answers)
+
+
+def state_of(engine):
+    return engine.speculator.snapshot()[1]
+
+
+def test_it_improves_on_prompts_that_it_has_not_seen(model):
+    """All three have counted the same n-grams, and the frozen one has the neighbours' and siblings' tokens too."""
+    passes = {}
+    for name, choices in {"ngram": ("ngram",), "frozen": (small(), "none"), "ogd": (small(), Ogd(budget=None))}.items():
+        engine = Engine(model, *choices, nodes=4)
+        serve(engine, range(60))
+        passes[name] = serve(engine, range(100, 120), learn=False)
+    assert passes["ogd"] < 0.95 * min(passes["ngram"], passes["frozen"]), passes
+
+
+@pytest.mark.parametrize("learner", [name for name in LEARNERS if name not in ("none", "auto")])
+def test_every_learner_lowers_its_loss_on_other_text(model, learner):
+    engine = Engine(model, small(), LEARNERS[learner](budget=None, rate=3e-3), nodes=4)
+    corrector = engine.speculator.drafter.corrector
+    start = corrector.flat.clone()
+    serve(engine, range(1, 9))
+    roots = corrector.examples(episode_of(engine, 48), emitted_only=False, rejected_only=False)
+    before, after = (corrector.loss(corrector.layout.views(flat), roots) for flat in (start, corrector.flat))
+    assert after < 0.95 * before
+
+
+@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"do_sample": True, "top_p": 0.9, "seed": 1}, {"repetition_penalty": 1.5}, {"output_scores": True}],
+    ids=["greedy", "sampled", "processor", "scores"],
+)
+def test_every_token_of_a_batch_is_a_lesson(settings, tied):
+    model, seen = tiny_model(tie_word_embeddings=tied), []
+    inputs = left_padded(prompt(1), prompt(40, 1), prompt(7, 2)) | settings | {"max_new_tokens": 30}
+    inputs["return_dict_in_generate"] = True
+    engine = Engine(model, small(), Ogd(budget=None))
+    engine.speculator.drafter.corrector.absorb(episode_of(engine))
+    engine.speculator.learning.take = lambda episodes, seconds: seen.extend(episodes) or 0.0
+    assert torch.equal(*(each.generate(**inputs).sequences for each in (engine, Engine(model, "none"))))
+    for episode in seen:
+        roots = engine.speculator.drafter.corrector.examples(episode, emitted_only=True, rejected_only=False)
+        assert roots.weights[1:, 0].tolist() == [1] * 29
+        assert torch.equal(roots.labels[:, 0, 0], episode.tokens[-30:])
+    assert len(seen) == 3
+
+
+def test_a_lesson_does_not_know_its_own_answer(model):
+    episode = episode_of(Engine(model, small(), "none"), 40)
+    tokens, listed = episode.tokens.tolist(), episode.lessons.view(torch.int32)[:, 0, :, 0].tolist()
+    is_counted = episode.lessons[:, 0, :, 4 + 1] > 0
+    firsts = [index for index in range(40) if tokens[9 + index] not in tokens[: 9 + index]]
+    counted = [index for index in firsts if tokens[9 + index] in torch.tensor(listed[index])[is_counted[index]]]
+    assert len(counted) < len(firsts) / 2  # the target's runners-up and rejected branches may have named it
+
+
+def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
+    engine = Engine(model, small(), Ogd(budget=None))
+    cold = state_of(engine)
+    serve(engine, range(2))
+    before = state_of(engine)
+    serve(engine, [5], learn=False)
+    after = state_of(engine)
+    for state in (before, after):
+        state["drafter.ngram.memory"][:4] = 0  # the number of requests
+    torch.testing.assert_close(after, before, atol=0, rtol=0)
+    assert len(engine.speculator.drafter.memory.texts()) == 2
+    engine.reset()
+    torch.testing.assert_close(state_of(engine), cold, atol=0, rtol=0)
+
+
+def test_a_resumed_or_closed_engine_drafts_as_it_did(model, tmp_path):
+    with Engine(model, small(), Ogd(budget=None), tmp_path) as engine:
+        serve(engine, range(8))
+        saved, passes = state_of(engine), serve(engine, [20, 21], learn=False)
+    resumed = Engine(model, state_dir=tmp_path)
+    assert [serve(each, [20, 21], learn=False) for each in (resumed, Engine(model, tmp_path), engine)] == [passes] * 3
+    assert torch.equal(state_of(resumed)["drafter.texts"], saved["drafter.texts"])
+    assert torch.equal(state_of(resumed)["learner.0.ogd.moments"], saved["learner.0.ogd.moments"])
+
+
+@pytest.mark.parametrize("size", [70, 50])
+def test_it_follows_a_resized_vocabulary(size):
+    model = tiny_model()
+    engine = Engine(model, small(), Ogd(budget=None))
+    serve(engine, range(3))
+    weights = engine.speculator.drafter.corrector.flat.clone()
+    model.resize_token_embeddings(size, mean_resizing=False)
+    assert engine.speculator.decoder.target.vocabulary == size
+    assert torch.equal(engine.speculator.drafter.corrector.flat, weights)
+    assert len(engine.speculator.drafter.memory.texts()) == (3 if size > 64 else 0)
+    ids, updates = torch.tensor([[size - 1, 3, size - 2]]), engine.stats.updates
+    assert torch.equal(engine.generate(ids, max_new_tokens=40), model.generate(ids, max_new_tokens=40))
+    assert engine.stats.updates > updates
+
+
+def test_another_engine_that_studies_its_texts_remembers_the_same(model):
+    served, other = (Engine(model, small(), Ogd(budget=None)) for _ in range(2))
+    served.speculator.drafter.corrector.absorb(episode_of(Engine(model, small())))
+    served.speculator.drafter.corrector.publish()
+    sent = wire.pack_episodes([wire.without_features(episode_of(served))])
+    other.speculator.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
+    assert other.speculator.drafter.memory.texts() == served.speculator.drafter.memory.texts()
+    sizes = [state_of(each)["drafter.texts"].count_nonzero() for each in (other, served)]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.01)
+    assert sizes[0] > 12 * 128
+
+
+def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
+    def tensor_bytes():
+        gc.collect()
+        storages = [each.untyped_storage() for each in gc.get_objects() if type(each) is torch.Tensor]
+        return sum({each._cdata: each.nbytes() for each in storages}.values())
+
+    with torch.device("meta"):
+        config = LlamaConfig(vocab_size=128256, num_hidden_layers=2, intermediate_size=14336, num_key_value_heads=8)
+        target = make_target(AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16))
+        tokens, top = torch.zeros(129, dtype=torch.int64), torch.zeros(128, 8)
+        lessons = torch.zeros(128, *LESSON_SHAPE, dtype=torch.int8)
+        episode = Episode(tokens, torch.zeros(128, 8192), top.long(), top, top[:, 0] > 0, 0.0, None, lessons)
+    before, drafter = tensor_bytes(), Blend()
+    drafter.attach(target)
+    drafter.allocate(None)
+    trainer = Trainer(drafter.corrector, LEARNERS["auto"](), Graphs())
+    trainer._syllabus.plan([episode])
+    native = len(drafter.state_dict()["ngram.memory"]) + 2**17 * 64 + drafter.memory.positions * (260 + 4)
+    assert 300 < (tensor_bytes() - before + native) / 2**20 < 512 - 64  # the rest is for a step's activations
+
+
+def test_idle_time_is_used_whatever_the_budget(model):
+    engine, lull = Engine(model, small(), "none"), Lull()
+    episodes = [episode_of(engine, 200) for _ in range(2)]
+    trainer = Trainer(engine.speculator.drafter.corrector, Ogd(), Graphs(), lull=lull)
+    assert trainer.learn(episodes[:1], decode_seconds=0) == 0
+    lull.begin()
+    assert trainer.learn(episodes[1:], decode_seconds=0) == 4
+
+
+def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):
+    speculator = Engine(model, "ngram").speculator
+    lull, during = speculator.scheduler.lull, []
+    speculator.drafter.observe = lambda sequence, report: during.append(lull.lasts())
+    for _ in range(2):
+        episode_of(type("Holder", (), {"speculator": speculator}))
+        assert lull.lasts()
+    assert set(during) == {False}
+    speculator.settle()
+    assert not lull.lasts()
+
+
+def levels_after(gains, seconds, rounds=4000):
+    """With these gains in hits for each level's node, and seconds for each, at 100 tokens a second."""
+    rng, totals, choices = random.Random(0), [[0.0] * 5 for _ in gains], []
+
+    def take():
+        taken = [list(row) for row in totals]
+        totals[:] = [[0.0] * 5 for _ in gains]
+        return taken
+
+    levels = Levels(take)
+    for _ in range(rounds):
+        choices.append(min(levels.choose(100.0), len(gains)))
+        for level, (row, gain) in enumerate(zip(totals, gains, strict=True)):
+            row[0] += 1
+            if level < choices[-1]:
+                hit = (rng.random() < 0.05 + gain) - (rng.random() < 0.05)
+                row[2:] = row[2] + 1, row[3] + hit, row[4] + seconds
+    return sum(choices[rounds // 2 :]) / (rounds // 2), levels.learning_share()
+
+
+@pytest.mark.parametrize(
+    ("gains", "seconds", "expected"),
+    [([0.1, 0.1, 0.1, 0.1], 1e-4, 4), ([0.2, 0.2, 0.0, 0.0], 2e-3, 2), ([0.0, 0.0, 0.0, 0.0], 2e-3, 0)],
+)
+def test_the_network_runs_at_the_levels_where_it_pays(gains, seconds, expected):
+    assert levels_after(gains, seconds)[0] == pytest.approx(expected, abs=0.3)
+
+
+def test_learning_gives_up_its_time_when_it_gains_nothing():
+    assert levels_after([0.0] * 4, 1e-5)[1] < levels_after([0.1] * 4, 1e-5)[1] / 5
+
+
+def test_bad_settings(model):
+    with pytest.raises(ValueError, match="multiple of 32"):
+        Blend(width=50)
+    with pytest.raises(ValueError, match="positions"):
+        Blend(positions=0)
+    with pytest.raises(ValueError, match="only one blend"):
+        Engine(model, "blend+blend")

@@ -1,0 +1,73 @@
+"""The blend drafter's native half: its network against the PyTorch twin, and its memory against a plain search."""
+
+import numpy as np
+import pytest
+import torch
+
+from onlinespec_fast import Engine
+from onlinespec_fast.drafters import Blend, blend_network
+from onlinespec_fast.learners import Ogd
+from onlinespec_kernels import _native, use_backend
+from onlinespec_kernels.backend import as_buffer, instruction_set, instruction_sets
+from tiny import episode_of, prompt, tiny_model
+
+
+@pytest.mark.parametrize("name", instruction_sets())
+@pytest.mark.parametrize("levels", [0, 2, 64])
+@torch.no_grad()
+def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, levels):
+    model, reports, limit = tiny_model(vocab_size=1100, num_hidden_layers=1), [], Blend.limit_network
+    monkeypatch.setattr(Blend, "limit_network", lambda blend, _, nodes: limit(blend, levels, nodes))
+    with use_backend("native", name):
+        engine = Engine(model, Blend(64, 2**10, 2**12), Ogd(budget=None), nodes=12)
+        for ids in (prompt(), torch.cat([prompt(1, 5), prompt()], 1)):
+            engine.generate(ids, max_new_tokens=40)
+        blend = engine.speculator.drafter
+        corrector, observe = blend.corrector, blend.observe
+        weights = corrector.layout.views(corrector.buffers()["average"])
+        for key, size in {"query": 0.02, "verdicts": 0.02}.items():  # they start at zero
+            weights[key].normal_(0, size)
+        corrector.publish()
+        blend.observe = lambda sequence, report: (reports.append(report), observe(sequence, report))
+        roots = corrector.examples(episode_of(engine, 60), emitted_only=True, rejected_only=False)
+    heads = [each.softmax(1).unflatten(0, (60, -1)) for each in blend_network.logits(weights, roots, corrector.lexicon)]
+    root, compared = 0, [0] * 3
+    for report in reports:
+        tokens, parents, probabilities = report.draft
+        for depth, node in enumerate(report.path[:3]):
+            columns = [*blend_network.candidates_of(roots.lessons[root, depth]), -1, *corrector.lexicon.frequent.tokens]
+            for child in np.flatnonzero(parents == node):
+                expected = heads[depth < levels][root, depth, columns.index(tokens[child])]
+                assert probabilities[child] / probabilities[node] == pytest.approx(float(expected), rel=0.08)
+                compared[depth] += 1
+        root += len(report.emitted)
+    assert min(compared) > 3
+
+
+def keys(count):
+    return as_buffer(torch.randn(count, 32).bfloat16())
+
+
+def test_the_memory_keeps_the_latest_texts_and_survives_a_reload():
+    memory, reloaded = (_native.Memory(64, 32, instruction_set()) for _ in range(2))
+    texts = [([number, 0], [number + 1] * 9) for number in range(20)]
+    for prompt_tokens, answer in texts:
+        memory.remember(prompt_tokens, answer, keys(9))
+    reloaded.load(bytes(memory.dump()), 21)
+    assert memory.texts() == reloaded.texts() == [([], [15] * 3), *texts[-5:]]
+    assert reloaded.dump() == memory.dump()
+
+
+def test_the_memory_refuses_what_it_cannot_have_written():
+    memory = _native.Memory(64, 32, instruction_set())
+    memory.remember([7], [3, 4], keys(2))
+    saved = bytes(memory.dump())
+    nan_key = saved[:12] + b"\xff" * 64 + saved[76:]
+    for data, vocabulary in [(saved, 7), (saved[:-1], 9), (saved[:-4], 9), (b"", 9), (nan_key, 9), (b"\x80" * 8, 9)]:
+        with pytest.raises(ValueError, match="corrupt"):
+            memory.load(data, vocabulary)
+    assert memory.texts() == [([7], [3, 4])]
+    with pytest.raises(ValueError, match="negative"):
+        memory.remember([], [-1], keys(1))
+    with pytest.raises(ValueError, match="size 1 in dimension 0"):
+        memory.remember([], [1, 2], keys(1))

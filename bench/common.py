@@ -59,9 +59,10 @@ def settled(engine):
 
     def complete(ids, **settings):
         new, tally = engine.complete(ids, **settings)
-        started = time.perf_counter()
+        started, updates = time.perf_counter(), engine.stats.updates
         engine.speculator.settle()
         tally.learn_seconds += time.perf_counter() - started
+        tally.updates += engine.stats.updates - updates
         return new, tally
 
     return complete

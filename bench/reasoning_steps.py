@@ -15,6 +15,7 @@ from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
+from onlinespec_fast.reasoning.judges import check_judge
 from onlinespec_fast.reasoning.lookahead import METHODS, Reasoning
 
 
@@ -25,7 +26,7 @@ def accepted(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prompts", help="a prompt file with answers; its last questions are used")
-    parser.add_argument("draft", help="a distilled small LM, from `onlinespec train` or paper_table.py")
+    parser.add_argument("draft", nargs="?", help="a distilled small LM; default: SmolLM2, with its own tokenizer")
     add_stream_options(parser, max_new_tokens=192)
     parser.add_argument("--limit", type=int, default=23)
     parser.add_argument("--chunk", type=int, default=8, help="questions per update")
@@ -34,14 +35,14 @@ def main():
 
     model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16")
     settings = {"judge": LlmJudge(model, tokenizer), "depth": 2, "step_tokens": 48}
-    reasoners = {
-        name: LookaheadReasoner(model, tokenizer, arguments.draft, method=name, **settings) for name in METHODS
-    }
+    draft, draft_tokenizer = (arguments.draft, None) if arguments.draft else load_model(demo_model_file(), "bfloat16")
+    settings["draft_tokenizer"] = draft_tokenizer
+    reasoners = {name: LookaheadReasoner(model, tokenizer, draft, method=name, **settings) for name in METHODS}
     for reasoner in reasoners.values():
         reasoner.learner = replace(reasoner.learner, rate=arguments.rate, chunk=arguments.chunk)
     alone = Engine(model, "ngram")
 
-    def target_alone(ids, max_new_tokens):
+    def target_alone(ids, max_new_tokens, draft_input_ids):
         new, tally = alone.complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
         return Reasoning(new, tokenizer.decode(new, skip_special_tokens=True), seconds=tally.decode_seconds)
 
@@ -49,7 +50,10 @@ def main():
     prompts, results = read_prompts(arguments.prompts)[-arguments.limit :], {name: [] for name in solvers}
     for prompt in tqdm(prompts, mininterval=30):
         for name, solve in solvers.items():
-            results[name].append(solve(encode_prompt(tokenizer, prompt.messages), arguments.max_new_tokens))
+            ids, draft_ids = (
+                encode_prompt(each, prompt.messages) for each in (tokenizer, draft_tokenizer or tokenizer)
+            )
+            results[name].append(solve(ids, arguments.max_new_tokens, draft_input_ids=draft_ids))
 
     rows = []
     for name, own in results.items():
@@ -58,6 +62,7 @@ def main():
         steps = [accepted(own[: arguments.chunk]), accepted(own[arguments.chunk :])]
         rows.append([name, f"{correct}/{len(own)}", *steps, sum(result.updates for result in own), f"{speed:.1f}"])
     print(machine())
+    print(check_judge(settings["judge"]))
     print(table(["Method", "Correct", "Steps accepted, first chunk", "Later", "Updates", "Tokens/s"], rows))
 
 

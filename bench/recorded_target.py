@@ -10,14 +10,14 @@ from onlinespec_fast.core.sequence import Sequence
 from onlinespec_fast.core.stats import Tally
 from onlinespec_fast.core.tensors import nested, section
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.drafters import Eagle, Eagle3, Ngram
+from onlinespec_fast.drafters import Eagle, Eagle3, Ngram, corrector
 
 FIELDS = ("tokens", "features", "top_ids", "top_logprobs", "rejected")
 
 
 def recorded_taps(model):
     layers = model.config.num_hidden_layers
-    return [*Eagle3().default_taps(layers), *Eagle().default_taps(layers)]
+    return [*Eagle3().default_taps(layers), *Eagle().default_taps(layers), corrector.default_taps(layers)[0]]
 
 
 def decode(engine, prompts, max_new_tokens, tally):

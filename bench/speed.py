@@ -18,7 +18,7 @@ import floor
 import torch
 from common import kept, loops, machine, plain_decoder, table, total, write_curve
 from peer_process import VLLM_NGRAMS, Peer
-from streams import LARGER_TREES, TAIL, break_even, count_same_as_plain, run_stream, speed, tallies_of
+from streams import LARGER_TREES, TAIL, count_same_as_plain, run_stream, speed, tallies_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -26,7 +26,6 @@ from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_mode
 
 STREAMS, NEW_TOKENS = ("gsm8k", "spider", "mbpp", "finance"), 128
 SPEC_BENCH = ("translation", "summarization", "qa", "math_reasoning", "rag")  # its other categories are MT-Bench's
-LONG_STREAM = "gsm8k"  # on which the n-grams also run alone
 
 
 def start_peers(arguments, stack):
@@ -60,10 +59,9 @@ def measure(arguments, stack):
     def stream(name):
         others = {"ours, none": Engine(model, "none").complete, "transformers": plain_decoder(model)}
         others |= {peer: process.complete for peer, process in peers().items()}
-        rivals = {"ngram": Engine(model, "ngram").complete} if name == LONG_STREAM else {}
         every = max(len(prompts[name]) // (arguments.samples if name in STREAMS else len(SPEC_BENCH) + 1), 1)
         scratch = arguments.work / f"state-{name}" if name in STREAMS else None
-        return run_stream(model, prompts[name], rivals, others, every, NEW_TOKENS, scratch)
+        return run_stream(model, prompts[name], others, every, NEW_TOKENS, scratch)
 
     streams = {name: keep(name, partial(stream, name)) for name in prompts}
     cases = against_plain.cases(model, tokenizer, prompts["gsm8k"], arguments.scale)
@@ -113,12 +111,6 @@ def print_streams(streams, categories):
         whole = own.decode_seconds + own.learn_seconds
         rows.append([name, *(f"{part / own.rounds * 1e3:.1f}" for part in (*parts, whole - sum(parts), whole))])
     print("\n" + table(["ms a round", "Target pass", "Drafting", "Prefill", "Learning", "The rest", "All"], rows))
-
-    long = streams[LONG_STREAM]
-    tail = range(len(long["texts"]) - TAIL, len(long["texts"]))
-    whole, last = (speed(long, "ours", among) / speed(long, "ngram", among) for among in (None, tail))
-    request = break_even(long, "ngram") or "never"
-    print(f"\nauto / ngram on {LONG_STREAM}: {whole:.3f}, last {TAIL} {last:.3f}; breaks even at request: {request}")
 
 
 def main():

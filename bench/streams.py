@@ -44,8 +44,8 @@ def with_larger_trees(model, state, episodes, max_new_tokens):
     return lengths
 
 
-def run_stream(model, prompts, rivals, peers, every, max_new_tokens, scratch=None):
-    """`rivals` answer every prompt, as the default engine does. With a `scratch` folder, larger trees are tried too."""
+def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None):
+    """With a `scratch` folder, larger trees are tried too."""
     started = time.perf_counter()
     engine = Engine(model)
     start_up, decoder = time.perf_counter() - started, engine.speculator.use_decoder(WatchedDecoder)
@@ -56,16 +56,18 @@ def run_stream(model, prompts, rivals, peers, every, max_new_tokens, scratch=Non
             engine.save(scratch)
         return settled(engine)(ids, **settings)
 
-    texts, tallies = take_turns(prompts, {"ours": complete} | rivals, peers, every, max_new_tokens)
+    texts, tallies = take_turns(prompts, {"ours": complete}, peers, every, max_new_tokens)
     tallies["ours"][0].decode_seconds += start_up
     return {
         "texts": list(texts["ours"].values()),
-        "tallies": {
-            name: [[index, tally.counters()] for index, tally in runs.items()] for name, runs in tallies.items()
-        },
+        "tallies": as_json(tallies),
         "prefill_seconds": decoder.prefill_seconds,
         "larger_trees": scratch and with_larger_trees(model, scratch, decoder.episodes, max_new_tokens),
     }
+
+
+def as_json(tallies):
+    return {name: [[index, tally.counters()] for index, tally in runs.items()] for name, runs in tallies.items()}
 
 
 def tallies_of(stream, name, among=None):

@@ -6,10 +6,13 @@ import torch
 # Triton reads this when it is first imported.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start; see `threads` below
+os.environ.setdefault("RAY_worker_niceness", "0")  # else the other tests starve them
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a busy machine it starts slowly
 
 from onlinespec_fast.settings import Settings
+
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_sets
 
@@ -29,6 +32,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def threads(request):
+    """Tests run side by side, where a team of threads mostly waits. Kernels get one, since they divide their work."""
+    torch.set_num_threads(2 if request.path.parent.name == "kernels" or "bfloat16" in request.node.name else 1)
 
 
 @pytest.fixture(params=["reference", *(f"native-{name}" for name in instruction_sets()), *TRITON])

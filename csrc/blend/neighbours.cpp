@@ -9,6 +9,7 @@ namespace {
 
 constexpr size_t kPlacesPerToken = 1024;  // bounds a search; the commonest tokens forget soonest
 constexpr int64_t kPromptKept = 128;      // enough context for a drafter that is distilled from these texts
+constexpr int64_t kFirstPositions = 4096;  // once these are full it takes all its memory, which then stays flat
 
 bool is_known(const BFloat16* key, int64_t size) {
   return std::any_of(key, key + size, [](BFloat16 item) { return item.bits != 0; });
@@ -66,8 +67,9 @@ void Memory::search(const KeyedText& text, std::vector<Neighbour>& found) const 
 }
 
 void Memory::push(int32_t entry, const BFloat16* key) {
-  ring_.tokens.resize(positions_, kEnd);
-  ring_.keys.resize(positions_ * key_size_);
+  const int64_t size = written_ < kFirstPositions ? std::min(kFirstPositions, positions_) : positions_;
+  ring_.tokens.resize(size, kEnd);
+  ring_.keys.resize(size * key_size_);
   const int32_t slot = written_++ % positions_;
   if (const auto old = places_.find(ring_.tokens[slot]); old != places_.end() && old->second.front() == slot) {
     old->second.erase(old->second.begin());

@@ -57,7 +57,7 @@ class Memory {
 
   int64_t positions_, key_size_, written_ = 0;
   const cpu::Kernels& kernels_;
-  KeyedText ring_;                                            // allocated when the first text arrives
+  KeyedText ring_;
   std::unordered_map<int32_t, std::vector<int32_t>> places_;  // by token: its latest slots with a key, oldest first
 };
 

@@ -9,10 +9,10 @@ from typing import Any
 from tqdm import tqdm
 
 from ..engine import Engine
-from ..hf.loading import load_model
+from ..hf.loading import encode_prompt, load_model
 from ..reasoning import LlmJudge, LookaheadReasoner
 from ..reasoning.answers import is_correct
-from ..reasoning.judges import exact_match
+from ..reasoning.judges import check_judge, exact_match
 from ..reasoning.lookahead import METHODS
 from . import options
 from .results import appending, finished_results, write_result
@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_prompt_options(parser, max_new_tokens=512)
     parser.add_argument("--method", choices=METHODS, default="online-lr")
     parser.add_argument("--draft", default="small-lm", help="a model folder, the output of `train`, or small-lm:LAYERS")
+    parser.add_argument("--draft-model", metavar="MODEL", help="instead of --draft: any model, with its own tokenizer")
     parser.add_argument("--judge", default="exact", help="exact, target, or a model to ask; default: %(default)s")
     parser.add_argument("--depth", type=options.positive, default=4, help="steps drafted a round; default: %(default)s")
     parser.add_argument("--step-tokens", type=options.positive, default=100, metavar="N", help="default: %(default)s")
@@ -40,7 +41,10 @@ def main(arguments: argparse.Namespace) -> None:
     model, tokenizer = options.model_from(arguments)
     encoded = options.encode_all(prompts, tokenizer, model.config, arguments.max_new_tokens)
     settings = {name: getattr(arguments, name) for name in ("method", "depth", "step_tokens", "thinking_budget")}
-    reasoner = LookaheadReasoner(model, tokenizer, arguments.draft, judge=exact_match, **settings)
+    draft, own = arguments.draft, None
+    if arguments.draft_model:
+        draft, own = load_model(arguments.draft_model, arguments.dtype, arguments.device)
+    reasoner = LookaheadReasoner(model, tokenizer, draft, judge=exact_match, draft_tokenizer=own, **settings)
     reasoner.learner = replace(reasoner.learner, **options.learner_settings(arguments))
     if arguments.judge != "exact":
         judge = (
@@ -49,12 +53,14 @@ def main(arguments: argparse.Namespace) -> None:
             else load_model(arguments.judge, arguments.dtype, arguments.device)
         )
         reasoner.judge = LlmJudge(*judge)
+        print(check_judge(reasoner.judge), file=sys.stderr)
     alone = Engine(model, "ngram") if arguments.compare else None
 
     done = len(results)
     with appending(arguments.out) as out:
         for prompt, ids in tqdm(list(zip(prompts, encoded, strict=True))[done:], total=len(prompts), initial=done):
-            reasoning = reasoner.generate(ids, arguments.max_new_tokens)
+            draft_ids = None if own is None else encode_prompt(own, prompt.messages)
+            reasoning = reasoner.generate(ids, arguments.max_new_tokens, draft_input_ids=draft_ids)
             result: dict[str, Any] = (
                 {"prompt": prompt.text, "text": reasoning.text} | asdict(reasoning) | {"tokens": len(reasoning.tokens)}
             )

@@ -99,7 +99,9 @@ class Verifier:
         rows, reports = results.report.cpu().numpy().copy().view(results.layout)[: len(batch.sequences), 0], []
         for count, _, failed, path, emitted, tokens, parents, top_ids, probabilities, *rest in rows.tolist():
             tree = HostTree(tokens, parents, probabilities)
-            reports.append(RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, *rest))
+            reports.append(
+                RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, *rest)
+            )
         return reports
 
     def read_digests(self, features: Tensor) -> np.ndarray:

@@ -36,7 +36,7 @@ class Blend(HostDrafter):
         text it remembers, at 260 bytes each. `entries` is as for `Ngram`."""
         if width is not None and (width < 32 or width % 32):
             raise ValueError(f"width must be a positive multiple of 32, not {width}")
-        self._options = {"width": width, "positions": positions, "entries": entries, "seed": seed}
+        self._options: dict[str, Any] = {"width": width, "positions": positions, "entries": entries, "seed": seed}
         self._ngram, self.corrector = Ngram(entries), Corrector(width, seed)
         self.memory = _native.Memory(positions, KEY_SIZE, instruction_set())
         self._levels = self._network_nodes = MAX_TREE_NODES
@@ -49,11 +49,9 @@ class Blend(HostDrafter):
         return blend
 
     def fresh_copy(self) -> "Blend":
-        if self.starting_state is None:
-            twin = Blend(**self._options)  # type: ignore[arg-type]
-        else:
-            twin = self.restore(self.spec(), self.starting_state)
-        twin.starting_state, twin.depth = self.starting_state, self.depth
+        state = self.starting_state
+        twin = Blend(**self._options) if state is None else self.restore(self.spec(), state)
+        twin.starting_state, twin.depth = state, self.depth
         return twin
 
     @property
@@ -101,7 +99,7 @@ class Blend(HostDrafter):
         self._ngram.release(sequence)
 
     def limit_network(self, levels: int, nodes: int) -> None:
-        """From now on it runs this many levels deep, and only at nodes that can have a child among the first `nodes`."""
+        """From now on it runs this many levels deep, at nodes that can have a child among the first `nodes`."""
         self._levels, self._network_nodes = levels, nodes - 1
 
     def fill(self, sequences: list[Sequence], trees: HostTree) -> None:

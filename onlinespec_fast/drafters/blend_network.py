@@ -70,15 +70,16 @@ def initial_weights(inputs: int, width: int, generator: torch.Generator) -> dict
     def normal(rows: int, columns: int, gain: float) -> Tensor:
         return torch.randn(rows, columns, generator=generator, dtype=torch.float32) * gain / columns**0.5
 
-    return {
+    weights = {
         "input": normal(width, inputs, 0.5),
         "embed": normal(width, EMBEDDING_SIZE, 1.0),
         "expand": normal(4 * width, width, 1.0),
         "contract": normal(width, 2 * width, 0.5),
         "query": normal(EMBEDDING_SIZE + JUDGE_UNITS, width, 0.0),
-        "judge": normal(2 * CLUES + 1, JUDGE_UNITS, 2.0) / PACES["judge"],
+        "judge": normal(2 * CLUES + 1, JUDGE_UNITS, 2.0),
         "verdicts": normal(4, JUDGE_UNITS, 0.0),
     }
+    return {name: weight / PACES.get(name, 1) for name, weight in weights.items()}
 
 
 def effective(weights: Weights) -> dict[str, Tensor]:

@@ -17,8 +17,8 @@ from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
 from .feature import FeatureDrafter
 from .hydra import PREFIX, Hydra
-from .small_lm import SmallLm
 from .neural import NeuralDrafter
+from .small_lm import SmallLm
 
 Tensors = dict[str, Tensor]
 _WEIGHT_FILES = ("model.safetensors", "hydra_lm_head.safetensors", "pytorch_model.bin", "hydra_lm_head.pt")

@@ -30,6 +30,10 @@ _LARGE_HIDDEN_SIZE = 768
 _UNTRAINED = ("average", "steps", "moments", "measured", "token_basis", "frequent_tokens", "token_counts")
 
 
+def default_taps(layers: int) -> tuple[int, ...]:
+    return max(layers - _EARLIER_TAP, layers // 2), layers
+
+
 class Corrector(Student):
     default_rate = 1e-3
 
@@ -39,7 +43,7 @@ class Corrector(Student):
 
     def _start_from(self, target: Target) -> None:
         hidden, generator = target.hidden_size, torch.Generator().manual_seed(self._seed)
-        self.taps = (max(target.layers - _EARLIER_TAP, target.layers // 2), target.layers)
+        self.taps = default_taps(target.layers)
         self._width = self._width or (256 if hidden >= _LARGE_HIDDEN_SIZE else 128)
         with torch.device("cpu"):
             self.set_weights(blend_network.initial_weights(2 * hidden, self._width, generator))
@@ -90,7 +94,11 @@ class Corrector(Student):
     def _served(self) -> dict[str, Tensor]:
         weights, lexicon = blend_network.effective(self.layout.views(self._untrained["average"])), self.lexicon
         frequent = lexicon.frequent.tokens
-        return weights | {"frequent": frequent, "frequent_rows": lexicon.table[frequent], "frequent_prior": lexicon.prior}
+        return weights | {
+            "frequent": frequent,
+            "frequent_rows": lexicon.table[frequent],
+            "frequent_prior": lexicon.prior,
+        }
 
     def host_arrays(self) -> dict[str, np.ndarray]:
         """What the native network reads. `publish` keeps it up to date."""
@@ -157,7 +165,9 @@ class Corrector(Student):
         top = (episode.top_logprobs / (episode.temperature or _GREEDY_TEMPERATURE)).softmax(1).nan_to_num(0)
         labels = torch.cat([episode.tokens[first + 1 :, None], episode.top_ids], 1)
         shares = F.pad(top * (1 - share), (1, 0), value=share)
-        return Roots(features.to(torch.int8), episode.tokens[first + ahead], lessons, labels[ahead], shares[ahead], weights)
+        return Roots(
+            features.to(torch.int8), episode.tokens[first + ahead], lessons, labels[ahead], shares[ahead], weights
+        )
 
     def loss(self, weights: Weights, window: Roots) -> Tensor:
         return blend_network.loss(weights, window, self.lexicon)

@@ -48,7 +48,7 @@ def token_table(target: Target, basis: Tensor) -> Tensor:
 
 
 def key_sketch(size: int, inputs: int, device: torch.device) -> Tensor:
-    """[size, inputs]: adds each channel to one item with a fixed sign, which roughly keeps the angles between states."""
+    """[size, inputs]: adds each channel to one item with a fixed sign, which roughly keeps angles."""
     channels = torch.arange(inputs, device=device)
     signs = (channels * channels * 0x9E3779B1 >> 20 & 1) * 2.0 - 1
     return (channels % size == torch.arange(size, device=device)[:, None]) * signs.float()

@@ -17,6 +17,7 @@ from .descent import Ogd
 
 _REPLAY_TOKENS = 2**15
 _REPLAY_BYTES = 128 * 2**20  # of roots
+_FIRST_ROOTS = 1024  # once these are full the ring takes all its memory, which then stays flat
 _STEP_ROOTS = 128
 
 # For each step, what makes its window, and whether that holds anything never trained on. The budget may cut it short.
@@ -69,10 +70,14 @@ class RootSyllabus:
 
     def _keep(self, new: Roots) -> list[int]:
         """Returns the places that they were given. The ring's first place stays blank, to fill up a step."""
-        if self._ring is None:
-            size = min(_REPLAY_BYTES // sum(field[0].nbytes for field in new), _REPLAY_TOKENS)
-            self._ring = Roots(*(field.new_zeros(1 + size, *field.shape[1:]) for field in new))
-        size = len(self._ring.tokens) - 1
+        size = min(_REPLAY_BYTES // sum(field[0].nbytes for field in new), _REPLAY_TOKENS)
+        if self._written + len(new.tokens) <= _FIRST_ROOTS:
+            size = min(size, _FIRST_ROOTS)
+        if self._ring is None or len(self._ring.tokens) <= size:
+            ring = Roots(*(field.new_zeros(1 + size, *field.shape[1:]) for field in new))
+            for field, kept in zip(ring, self._ring or (), strict=False):
+                field[: len(kept)] = kept
+            self._ring = ring
         places = [1 + (self._written + index) % size for index in range(min(len(new.tokens), size))]
         index = new.tokens.new_tensor(places)
         for kept, field in zip(self._ring, new, strict=True):

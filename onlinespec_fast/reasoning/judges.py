@@ -1,5 +1,6 @@
 """Judges say whether a drafted step may stand in for the target's: `judge(draft, target) -> bool`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..engine import Engine
@@ -10,6 +11,27 @@ _QUESTION = (
     "Do they say the same thing and reach the same results? Wording does not matter. "
     "If you are unsure, the answer is no. Reply with one word, yes or no."
 )
+
+# Two versions of a step, and whether one may stand in for the other.
+KNOWN_PAIRS = (
+    ("There are 3 + 4 = 7 apples in all.", "In total that makes 4 + 3 = 7 apples.", True),
+    ("She pays 5 * 12 = 60 dollars.", "The cost is 12 * 5 = $60.", True),
+    ("So the answer is 18.", "Therefore, the final answer is 18.", True),
+    ("Half of 90 is 45, so 45 pages are left.", "That leaves 90 / 2 = 45 pages.", True),
+    ("There are 3 + 4 = 7 apples in all.", "There are 3 * 4 = 12 apples in all.", False),
+    ("She pays 5 * 12 = 60 dollars.", "She pays 5 * 12 = 70 dollars.", False),
+    ("So the answer is 18.", "Therefore, the final answer is 81.", False),
+    ("Half of 90 is 45, so 45 pages are left.", "First, we find how fast the train goes.", False),
+)
+
+
+def check_judge(judge: Callable[[str, str], bool]) -> str:
+    """How it does on the known pairs. Each different pair that it accepts stands for wrong steps in its answers."""
+    same, different = ([judge(a, b) for a, b, is_same in KNOWN_PAIRS if is_same == kind] for kind in (True, False))
+    return (
+        f"the judge accepts {sum(same)} of {len(same)} known pairs that mean the same, "
+        f"and {sum(different)} of {len(different)} that do not"
+    )
 
 
 def exact_match(draft: str, target: str) -> bool:

@@ -14,6 +14,7 @@ from ..learners import Ogd
 from ..targets import make_target
 from .judges import exact_match
 from .preferences import MAX_PAIR_TOKENS, Pair, train_on
+from .translation import Language
 
 METHODS = ("lr", "osd-lr", "online-lr")
 _THINK, _END_THINK = "<think>", "</think>"
@@ -37,6 +38,7 @@ class LookaheadReasoner:
     `draft` is a small causal LM, or any drafter choice that names one. `judge(draft, target)` is asked about
     steps that are not an exact match. "osd-lr" imitates the target's corrections, and "online-lr" applies DPO to
     them; `learner` sets the rule, its rate, `chunk` and `epochs`. `token_drafter` speculates inside the steps.
+    With a `draft_tokenizer`, `draft` is a model that need not share the target's.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class LookaheadReasoner:
         separator: str = "\n\n",
         thinking_budget: int | None = 1024,
         token_drafter: str = "ngram",
+        draft_tokenizer: Any = None,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"unknown step-level method {method!r}: choose from {', '.join(METHODS)}")
@@ -62,8 +65,10 @@ class LookaheadReasoner:
         student = make_drafter(draft).fresh_copy()
         if not isinstance(student, SmallLm):
             raise ValueError(f"steps are drafted by a small language model, not by {student.name}")
+        if draft_tokenizer is not None and not isinstance(draft, torch.nn.Module):
+            raise TypeError("with a draft_tokenizer, the draft must be given as a model")
         with torch.no_grad():
-            student.attach(make_target(model))
+            student.attach(make_target(model if draft_tokenizer is None else draft))
             student.load_starting_state()
         self.student, self.tokenizer, self.method, self.judge, self.beta = student, tokenizer, method, judge, beta
         self.learner = learner or Ogd(rate=5e-7, chunk=25, epochs=3 if method == "online-lr" else 1)
@@ -75,16 +80,13 @@ class LookaheadReasoner:
         )
         self._target = Engine(model, token_drafter, reuse_prefix=True)
         self._drafter = Engine(student.model, token_drafter, reuse_prefix=True)
-        ends = model.generation_config.eos_token_id
-        self._ends = [] if ends is None else [ends] if isinstance(ends, int) else list(ends)
+        self._language = Language.of(model, tokenizer)
+        self._draft_language = self._language if draft_tokenizer is None else Language.of(draft, draft_tokenizer)
         self._pairs: list[Pair] = []
         self._questions = 0
 
-    def _text(self, tokens: list[int]) -> str:
-        return str(self.tokenizer.decode(tokens))
-
     def _next_steps(
-        self, engine: Engine, contexts: list[list[int]], most: int, settings: dict[str, Any]
+        self, engine: Engine, language: Language, contexts: list[list[int]], most: int, settings: dict[str, Any]
     ) -> list[list[int]]:
         width, device = max(map(len, contexts)), engine.model.device
         mask = torch.tensor([[index >= width - len(row) for index in range(width)] for row in contexts], device=device)
@@ -93,45 +95,57 @@ class LookaheadReasoner:
 
         def step_ended(sequences: Tensor, scores: Any) -> Tensor:
             for row, new in enumerate(sequences[:, width:].tolist()):
-                if lengths[row] is None and (new[-1] in self._ends or self.separator in self._text(new)):
+                if lengths[row] is None and (language.has_ended(new) or self.separator in language.text(new)):
                     lengths[row] = len(new)
             return torch.tensor([length is not None for length in lengths], device=device)
 
         settings = settings | {"max_new_tokens": min(most, self.step_tokens), "stopping_criteria": [step_ended]}
-        settings |= {"eos_token_id": self._ends, "pad_token_id": self._ends[0]} if self._ends else {}
+        settings |= {"eos_token_id": language.ends, "pad_token_id": language.ends[0]} if language.ends else {}
         output = engine.generate(input_ids=ids, attention_mask=mask.long(), **settings)
         return [row[:length] for row, length in zip(output[:, width:].tolist(), lengths, strict=True)]
 
     def _accepts(self, written: list[int], draft: list[int], target: list[int]) -> bool:
-        ours, theirs = self._text(draft), self._text(target)
+        language = self._language
+        ours, theirs = language.text(draft), language.text(target)
         if draft == target:
             return True
         # A step cut off at the token limit leaves the next one starting in mid-thought.
-        if written and not self._text(written[-16:]).rstrip(" ").endswith(self.separator):
+        if written and not language.text(written[-16:]).rstrip(" ").endswith(self.separator):
             return False
-        if (draft[-1] in self._ends) != (target[-1] in self._ends) or (_END_THINK in ours) != (_END_THINK in theirs):
+        if language.has_ended(draft) != language.has_ended(target) or (_END_THINK in ours) != (_END_THINK in theirs):
             return False
         return exact_match(ours, theirs) or bool(self.judge(ours, theirs))
 
-    def _round(self, prompt: list[int], result: Reasoning, limit: int, settings: dict[str, Any]) -> None:
-        contexts, end = [prompt + result.tokens], len(prompt) + limit
-        drafts: list[list[int]] = []
-        while len(drafts) < min(self.depth, len(contexts)):
-            drafts += self._next_steps(self._drafter, contexts[-1:], end - len(contexts[-1]), settings)
-            if drafts[-1][-1] not in self._ends and len(contexts[-1]) + len(drafts[-1]) < end:
-                contexts.append(contexts[-1] + drafts[-1])
-        steps = self._next_steps(self._target, contexts, end - len(contexts[0]), settings)
+    def _round(
+        self, prompt: list[int], draft_prompt: list[int], result: Reasoning, limit: int, settings: dict[str, Any]
+    ) -> None:
+        """Steps are in the target's tokens, but for those that the draft reads, writes and learns from."""
+        language, draft_language = self._language, self._draft_language
+        written, drafts, attempts = [list(result.tokens)], list[list[int]](), list[tuple[list[int], list[int]]]()
+        while len(drafts) < min(self.depth, len(written)):
+            context, room = draft_prompt + language.translate(written[-1], draft_language), limit - len(written[-1])
+            (attempt,) = self._next_steps(self._drafter, draft_language, [context], room, settings)
+            attempts.append((context, attempt))
+            drafts.append(draft := draft_language.translate(attempt, language)[:room])
+            if 0 < len(draft) < room and not language.has_ended(draft):
+                written.append(written[-1] + draft)
+        contexts = [prompt + each for each in written]
+        steps = self._next_steps(self._target, language, contexts, limit - len(written[0]), settings)
         result.rounds += 1
-        for index, (context, step) in enumerate(zip(contexts, steps, strict=True)):
-            step, draft = step[: end - len(context)], drafts[index] if index < len(drafts) else None
+        for index, step in enumerate(steps):
+            step, draft = step[: limit - len(written[index])], drafts[index] if index < len(drafts) else []
             result.steps += 1
-            if draft is None or not self._accepts(result.tokens, draft, step):
+            if not draft or not self._accepts(result.tokens, draft, step):
                 result.tokens += step
-                if draft and self.method != "lr" and len(context) + max(len(step), len(draft)) <= MAX_PAIR_TOKENS:
-                    self._pairs.append(Pair(context, step, draft))
+                if draft and self.method != "lr":
+                    self._keep(Pair(attempts[index][0], language.translate(step, draft_language), attempts[index][1]))
                 return
             result.tokens += draft
             result.accepted_steps += 1
+
+    def _keep(self, pair: Pair) -> None:
+        if pair.chosen and len(pair.context) + max(len(pair.chosen), len(pair.rejected)) <= MAX_PAIR_TOKENS:
+            self._pairs.append(pair)
 
     def _learn(self) -> int:
         self._questions += 1
@@ -142,18 +156,25 @@ class LookaheadReasoner:
         self._drafter.speculator.forget_prefixes()
         return updates
 
-    def generate(self, input_ids: Tensor, max_new_tokens: int = 2048, **settings: Any) -> Reasoning:
-        """Answers one prompt [1, length]. `settings` are sampling arguments of `generate`, for both models."""
+    def generate(
+        self, input_ids: Tensor, max_new_tokens: int = 2048, *, draft_input_ids: Tensor | None = None, **settings: Any
+    ) -> Reasoning:
+        """Answers one prompt [1, length]. `settings` are sampling arguments of `generate`, for both models.
+
+        `draft_input_ids` is the prompt in the draft's own chat template; by default it reads the target's text.
+        """
         if input_ids.dim() != 2 or len(input_ids) != 1:
             raise ValueError(f"input_ids must have shape [1, length], not {list(input_ids.shape)}")
         prompt, result, started = input_ids[0].tolist(), Reasoning(), time.perf_counter()
-        settings = {"do_sample": False} | settings
-        while len(result.tokens) < max_new_tokens and not (result.tokens and result.tokens[-1] in self._ends):
-            text, limit = self._text(prompt[-8:] + result.tokens), max_new_tokens
+        settings, language = {"do_sample": False} | settings, self._language
+        draft_prompt = language.translate(prompt, self._draft_language)
+        draft_prompt = draft_prompt if draft_input_ids is None else draft_input_ids[0].tolist()
+        while len(result.tokens) < max_new_tokens and not language.has_ended(result.tokens):
+            text, limit = language.text(prompt[-8:] + result.tokens), max_new_tokens
             if self.thinking_budget is not None and text.rfind(_THINK) > text.rfind(_END_THINK):
                 limit = min(limit, self.thinking_budget)
             if len(result.tokens) < limit:
-                self._round(prompt, result, limit, settings)
+                self._round(prompt, draft_prompt, result, limit, settings)
             else:
                 result.tokens += self.tokenizer.encode(_WRAP_UP, add_special_tokens=False)
         del result.tokens[max_new_tokens:]

@@ -19,7 +19,9 @@ def unpack(data: bytes, device: torch.device) -> dict[str, Tensor]:
 
 
 def pack_episodes(episodes: Sequence[Episode]) -> bytes:
-    fields = [each.tensors() | {"temperature": torch.tensor(each.temperature, dtype=torch.float64)} for each in episodes]
+    fields = [
+        each.tensors() | {"temperature": torch.tensor(each.temperature, dtype=torch.float64)} for each in episodes
+    ]
     return pack(nested({str(index): each for index, each in enumerate(fields)}))
 
 

@@ -134,7 +134,7 @@ def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
     speculator, other = engine.speculator, torch.device("meta")
     speculator.settle()
     twin = speculator.drafter.copy_on(speculator.decoder.target.with_matrices_on(other))
-    window = speculator.learning.trainers[0]._replay[0]
+    window = speculator.learning.trainers[0]._syllabus.replay[0]
     assert twin.loss(twin.weights, window._make(field.to(other) for field in window)).device == other
     assert {tensor.device for tensor in (*twin.learned().values(), twin.head, twin.embedding)} == {other}
 

@@ -141,7 +141,7 @@ def test_train_resumes_and_its_drafter_serves(tmp_path, command):
 @pytest.mark.parametrize("kind", ["sglang", "speculators", "safeailab"])
 def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, capsys, kind):
     state, out = tmp_path / "state", tmp_path / "exported"
-    assert command("train", "--out", state, "--rate", 0.003) == 0
+    assert command("train", "--out", state, "--rate", 0.003, "--drafter", "eagle3+ngram") == 0
     export = [
         "export",
         "--model",
@@ -167,6 +167,21 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
     assert "is not empty" in capsys.readouterr().err
 
 
+def test_the_default_state_exports_an_eagle3_distilled_from_its_texts(tmp_path, model_folder):
+    model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
+    with Engine(model, learner="none", state_dir=tmp_path / "state") as engine:
+        for _ in range(30):
+            engine.complete(ids, max_new_tokens=20)
+    export = ["export", "--model", model_folder, "--dtype", "fp32", "--state-dir", tmp_path / "state"]
+    rounds = []
+    for limit in (1, 30):
+        assert main(list(map(str, [*export, "--out", tmp_path / str(limit), "--limit", limit]))) == 0
+        exported = Engine(model, tmp_path / str(limit), "none")
+        assert exported.speculator.drafter.name == "eagle3"
+        rounds.append(exported.complete(ids, max_new_tokens=20)[1].rounds)
+    assert rounds[1] < 0.7 * rounds[0]
+
+
 @pytest.mark.parametrize(
     ("drafter", "layers", "cause"),
     [
@@ -174,6 +189,7 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
         ("ngram", 2, "holds ngram"),
         ("eagle3", 3, "another model"),
         ("eagle3", 2, "not learned"),
+        ("auto", 2, "not learned"),
     ],
 )
 def test_export_says_why_it_cannot(tmp_path, model_folder, capsys, drafter, layers, cause):

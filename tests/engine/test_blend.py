@@ -161,7 +161,7 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
     drafter.attach(target)
     drafter.allocate(None)
     trainer = Trainer(drafter.corrector, LEARNERS["auto"](), Graphs())
-    trainer._syllabus.plan([episode])
+    trainer._syllabus.plan([episode] * 9)
     native = len(drafter.state_dict()["ngram.memory"]) + 2**17 * 64 + drafter.memory.positions * (260 + 4)
     assert 300 < (tensor_bytes() - before + native) / 2**20 < 512 - 64  # the rest is for a step's activations
 

@@ -1,3 +1,5 @@
+import copy
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -7,6 +9,7 @@ import torch.nn.functional as F
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
+from onlinespec_fast.reasoning.judges import check_judge, exact_match
 from onlinespec_fast.reasoning.preferences import Pair, dpo_loss, margin
 from tiny import prompt, tiny_model
 
@@ -59,6 +62,33 @@ def test_an_accepted_step_keeps_the_drafts_words(model):
     assert theirs.startswith(asked[0][1])
     assert result.text.startswith(asked[0][0])
     assert not result.text.startswith(asked[0][1])
+
+
+class Spelling(Letters):
+    def __init__(self, pieces):
+        self.pieces = pieces
+
+    def encode(self, text, **options):
+        return [self.pieces.index(piece) for piece in re.findall("|".join(self.pieces), text)]
+
+
+@pytest.mark.parametrize("same_draft", [True, False])
+def test_the_draft_may_have_another_tokenizer(model, same_draft):
+    draft = copy.deepcopy(model) if same_draft else tiny_model(vocab_size=10, seed=99)
+    for matrix in (draft.lm_head.weight, draft.model.embed_tokens.weight):
+        matrix.data = matrix.data.flip(0)
+    tokenizers = Spelling(Letters.pieces), Spelling(Letters.pieces[::-1])
+    both = LookaheadReasoner(model, tokenizers[0], draft, draft_tokenizer=tokenizers[1], step_tokens=12)
+    result = both.generate(QUESTION, 40)
+    assert result.tokens == model.generate(QUESTION, max_new_tokens=40)[0, 5:].tolist()
+    assert (result.accepted_steps > result.steps / 2, not both._pairs) == (same_draft, same_draft)
+    text = tokenizers[0].decode(QUESTION[0].tolist() + result.tokens)
+    assert all(text.startswith(tokenizers[1].decode(pair.context + pair.chosen)) for pair in both._pairs)
+
+
+def test_a_judge_is_checked_on_known_pairs():
+    assert re.findall(r"\d", check_judge(exact_match)) == ["0", "4", "0", "4"]
+    assert re.findall(r"\d", check_judge(lambda draft, target: "60" in draft)) == ["1", "4", "1", "4"]
 
 
 def test_the_thinking_budget_closes_the_thought(model):

@@ -1,14 +1,18 @@
 """Compiles, for GPUs that are not here, every Triton launch that the engine makes on 7-8B models.
 
 Run as a script, because a process that has loaded Triton's interpreter cannot compile. Prints JSON lines.
+Every kernel is compiled for every GPU. Its further variants are dealt out among them,
+unless ONLINESPEC_COMPILE_ALL is set.
 """
 
 import itertools
 import json
+import os
 import re
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 
 import pytest
 import torch
@@ -50,7 +54,7 @@ def engine_launches(dtype):
         for config in CONFIGS:
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
-            engine = Engine(model)  # with every tree size that the controller may choose
+            engine = Engine(model, "eagle3+blend")  # with every tree size that the controller may choose
             Engine(model, "small-lm:1", "none").warm_up()
             for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
@@ -83,9 +87,14 @@ def resources(cubin):
 
 if __name__ == "__main__":
     all_launches = engine_launches(getattr(torch, sys.argv[1]))
-    for capability in map(int, sys.argv[2:]):
-        gpu = GPUTarget("cuda", capability, 32)
+    capabilities = list(map(int, sys.argv[2:]))
+    for turn, capability in enumerate(capabilities):
+        gpu, counts = GPUTarget("cuda", capability, 32), Counter()
         for source, settings, constants in variants(all_launches, gpu):
+            counts[source.name] += 1
+            is_dealt = counts[source.name] == 1 or counts[source.name] % len(capabilities) == turn
+            if not (is_dealt or os.environ.get("ONLINESPEC_COMPILE_ALL")):
+                continue
             compiled = triton.compile(source, target=gpu, options=vars(settings))
             row = {"kernel": source.name, "sm": capability, "shared": compiled.metadata.shared, "settings": constants}
             row["tensor_cores"] = "mma" in compiled.asm["ptx"]

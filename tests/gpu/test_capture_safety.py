@@ -22,8 +22,8 @@ from tiny import left_padded, prompt, tiny_model
 
 CASES = sorted(
     {
-        *((drafter, "ogd") for drafter in DRAFTERS),
-        *(("eagle3", name) for name in LEARNERS),
+        *((drafter, "ogd") for drafter in DRAFTERS if drafter != "auto"),
+        *((drafter, name) for drafter in ("eagle3", "blend") for name in LEARNERS if name != "auto"),
         *map(tuple, METHODS.values()),
     }
 )
@@ -110,19 +110,25 @@ def test_a_planted_fault_is_caught(monkeypatch, fault, message, place):
 @pytest.mark.parametrize("drafter", DRAFTERS)
 def test_the_report_is_a_rounds_only_read(monkeypatch, drafter):
     """Any other read of a meta tensor would raise."""
-    reads = []
+    reads, prompt_reads = [], []
 
     def read(verifier, batch, results):
         nodes = results.nodes
         reads.append(nodes)
         top = np.zeros((nodes, 8), np.int64), np.zeros((nodes, 8), np.float32)
-        return [RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top)]
+        digests = np.zeros(results.layout["digests"].shape, np.uint16)
+        return [RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top, digests)]
+
+    def read_digests(verifier, features):
+        prompt_reads.append(len(reads))
 
     monkeypatch.setattr(Verifier, "read", read)
+    monkeypatch.setattr(Verifier, "read_digests", read_digests)
     with abstract_gpu(monkeypatch):
         sequence = Sequence(prompt()[0].tolist(), max_new_tokens=12)
         Engine(tiny_model().to("meta"), drafter).speculator.decode([sequence])
     assert len(reads) == len(sequence.tokens) - 9 == 12
+    assert prompt_reads == ([0] if drafter in ("auto", "blend") else [])
 
 
 class FrozenLength(Eagle3):

@@ -12,7 +12,6 @@ os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a busy machine it starts slowly
 
 from onlinespec_fast.settings import Settings
-
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_sets
 

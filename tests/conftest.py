@@ -15,6 +15,8 @@ from onlinespec_fast.settings import Settings
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_sets
 
+torch.set_num_threads(1)  # also for fixtures that outlive a test
+
 TRITON = (
     pytest.param("triton", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="the cuda variant covers it")),
     pytest.param("cuda", marks=pytest.mark.cuda),
@@ -36,7 +38,10 @@ def seeded():
 @pytest.fixture(autouse=True)
 def threads(request):
     """Tests run side by side, where a team of threads mostly waits. Kernels get one, since they divide their work."""
-    torch.set_num_threads(2 if request.path.parent.name == "kernels" or "bfloat16" in request.node.name else 1)
+    if request.path.parent.name == "kernels" or "bfloat16" in request.node.name:
+        torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(params=["reference", *(f"native-{name}" for name in instruction_sets()), *TRITON])

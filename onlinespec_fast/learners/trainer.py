@@ -86,7 +86,7 @@ class Trainer:
         for make_window, unseen in plan:
             waited_from = self._clock()
             is_free = budget is None or self._lull.lasts()
-            if not is_free and waited_from - started >= self._credit:
+            if not is_free and (waited_from - started if updates else 0) >= self._credit:  # any credit buys one step
                 break
             with self._turn():
                 loss = float(self._stepper.step(make_window(), unseen))  # the read makes the clock wait for a GPU

@@ -199,7 +199,7 @@ def test_learn_false_keeps_nothing(model):
 
 @pytest.mark.parametrize("drafter", ["auto", small_drafter()], ids=["adopted", "given"])
 def test_reset_forgets_on_disk_too(saved, model, drafter):
-    cold = Engine(model).complete(prompt(), max_new_tokens=20)[1].rounds
+    cold = Engine(model, "eagle3+ngram").complete(prompt(), max_new_tokens=20)[1].rounds
     engine = Engine(model, drafter, state_dir=saved)
     assert engine.complete(prompt(), max_new_tokens=20)[1].rounds < cold
     engine.reset()
@@ -223,7 +223,7 @@ def live_tensor_bytes():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_500_requests_some_interrupted(model, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.learners.trainer._REPLAY_TOKENS", 1000)
+    monkeypatch.setattr("onlinespec_fast.learners.syllabus._REPLAY_TOKENS", 1000)
     engine, rng = Engine(model, small_drafter(), Ogd(budget=0.05), memory_limit="1MiB"), random.Random(0)
     engine.warm_up()
     plain = [model.generate(prompt(seed=seed), max_new_tokens=6) for seed in range(20)]

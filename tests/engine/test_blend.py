@@ -42,25 +42,43 @@ def state_of(engine):
     return engine.speculator.snapshot()[1]
 
 
-def test_it_improves_on_prompts_that_it_has_not_seen(model):
-    """All three have counted the same n-grams, and the frozen one has the neighbours' and siblings' tokens too."""
-    passes = {}
-    for name, choices in {"ngram": ("ngram",), "frozen": (small(), "none"), "ogd": (small(), Ogd(budget=None))}.items():
-        engine = Engine(model, *choices, nodes=4)
-        serve(engine, range(60))
-        passes[name] = serve(engine, range(100, 120), learn=False)
-    assert passes["ogd"] < 0.95 * min(passes["ngram"], passes["frozen"]), passes
+def refrains(count, length, seed):
+    """Texts in which every second token is the same one of 16, and the others are any of 100."""
+    generator = torch.Generator().manual_seed(seed)
+    verses = torch.randint(28, 128, (count, length), generator=generator)
+    return torch.stack([verses, torch.randint(8, 24, (count, 1), generator=generator).expand_as(verses)], 2).flatten(1)
+
+
+@pytest.fixture(scope="module")
+def singer():
+    """A random model's text has no rule for a drafter to find, so this one is trained."""
+    model = tiny_model(vocab_size=128, initializer_range=0.05)
+    optimizer = torch.optim.Adam(model.parameters(), 1e-2)
+    for step in range(80):
+        texts = refrains(16, 14, step)
+        optimizer.zero_grad()
+        model(texts, labels=texts).loss.backward()
+        optimizer.step()
+    return model
+
+
+def passes_on_unseen_prompts(model, *choices):
+    engine, prompts = Engine(model, *choices, nodes=2), refrains(64, 3, seed=1000)[:, None]
+    assert len(prompts.unique(dim=0)) == 64
+    settings = {"max_new_tokens": 22, "do_sample": True}
+    tallies = [engine.complete(ids, seed=n, learn=n < 48, **settings)[1] for n, ids in enumerate(prompts)]
+    return sum(tally.rounds for tally in tallies[48:])
+
+
+@pytest.fixture(scope="module")
+def passes_without_training(singer):
+    return min(passes_on_unseen_prompts(singer, drafter, "none") for drafter in ("ngram", small()))
 
 
 @pytest.mark.parametrize("learner", [name for name in LEARNERS if name not in ("none", "auto")])
-def test_every_learner_lowers_its_loss_on_other_text(model, learner):
-    engine = Engine(model, small(), LEARNERS[learner](budget=None, rate=3e-3), nodes=4)
-    corrector = engine.speculator.drafter.corrector
-    start = corrector.flat.clone()
-    serve(engine, range(1, 9))
-    roots = corrector.examples(episode_of(engine, 48), emitted_only=False, rejected_only=False)
-    before, after = (corrector.loss(corrector.layout.views(flat), roots) for flat in (start, corrector.flat))
-    assert after < 0.95 * before
+def test_it_improves_on_prompts_that_it_has_not_seen(singer, passes_without_training, learner):
+    passes = passes_on_unseen_prompts(singer, small(), LEARNERS[learner](budget=None, rate=5e-3))
+    assert passes < 0.95 * passes_without_training
 
 
 @pytest.mark.parametrize("tied", [False, True])
@@ -84,13 +102,14 @@ def test_every_token_of_a_batch_is_a_lesson(settings, tied):
     assert len(seen) == 3
 
 
-def test_a_lesson_does_not_know_its_own_answer(model):
-    episode = episode_of(Engine(model, small(), "none"), 40)
+def test_a_lesson_does_not_know_its_own_answer():
+    """With a tree of one node the n-grams hear of nothing but the text and the target's runners-up."""
+    episode = episode_of(Engine(tiny_model(vocab_size=4096), small(), "none", nodes=1), 40)
     tokens, listed = episode.tokens.tolist(), episode.lessons.view(torch.int32)[:, 0, :, 0].tolist()
-    is_counted = episode.lessons[:, 0, :, 4 + 1] > 0
-    firsts = [index for index in range(40) if tokens[9 + index] not in tokens[: 9 + index]]
-    counted = [index for index in firsts if tokens[9 + index] in torch.tensor(listed[index])[is_counted[index]]]
-    assert len(counted) < len(firsts) / 2  # the target's runners-up and rejected branches may have named it
+    known = [{*tokens[: 9 + index], *episode.top_ids[:index].flatten().tolist()} for index in range(40)]
+    assert all(set(each) - {-1} <= known[index] for index, each in enumerate(listed))
+    assert sum(tokens[9 + index] not in known[index] for index in range(40)) > 10
+    assert sum(each[0] >= 0 for each in listed) > 20
 
 
 def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
@@ -140,7 +159,7 @@ def test_another_engine_that_studies_its_texts_remembers_the_same(model):
     sent = wire.pack_episodes([wire.without_features(episode_of(served))])
     other.speculator.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
     assert other.speculator.drafter.memory.texts() == served.speculator.drafter.memory.texts()
-    sizes = [state_of(each)["drafter.texts"].count_nonzero() for each in (other, served)]
+    sizes = [int(state_of(each)["drafter.texts"].count_nonzero()) for each in (other, served)]
     assert sizes[0] == pytest.approx(sizes[1], rel=0.01)
     assert sizes[0] > 12 * 128
 

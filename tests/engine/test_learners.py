@@ -186,6 +186,7 @@ def test_learning_stays_within_its_budget_on_a_simulated_clock(monkeypatch):
 
     engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))
     speculator, episodes = engine.speculator, [episode_of(engine)]
+    speculator.settle()  # which ends the idle time
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     updates = sum(speculator.learning.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
     assert updates * 0.5 == pytest.approx(0.2 * 50, abs=0.5)

@@ -45,6 +45,7 @@ void bind_blend(py::module_& module) {
   module.attr("CLUE_UNIT") = kClueUnit;
   module.attr("ODDS_RANGE") = kOddsRange;
   module.attr("CANDIDATES") = kCandidates;
+  module.attr("LIKELY_TOKENS") = kLikelyTokens;
   module.attr("LESSON_DEPTHS") = kLessonDepths;
   module.attr("JUDGE_UNITS") = kUnits;
   module.attr("EMBEDDING_SIZE") = kEmbeddingSize;

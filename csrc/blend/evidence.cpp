@@ -8,24 +8,13 @@ namespace {
 // Each source in turn may fill the list up to here.
 constexpr int kUpToCounted = 10, kUpToNeighbours = 16, kUpToSiblings = 19;
 constexpr float kUnlistedOdds = -3, kSharpness = 12;
+constexpr int kTopAfterSibling = 8;
+constexpr float kLeastLogprob = -40, kEchoRange = 16, kLeadRange = 8;
 
 void add_weight(std::vector<Weighted>& list, int32_t token, float weight) {
   const auto found = std::find_if(list.begin(), list.end(), [&](const Weighted& each) { return each.token == token; });
   if (found == list.end()) return list.push_back({token, weight});
   found->weight += weight;
-}
-
-float probability_at(const Verified& tree, int64_t node, int64_t rank) {
-  const float logprob = *tree.top_logprobs.at<float>(node, rank);
-  return logprob <= 0 ? std::exp(logprob) : 0;
-}
-
-// A token outside the top few gets half of the last one's probability.
-float probability_of(const Verified& tree, int64_t node, int64_t token) {
-  const int64_t top = tree.top_ids.shape[1];
-  for (int64_t rank = 0; rank < top; ++rank)
-    if (tree.top_ids.index(node, rank) == token) return probability_at(tree, node, rank);
-  return probability_at(tree, node, top - 1) / 2;
 }
 
 class Sheet {
@@ -43,6 +32,19 @@ class Sheet {
     rows_[count_] = shared;
     return rows_[count_++];
   }
+
+  // Fills in a clue from each token's log-probability, and the next clue from how far that lies below the best one's.
+  template <typename Logprob>
+  void add_echo(Clue clue, Logprob logprob_of) {
+    float logprobs[kCandidates], best = kLeastLogprob;
+    for (int index = 0; index < count_; ++index) best = std::max(best, logprobs[index] = logprob_of(tokens_[index], rows_[index]));
+    for (int index = 0; index < count_; ++index) {
+      rows_[index][clue] = 1 + logprobs[index] / kEchoRange;
+      rows_[index][clue + 1] = 1 + (logprobs[index] - best) / kLeadRange;
+    }
+  }
+
+  bool is_full() const { return count_ == kCandidates; }
 
   Candidates rounded() const {
     Candidates candidates;
@@ -65,20 +67,64 @@ class Sheet {
   Row rows_[kCandidates], dropped_ = {};
 };
 
+void add_rivals(Sheet& sheet, const Root& root) {
+  float total = 0;
+  for (const Weighted& each : root.after_siblings) total += each.weight;
+  for (const Weighted& each : root.after_siblings) {
+    if (!(each.weight > 0)) continue;
+    Sheet::Row& row = sheet.of(each.token, kUpToSiblings);
+    row[kAfterSibling] = 1, row[kSiblingShare] = each.weight / total;
+    row[kSiblingWeight] = std::max(1 + std::log(each.weight) / 8, 0.f);
+  }
+  for (int rank = 0; rank < root.in_its_place.size() && !sheet.is_full(); ++rank)
+    if (const int32_t token = root.in_its_place.token(rank); token != root.token) sheet.of(token, kCandidates);
+}
+
+void add_echoes(Sheet& sheet, const Root& root) {
+  if (const Outlook& outlook = root.in_its_place; outlook.size())
+    sheet.add_echo(kEcho, [&](int32_t token, Sheet::Row& row) {
+      // The root itself was likely in its own place, which says nothing of whether it comes again.
+      const int rank = token == root.token ? outlook.size() : outlook.rank(token);
+      row[kEchoed] = rank < outlook.size();
+      return outlook.logprob(rank);
+    });
+  if (!root.siblings.empty())
+    sheet.add_echo(kSiblingEcho, [&](int32_t token, Sheet::Row&) {
+      float best = kLeastLogprob;
+      for (const Outlook& each : root.siblings) best = std::max(best, each.logprob(each.rank(token)));
+      return best;
+    });
+}
+
 }  // namespace
 
-void Root::read_rivals(const Verified& tree, int64_t node, int32_t token) {
-  const int64_t top = tree.top_ids.shape[1];
-  probability = probability_of(tree, node, token);
-  for (int64_t rank = 0; rank < top; ++rank)
-    if (const int32_t other = tree.top_ids.index(node, rank); other != token)
-      runners_up.push_back({other, probability_at(tree, node, rank)});
+Outlook::Outlook(const Verified& tree, int64_t node, float shift)
+    : size_(std::min<int64_t>(tree.top_ids.shape[1], kLikelyTokens)) {
+  tokens_.fill(-1);
+  for (int rank = 0; rank < size_; ++rank) {
+    const float logprob = *tree.top_logprobs.at<float>(node, rank);
+    tokens_[rank] = tree.top_ids.index(node, rank);
+    logprobs_[rank] = shift + (logprob <= 0 ? std::max(logprob, kLeastLogprob) : kLeastLogprob);  // also if it is NaN
+  }
+  logprobs_[size_] = logprobs_[size_ - 1] - 1;
+}
+
+int Outlook::rank(int32_t token) const {
+  int rank = size_;
+  for (int i = 0; i < kLikelyTokens; ++i) rank = std::min(rank, tokens_[i] == token ? i : kLikelyTokens);  // vectorises
+  return rank;
+}
+
+void Root::read_rivals(const Verified& tree, int64_t node, int32_t chosen) {
+  token = chosen, in_its_place = {tree, node, 0};
+  probability = std::exp(in_its_place.logprob(in_its_place.rank(chosen)));
   for (int64_t sibling = node + 1; sibling < tree.tokens.shape[0]; ++sibling) {
     const int64_t lost = tree.tokens.index(sibling);
-    if (tree.parents.index(sibling) != node || lost == token || tree.top_ids.index(sibling, 0) < 0) continue;
-    const float weight = std::sqrt(probability_of(tree, node, lost));
-    for (int64_t rank = 0; rank < top; ++rank)
-      add_weight(after_siblings, tree.top_ids.index(sibling, rank), weight * probability_at(tree, sibling, rank));
+    if (tree.parents.index(sibling) != node || lost == chosen || tree.top_ids.index(sibling, 0) < 0) continue;
+    // A sibling counts as the square root of its probability.
+    const Outlook& after = siblings.emplace_back(tree, sibling, in_its_place.logprob(in_its_place.rank(lost)) / 2);
+    for (int rank = 0; rank < std::min(after.size(), kTopAfterSibling); ++rank)
+      add_weight(after_siblings, after.token(rank), std::exp(after.logprob(rank)));
   }
   std::stable_sort(after_siblings.begin(), after_siblings.end(), [](auto& a, auto& b) { return a.weight > b.weight; });
 }
@@ -126,17 +172,8 @@ Candidates gather(const std::vector<NgramIndex::Candidate>& counted, const Root&
     row[kSimilarity] = std::max(row[kSimilarity], neighbour.similarity);
     if (neighbour.is_own) row[kOwnSimilarity] = std::max(row[kOwnSimilarity], neighbour.similarity);
   }
-  if (place.depth > 0) return sheet.rounded();
-
-  float total = 0;
-  for (const Weighted& each : root.after_siblings) total += each.weight;
-  for (const Weighted& each : root.after_siblings) {
-    if (!(each.weight > 0)) continue;
-    Sheet::Row& row = sheet.of(each.token, kUpToSiblings);
-    row[kAfterSibling] = 1, row[kSiblingShare] = each.weight / total;
-    row[kSiblingWeight] = std::max(1 + std::log(each.weight) / 8, 0.f);
-  }
-  for (const Weighted& each : root.runners_up) sheet.of(each.token, kCandidates)[kRunnerUp] = std::sqrt(std::sqrt(each.weight));
+  if (place.depth == 0) add_rivals(sheet, root);
+  add_echoes(sheet, root);
   return sheet.rounded();
 }
 

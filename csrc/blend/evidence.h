@@ -12,12 +12,13 @@ enum Clue {
   kListed, kProbability, kSharedOrder, kLocalOrder,
   kProposed, kShare, kShareOfAll, kVotes, kSimilarity, kOwnSimilarity,  // from the neighbours that agree so far
   kAfterSibling, kSiblingShare, kSiblingWeight,
-  kRunnerUp,  // it might have been written in the root's place
+  // A token that the target found likely in the root's place, or after a sibling, often comes a little later.
+  kEchoed, kEcho, kEchoLead, kSiblingEcho, kSiblingEchoLead,
   kIsRoot, kIsDeep, kTemperature, kRootProbability, kAgreeing,  // alike for all candidates of a node
   kClues
 };
 constexpr float kClueUnit = 127, kOddsRange = 12;
-constexpr int kCandidates = 20;
+constexpr int kCandidates = 20, kLikelyTokens = 64;
 
 struct Candidate {
   int32_t token = -1;  // -1: an empty place, as are all after it
@@ -36,15 +37,34 @@ struct Weighted {
   float weight;
 };
 
+// The target's likeliest tokens at one node, likeliest first.
+class Outlook {
+ public:
+  Outlook() = default;
+  Outlook(const Verified& tree, int64_t node, float shift);  // `shift` is added to each log-probability
+
+  int size() const { return size_; }
+  int32_t token(int rank) const { return tokens_[rank]; }
+  int rank(int32_t token) const;                             // `size()` if it is not listed
+  float logprob(int rank) const { return logprobs_[rank]; }  // at `size()`, a guess for any token that is not listed
+
+ private:
+  int size_ = 0;
+  std::array<int32_t, kLikelyTokens> tokens_ = {};
+  std::array<float, kLikelyTokens + 1> logprobs_ = {};
+};
+
 // What is known at a token from which a tree might grow.
 struct Root {
   std::vector<Weighted> after_siblings;  // the target's guesses after drafts that lost to this token; heaviest first
-  std::vector<Weighted> runners_up;
+  Outlook in_its_place;
+  std::vector<Outlook> siblings;
+  int32_t token = -1;
   float probability = 1, temperature = 0;
   std::vector<Neighbour> neighbours;
 
   // For the token that the target chose after `node`.
-  void read_rivals(const Verified& tree, int64_t node, int32_t token);
+  void read_rivals(const Verified& tree, int64_t node, int32_t chosen);
 };
 
 // A node below a root.

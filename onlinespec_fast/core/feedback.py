@@ -51,19 +51,18 @@ class Labels:
     """Collects the target's distributions along one row's accepted paths."""
 
     def __init__(self) -> None:
-        self._reports: list[RowReport] = []
+        self._steps: list[tuple[np.ndarray, np.ndarray, bool]] = []
 
     def add(self, report: RowReport) -> None:
-        self._reports.append(report)
+        """Copies the path's rows, since a view would keep the whole round's report alive."""
+        path = report.path
+        rejected = [node == path[-1] and report.rejected for node in path]
+        self._steps += zip(report.top_ids[path], report.top_logprobs[path], rejected, strict=True)
 
     def episode(self, tokens: list[int], prompt_length: int, features: Tensor, temperature: float) -> Episode:
         """As far as both reach: a path may run past the text's end, and padding after it has no labels."""
-        steps = [(each, node) for each in self._reports for node in each.path][: len(tokens) - prompt_length]
-        labels = (
-            [report.top_ids[node] for report, node in steps],
-            [report.top_logprobs[node] for report, node in steps],
-            [node == report.path[-1] and report.rejected for report, node in steps],
-        )
+        steps = self._steps[: len(tokens) - prompt_length]
+        labels = ([step[field] for step in steps] for field in range(3))
         top_ids, top_logprobs, rejected = (torch.from_numpy(np.array(field)).to(features.device) for field in labels)
         text = torch.tensor(tokens[: prompt_length + len(steps)], device=features.device)
         return Episode(text, features[: len(text) - 1], top_ids, top_logprobs, rejected, temperature)

@@ -6,6 +6,8 @@ import numpy as np
 
 from .tree import HostTree
 
+TOP_TOKENS = 8  # how much of the target's distribution is kept as feedback
+
 
 class RowReport(NamedTuple):
     """One row's round, on the host."""
@@ -14,13 +16,21 @@ class RowReport(NamedTuple):
     path: list[int]  # the node after which each emitted token came
     failed: bool  # the logits after the last emitted token were unusable
     draft: HostTree  # all of it, verified or not
-    top_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node
-    top_logprobs: np.ndarray
+    likely_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node, best first
+    likely_logprobs: np.ndarray
     digests: np.ndarray | None = None  # [verified nodes, size], if the drafter wants them; see `Corrector.digest`
 
     @property
     def nodes(self) -> int:
-        return len(self.top_ids)
+        return len(self.likely_ids)
+
+    @property
+    def top_ids(self) -> np.ndarray:
+        return self.likely_ids[:, :TOP_TOKENS]
+
+    @property
+    def top_logprobs(self) -> np.ndarray:
+        return self.likely_logprobs[:, :TOP_TOKENS]
 
     @property
     def verified(self) -> HostTree:

@@ -65,10 +65,10 @@ class Decoder:
         self.controller: Controller | None = None
         if nodes is None and drafter.max_nodes > 1:
             self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
-            self.controller.levels = self._blend and Levels(self._blend.take_trials)
+            self.controller.levels = Levels(self._blend.take_trials) if self._blend else None
         widest = None if self.controller else nodes or 1
         self.batches = Batches(pages, widest, self._entries, self.text, self.features)
-        self.verifier = Verifier(target, self._taps, self._blend and self._blend.corrector)
+        self.verifier = Verifier(target, self._taps, self._blend.corrector if self._blend else None)
         self._stopwatch = Stopwatch(target.device)
         self._outcome = _Outcome({}, None)
 

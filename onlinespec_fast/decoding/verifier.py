@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from onlinespec_kernels import KVCache, Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
+from onlinespec_kernels._native import LIKELY_TOKENS
 from onlinespec_kernels.append_path import append_path
 
 from ..core.batch import Batch
-from ..core.report import RowReport
+from ..core.report import TOP_TOKENS, RowReport
 from ..core.tree import HostTree
 from ..drafters.corrector import Corrector
 from ..runtime.memory import Buffers
 from ..targets import Target
-
-TOP_TOKENS = 8  # how much of the target's distribution is kept as feedback
 
 
 class Results(NamedTuple):
@@ -54,13 +53,15 @@ class Verifier:
     def __init__(self, target: Target, taps: tuple[int, ...], corrector: Corrector | None) -> None:
         self._target, self._taps, self._corrector = target, taps, corrector
         self.top = min(TOP_TOKENS, target.vocabulary)
+        self._likely = min(LIKELY_TOKENS, target.vocabulary) if corrector else self.top
         dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int32
         self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
         self._results: dict[tuple[int, int], Results] = {}
 
     def results(self, batch: Batch, nodes: int) -> Results:
         if (batch.rows, nodes) not in self._results:
-            layout = _report_layout(batch.nodes, nodes, self.top, self._corrector.digest_size if self._corrector else 0)
+            digest_size = self._corrector.digest_size if self._corrector else 0
+            layout = _report_layout(batch.nodes, nodes, self._likely, digest_size)
             words = layout.itemsize // 4
             shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (2 + 2 * nodes,), (words,)
             logits, features, verdict, report = (
@@ -86,7 +87,7 @@ class Verifier:
         """Drops all but the accepted path, and packs the report."""
         counts = keep_path(results.verdict, batch.cache, batch.ends, batch.text, batch.features, results.features)
         tokens, parents, probabilities = batch.tree
-        top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self.top)
+        top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self._likely)
         fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
         if self._corrector is not None:
             fields.append(self._corrector.digest(results.features.flatten(0, 1)))

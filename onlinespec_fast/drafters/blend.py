@@ -107,7 +107,7 @@ class Blend(HostDrafter):
         self._blender.propose(numbers, *trees, self.depth, self._levels, self._network_nodes)
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
-        tree, nodes, top = report.draft, report.nodes, (report.top_ids, report.top_logprobs)
+        tree, nodes, top = report.draft, report.nodes, (report.likely_ids, report.likely_logprobs)
         verified = tree.tokens[:nodes], tree.parents[:nodes], *top, report.digests
         self._blender.observe(sequence.number, *verified, report.path, report.emitted, sequence.labels is not None)
         self._ngram.observe(sequence, report)

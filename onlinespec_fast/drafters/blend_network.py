@@ -34,7 +34,7 @@ from .vocabulary import DraftVocabulary
 FEATURE_UNIT = 24  # a standard deviation, in the bytes that examples keep their features in
 LESSON_SHAPE = (LESSON_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
 # A weight acts as this multiple of itself. AdamW moves all weights alike, so this sets each one's pace.
-PACES = {"judge": 6.0, "verdicts": 6.0}
+PACES = {"judge": 40.0, "verdicts": 40.0, "query": 0.3}
 
 
 class Roots(NamedTuple):
@@ -140,7 +140,8 @@ def loss(weights: Weights, roots: Roots, lexicon: Lexicon) -> Tensor:
     labels, shares, row_weights = roots.labels.flatten(0, 1), roots.shares.flatten(0, 1), roots.weights.flatten()
     is_listed, places = (labels[..., None] == candidates_of(roots.lessons.flatten(0, 1))[:, None]).max(-1)
     slots = lexicon.frequent.slots(labels)
-    unlisted = CANDIDATES, torch.where(slots < len(lexicon.prior), CANDIDATES + 1 + slots, CANDIDATES)
+    other = torch.full_like(slots, CANDIDATES)
+    unlisted = other, torch.where(slots < len(lexicon.prior), CANDIDATES + 1 + slots, other)
     total, row_weights = shares.new_zeros(()), row_weights / row_weights.sum().clamp(min=1)
     for scores, elsewhere in zip(logits(weights, roots, lexicon), unlisted, strict=True):
         columns = torch.where(is_listed, places, elsewhere)

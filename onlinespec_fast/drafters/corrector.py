@@ -20,13 +20,14 @@ from .student import Student, Weights
 from .vocabulary import DraftVocabulary
 
 KEY_SIZE = 128
-_FREQUENT_TOKENS = 1024
+_FREQUENT_TOKENS = 512
 _EARLIER_TAP = 6  # layers before the last
 _MEASURED_STATES = 1024  # after these the standardisation is fixed, since remembered keys depend on it
 _AVERAGING = 0.02  # per step
 _GREEDY_TEMPERATURE = 0.5  # greedy traffic needs only the argmax, but the runners-up carry information too
 _EMITTED_SHARE = 0.5  # of a label; the emitted token shows what logits processors and filters did
 _LARGE_HIDDEN_SIZE = 768
+_PENALTY, _PENALTY_HALVES_AFTER = 0.75, 2000  # steps
 _UNTRAINED = ("average", "steps", "moments", "measured", "token_basis", "frequent_tokens", "token_counts")
 
 
@@ -170,7 +171,10 @@ class Corrector(Student):
         )
 
     def loss(self, weights: Weights, window: Roots) -> Tensor:
-        return blend_network.loss(weights, window, self.lexicon)
+        """With little data the network would learn its examples by heart, so at first its opinions are kept mild."""
+        penalty = _PENALTY / (1 + self._untrained["steps"] / _PENALTY_HALVES_AFTER)
+        size = blend_network.effective(weights)["query"].float().square().sum()
+        return blend_network.loss(weights, window, self.lexicon) + penalty * size
 
     def buffers(self) -> dict[str, Tensor]:
         return self._untrained

@@ -7,7 +7,7 @@ import torch
 from onlinespec_kernels import KVCache, top_tokens
 
 from ..core.feedback import Episode
-from ..decoding.verifier import TOP_TOKENS
+from ..core.report import TOP_TOKENS
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
 from ..targets import Target

@@ -3,8 +3,8 @@
 import copy
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from torch import Tensor
 
@@ -16,7 +16,9 @@ from ..runtime.lull import Lull
 from .descent import Ogd
 from .guard import DivergenceGuard
 from .stepper import Stepper
-from .syllabus import make_syllabus
+from .syllabus import Plan, make_syllabus
+
+_INTAKE_SHARE = 0.25  # of the credit, after which no further episode is absorbed
 
 
 class Trainer:
@@ -70,36 +72,47 @@ class Trainer:
             self.learner.restart(self.student.flat)
         self.student.publish()
 
+    def _is_free(self) -> bool:
+        return self.learner.budget is None or self._lull.lasts()
+
+    @contextmanager
+    def _charging(self, is_charged: bool) -> Iterator[None]:
+        started = self._clock()
+        yield
+        self._credit -= (self._clock() - started) * is_charged
+
+    def _take_in(self, episodes: Sequence[Episode]) -> Plan:
+        """Of more episodes than the credit could ever train on, the rest are dropped."""
+        is_free, reserve, taken = self._is_free(), self._credit * (1 - _INTAKE_SHARE), []
+        for episode in episodes if is_free or self._credit > 0 else ():
+            with self._charging(not is_free), self._turn():
+                self.student.absorb(episode)
+            taken.append(episode)
+            if not is_free and self._credit < reserve:
+                break
+        with self._charging(not is_free), self._turn():
+            return self._syllabus.plan(taken)
+
     def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
         """Takes a request's episodes and returns the number of updates made."""
-        budget, started = self.learner.budget, self._clock()
-        self._credit += (budget or 0) * decode_seconds
+        self._credit += (self.learner.budget or 0) * decode_seconds
         self._pending += episodes
         if len(self._pending) < self.learner.chunk:
             return 0
-        chunk, self._pending = self._pending, []
-        with self._turn():
-            for episode in chunk:
-                self.student.absorb(episode)
-            plan = self._syllabus.plan(chunk)
-        updates = 0
-        for make_window, unseen in plan:
-            waited_from = self._clock()
-            is_free = budget is None or self._lull.lasts()
-            if not is_free and (waited_from - started if updates else 0) >= self._credit:  # any credit buys one step
+        chunk, self._pending, updates, is_free = self._pending, [], 0, True
+        for make_window, unseen in self._take_in(chunk):
+            is_free = self._is_free()
+            if updates and not is_free and self._credit <= 0:  # what has been taken in gets at least one step
                 break
-            with self._turn():
+            with self._charging(not is_free), self._turn():
                 loss = float(self._stepper.step(make_window(), unseen))  # the read makes the clock wait for a GPU
             updates += 1
-            if is_free:
-                started += self._clock() - waited_from
             if self._guard.has_diverged(loss):
                 break
         if updates:
-            with self._turn():
+            with self._charging(not is_free), self._turn():
                 self._publish(updates)
-        # A step that overran is paid off from later requests; unused time is not saved up.
-        self._credit = min(self._credit - (self._clock() - started), 0) if budget is not None else 0
+        self._credit = min(self._credit, 0)  # an overrun is paid off from later requests; unused time is not saved up
         return updates
 
 

@@ -224,7 +224,7 @@ def live_tensor_bytes():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_500_requests_some_interrupted(model, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.learners.syllabus._REPLAY_TOKENS", 1000)
-    engine, rng = Engine(model, small_drafter(), Ogd(budget=0.05), memory_limit="1MiB"), random.Random(0)
+    engine, rng = Engine(model, small_drafter(), Ogd(budget=None, replay=1), memory_limit="1MiB"), random.Random(0)
     engine.warm_up()
     plain = [model.generate(prompt(seed=seed), max_new_tokens=6) for seed in range(20)]
 
@@ -241,7 +241,8 @@ def test_500_requests_some_interrupted(model, monkeypatch):
             with pytest.raises(KeyboardInterrupt):
                 engine.generate(prompt(seed=request), max_new_tokens=30, stopping_criteria=[interrupt])
         else:
-            assert torch.equal(engine.generate(prompt(seed=request % 20), max_new_tokens=6), plain[request % 20])
+            output = engine.generate(prompt(seed=request % 20), max_new_tokens=6, learn=request % 7 == 0)
+            assert torch.equal(output, plain[request % 20])
     engine.speculator.settle()
     assert live_tensor_bytes() < baseline * 1.01
     assert len(engine.speculator.decoder.graphs) == regions

@@ -105,11 +105,12 @@ def test_every_token_of_a_batch_is_a_lesson(settings, tied):
 def test_a_lesson_does_not_know_its_own_answer():
     """With a tree of one node the n-grams hear of nothing but the text and the target's runners-up."""
     episode = episode_of(Engine(tiny_model(vocab_size=4096), small(), "none", nodes=1), 40)
-    tokens, listed = episode.tokens.tolist(), episode.lessons.view(torch.int32)[:, 0, :, 0].tolist()
+    tokens, listed = episode.tokens.tolist(), episode.lessons.view(torch.int32)[:, 0, :, 0]
+    listed = listed.masked_fill(episode.lessons[:, 0, :, 4 + 1] == 0, -1).tolist()  # the n-grams' own candidates
     known = [{*tokens[: 9 + index], *episode.top_ids[:index].flatten().tolist()} for index in range(40)]
     assert all(set(each) - {-1} <= known[index] for index, each in enumerate(listed))
     assert sum(tokens[9 + index] not in known[index] for index in range(40)) > 10
-    assert sum(each[0] >= 0 for each in listed) > 20
+    assert sum(each[0] >= 0 for each in listed) > 5
 
 
 def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
@@ -191,7 +192,7 @@ def test_idle_time_is_used_whatever_the_budget(model):
     trainer = Trainer(engine.speculator.drafter.corrector, Ogd(), Graphs(), lull=lull)
     assert trainer.learn(episodes[:1], decode_seconds=0) == 0
     lull.begin()
-    assert trainer.learn(episodes[1:], decode_seconds=0) == 4
+    assert trainer.learn(episodes[1:], decode_seconds=0) == 2
 
 
 def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):

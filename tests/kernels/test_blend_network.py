@@ -25,7 +25,7 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
         blend = engine.speculator.drafter
         corrector, observe = blend.corrector, blend.observe
         weights = corrector.layout.views(corrector.buffers()["average"])
-        for key, size in {"query": 0.02, "verdicts": 0.02}.items():  # they start at zero
+        for key, size in {"query": 0.06, "verdicts": 0.003}.items():  # they start at zero
             weights[key].normal_(0, size)
         corrector.publish()
         blend.observe = lambda sequence, report: (reports.append(report), observe(sequence, report))

@@ -71,11 +71,12 @@ def settled(engine):
 def take_turns(prompts, engines, peers, every, max_new_tokens):
     """Greedy texts and tallies by decoder and prompt. The `peers` join in on every so-manyth prompt.
 
-    Turns go prompt by prompt, so that a machine's changing load falls on all alike.
+    Turns go prompt by prompt, so that a machine's changing load falls on all alike. Their order reverses each time.
     """
     texts, tallies = defaultdict(dict), defaultdict(dict)
     for index, ids in enumerate(tqdm(prompts, mininterval=60)):
-        for name, complete in (engines | peers if index % every == every // 2 else engines).items():
+        decoders = list((engines | peers if index % every == every // 2 else engines).items())
+        for name, complete in decoders[:: -1 if index % 2 else 1]:
             texts[name][index], tallies[name][index] = complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
     return texts, tallies
 
@@ -88,6 +89,14 @@ def loops(tokens, size=16):
 def write_curve(path, tallies):
     """In the form that `onlinespec report` draws."""
     path.write_text("".join(json.dumps(tally.summary()) + "\n" for tally in tallies))
+
+
+def resume_only_with(parser, work, settings):
+    """Makes the folder `work`, or refuses one whose results would not go with new ones."""
+    work.mkdir(parents=True, exist_ok=True)
+    settings = json.loads(json.dumps(settings, default=str))
+    if kept(work, "settings", lambda: settings) != settings:
+        parser.error(f"{work} holds a run with other settings or from another machine; choose another --work")
 
 
 def kept(work, name, compute):

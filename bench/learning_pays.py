@@ -1,6 +1,7 @@
 """Whether learning pays: the default drafter beside `ngram`, greedy, in bfloat16, from a cold start.
 
 The two take turns prompt by prompt. Start-up and learning are inside the time, and learning gets no idle time.
+Then each goes back to its state before the last 100 prompts, and answers those on trees of 16 nodes, untimed.
 Each finished stream is kept in --work, with the curves that `onlinespec report` draws.
 """
 
@@ -8,15 +9,19 @@ import argparse
 import statistics
 import time
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
-from common import add_stream_options, kept, machine, settled, table, take_turns, total, write_curve
-from streams import TAIL, as_json, break_even, speed, tallies_of
+from common import add_stream_options, kept, machine, resume_only_with, settled, table, take_turns, total, write_curve
+from streams import TAIL, as_json, saving_before_tail, speed, tallies_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
+
+DRAFTERS = {"ours": "auto", "ngram": "ngram"}
 
 
 def run(arguments, model, tokenizer, stream):
@@ -27,14 +32,55 @@ def run(arguments, model, tokenizer, stream):
     ]
     prompts, engines, start_ups = [encode_prompt(tokenizer, each.messages) for each in records], {}, {}
     Engine(model, "none").complete(prompts[-1][:, :4], max_new_tokens=2)  # what the process does once is neither's
-    for name, drafter in {"ours": "auto", "ngram": "ngram"}.items():
-        started = time.perf_counter()
-        engines[name] = settled(Engine(model, drafter, nodes=arguments.nodes))
-        start_ups[name] = time.perf_counter() - started
-    texts, tallies = take_turns(prompts, engines, {}, 1, arguments.max_new_tokens)
-    for name, seconds in start_ups.items():
-        tallies[name][0].decode_seconds += seconds
+    with TemporaryDirectory() as states:
+        for name, drafter in DRAFTERS.items():
+            started = time.perf_counter()
+            engines[name] = saving_before_tail(Engine(model, drafter), len(prompts), Path(states, name))
+            start_ups[name] = time.perf_counter() - started
+        texts, tallies = take_turns(prompts, engines, {}, 1, arguments.max_new_tokens)
+        for name, seconds in start_ups.items():
+            tallies[name][0].decode_seconds += seconds
+        if arguments.nodes:
+            again = {
+                f"{name}, fixed": settled(Engine(model, Path(states, name), nodes=arguments.nodes)) for name in DRAFTERS
+            }
+            tallies |= take_turns(prompts[-TAIL:], again, {}, 1, arguments.max_new_tokens)[1]
     return {"tallies": as_json(tallies), "same": sum(texts["ours"][i] == text for i, text in texts["ngram"].items())}
+
+
+def break_even(ours, theirs):
+    """The request from which we have spent less time for good, if there is one."""
+    pairs = zip(ours, theirs, strict=True)
+    behind = list(accumulate(a.decode_seconds + a.learn_seconds - b.decode_seconds - b.learn_seconds for a, b in pairs))
+    return None if behind[-1] > 0 else max((index + 2 for index, lag in enumerate(behind) if lag > 0), default=1)
+
+
+def print_tables(streams, nodes):
+    def with_mean(rows, ratios):
+        means = [f"{statistics.geometric_mean(each):.3f}" for each in zip(*ratios, strict=True)]
+        return [*rows, ["Geometric mean", *means, *[""] * (len(rows[0]) - len(means) - 1)]] if rows[1:] else rows
+
+    rows, ratios = [], []
+    for name, stream in streams.items():
+        ours, theirs = (tallies_of(stream, each) for each in DRAFTERS)
+        whole, tail = total(ours), range(len(ours))[-TAIL:]
+        ratios.append([speed(stream, "ours", among) / speed(stream, "ngram", among) for among in (None, tail)])
+        rows.append([name, *(f"{ratio:.3f}" for ratio in ratios[-1]), f"{whole.tokens_per_second:.1f}"])
+        rows[-1] += [break_even(ours, theirs) or "never"]
+        rows[-1] += [f"{whole.learn_seconds / (whole.learn_seconds + whole.decode_seconds):.1%}"]
+        rows[-1] += [f"{stream['same']}/{len(ours)}"]
+    header = ["Speed over `ngram`", "All", f"Last {TAIL}", "Tokens/s", "Ahead from request", "Learning's time"]
+    print(table([*header, "Same text"], with_mean(rows, ratios)))
+
+    trees, rows, ratios = {"Default trees": ""} | ({f"{nodes} nodes": ", fixed"} if nodes else {}), [], []
+    for name, stream in streams.items():
+        pairs = [
+            [total(tallies_of(stream, each + kind)[-TAIL:]).accepted_length for each in DRAFTERS]
+            for kind in trees.values()
+        ]
+        ratios.append([ours / theirs for ours, theirs in pairs])
+        rows.append([name, *(f"{ours / theirs:.3f} ({ours:.2f} / {theirs:.2f})" for ours, theirs in pairs)])
+    print("\n" + table([f"Tokens per pass over `ngram`, last {TAIL}", *trees], with_mean(rows, ratios)))
 
 
 def main():
@@ -42,37 +88,21 @@ def main():
     parser.add_argument("prompts", type=Path, help="a folder of .jsonl files")
     parser.add_argument("streams", nargs="+", help="their names; gsm8k+mbpp is one stream that shifts")
     add_stream_options(parser, max_new_tokens=128)
-    parser.add_argument("--nodes", type=int, help="a fixed tree size for both, instead of the controller")
+    parser.add_argument("--nodes", type=int, default=16, help="the untimed trees' size; 0 leaves that part out")
     parser.add_argument("--limit", type=int, default=400, help="prompts from each file")
     parser.add_argument("--skip", type=int, default=0, metavar="N", help="leave out each file's first N prompts")
     parser.add_argument("--work", type=Path, default=Path("bench/results/learning"))
     arguments = parser.parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
-    settings = [machine(), *(vars(arguments)[key] for key in ("model", "max_new_tokens", "nodes", "limit", "skip"))]
-    if kept(arguments.work, "settings", lambda: settings) != settings:
-        parser.error(f"{arguments.work} holds a run with other settings or from another machine; choose another --work")
+    resume_only_with(parser, arguments.work, [machine(), vars(arguments) | {"streams": None}])
     model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16")
-
-    rows, ratios = [], []
-    for name in arguments.streams:
-        stream = kept(arguments.work, name, partial(run, arguments, model, tokenizer, name))
-        ours, theirs = (tallies_of(stream, each) for each in ("ours", "ngram"))
-        write_curve(arguments.work / f"{name}.jsonl", ours)
-        write_curve(arguments.work / f"{name}, ngram.jsonl", theirs)
-        whole, tail = total(ours), range(len(ours))[-TAIL:]
-        lengths = [total(each[-TAIL:]).accepted_length for each in (ours, theirs)]
-        ratios.append([speed(stream, "ours", among) / speed(stream, "ngram", among) for among in (None, tail)])
-        ratios[-1].append(lengths[0] / lengths[1])
-        rows.append([name, f"{whole.tokens_per_second:.1f}", *(f"{ratio:.3f}" for ratio in ratios[-1])])
-        rows[-1] += ["{:.2f} / {:.2f}".format(*lengths), break_even(stream, "ngram") or "never"]
-        rows[-1] += [f"{whole.learn_seconds / (whole.learn_seconds + whole.decode_seconds):.1%}"]
-        rows[-1] += [f"{stream['same']}/{len(ours)}"]
-    if len(rows) > 1:
-        means = [f"{statistics.geometric_mean(each):.3f}" for each in zip(*ratios, strict=True)]
-        rows.append(["Geometric mean", "", *means, "", "", "", ""])
+    streams = {
+        name: kept(arguments.work, name, partial(run, arguments, model, tokenizer, name)) for name in arguments.streams
+    }
+    for name, stream in streams.items():
+        write_curve(arguments.work / f"{name}.jsonl", tallies_of(stream, "ours"))
+        write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, "ngram"))
     print(machine())
-    header = ["Stream", "Tokens/s", "Over `ngram`", f"Last {TAIL}", f"Tokens per pass over `ngram`, last {TAIL}"]
-    print(table([*header, "Those", "Ahead from request", "Learning's time", "Same text"], rows))
+    print_tables(streams, arguments.nodes)
 
 
 if __name__ == "__main__":

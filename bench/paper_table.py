@@ -14,7 +14,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import torch
-from common import add_stream_options, kept, machine, plain_decoder, table, total
+from common import add_stream_options, kept, machine, plain_decoder, resume_only_with, table, total
 from recorded_target import Replay, load_recording, record
 
 from onlinespec_fast import Engine
@@ -229,10 +229,8 @@ def main():
     parser.add_argument("--workers", type=int, default=torch.get_num_threads(), help="processes of one thread each")
     parser.add_argument("--no-timing", action="store_true", help="skip the stage that needs an idle machine")
     arguments = parser.parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
-    experiment, settings = Experiment(arguments), [arguments.model, arguments.max_new_tokens]
-    if kept(arguments.work, "settings", lambda: settings) != settings:
-        parser.error(f"{arguments.work} holds a run with another model or length; choose another --work")
+    resume_only_with(parser, arguments.work, [arguments.model, arguments.max_new_tokens])
+    experiment = Experiment(arguments)
     with ProcessPoolExecutor(arguments.workers, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         list(pool.map(experiment.record, sorted(PARTS, key=lambda part: PARTS[part][1] - PARTS[part][2])))
         rates, results = run_streams(experiment, pool)

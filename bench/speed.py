@@ -5,7 +5,6 @@ beside its floor; the check that no text differs from plain decoding. Each is ke
 """
 
 import argparse
-import json
 import statistics
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,7 @@ from pathlib import Path
 import against_plain
 import floor
 import torch
-from common import kept, loops, machine, plain_decoder, table, total, write_curve
+from common import kept, loops, machine, plain_decoder, resume_only_with, table, total, write_curve
 from peer_process import VLLM_NGRAMS, Peer
 from streams import LARGER_TREES, TAIL, count_same_as_plain, run_stream, speed, tallies_of
 
@@ -126,10 +125,7 @@ def main():
     parser.add_argument("--shapes", nargs="*", choices=floor.SHAPES, default=list(floor.SHAPES), help="7B needs 15 GB")
     parser.add_argument("--work", type=Path, default=Path("bench/results/speed"))
     arguments = parser.parse_args()
-    arguments.work.mkdir(parents=True, exist_ok=True)
-    settings = json.loads(json.dumps([machine(), vars(arguments) | {"shapes": None}], default=str))
-    if kept(arguments.work, "settings", lambda: settings) != settings:
-        parser.error(f"{arguments.work} holds a run with other settings or from another machine; choose another --work")
+    resume_only_with(parser, arguments.work, [machine(), vars(arguments) | {"shapes": None}])
     with ExitStack() as stack:
         streams, categories, plain, floors = measure(arguments, stack)
     for name in STREAMS:

@@ -2,7 +2,6 @@
 
 import shutil
 import time
-from itertools import accumulate
 
 import torch
 from common import settled, take_turns, total
@@ -44,19 +43,25 @@ def with_larger_trees(model, state, episodes, max_new_tokens):
     return lengths
 
 
+def saving_before_tail(engine, requests, folder):
+    """`settled(engine)`, which outside its time saves the state in `folder` before the last of so many requests."""
+
+    def complete(ids, **settings):
+        if folder and engine.stats.requests == max(requests - TAIL, 0):
+            shutil.rmtree(folder, ignore_errors=True)
+            engine.save(folder)
+        return settled(engine)(ids, **settings)
+
+    return complete
+
+
 def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None):
     """With a `scratch` folder, larger trees are tried too."""
     started = time.perf_counter()
     engine = Engine(model)
     start_up, decoder = time.perf_counter() - started, engine.speculator.use_decoder(WatchedDecoder)
-
-    def complete(ids, **settings):
-        if scratch and engine.stats.requests == max(len(prompts) - TAIL, 0):
-            shutil.rmtree(scratch, ignore_errors=True)
-            engine.save(scratch)
-        return settled(engine)(ids, **settings)
-
-    texts, tallies = take_turns(prompts, {"ours": complete}, peers, every, max_new_tokens)
+    ours = {"ours": saving_before_tail(engine, len(prompts), scratch)}
+    texts, tallies = take_turns(prompts, ours, peers, every, max_new_tokens)
     tallies["ours"][0].decode_seconds += start_up
     return {
         "texts": list(texts["ours"].values()),
@@ -76,13 +81,6 @@ def tallies_of(stream, name, among=None):
 
 def speed(stream, name, among=None):
     return total(tallies_of(stream, name, among)).tokens_per_second
-
-
-def break_even(stream, rival):
-    """The request from which the default engine has spent less time than `rival` for good, if there is one."""
-    pairs = zip(tallies_of(stream, "ours"), tallies_of(stream, rival), strict=True)
-    behind = list(accumulate(a.decode_seconds + a.learn_seconds - b.decode_seconds - b.learn_seconds for a, b in pairs))
-    return None if behind[-1] > 0 else max((index + 2 for index, lag in enumerate(behind) if lag > 0), default=1)
 
 
 def count_same_as_plain(model, prompts, texts, max_new_tokens):

@@ -51,11 +51,13 @@ def main():
     add_stream_options(parser, max_new_tokens=64)
     parser.add_argument("--replicas", type=int, default=4)
     parser.add_argument("--requests", type=int, default=60, help="for each replica")
-    parser.add_argument("--drafters", nargs="+", default=["auto", "eagle3"])
+    parser.add_argument("--drafters", nargs="+", default=["blend", "eagle3"])
     parser.add_argument(
         "--recording", type=Path, default=Path("bench/results/scaling.safetensors"), help="made if absent"
     )
     arguments = parser.parse_args()
+    if arguments.requests < POINTS:
+        parser.error(f"--requests must be at least {POINTS}")
     model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16", "cpu")
     count, length, step = (
         arguments.replicas * arguments.requests,
@@ -69,7 +71,7 @@ def main():
         ]
         record(model, prompts, length, arguments.recording)
 
-    rows, starts = [], range(0, step * POINTS, step)
+    rows, sizes, starts = [], [], range(0, step * POINTS, step)
     for drafter in arguments.drafters:
         episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").speculator.drafter.taps)[
             :count
@@ -79,12 +81,12 @@ def main():
         separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))
         for name, turns in (("separate", separate), ("shared", shared)):
             rows.append([drafter, name, *(f"{total(turns[at : at + step]).accepted_length:.2f}" for at in starts)])
+        tokens, feedback, texts = map(sum, zip(*traffic, strict=True))
+        sizes.append([drafter, *(f"{size:,.0f}" for size in (feedback / tokens, texts / tokens, weights))])
     print(machine())
     print(table(["Drafter", "Learners", *(f"Requests {at + 1}-{at + step}" for at in starts)], rows))
-    tokens, feedback, texts = map(sum, zip(*traffic, strict=True))
-    sizes = [f"{size:,.0f}" for size in (feedback / tokens, texts / tokens, weights)]
     header = ["Feedback, bytes a generated token", "Text to each other replica, bytes a token", "Weights, bytes a sync"]
-    print("\n" + table(header, [sizes]))
+    print("\n" + table(["Drafter", *header], sizes))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 // The extension module. Shapes are checked here; indices are checked by each kernel as it reads them.
 #include <pybind11/stl.h>
 
+#include <cstring>
+
 #include "cpu/kernels.h"
 #include "drafter_bindings.h"
 #include "kv_cache.h"
@@ -128,6 +130,16 @@ class Program : Buffers {
                                 write("counts", counts, i64, {batch})));
   }
 
+  void copy_rows(Array source, Array out) {
+    const View from = read("source", source, kAnyFloat, {any, any});
+    const View to = write("out", out, from.dtype, {from.shape[0], from.shape[1]});
+    add({[=](const Team& team) {
+      const Range rows = team.share(from.shape[0]);
+      for (int64_t row = rows.begin; row < rows.end; ++row)
+        std::memmove(to.at(row), from.at(row), from.shape[1] * item_size(from.dtype));
+    }});
+  }
+
  private:
   void add(Task task) {
     require(!sealed_, "a program cannot grow after it has run");
@@ -196,6 +208,7 @@ PYBIND11_MODULE(_native, module) {
       .def("descend", &Program::descend)
       .def("checksum", &Program::checksum)
       .def("append_path", &Program::append_path)
+      .def("copy_rows", &Program::copy_rows)
       .def("tree_ancestors", &Program::tree_ancestors)
       .def("commit_path", &Program::commit_path);
 

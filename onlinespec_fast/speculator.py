@@ -180,8 +180,8 @@ class Speculator:
         """Counts a finished call, and has it learned from."""
         seconds, controller, learner = tally.decode_seconds, self.scheduler.decoder.controller, self.learning.learner
         if controller is not None and self.learning.shares_device:
-            budget = learner.budget if learner and learner.budget else 1.0
-            seconds *= min(controller.learning_share(self.stats.updates), controller.spare_share() / budget)
+            budget, updates = learner.budget if learner and learner.budget else 1.0, self.stats.updates
+            seconds *= min(controller.learning_share(updates), controller.spare_share(updates) / budget)
         with _own_modes():
             tally.learn_seconds += self.learning.take(episodes, seconds)
         if self._settings.draft_length == "auto":

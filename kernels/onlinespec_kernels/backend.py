@@ -1,7 +1,7 @@
 """Which implementation runs an operation, and the two doors through which kernels are launched."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
@@ -119,11 +119,11 @@ class NativeQueue:
 
 
 @contextmanager
-def queueing_native(enabled: bool) -> Iterator[Callable[[], object]]:
-    """Native kernels inside run at the end. Call what it yields before torch reads or writes any of their tensors."""
+def queueing_native(enabled: bool) -> Iterator[None]:
+    """Native kernels inside run at the end. Until then torch must not read or write any of their tensors."""
     queue = NativeQueue()
     with _setting(_queue, queue if enabled else None):
-        yield queue.run
+        yield
     queue.run()
 
 

@@ -51,20 +51,23 @@ class Labels:
     """Collects the target's distributions along one row's accepted paths."""
 
     def __init__(self) -> None:
-        self._steps: list[tuple[np.ndarray, np.ndarray, bool]] = []
+        self._ids: list[np.ndarray] = []  # [path's nodes, k] for each round, as are the log-probabilities
+        self._logprobs: list[np.ndarray] = []
+        self._rejected: list[bool] = []
 
     def add(self, report: RowReport) -> None:
         """Copies the path's rows, since a view would keep the whole round's report alive."""
-        path = report.path
-        rejected = [node == path[-1] and report.rejected for node in path]
-        self._steps += zip(report.top_ids[path], report.top_logprobs[path], rejected, strict=True)
+        if path := report.path:
+            self._ids.append(report.top_ids.take(path, 0))
+            self._logprobs.append(report.top_logprobs.take(path, 0))
+            self._rejected += [False] * (len(path) - 1) + [report.rejected]
 
     def episode(self, tokens: list[int], prompt_length: int, features: Tensor, temperature: float) -> Episode:
         """As far as both reach: a path may run past the text's end, and padding after it has no labels."""
-        steps = self._steps[: len(tokens) - prompt_length]
-        labels = ([step[field] for step in steps] for field in range(3))
-        top_ids, top_logprobs, rejected = (torch.from_numpy(np.array(field)).to(features.device) for field in labels)
-        text = torch.tensor(tokens[: prompt_length + len(steps)], device=features.device)
+        count = min(len(self._rejected), len(tokens) - prompt_length)
+        labels = np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected)
+        top_ids, top_logprobs, rejected = (torch.from_numpy(field[:count]).to(features.device) for field in labels)
+        text = torch.tensor(tokens[: prompt_length + count], device=features.device)
         return Episode(text, features[: len(text) - 1], top_ids, top_logprobs, rejected, temperature)
 
 

@@ -5,7 +5,7 @@ Everything is priced in tokens: a second is worth as many as the engine has late
 
 import math
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
@@ -34,6 +34,10 @@ _GOOD_ACCEPTANCE, _LEAST_GAIN = 0.8, 1.25  # a device on which such a drafter wo
 def size_limit(rows: int) -> int:
     """The largest tree worth allocating for: past a thousand tokens a pass, no device verifies for free."""
     return max(size for size in SIZES if size * rows <= 1024 or size <= _PROBE_SIZE)
+
+
+def summed_by_node(trees: Sequence[HostTree]) -> list[float]:
+    return list(map(sum, zip(*(tree.probabilities.tolist() for tree in trees), strict=True)))
 
 
 class PassCosts:
@@ -88,13 +92,16 @@ class Forecast:
         self._promised = self._delivered = 1.0
         self._probabilities, self._weight = [0.0] * SIZES[-1], 1e-9  # summed over recent trees, by node
 
+    @property
+    def trust(self) -> float:
+        """The tokens that have come for each one that was promised."""
+        return min(self._delivered / self._promised, 2)
+
     def tokens(self, size: int) -> float:
-        drafts = sum(self._probabilities[1:size]) / self._weight
-        return min(1 + drafts * min(self._delivered / self._promised, 2), size)
+        return min(1 + self.trust * sum(self._probabilities[1:size]) / self._weight, size)
 
     def add_trees(self, trees: Sequence[HostTree]) -> None:
-        totals = map(sum, zip(*(tree.probabilities.tolist() for tree in trees), strict=True))
-        pairs = zip_longest(self._probabilities, totals, fillvalue=0.0)
+        pairs = zip_longest(self._probabilities, summed_by_node(trees), fillvalue=0.0)
         self._probabilities = [_DECAY * before + total / len(trees) for before, total in pairs]
         self._weight = _DECAY * self._weight + 1
 
@@ -138,7 +145,7 @@ class Workload:
 
 
 class Controller:
-    """Each round calls `start`, `size`, `skips_drafting` and `record`, in that order."""
+    """Each round calls `start`, `size`, `skips_drafting`, `size_for` if it can, and `record`, in that order."""
 
     def __init__(self, fallback_drafts: bool = False, has_choice: bool = True) -> None:
         """The fallback is plain decoding unless it drafts. Without a choice, the drafter is its own fallback."""
@@ -146,7 +153,7 @@ class Controller:
         self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
         self._workloads: dict[tuple[int, int], Workload] = {}
         self._workload, self._full = Workload(), True
-        self._is_new = self._is_busy = self._skips = False
+        self._is_new = self._is_busy = self._skips = self._is_timing = False
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
         self.levels: Levels | None = None  # given if the drafter has a network that can be left out
@@ -192,6 +199,7 @@ class Controller:
         """Goes by recent trees, not this round's, which a GPU has not yet shown."""
         workload = self._workload
         sizes = [size for size in workload.costs.seconds() if size <= most]
+        self._is_timing = True
         if self._is_new:
             return 1
         if not workload.costs.knows(2) and self._fallback_drafts:
@@ -202,7 +210,28 @@ class Controller:
         every = _RETIME_EVERY * (_BUSY_SLOWDOWN if self._is_busy and self._fallback_drafts else 1)
         if workload.rounds % every == 0 and not (self._is_busy and best):
             best += 1 if workload.rounds % (2 * every) else -1
+        else:
+            self._is_timing = not workload.costs.knows(sizes[best])
         return sizes[min(max(best, 0), len(sizes) - 1)]
+
+    def size_for(self, trees: Sequence[HostTree], planned: int) -> int:
+        """The size that suits these very trees, which the fallback has drafted on the host.
+
+        A sure continuation is worth more nodes than the usual tree, and a wild guess fewer.
+        """
+        if self._is_timing or self._is_busy:
+            return planned
+        workload, trust = self._workload, self._forecasts[False].trust
+        promised, costs = list(accumulate(summed_by_node(trees))), workload.costs.seconds()
+        gains = {
+            size: trust * promised[size - 1] - workload.rate * costs[size] for size in costs if size <= len(promised)
+        }
+        return max(gains, key=gains.__getitem__)
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether this round's rows alone are known to keep the device busy."""
+        return self._is_busy and self._workload.costs.knows(2)
 
     def network_levels(self) -> int:
         assert self.levels is not None
@@ -268,7 +297,7 @@ class Controller:
         growth = math.log(updates) / math.log(updates / 16)
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET
 
-    def spare_share(self) -> float:
+    def spare_share(self, updates: int) -> float:
         """The share of decoding time that learning may take: a little, and half of what speculation has lately saved.
 
         That keeps the default drafter from falling behind plain decoding. A drafter that has only its weights
@@ -277,4 +306,4 @@ class Controller:
         if not self._fallback_drafts:
             return math.inf
         share = _LEAST_LEARNING + max(self._plain_seconds / max(self._seconds, 1e-9) - 1, 0) / 2
-        return share if self.levels is None else min(share, self.levels.learning_share())
+        return share if self.levels is None else min(share, self.levels.learning_share(updates))

@@ -94,10 +94,17 @@ class Decoder:
         if self._blend is not None:
             self._blend.limit_network(MAX_TREE_NODES if controller is None else controller.network_levels(), nodes)
         budget = batch.nodes if full else max(2 * nodes, _LEAST_FALLBACK_NODES)
-        results, shares_device = self.verifier.results(batch, nodes), self._learning.is_competing
+        if controller is not None and controller.is_saturated and self._learning.takes_decoding_time:
+            # Learning will have time for few of their episodes, so only one at a time is collected.
+            for sequence in [each for each in sequences if each.labels is not None][1:]:
+                sequence.labels = None
+        shares_device = self._learning.is_competing
 
         watch.mark(0)
         draft = self._draft(batch, drafter, budget)
+        if controller is not None and not full and draft.fallback is not None:
+            nodes = controller.size_for(draft.fallback[: len(sequences)], nodes)
+        results = self.verifier.results(batch, nodes)
         watch.mark(1)
         self._verify(batch, results, draft.probs)
         watch.mark(2)

@@ -17,6 +17,7 @@ _TOKENS_PER_HIT = 1.5  # a right guess brings its own token, and lets the guesse
 _DISAGREEMENT = 0.1  # about how often exactly one of two guessers is right, which sets a trial's noise
 _LEARNING_RANGE = (0.002, 0.03)  # of the time
 _LEARNING_PER_GAIN = 1 / 4
+_FIRST_UPDATES, _FIRST_LEARNING = 64, 0.06
 
 
 class Levels:
@@ -38,8 +39,13 @@ class Levels:
             self._levels = best if best < len(hopes) else MAX_TREE_NODES
         return self._levels
 
-    def learning_share(self) -> float:
-        """A part of what the learned weights have lately gained over the n-grams, with the benefit of the doubt."""
+    def learning_share(self, updates: int) -> float:
+        """A part of what the learned weights have lately gained over the n-grams, with the benefit of the doubt.
+
+        The first steps teach the most, and come before there is any gain to go by.
+        """
+        if updates < _FIRST_UPDATES:
+            return _FIRST_LEARNING
         judged, clue_hits, _, network_hits, _ = self._totals.sum(0).tolist()
         hits = clue_hits + max(network_hits, 0) + math.sqrt(_DISAGREEMENT * judged + 1)
         return float(np.clip(_LEARNING_PER_GAIN * _TOKENS_PER_HIT * hits / (judged + 1), *_LEARNING_RANGE))

@@ -50,6 +50,11 @@ class Learning:
         return self._tutor is not None
 
     @property
+    def takes_decoding_time(self) -> bool:
+        """Whether it has only a share of the time, which the controller may cut."""
+        return self.shares_device and self.learner is not None and self.learner.budget is not None
+
+    @property
     def is_competing(self) -> bool:
         """Whether it is slowing decoding down just now."""
         return self.shares_device and self.background.is_busy

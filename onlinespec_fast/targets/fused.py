@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from onlinespec_kernels import KVCache, linear, rms_norm
 from onlinespec_kernels.backend import FLOAT_DTYPES, queueing_native
+from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import uses_native_product
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 
@@ -112,14 +113,13 @@ class FusedTarget(Target):
         def tap(index: int, hidden: Tensor) -> None:
             for column, wanted in enumerate(taps):
                 if wanted == index and features is not None:
-                    run_queued()
-                    features.chunk(len(taps), -1)[column].copy_(hidden.view(*tokens.shape, -1))
+                    copy_rows(hidden, features.view(len(hidden), len(taps), -1)[:, column])
 
         eps = self.config.rms_norm_eps
         residual = F.embedding(tokens.clamp(min=0).flatten(), self.embedding)
         scratch = Scratch(residual)
-        # Unless a product goes to torch, nothing below but the taps touches a tensor's values with it.
-        with queueing_native(self._is_dense and uses_native_product(len(residual), self.head)) as run_queued:
+        # Unless a product goes to torch, nothing below touches a tensor's values with it.
+        with queueing_native(self._is_dense and uses_native_product(len(residual), self.head)):
             x = rms_norm(residual, self._norms[0], eps)
             for index, layer in enumerate(self._layers):
                 tap(index, residual)

@@ -207,7 +207,7 @@ def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):
     assert not lull.lasts()
 
 
-def levels_after(gains, seconds, rounds=4000):
+def levels_after(gains, seconds, rounds=4000, updates=1000):
     """With these gains in hits for each level's node, and seconds for each, at 100 tokens a second."""
     rng, totals, choices = random.Random(0), [[0.0] * 5 for _ in gains], []
 
@@ -224,7 +224,7 @@ def levels_after(gains, seconds, rounds=4000):
             if level < choices[-1]:
                 hit = (rng.random() < 0.05 + gain) - (rng.random() < 0.05)
                 row[2:] = row[2] + 1, row[3] + hit, row[4] + seconds
-    return sum(choices[rounds // 2 :]) / (rounds // 2), levels.learning_share()
+    return sum(choices[rounds // 2 :]) / (rounds // 2), levels.learning_share(updates)
 
 
 @pytest.mark.parametrize(
@@ -237,6 +237,10 @@ def test_the_network_runs_at_the_levels_where_it_pays(gains, seconds, expected):
 
 def test_learning_gives_up_its_time_when_it_gains_nothing():
     assert levels_after([0.0] * 4, 1e-5)[1] < levels_after([0.1] * 4, 1e-5)[1] / 5
+
+
+def test_the_first_steps_need_no_gain_to_show():
+    assert levels_after([0.0] * 4, 1e-5, updates=3)[1] >= levels_after([0.1] * 4, 1e-5)[1]
 
 
 def test_bad_settings(model):

@@ -1,12 +1,16 @@
 """The controller on a simulated clock."""
 
+from statistics import mean
+
 import pytest
 import torch
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.controller import Controller
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.drafters import Eagle3, Ngram, Union, make_drafter
+from onlinespec_fast.drafters import Blend, Eagle3, Ngram, Union, make_drafter
+from onlinespec_fast.learners import Ogd
+from onlinespec_fast.learners.learning import Learning
 from onlinespec_fast.runtime.profiling import Stopwatch
 from tiny import Oracle, left_padded, prompt, tiny_model
 
@@ -100,7 +104,38 @@ def test_a_busy_device_gets_neither_costly_drafts_nor_learning(monkeypatch, mode
     clock = Clock(monkeypatch, oracle, 0.1, verifying)
     engine = Engine(model, Union([make_drafter(oracle), Eagle3(), Ngram()]))
     assert clock.speed_up(engine, plain) > 0.95
-    assert (clock.drafts > 0, engine.speculator.decoder.controller.spare_share() > 0.02) == (spare, spare)
+    assert (clock.drafts > 0, engine.speculator.decoder.controller.spare_share(0) > 0.02) == (spare, spare)
+
+
+def test_a_sure_tree_gets_more_nodes_than_a_doubtful_one(monkeypatch, model):
+    engine, sizes = Engine(model, "ngram"), {True: [], False: []}
+    Clock(monkeypatch, Oracle(prompt(), 1, depth=1), 0, lambda nodes: 1 + nodes / 5)
+    size_for = Controller.size_for
+
+    def watched(controller, trees, planned):
+        size, first = size_for(controller, trees, planned), trees[0].probabilities[1]
+        if not 0.15 < first < 0.85:
+            sizes[bool(first > 0.5)].append(size)
+        return size
+
+    monkeypatch.setattr(Controller, "size_for", watched)
+    for length in (5, 5, 6, 6, 7, 7):
+        engine.generate(prompt(length), max_new_tokens=100, do_sample=True)
+        engine.generate(prompt(length), max_new_tokens=100)
+    assert mean(sizes[True]) > mean(sizes[False]) + 2
+
+
+@pytest.mark.parametrize(
+    ("verifying", "budget", "episodes"),
+    [(lambda nodes: nodes, 0.15, 1), (lambda nodes: nodes, None, 4), (free_up_to(8), 0.15, 4)],
+)
+def test_a_busy_device_collects_one_episode_at_a_time(monkeypatch, model, verifying, budget, episodes):
+    engine, taken = Engine(model, Blend(positions=256, entries=256), Ogd(budget=budget)), []
+    Clock(monkeypatch, Oracle(prompt(), 1, depth=1), 0, verifying)
+    monkeypatch.setattr(Learning, "take", lambda _, given, seconds: taken.extend(given) or 0.0)
+    inputs = left_padded(*map(prompt, (3, 4, 5, 6))) | {"max_new_tokens": 100}
+    assert torch.equal(engine.generate(**inputs), model.generate(**inputs))
+    assert len(taken) == episodes
 
 
 @pytest.mark.parametrize("accuracy", [0, 1])

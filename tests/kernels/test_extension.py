@@ -25,6 +25,7 @@ SIGNATURES = {
     "descend": ["sa", "sa", "s2a?", "sa?", "s8"],
     "checksum": ["fe", "i1"],
     "append_path": ["iaV", "ia", "ia", "iae", "faed?", "faNd?", "ia", "iab?"],
+    "copy_rows": ["fab", "fab"],
     "tree_ancestors": ["iab", "iab"],
     "commit_path": ["fcaced", "ia", "iab", "ia", "iab?"],
 }

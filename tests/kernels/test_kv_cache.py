@@ -5,6 +5,7 @@ import torch
 
 from onlinespec_kernels import KVCache, Verdict
 from onlinespec_kernels.append_path import append_path
+from onlinespec_kernels.copy_rows import copy_rows
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -60,3 +61,10 @@ def test_a_path_is_appended_up_to_its_rows_end(backend, dtype, width):
         assert text[row, : length + 1 + count].tolist() == [1] * (length + 1) + verdict.tokens[row, :count].tolist()
         assert torch.equal(features[row, length : length + count], nodes[row, verdict.path[row, :count]])
         assert (features[row, :length] == 1).all()
+
+
+def test_rows_are_copied_into_a_column_of_features(backend, dtype):
+    source, features = torch.randn(5, 7).to(dtype), torch.ones(5, 3, 7, dtype=dtype)
+    copy_rows(source, features[:, 1])
+    assert torch.equal(features[:, 1], source)
+    assert (features[:, ::2] == 1).all()

@@ -1,0 +1,16 @@
+"""A copy that can run between native kernels, without ending their parallel region as torch's would."""
+
+from torch import Tensor
+
+from .backend import backend_for, run_native
+from .checks import check
+
+
+def copy_rows(source: Tensor, out: Tensor) -> None:
+    """Both are [rows, size], with each row contiguous. Off the CPU this is the reference, `out.copy_(source)`."""
+    check("source", source, (None, None), None, source)
+    check("out", out, tuple(source.shape), source.dtype, source)
+    if backend_for(source) == "native":
+        run_native("copy_rows", source, out)
+    else:
+        out.copy_(source)

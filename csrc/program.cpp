@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <stdexcept>
+#include <thread>
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -12,9 +13,35 @@ static int omp_get_num_threads() { return 1; }
 
 namespace onlinespec {
 
-void Team::barrier() const {
-#pragma omp barrier
-}
+// OpenMP's own barrier sleeps once there are more threads with teams than cores, even if those threads are idle.
+// That is usual in a server, and a pass has hundreds of barriers. This one spins.
+class Barrier {
+ public:
+  void wait(int threads) {
+    const unsigned before = passed_;
+    if (++arrived_ == threads) {
+      arrived_ = 0;
+      ++passed_;
+      return;
+    }
+    for (int spins = 0; spins < kSpins && passed_ == before; ++spins) relax();
+    while (passed_ == before) std::this_thread::yield();  // the thread that is awaited may need this core
+  }
+
+ private:
+  static constexpr int kSpins = 500;
+
+  static void relax() {
+#ifdef __x86_64__
+    __builtin_ia32_pause();
+#endif
+  }
+
+  alignas(64) std::atomic<int> arrived_ = 0;
+  alignas(64) std::atomic<unsigned> passed_ = 0;
+};
+
+void Team::barrier() const { meeting->wait(size); }
 
 // torch has loaded its OpenMP runtime before this module, so these are torch's own worker threads.
 void run_tasks(const std::vector<Task>& tasks, int threads) {
@@ -31,11 +58,12 @@ void run_tasks(const std::vector<Task>& tasks, int threads) {
   // Tasks alternate between two slots. A slot is read just after its task's barrier and is next
   // written one barrier later, so all threads agree on whether to stop.
   std::atomic<const char*> errors[2] = {nullptr, nullptr};
+  Barrier barrier;
 #pragma omp parallel num_threads(threads)
   {
     const int rank = omp_get_thread_num();
     for (size_t i = 0; i < tasks.size(); ++i) {
-      const Team team{rank, omp_get_num_threads(), scratch + rank * scratch_bytes, &errors[i % 2]};
+      const Team team{rank, omp_get_num_threads(), scratch + rank * scratch_bytes, &errors[i % 2], &barrier};
       tasks[i].run(team);
       team.barrier();
       if (team.error->load()) break;

@@ -42,12 +42,15 @@ struct Range {
   int64_t begin, end;
 };
 
+class Barrier;
+
 // One thread's handle on a parallel region. Every thread runs every task, with a barrier between tasks.
 struct Team {
   int rank;
   int size;
   char* scratch;  // private to this thread, 64-byte aligned, as large as the task declared
   std::atomic<const char*>* error;
+  Barrier* meeting;
 
   Range share(int64_t count) const { return {count * rank / size, count * (rank + 1) / size}; }
   void fail(const char* message) const { error->store(message); }

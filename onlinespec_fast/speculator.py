@@ -26,6 +26,7 @@ from .learners import learner_spec, make_learner
 from .learners.background import Background
 from .learners.learning import Learning
 from .runtime.graphs import device_turn, make_graphs
+from .runtime.teams import dismiss_team
 from .settings import Settings
 from .storage.saves import Snapshot
 from .storage.state import StateError
@@ -70,6 +71,7 @@ class Speculator:
         optimiser = {} if saved is None else section(saved[1], "learner")
         self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.lull)
         self._follow_model()
+        dismiss_team()  # calls may come from other threads than this
 
     def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
         """Returns the learner to go on with."""
@@ -190,6 +192,7 @@ class Speculator:
         with self._stats_lock:
             tally.updates += self.learning.new_updates()
             self.stats.add(tally)
+        dismiss_team()
 
     def _adapt_depth(self, tally: Tally) -> None:
         self._recent = Tally(**{name: 0.9 * value for name, value in self._recent.counters().items()})

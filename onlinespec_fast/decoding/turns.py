@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ..runtime.teams import dismiss_team
 from .scheduler import Scheduler
 
 
@@ -32,6 +33,7 @@ class Turns:
         with self._changed:
             while not is_needed():
                 if self._holder is not None or self._urgent:
+                    dismiss_team()
                     self._changed.wait()
                 elif seconds := self._scheduler.patience():
                     self._changed.wait(seconds)

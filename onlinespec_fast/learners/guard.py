@@ -21,7 +21,7 @@ class DivergenceGuard:
     def has_diverged(self, loss: float) -> bool:
         if not math.isfinite(loss) or (self._usual is not None and loss > _BLOW_UP * self._usual + _MARGIN):
             self._diverged = True
-        else:
+        elif loss > 0:  # a step with nothing to learn from, as under `osd`, says nothing of the usual loss
             self._usual = loss if self._usual is None else 0.9 * self._usual + 0.1 * loss
         return self._diverged
 

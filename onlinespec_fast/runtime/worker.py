@@ -9,11 +9,7 @@ from functools import partial
 
 
 class Worker:
-    """Runs jobs in order, on a thread that exists only while there are any.
-
-    A thread that has run kernels keeps an OpenMP team until it ends. With more such threads than cores, OpenMP
-    sleeps at every barrier instead of spinning, and that would slow decoding even while this worker is idle.
-    """
+    """Runs jobs in order, on a thread that exists only while there are any, and so keeps no idle team (teams.py)."""
 
     def __init__(self, name: str) -> None:
         self._name, self._lock = name, threading.Lock()

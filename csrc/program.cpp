@@ -24,12 +24,14 @@ class Barrier {
       ++passed_;
       return;
     }
-    for (int spins = 0; spins < kSpins && passed_ == before; ++spins) relax();
-    while (passed_ == before) std::this_thread::yield();  // the thread that is awaited may need this core
+    for (unsigned spins = 1; passed_ == before; ++spins) {
+      relax();
+      if (spins % kSpinsPerYield == 0) std::this_thread::yield();  // the thread that is awaited may need this core
+    }
   }
 
  private:
-  static constexpr int kSpins = 500;
+  static constexpr unsigned kSpinsPerYield = 256;
 
   static void relax() {
 #ifdef __x86_64__

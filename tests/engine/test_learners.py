@@ -13,6 +13,7 @@ from onlinespec_fast.core.feedback import windows
 from onlinespec_fast.drafters import Drafter
 from onlinespec_fast.drafters.bandit import Exp3, Ucb
 from onlinespec_fast.learners import Ensemble, Ogd, Optimistic, OptimisticEnsemble, Osd
+from onlinespec_fast.learners.guard import DivergenceGuard
 from tiny import Oracle, episode_of, prompt, tiny_model
 
 PLAIN = {"optimizer": "sgd", "clip": None}
@@ -212,6 +213,11 @@ def test_a_diverging_update_is_undone(poison):
     saboteur.armed = False
     assert engine.speculator.drafter.weights["fc.weight"].abs().max() < 10
     assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
+
+
+def test_a_step_with_nothing_to_learn_does_not_make_the_next_look_divergent():
+    guard = DivergenceGuard(torch.ones(3))
+    assert [guard.has_diverged(loss) for loss in (0.0, 12.0, 13.0, 200.0)] == [False, False, False, True]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,13 @@
 """Calls from several threads share rounds, and nothing else."""
 
 import gc
+import sys
 import threading
+import time
 import weakref
 from functools import partial
 
+import psutil
 import pytest
 import torch
 from serving_helpers import PATIENCE, assert_all_pages_are_back, new_tokens, together
@@ -14,6 +17,7 @@ from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.decoding.pages import Pages
 from onlinespec_fast.drafters import Ngram
 from onlinespec_fast.learners import Ogd
+from onlinespec_fast.runtime import teams
 from onlinespec_fast.storage import state
 from tiny import Oracle, prompt, tiny_model
 
@@ -224,3 +228,22 @@ def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model,
     finally:
         gc.enable()
     assert torch.equal(engine.speculator.drafter.students[0].flat, learned)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or teams._pause is None, reason="needs GNU OpenMP 5")
+def test_a_thread_keeps_no_workers_after_its_call():
+    def threads():
+        return {each.id for each in psutil.Process().threads()}
+
+    def call():
+        during = set()
+        engine.generate(prompt(), max_new_tokens=4, streamer=Listener(lambda: during.update(threads())))
+        workers = during - before - {threading.get_native_id()}
+        deadline = time.monotonic() + PATIENCE
+        while workers & threads() and time.monotonic() < deadline:  # the system lists a joined thread a little longer
+            time.sleep(0.01)
+        return len(workers) > 0, workers & threads()
+
+    torch.set_num_threads(2)
+    engine, before = Engine(tiny_model(), "ngram"), threads()
+    assert together(engine, call)[0].result(PATIENCE) == (True, set())

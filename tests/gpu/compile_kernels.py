@@ -1,7 +1,7 @@
 """Compiles, for GPUs that are not here, every Triton launch that the engine makes on 7-8B models.
 
 Run as a script, because a process that has loaded Triton's interpreter cannot compile. Prints JSON lines.
-Every kernel is compiled for every GPU. Its further variants are dealt out among the GPUs and the dtypes,
+Every kernel is compiled for every GPU. Its further variants are dealt out among them,
 unless ONLINESPEC_COMPILE_ALL is set.
 """
 
@@ -26,7 +26,6 @@ from triton.runtime.jit import create_function_from_signature
 from onlinespec_fast import Engine
 from onlinespec_kernels import flash
 
-DTYPES = ("bfloat16", "float16")
 # Llama-2-7B and Qwen3-8B. Every layer launches the same kernels, so two stand for all.
 CONFIGS = [
     LlamaConfig(
@@ -89,12 +88,11 @@ def resources(cubin):
 if __name__ == "__main__":
     all_launches = engine_launches(getattr(torch, sys.argv[1]))
     capabilities = list(map(int, sys.argv[2:]))
-    turns = len(DTYPES) * len(capabilities)
-    for turn, capability in enumerate(capabilities, DTYPES.index(sys.argv[1]) * len(capabilities)):
+    for turn, capability in enumerate(capabilities):
         gpu, counts = GPUTarget("cuda", capability, 32), Counter()
         for source, settings, constants in variants(all_launches, gpu):
             counts[source.name] += 1
-            is_dealt = counts[source.name] == 1 or counts[source.name] % turns == turn
+            is_dealt = counts[source.name] == 1 or counts[source.name] % len(capabilities) == turn
             if not (is_dealt or os.environ.get("ONLINESPEC_COMPILE_ALL")):
                 continue
             compiled = triton.compile(source, target=gpu, options=vars(settings))

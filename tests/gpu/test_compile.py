@@ -15,7 +15,8 @@ SHARED_MEMORY = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024}
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
 def test_every_launch_compiles_within_shared_memory_and_without_spills(dtype):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, Path(__file__).with_name("compile_kernels.py"), dtype, *map(str, SHARED_MEMORY)]
+    gpus = (80, 89, 90) if dtype == "bfloat16" else (89, 90, 80)  # so that a variant meets another with each dtype
+    command = [sys.executable, Path(__file__).with_name("compile_kernels.py"), dtype, *map(str, gpus)]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-4000:]
     rows = [json.loads(line) for line in result.stdout.splitlines()]

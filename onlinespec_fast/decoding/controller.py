@@ -9,7 +9,7 @@ from itertools import accumulate, zip_longest
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
-from .levels import Levels
+from .levels import TRIAL_UPDATES, Levels
 
 SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
 _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now
@@ -26,7 +26,6 @@ _BUSY_SHARE = 0.6  # once this much of a pass's cost grows with its nodes, furth
 _LEAST_LEARNING = 0.005  # of the time
 _DECAY = 0.98  # per round
 _ADVANTAGE_RANGE = (-4, 16)  # tokens per row; a long past must not delay a change of mind
-_TRIAL_UPDATES = 64  # learning is not judged before this many
 _IDLE_BUDGET = 1 / 8  # the share of its budget that learning keeps when it is not expected to pay
 _GOOD_ACCEPTANCE, _LEAST_GAIN = 0.8, 1.25  # a device on which such a drafter would gain less has no time to spare
 
@@ -153,7 +152,8 @@ class Controller:
         self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
         self._workloads: dict[tuple[int, int], Workload] = {}
         self._workload, self._full = Workload(), True
-        self._is_new = self._is_busy = self._skips = self._is_timing = False
+        self._is_new = self._is_busy = self._skips = False
+        self._is_timing = False  # whether this round's size was chosen to be timed, and so must stand
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
         self.levels: Levels | None = None  # given if the drafter has a network that can be left out
@@ -292,7 +292,7 @@ class Controller:
         A drafter's gain grows about as the logarithm of its training. Learning goes on in full if that trend
         would cover the drafter's cost within sixteen times the training so far.
         """
-        if updates < _TRIAL_UPDATES or self._workload.advantage >= 0:
+        if updates < TRIAL_UPDATES or self._workload.advantage >= 0:
             return 1.0
         growth = math.log(updates) / math.log(updates / 16)
         return 1.0 if self._gained * growth > self._paid else _IDLE_BUDGET

@@ -17,7 +17,8 @@ _TOKENS_PER_HIT = 1.5  # a right guess brings its own token, and lets the guesse
 _DISAGREEMENT = 0.1  # about how often exactly one of two guessers is right, which sets a trial's noise
 _LEARNING_RANGE = (0.002, 0.03)  # of the time
 _LEARNING_PER_GAIN = 1 / 4
-_FIRST_UPDATES, _FIRST_LEARNING = 64, 0.06
+TRIAL_UPDATES = 64  # learning is not judged before this many
+_TRIAL_LEARNING = 0.06  # of the time, until then
 
 
 class Levels:
@@ -44,8 +45,8 @@ class Levels:
 
         The first steps teach the most, and come before there is any gain to go by.
         """
-        if updates < _FIRST_UPDATES:
-            return _FIRST_LEARNING
+        if updates < TRIAL_UPDATES:
+            return _TRIAL_LEARNING
         judged, clue_hits, _, network_hits, _ = self._totals.sum(0).tolist()
         hits = clue_hits + max(network_hits, 0) + math.sqrt(_DISAGREEMENT * judged + 1)
         return float(np.clip(_LEARNING_PER_GAIN * _TOKENS_PER_HIT * hits / (judged + 1), *_LEARNING_RANGE))

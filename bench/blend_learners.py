@@ -80,7 +80,7 @@ def main():
     parser.add_argument("prompts", type=Path, help=f"a folder of .jsonl files: {', '.join(STREAMS['shifting'])}")
     add_stream_options(parser, max_new_tokens=64)
     parser.add_argument("--warm-up", type=int, default=100, help="prompts")
-    parser.add_argument("--limit", type=int, default=160, help="prompts in each stream")
+    parser.add_argument("--limit", type=int, default=120, help="prompts in each stream")
     parser.add_argument("--nodes", type=int, default=4)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--work", type=Path, default=Path("bench/results/blend-learners"))

@@ -9,7 +9,7 @@ import argparse
 import statistics
 import time
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -22,15 +22,15 @@ from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 DRAFTERS = {"ours": "auto", "ngram": "ngram"}
+SPAN_EDGES = (50, 100, 200, 400, 800)
 
 
 def run(arguments, model, tokenizer, stream):
-    records = [
-        record
+    files = [
+        read_prompts(arguments.prompts / f"{name}.jsonl")[arguments.skip :][: arguments.limit]
         for name in stream.split("+")
-        for record in read_prompts(arguments.prompts / f"{name}.jsonl")[arguments.skip :][: arguments.limit]
     ]
-    prompts, engines, start_ups = [encode_prompt(tokenizer, each.messages) for each in records], {}, {}
+    prompts, engines, start_ups = [encode_prompt(tokenizer, each.messages) for file in files for each in file], {}, {}
     Engine(model, "none").complete(prompts[-1][:, :4], max_new_tokens=2)  # what the process does once is neither's
     with TemporaryDirectory() as states:
         for name, drafter in DRAFTERS.items():
@@ -45,7 +45,8 @@ def run(arguments, model, tokenizer, stream):
                 f"{name}, fixed": settled(Engine(model, Path(states, name), nodes=arguments.nodes)) for name in DRAFTERS
             }
             tallies |= take_turns(prompts[-TAIL:], again, {}, 1, arguments.max_new_tokens)[1]
-    return {"tallies": as_json(tallies), "same": sum(texts["ours"][i] == text for i, text in texts["ngram"].items())}
+    same = sum(texts["ours"][index] == text for index, text in texts["ngram"].items())
+    return {"tallies": as_json(tallies), "same": same, "files": list(map(len, files))}
 
 
 def break_even(ours, theirs):
@@ -83,6 +84,19 @@ def print_tables(streams, nodes):
     print("\n" + table([f"Tokens per pass over `ngram`, last {TAIL}", *trees], with_mean(rows, ratios)))
 
 
+def print_course(name, stream):
+    """The gain along a stream. Each file is cut into spans that double, since a drafter learns most at first."""
+    rows, first = [], 0
+    for file, count in zip(name.split("+"), stream["files"], strict=True):
+        for start, end in pairwise([0, *(edge for edge in SPAN_EDGES if edge < count), count]):
+            ours, theirs = (total(tallies_of(stream, each, range(first + start, first + end))) for each in DRAFTERS)
+            rows.append([f"{file} {start + 1}-{end}", f"{ours.accepted_length:.2f}", f"{theirs.accepted_length:.2f}"])
+            rows[-1] += [f"{ours.accepted_length / theirs.accepted_length:.3f}"]
+            rows[-1] += [f"{ours.tokens_per_second / theirs.tokens_per_second:.3f}"]
+        first += count
+    print("\n" + table(["Requests", "Tokens per pass", "`ngram`'s", "Their ratio", "Speed over `ngram`"], rows))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prompts", type=Path, help="a folder of .jsonl files")
@@ -103,6 +117,8 @@ def main():
         write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, "ngram"))
     print(machine())
     print_tables(streams, arguments.nodes)
+    for name, stream in streams.items():
+        print_course(name, stream)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
-from onlinespec_fast.reasoning.judges import check_judge
+from onlinespec_fast.reasoning.judges import RULES, check_judge
 from onlinespec_fast.reasoning.lookahead import METHODS, Reasoning
 
 
@@ -27,14 +27,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prompts", help="a prompt file with answers; its last questions are used")
     parser.add_argument("draft", nargs="?", help="a distilled small LM; default: SmolLM2, with its own tokenizer")
-    add_stream_options(parser, max_new_tokens=192)
+    add_stream_options(parser, max_new_tokens=256)
     parser.add_argument("--limit", type=int, default=23)
     parser.add_argument("--chunk", type=int, default=8, help="questions per update")
+    parser.add_argument("--judge", choices=[*RULES, "target"], default="numbers")
+    parser.add_argument("--depth", type=int, default=1, help="steps drafted a round")
     parser.add_argument("--rate", type=float, default=2e-5)
     arguments = parser.parse_args()
 
     model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16")
-    settings = {"judge": LlmJudge(model, tokenizer), "depth": 2, "step_tokens": 48}
+    judges = RULES | {"target": LlmJudge(model, tokenizer)}
+    for name, judge in judges.items():
+        print(f"{name}: {check_judge(judge)}", flush=True)
+    settings = {"judge": judges[arguments.judge], "depth": arguments.depth, "step_tokens": 64}
     draft, draft_tokenizer = (arguments.draft, None) if arguments.draft else load_model(demo_model_file(), "bfloat16")
     settings["draft_tokenizer"] = draft_tokenizer
     reasoners = {name: LookaheadReasoner(model, tokenizer, draft, method=name, **settings) for name in METHODS}
@@ -62,7 +67,6 @@ def main():
         steps = [accepted(own[: arguments.chunk]), accepted(own[arguments.chunk :])]
         rows.append([name, f"{correct}/{len(own)}", *steps, sum(result.updates for result in own), f"{speed:.1f}"])
     print(machine())
-    print(check_judge(settings["judge"]))
     print(table(["Method", "Correct", "Steps accepted, first chunk", "Later", "Updates", "Tokens/s"], rows))
 
 

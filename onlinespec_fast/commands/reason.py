@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from ..engine import Engine
 from ..hf.loading import encode_prompt, load_model
 from ..reasoning import LlmJudge, LookaheadReasoner
 from ..reasoning.answers import is_correct
-from ..reasoning.judges import check_judge, exact_match
+from ..reasoning.judges import RULES, check_judge
 from ..reasoning.lookahead import METHODS
 from . import options
 from .results import appending, finished_results, write_result
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, default="online-lr")
     parser.add_argument("--draft", default="small-lm", help="a model folder, the output of `train`, or small-lm:LAYERS")
     parser.add_argument("--draft-model", metavar="MODEL", help="instead of --draft: any model, with its own tokenizer")
-    parser.add_argument("--judge", default="exact", help="exact, target, or a model to ask; default: %(default)s")
+    parser.add_argument("--judge", default="exact", help="exact (default), numbers, target, or a model to ask")
     parser.add_argument("--depth", type=options.positive, default=4, help="steps drafted a round; default: %(default)s")
     parser.add_argument("--step-tokens", type=options.positive, default=100, metavar="N", help="default: %(default)s")
     parser.add_argument(
@@ -33,6 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_learner_options(parser)
     parser.add_argument("--compare", action="store_true", help="also have the target answer alone, and score both")
     parser.add_argument("--out", type=Path, metavar="FILE", help="JSONL results, resumed if it exists; default: stdout")
+
+
+def _judge_from(arguments: argparse.Namespace, model: Any, tokenizer: Any) -> Callable[[str, str], bool]:
+    if arguments.judge in RULES:
+        return RULES[arguments.judge]
+    if arguments.judge == "target":
+        return LlmJudge(model, tokenizer)
+    return LlmJudge(*load_model(arguments.judge, arguments.dtype, arguments.device))
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -44,16 +53,11 @@ def main(arguments: argparse.Namespace) -> None:
     draft, own = arguments.draft, None
     if arguments.draft_model:
         draft, own = load_model(arguments.draft_model, arguments.dtype, arguments.device)
-    reasoner = LookaheadReasoner(model, tokenizer, draft, judge=exact_match, draft_tokenizer=own, **settings)
+    judge = _judge_from(arguments, model, tokenizer)
+    reasoner = LookaheadReasoner(model, tokenizer, draft, judge=judge, draft_tokenizer=own, **settings)
     reasoner.learner = replace(reasoner.learner, **options.learner_settings(arguments))
     if arguments.judge != "exact":
-        judge = (
-            (model, tokenizer)
-            if arguments.judge == "target"
-            else load_model(arguments.judge, arguments.dtype, arguments.device)
-        )
-        reasoner.judge = LlmJudge(*judge)
-        print(check_judge(reasoner.judge), file=sys.stderr)
+        print(check_judge(judge), file=sys.stderr)
     alone = Engine(model, "ngram") if arguments.compare else None
 
     done = len(results)

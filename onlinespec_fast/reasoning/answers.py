@@ -6,11 +6,15 @@ from decimal import Decimal
 _NUMBER = re.compile(r"(?:(?<![\w)])-)?\d[\d,]*(?:\.\d+)?")
 
 
+def numbers_in(text: str) -> list[Decimal]:
+    return [Decimal(number.replace(",", "")) for number in _NUMBER.findall(text)]
+
+
 def final_number(text: str) -> Decimal | None:
     """The first number after the last `\\boxed{` or `####`; without either, the last number."""
     *marked, tail = re.split(r"\\boxed\{|####", text)
-    numbers = _NUMBER.findall(tail)
-    return Decimal(numbers[0 if marked else -1].replace(",", "")) if numbers else None
+    numbers = numbers_in(tail)
+    return numbers[0 if marked else -1] if numbers else None
 
 
 def is_correct(text: str, answer: object) -> bool:

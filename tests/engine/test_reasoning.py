@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
-from onlinespec_fast.reasoning.judges import check_judge, exact_match
+from onlinespec_fast.reasoning.judges import check_judge, exact_match, same_numbers
 from onlinespec_fast.reasoning.preferences import Pair, dpo_loss, margin
 from tiny import prompt, tiny_model
 
@@ -87,8 +87,25 @@ def test_the_draft_may_have_another_tokenizer(model, same_draft):
 
 
 def test_a_judge_is_checked_on_known_pairs():
-    assert re.findall(r"\d", check_judge(exact_match)) == ["0", "4", "0", "4"]
-    assert re.findall(r"\d", check_judge(lambda draft, target: "60" in draft)) == ["1", "4", "1", "4"]
+    assert re.findall(r"\d", check_judge(exact_match)) == ["0", "5", "0", "5"]
+    assert re.findall(r"\d", check_judge(lambda draft, target: "60" in draft)) == ["1", "5", "1", "5"]
+    assert re.findall(r"\d", check_judge(same_numbers)) == ["4", "5", "1", "5"]
+
+
+@pytest.mark.parametrize(
+    ("draft", "target", "verdict"),
+    [
+        ("It costs $1,200.", "So 600 * 2 = 1200.00 dollars.", True),
+        ("Step 3: she has 8.", "2. That leaves 10 - 2 = 8.", True),
+        ("So 3 + 9 = 12.", "So 5 + 7 = 12.", False),
+        ("She has 12 - 5.", "She has 12 - 5 = 7.", False),
+        ("1. Add them.\n2. Halve it.", "1. Count the cats.\n2. Feed them.", False),
+        ("**Step 1:** add them.", "**Step 1:** count the cats.", False),
+        ("It is 4.", "", False),
+    ],
+)
+def test_the_numbers_judge(draft, target, verdict):
+    assert same_numbers(draft, target) is verdict
 
 
 def test_the_thinking_budget_closes_the_thought(model):

@@ -8,13 +8,13 @@ NATIVE := $(shell find csrc -type f) setup.py
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-native test-compile test-gpu lint bench-kernels env
+.PHONY: demo test test-native test-compile test-compile-quick test-gpu lint bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
 
 test: env
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/gpu/test_compile.py
 
 # The extension again, under AddressSanitizer and UBSan and with AVX-512 and AMX in software.
 test-native: env
@@ -24,9 +24,12 @@ test-native: env
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CHECKED) ONLINESPEC_CHECKED_BUILD=1 OMP_WAIT_POLICY=passive \
 		$(BIN)/pytest -q tests/kernels -k "not (triton or cuda or [reference)"
 
-# Every variant of every Triton kernel for every GPU. `test` compiles each variant for one or more.
+# Every variant of every Triton kernel, for every GPU or else for one or more.
 test-compile: env
 	ONLINESPEC_COMPILE_ALL=1 $(BIN)/pytest -q -n 2 tests/gpu/test_compile.py
+
+test-compile-quick: env
+	$(BIN)/pytest -q tests/gpu/test_compile.py
 
 test-gpu: env
 	$(BIN)/pytest -q -m cuda -rs tests bench/kernels

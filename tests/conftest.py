@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a bu
 
 from onlinespec_fast.settings import Settings
 from onlinespec_kernels import use_backend
+from onlinespec_kernels._triton import INTERPRETED
 from onlinespec_kernels.backend import instruction_sets
 
 torch.set_num_threads(1)  # also for fixtures that outlive a test
@@ -24,10 +26,40 @@ TRITON = (
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name != "test_compile.py")  # the longest first, so that none runs on alone
     for item in items:
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_interpreter():
+    """Spares Triton's interpreter two kinds of work that have no effect.
+
+    It patches its language anew for each device function, though the patches last until the launch ends. And it
+    computes overflow checks whose results only its debug mode reads.
+    """
+    if not INTERPRETED:
+        yield
+        return
+    from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
+
+    run, call, patched = InterpretedFunction.run, InterpretedFunction.__call__, set()
+
+    def launch(kernel, *arguments, **options):
+        patched.clear()
+        return run(kernel, *arguments, **options)
+
+    def device_call(function, *arguments, **options):
+        if function.fn.__module__ in patched:
+            return function.rewrite()(*arguments, **options)
+        patched.add(function.fn.__module__)
+        return call(function, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InterpretedFunction, "run", launch)
+        patch.setattr(InterpretedFunction, "__call__", device_call)
+        patch.setattr(interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False))
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -65,8 +65,11 @@ def check_replay(monkeypatch, make_drafter, learner, graphs):
     assert len(graphs) < engine.stats.rounds / 3
 
 
-@pytest.mark.parametrize(("drafter", "learner"), CASES)
-@pytest.mark.controlled
+# The controller's many tree sizes take long and do not concern a learner, so each drafter meets them once.
+@pytest.mark.parametrize(
+    ("drafter", "learner"),
+    [pytest.param(*case, marks=pytest.mark.controlled if case[1] == "ogd" else ()) for case in CASES],
+)
 def test_regions_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learner):
     check_abstractly(monkeypatch, drafter, learner)
 

@@ -8,7 +8,7 @@ from ..engine import Engine
 from ..hf.loading import encode_prompt
 from .answers import numbers_in
 
-_NUMBERING = re.compile(r"^\W*\d+[.)](?=\s)|\bstep \d+", re.IGNORECASE | re.MULTILINE)
+_NUMBERING = re.compile(r"^[ \t#*]*\d+[.)](?= )|\bstep \d+", re.IGNORECASE | re.MULTILINE)
 _QUESTION = (
     "Here are two versions of one step in a solution.\n\nVersion A:\n{draft}\n\nVersion B:\n{target}\n\n"
     "Do they say the same thing and reach the same results? Wording does not matter. "

@@ -215,8 +215,9 @@ def test_report_is_self_contained_and_escapes_names(tmp_path, command, capsys):
 
 
 @pytest.mark.controlled
-def test_reason_scores_itself_beside_the_target(tmp_path, command, capsys):
-    options = ["--draft", "small-lm:1", "--step-tokens", 4, "--chunk", 2, "--judge", "target", "--compare"]
+@pytest.mark.parametrize("judge", ["target", "numbers"])
+def test_reason_scores_itself_beside_the_target(tmp_path, command, capsys, judge):
+    options = ["--draft", "small-lm:1", "--step-tokens", 4, "--chunk", 2, "--judge", judge, "--compare"]
     assert command("reason", *options, "--out", tmp_path / "out.jsonl") == 0
     results = lines(tmp_path / "out.jsonl")
     assert [result["target_text"] for result in results] == plain_texts()

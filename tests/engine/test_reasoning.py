@@ -101,6 +101,7 @@ def test_a_judge_is_checked_on_known_pairs():
         ("She has 12 - 5.", "She has 12 - 5 = 7.", False),
         ("1. Add them.\n2. Halve it.", "1. Count the cats.\n2. Feed them.", False),
         ("**Step 1:** add them.", "**Step 1:** count the cats.", False),
+        ("3 * 6\n= 19.\n\n", "3 * 6\n= 18.\n\n", False),
         ("It is 4.", "", False),
     ],
 )

@@ -53,11 +53,11 @@ def main(arguments: argparse.Namespace) -> None:
     draft, own = arguments.draft, None
     if arguments.draft_model:
         draft, own = load_model(arguments.draft_model, arguments.dtype, arguments.device)
-    judge = _judge_from(arguments, model, tokenizer)
-    reasoner = LookaheadReasoner(model, tokenizer, draft, judge=judge, draft_tokenizer=own, **settings)
+    reasoner = LookaheadReasoner(model, tokenizer, draft, draft_tokenizer=own, **settings)
     reasoner.learner = replace(reasoner.learner, **options.learner_settings(arguments))
+    reasoner.judge = _judge_from(arguments, model, tokenizer)  # last, so that bad settings do not wait for its model
     if arguments.judge != "exact":
-        print(check_judge(judge), file=sys.stderr)
+        print(check_judge(reasoner.judge), file=sys.stderr)
     alone = Engine(model, "ngram") if arguments.compare else None
 
     done = len(results)

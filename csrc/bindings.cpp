@@ -86,6 +86,25 @@ class Program : Buffers {
                                maybe_write("grad", grad, z.dtype, shape)}));
   }
 
+  void blend_loss(Array queries, Array frequent, Array judge, Array verdicts, Array lessons, Array labels, Array shares,
+                  Array weights, Array table, Array slots, Array loss, Array queries_grad, Array frequent_grad,
+                  Array judge_grad, Array verdicts_grad) {
+    static_assert(sizeof(Candidates) % 8 == 0);
+    const View logits = read("frequent", frequent, f32, {any, any}), losses = write("loss", loss, f32, {any});
+    const int64_t nodes = logits.shape[0], parts = losses.shape[0], width = kEmbeddingSize + kUnits, rules = 2 * kClues + 1;
+    const View tokens = read("labels", labels, i64, {nodes, any});
+    const View rows = read("table", table, DType::bf16, {any, kEmbeddingSize});
+    add(kernels_.blend_loss({read("queries", queries, f32, {nodes, width}), logits, read("judge", judge, f32, {rules, kUnits}),
+                             read("verdicts", verdicts, f32, {4, kUnits}),
+                             read("lessons", lessons, i64, {nodes, sizeof(Candidates) / 8}), tokens,
+                             read("shares", shares, f32, {nodes, tokens.shape[1]}), read("weights", weights, f32, {nodes}),
+                             rows, read("slots", slots, i64, {rows.shape[0]}), losses,
+                             write("queries_grad", queries_grad, f32, {nodes, width}),
+                             write("frequent_grad", frequent_grad, f32, {nodes, logits.shape[1]}),
+                             write("judge_grad", judge_grad, f32, {parts, rules, kUnits}),
+                             write("verdicts_grad", verdicts_grad, f32, {parts, 4, kUnits})}));
+  }
+
   void top_tokens(Array logits, Array ids, Array logprobs) {
     const View z = read("logits", logits, kAnyFloat, {any, any}), top = write("ids", ids, i64, {z.shape[0], any});
     require(top.shape[1] <= z.shape[1], "k must not exceed the vocabulary");
@@ -204,6 +223,7 @@ PYBIND11_MODULE(_native, module) {
       .def("tree_attention", &Program::tree_attention)
       .def("verify", &Program::verify)
       .def("distill_loss", &Program::distill_loss)
+      .def("blend_loss", &Program::blend_loss)
       .def("top_tokens", &Program::top_tokens)
       .def("descend", &Program::descend)
       .def("checksum", &Program::checksum)

@@ -2,29 +2,12 @@
 #pragma once
 
 #include "../ngram_index.h"
+#include "candidate.h"
 #include "neighbours.h"
 
 namespace onlinespec {
 
-// Each clue lies in [-1, 1], and is kept in a byte both for drafting and for training.
-enum Clue {
-  kOdds,  // the n-grams' log-odds against "no listed token", over kOddsRange
-  kListed, kProbability, kSharedOrder, kLocalOrder,
-  kProposed, kShare, kShareOfAll, kVotes, kSimilarity, kOwnSimilarity,  // from the neighbours that agree so far
-  kAfterSibling, kSiblingShare, kSiblingWeight,
-  // A token that the target found likely in the root's place, or after a sibling, often comes a little later.
-  kEchoed, kEcho, kEchoLead, kSiblingEcho, kSiblingEchoLead,
-  kIsRoot, kIsDeep, kTemperature, kRootProbability, kAgreeing,  // alike for all candidates of a node
-  kClues
-};
-constexpr float kClueUnit = 127, kOddsRange = 12;
-constexpr int kCandidates = 20, kLikelyTokens = 64;
-
-struct Candidate {
-  int32_t token = -1;  // -1: an empty place, as are all after it
-  std::array<int8_t, kClues> clues = {};
-};
-using Candidates = std::array<Candidate, kCandidates>;
+constexpr int kLikelyTokens = 64;
 
 // What the target said of one sequence's tree. A node's first top token is -1 if it was not scored.
 struct Verified {

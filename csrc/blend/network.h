@@ -5,9 +5,6 @@
 
 namespace onlinespec {
 
-constexpr int kUnits = 32;  // of the judge, which weighs a candidate's clues
-constexpr int kEmbeddingSize = 128;
-
 // The learner writes these while they are read. A half-written set costs a draft at worst.
 struct NetworkViews {
   View tokens;          // bf16 [vocabulary, kEmbeddingSize]

@@ -11,6 +11,8 @@
 #include "tree_attention.h"
 #include "verify.h"
 
-extern const Kernels table = {linear, rms_norm,     swiglu,     rope_and_cache, tree_attention,
-                              verify, distill_loss, top_tokens, descend,        checksum,
-                              dots,   gate,         softmax_terms};
+#include "blend_loss.h"  // builds on distill_loss.h
+
+extern const Kernels table = {linear,  rms_norm,     swiglu,     rope_and_cache, tree_attention,
+                              verify,  distill_loss, blend_loss, top_tokens,     descend,
+                              checksum, dots,        gate,       softmax_terms};

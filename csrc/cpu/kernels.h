@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "../bfloat16.h"
+#include "../blend/candidate.h"
 #include "../page_map.h"
 #include "../program.h"
 
@@ -59,6 +60,17 @@ struct LossArgs {
   View grad;                           // optional [rows, vocabulary]; may be `logits` itself
 };
 
+// All is fp32 but for the indices and the table. The outputs must start at zero.
+struct BlendLossArgs {
+  View queries, frequent;                  // [nodes, kEmbeddingSize + kUnits], [nodes, frequent tokens]: logits
+  View judge, verdicts;                    // [2 * kClues + 1, kUnits], [4, kUnits]
+  View lessons;                            // the bytes of each node's Candidates, as int64
+  View labels, shares, weights;            // [nodes, k], [nodes, k], [nodes]
+  View table, slots;                       // bf16 [vocabulary, kEmbeddingSize], [vocabulary]: places among the frequent
+  View loss, queries_grad, frequent_grad;  // [parts], and shaped like their inputs
+  View judge_grad, verdicts_grad;          // [parts, ...]
+};
+
 struct TopTokensArgs {
   View logits, ids, logprobs;  // [rows, vocabulary], [rows, k], fp32 [rows, k]
 };
@@ -84,6 +96,7 @@ struct Kernels {
   Task (*tree_attention)(const AttentionArgs&);
   Task (*verify)(const VerifyArgs&);
   Task (*distill_loss)(const LossArgs&);
+  Task (*blend_loss)(const BlendLossArgs&);
   Task (*top_tokens)(const TopTokensArgs&);
   Task (*descend)(const DescendArgs&);
   Task (*checksum)(const ChecksumArgs&);

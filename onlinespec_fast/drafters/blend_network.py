@@ -17,7 +17,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from onlinespec_kernels import distill_loss
 from onlinespec_kernels._native import (
     CANDIDATES,
     CLUE_UNIT,
@@ -90,14 +89,22 @@ def _norm(state: Tensor) -> Tensor:
     return state * (state.square().mean(-1, keepdim=True) + 1e-6).rsqrt()
 
 
-def _queries(weights: Weights, features: Tensor, embedded: Tensor) -> Tensor:
-    state, states = F.linear(features, weights["input"]), []
-    for step in F.linear(embedded, weights["embed"]).unbind(1):
+def _embedded(tokens: Tensor, lexicon: Lexicon, dtype: torch.dtype) -> Tensor:
+    return F.embedding(tokens.clamp(min=0), lexicon.table).to(dtype)
+
+
+def opinions(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
+    """From `effective` weights, for [roots * depths] nodes: the query beside the mood, and the frequent tokens' logits."""
+    dtype, states = weights["input"].dtype, []
+    state = F.linear(roots.features.to(dtype) / FEATURE_UNIT, weights["input"])
+    for step in F.linear(_embedded(roots.tokens, lexicon, dtype), weights["embed"]).unbind(1):
         state = state + step
         gates, values = F.linear(_norm(state), weights["expand"]).chunk(2, -1)
         state = state + F.linear(F.silu(gates) * values, weights["contract"])
         states.append(state)
-    return F.linear(_norm(torch.stack(states, 1)), weights["query"]).flatten(0, 1)
+    queries = F.linear(_norm(torch.stack(states, 1)), weights["query"]).flatten(0, 1)
+    frequent = F.linear(queries[:, :EMBEDDING_SIZE], _embedded(lexicon.frequent.tokens, lexicon, dtype))
+    return queries, frequent + lexicon.prior
 
 
 def candidates_of(lessons: Tensor) -> Tensor:
@@ -111,11 +118,7 @@ def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Te
     """
     weights, lessons = effective(weights), roots.lessons.flatten(0, 1)
     dtype, candidates = weights["input"].dtype, candidates_of(lessons)
-
-    def embedded(tokens: Tensor) -> Tensor:
-        return F.embedding(tokens.clamp(min=0), lexicon.table).to(dtype)
-
-    queries = _queries(weights, roots.features.to(dtype) / FEATURE_UNIT, embedded(roots.tokens))
+    queries, frequent = opinions(weights, roots, lexicon)
     query, mood = queries.split([EMBEDDING_SIZE, JUDGE_UNITS], 1)
 
     clues = lessons[..., 4:].to(dtype) / CLUE_UNIT
@@ -126,27 +129,10 @@ def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Te
     verdicts = weights["verdicts"]
     from_clues = [odds + units.relu() @ verdicts[0], (shared.relu() @ verdicts[1])[:, None].float()]
 
-    fit = torch.bmm(query[:, None], embedded(candidates).transpose(1, 2))[:, 0]
+    fit = torch.bmm(query[:, None], _embedded(candidates, lexicon, dtype).transpose(1, 2))[:, 0]
     listed = odds + (units + mood[:, None]).relu() @ verdicts[2] + fit
     other = ((shared + mood).relu() @ verdicts[3])[:, None].float()
     # A frequent token that is also a candidate is scored as that alone. The last column takes all other candidates.
-    prior = F.pad(lexicon.prior, (0, 1)).repeat(len(lessons), 1)
     slots = lexicon.frequent.slots(candidates.clamp(min=0)).masked_fill(candidates < 0, len(lexicon.prior))
-    frequent = F.linear(query, embedded(lexicon.frequent.tokens)) + prior.scatter_(1, slots, -torch.inf)[:, :-1]
+    frequent = F.pad(frequent, (0, 1)).scatter(1, slots, -torch.inf)[:, :-1]
     return torch.cat(from_clues, 1), torch.cat([listed, other, frequent], 1)
-
-
-def loss(weights: Weights, roots: Roots, lexicon: Lexicon) -> Tensor:
-    labels, shares, row_weights = roots.labels.flatten(0, 1), roots.shares.flatten(0, 1), roots.weights.flatten()
-    is_listed, places = (labels[..., None] == candidates_of(roots.lessons.flatten(0, 1))[:, None]).max(-1)
-    slots = lexicon.frequent.slots(labels)
-    other = torch.full_like(slots, CANDIDATES)
-    unlisted = other, torch.where(slots < len(lexicon.prior), CANDIDATES + 1 + slots, other)
-    total, row_weights = shares.new_zeros(()), row_weights / row_weights.sum().clamp(min=1)
-    for scores, elsewhere in zip(logits(weights, roots, lexicon), unlisted, strict=True):
-        columns = torch.where(is_listed, places, elsewhere)
-        # Only a few columns are not zero, so logarithms are taken before they are spread out.
-        summed = ((columns[:, :, None] == columns[:, None]) * shares[:, None]).sum(-1)
-        target = torch.full_like(scores, -torch.inf).scatter_(1, columns, summed.log())
-        total = total + distill_loss(scores, target, row_weights).loss
-    return total

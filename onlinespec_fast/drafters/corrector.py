@@ -14,6 +14,7 @@ from onlinespec_kernels.backend import as_buffer
 from ..core.feedback import Episode
 from ..targets import Target
 from . import blend_network, sketches
+from .blend_loss import blend_loss
 from .blend_network import FEATURE_UNIT, Lexicon, Roots
 from .feature import obstacle
 from .student import Student, Weights
@@ -174,7 +175,7 @@ class Corrector(Student):
         """With little data the network would learn its examples by heart, so at first its opinions are kept mild."""
         penalty = _PENALTY / (1 + self._untrained["steps"] / _PENALTY_HALVES_AFTER)
         size = blend_network.effective(weights)["query"].float().square().sum()
-        return blend_network.loss(weights, window, self.lexicon) + penalty * size
+        return blend_loss(weights, window, self.lexicon) + penalty * size
 
     def buffers(self) -> dict[str, Tensor]:
         return self._untrained

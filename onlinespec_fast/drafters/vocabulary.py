@@ -12,7 +12,7 @@ class DraftVocabulary:
     def __init__(self, tokens: Tensor, counts: Tensor) -> None:
         self.tokens = tokens  # [slots]: the token of each column of the drafter's logits
         self.counts = counts  # [vocabulary]: the probability that the target has lately given each token
-        self._slots = tokens.new_empty(len(counts))
+        self.slot_by_token = tokens.new_empty(len(counts))
         self.reindex()
 
     def __len__(self) -> int:
@@ -20,18 +20,18 @@ class DraftVocabulary:
 
     def reindex(self) -> None:
         """Must follow any change of `tokens`. A token without a slot maps to one past the last."""
-        self._slots.fill_(len(self))
-        self._slots[self.tokens] = torch.arange(len(self), device=self.tokens.device)
+        self.slot_by_token.fill_(len(self))
+        self.slot_by_token[self.tokens] = torch.arange(len(self), device=self.tokens.device)
 
     def slots(self, tokens: Tensor) -> Tensor:
-        return self._slots[tokens]
+        return self.slot_by_token[tokens]
 
     def admit(self, episode: Episode) -> None:
         """Gives the target's frequent choices the slots of rarer tokens. Every other token keeps its slot."""
         self.counts.mul_(_DECAY).index_add_(
             0, episode.top_ids.flatten(), episode.top_logprobs.exp().nan_to_num().flatten()
         )
-        outside = self.counts * (self._slots == len(self))
+        outside = self.counts * (self.slot_by_token == len(self))
         newcomers = outside.topk(min(len(self), episode.top_ids.numel()))
         rarest = self.counts[self.tokens].flip(0).sort(stable=True)  # of unseen tokens, high ids go first
         size = len(newcomers.values)

@@ -6,6 +6,8 @@ import torch
 
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import Blend, blend_network
+from onlinespec_fast.drafters.blend_loss import blend_loss
+from onlinespec_fast.drafters.vocabulary import DraftVocabulary
 from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import _native, use_backend
 from onlinespec_kernels.backend import as_buffer, instruction_set, instruction_sets
@@ -42,6 +44,49 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
                 compared[depth] += 1
         root += len(report.emitted)
     assert min(compared) > 3
+
+
+def random_examples(roots=23, vocabulary=90, frequent=37):
+    """Some labels are candidates, some frequent, some both or neither. Nodes have from no candidates to all."""
+    nodes, count = (roots, _native.LESSON_DEPTHS), _native.CANDIDATES
+    tokens = torch.rand(*nodes, vocabulary).argsort()[..., :count].int()
+    is_empty = torch.arange(count) >= torch.arange(roots * nodes[1]).view(*nodes, 1) % (count + 1)
+    clues = torch.randint(-127, 128, (*nodes, count, _native.CLUES), dtype=torch.int8) * ~is_empty[..., None]
+    lessons = torch.cat([tokens.masked_fill(is_empty, -1)[..., None].view(torch.int8), clues], -1)
+    features = torch.randint(-70, 70, (roots, 16), dtype=torch.int8)
+    labels, shares = torch.randint(vocabulary, (*nodes, 9)), torch.randn(*nodes, 9).softmax(-1)
+    examples = blend_network.Roots(features, labels[..., 1], lessons, labels, shares, (torch.rand(nodes) > 0.2).float())
+    slots = DraftVocabulary(torch.randperm(vocabulary)[:frequent], torch.ones(vocabulary))
+    table = (torch.randn(vocabulary, _native.EMBEDDING_SIZE) * 0.3).bfloat16()
+    weights = blend_network.initial_weights(16, 32, torch.default_generator)
+    weights["query"].normal_(0, 0.2)
+    weights["verdicts"].normal_(0, 0.01)
+    return weights, examples, blend_network.Lexicon(table, slots, torch.randn(frequent))
+
+
+def loss_and_gradients(weights, examples, lexicon):
+    weights = {name: weight.clone().requires_grad_() for name, weight in weights.items()}
+    loss = 3 * blend_loss(weights, examples, lexicon)
+    return loss.detach(), torch.autograd.grad(loss, list(weights.values()))
+
+
+@pytest.mark.parametrize("name", instruction_sets())
+def test_the_fused_loss_and_its_gradients_match_the_reference(name):
+    arguments = random_examples()
+    with use_backend("reference"):
+        expected = loss_and_gradients(*arguments)
+    assert all(gradient.abs().max() > 0.01 for gradient in expected[1])
+    with use_backend("native", name):
+        torch.testing.assert_close(loss_and_gradients(*arguments), expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("field", ["labels", "lessons"])
+def test_the_fused_loss_refuses_a_token_outside_the_vocabulary(field):
+    weights, examples, lexicon = random_examples()
+    examples = examples._replace(tokens=examples.tokens.clone(), weights=torch.ones_like(examples.weights))
+    getattr(examples, field)[1, 1].view(-1)[0] = 90
+    with use_backend("native"), pytest.raises(IndexError, match="outside the vocabulary"):
+        blend_loss(weights, examples, lexicon)
 
 
 def keys(count):

@@ -12,7 +12,7 @@ from onlinespec_kernels import _native
 
 INDICES = [-(2**63), -1, 0, 0, 0, 1, 1, 2, 3, 5, 63, 64, 2**31, 2**62, 2**63 - 1]
 VALUES = [0.0, 0.5, 1.0, 1.0, -1.0, 1e38, np.inf, -np.inf, np.nan]
-# A string is an array: its dtype (f: the drawn float type, s: float32, i: int64), then a letter per dimension.
+# A string is an array: its dtype (f: the drawn float type, s: float32, h: bfloat16, i: int64), then its dimensions.
 SIGNATURES = {
     "linear": ["fab", "fcb", "fc?", "fac"],
     "rms_norm": ["fab", "fab?", "fb", "fab", 1e-5],
@@ -21,6 +21,7 @@ SIGNATURES = {
     "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?"],
     "verify": ["faNc", "iaN", "iaN", "sabc?", "sa", "ia", "sa", "ia", "ia", "iaV"],
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
+    "blend_loss": "saQ sab sRU s4U iaL iac sac sa heE ie sd saQ sab sdRU sd4U".split(),  # noqa: SIM905
     "top_tokens": ["fab", "iac", "sac"],
     "descend": ["sa", "sa", "s2a?", "sa?", "s8"],
     "checksum": ["fe", "i1"],
@@ -41,11 +42,15 @@ class Guarded:
             "D": 2 * self.sizes["d"],
             "N": self.sizes["b"] + 1,
             "V": 4 + 2 * self.sizes["b"],
-            "1": 1,
-            "2": 2,
-            "8": 8,
+            "E": _native.EMBEDDING_SIZE,
+            "U": _native.JUDGE_UNITS,
+            "Q": _native.EMBEDDING_SIZE + _native.JUDGE_UNITS,
+            "R": 2 * _native.CLUES + 1,
+            "L": _native.CANDIDATES * (4 + _native.CLUES) // 8,
+            **{digit: int(digit) for digit in "1248"},
         }
-        self.dtypes = {"f": rng.choice([np.float32, np.float16, np.uint16]), "s": np.float32, "i": np.int64}
+        self.dtypes = {"s": np.float32, "h": np.uint16, "i": np.int64}
+        self.dtypes["f"] = rng.choice([np.float32, np.float16, np.uint16])
 
     def make(self, spec):
         rng = self.rng

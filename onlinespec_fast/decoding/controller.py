@@ -46,6 +46,7 @@ class PassCosts:
         self._level, self._is_level_known = 0.0, True
         self._ratios: dict[int, float] = {}  # logarithms, as is the level
         self._samples: dict[int, int] = {}
+        self._seconds: dict[int, float] | None = None  # a round asks for these several times
 
     def for_similar_batch(self) -> "PassCosts":
         """The same ratios, at a level that its first round will set. Timing them anew would cost more than it finds."""
@@ -58,6 +59,7 @@ class PassCosts:
         return self._samples.get(size, 0) >= _FIRST_SAMPLES
 
     def add(self, size: int, seconds: float) -> None:
+        self._seconds = None
         if not self._is_level_known and size in self._ratios:
             self._level, self._is_level_known = math.log(max(seconds, 1e-9)) - self._ratios[size], True
             return
@@ -72,6 +74,11 @@ class PassCosts:
 
     def seconds(self) -> dict[int, float]:
         """For each size up to the first untried one, which is extrapolated and so gets tried if it might pay."""
+        if self._seconds is None:
+            self._seconds = self._estimate()
+        return self._seconds
+
+    def _estimate(self) -> dict[int, float]:
         costs: dict[int, float] = {}
         slope, last = 0.0, 0
         for size in SIZES:

@@ -94,7 +94,7 @@ def _embedded(tokens: Tensor, lexicon: Lexicon, dtype: torch.dtype) -> Tensor:
 
 
 def opinions(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
-    """From `effective` weights, for [roots * depths] nodes: the query beside the mood, and the frequent tokens' logits."""
+    """From `effective` weights, for [roots * depths] nodes: query beside mood, and the frequent tokens' logits."""
     dtype, states = weights["input"].dtype, []
     state = F.linear(roots.features.to(dtype) / FEATURE_UNIT, weights["input"])
     for step in F.linear(_embedded(roots.tokens, lexicon, dtype), weights["embed"]).unbind(1):

@@ -18,7 +18,7 @@ from .descent import Ogd
 _REPLAY_TOKENS = 2**15
 _REPLAY_BYTES = 128 * 2**20  # of roots
 _FIRST_ROOTS = 1024  # once these are full the ring takes all its memory, which then stays flat
-_STEP_ROOTS = 128
+_STEP_ROOTS, _NEW_ROOTS = 128, 64
 
 # For each step, what makes its window, and whether that holds anything never trained on. The budget may cut it short.
 Plan = list[tuple[Callable[[], Any], bool]]
@@ -104,8 +104,10 @@ class RootSyllabus:
         def window(share: list[int]) -> Roots:
             return self._window(share + self._random.sample(old, min(len(old), _STEP_ROOTS - len(share))))
 
-        shares = [new[step::count] for step in range(count)]
-        return [(partial(window, share), epoch == 0) for epoch in range(learner.epochs) for share in shares]
+        # New examples teach the most, so they go into the first steps, which the budget is least likely to cut.
+        first = min(count, -(-len(new) // _NEW_ROOTS))
+        shares = [new[step::first] if step < first else [] for step in range(count)] * learner.epochs
+        return [(partial(window, share), step < first) for step, share in enumerate(shares)]
 
     def blanks(self, features: Tensor, top: int) -> Iterable[Roots]:
         return [Roots.blank(_STEP_ROOTS, self._student.inputs, top, features.device)]

@@ -13,6 +13,7 @@ from onlinespec_fast.decoding.levels import Levels
 from onlinespec_fast.drafters import Blend
 from onlinespec_fast.drafters.blend_network import LESSON_SHAPE
 from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.learners.syllabus import make_syllabus
 from onlinespec_fast.learners.trainer import Trainer
 from onlinespec_fast.replicas import wire
 from onlinespec_fast.runtime.graphs import Graphs
@@ -193,6 +194,17 @@ def test_idle_time_is_used_whatever_the_budget(model):
     assert trainer.learn(episodes[:1], decode_seconds=0) == 0
     lull.begin()
     assert trainer.learn(episodes[1:], decode_seconds=0) == 2
+
+
+def test_new_examples_come_in_the_first_steps_of_a_plan(model):
+    engine = Engine(model, small(), "none")
+    syllabus = make_syllabus(engine.speculator.drafter.corrector, Ogd())
+    old = episode_of(engine, 100)
+    syllabus.plan([old._replace(tokens=torch.full_like(old.tokens, 1))] * 5)
+    plan = syllabus.plan([old._replace(tokens=torch.full_like(old.tokens, 2))])
+    new_roots = [int((make_window().tokens[:, 0] == 2).sum()) for make_window, _ in plan]
+    assert new_roots == [50, 50, 0, 0]
+    assert [unseen for _, unseen in plan] == [True, True, False, False]
 
 
 def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):

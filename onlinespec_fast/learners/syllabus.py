@@ -61,7 +61,7 @@ class WindowSyllabus:
 
 
 class RootSyllabus:
-    """For the blend drafter, whose examples stand alone. Every step mixes new ones with old ones from a ring."""
+    """For the blend drafter, whose examples stand alone. Old ones from a ring fill up each step."""
 
     def __init__(self, student: Corrector, learner: Ogd) -> None:
         self._student, self._learner, self._random = student, learner, random.Random(0)

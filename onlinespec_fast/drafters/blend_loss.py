@@ -1,6 +1,6 @@
 """The blend drafter's loss: KL from the labels, both to the logits from the clues alone and to those with the state.
 
-On a CPU most of a step would go to the many small operations after the query, so csrc/cpu/blend_loss.h fuses them.
+On a CPU much of a step would go to the many small operations after the query, so csrc/cpu/blend_loss.h fuses them.
 """
 
 from typing import Any

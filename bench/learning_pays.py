@@ -84,6 +84,22 @@ def print_tables(streams, nodes):
     print("\n" + table([f"Tokens per pass over `ngram`, last {TAIL}", *trees], with_mean(rows, ratios)))
 
 
+def seconds_by_phase(tally):
+    rest = tally.decode_seconds - tally.verify_seconds - tally.draft_seconds
+    return [tally.verify_seconds, tally.draft_seconds, tally.learn_seconds, rest]
+
+
+def print_phases(streams):
+    """What we spend more or less than `ngram` in each phase, as a share of all of its time."""
+    rows = []
+    for name, stream in streams.items():
+        ours, theirs = (seconds_by_phase(total(tallies_of(stream, each))) for each in DRAFTERS)
+        extra = [(a - b) / sum(theirs) for a, b in zip(ours, theirs, strict=True)]
+        rows.append([name, *(f"{share:+.1%}" for share in [*extra, sum(extra)])])
+    header = ["Time beside `ngram`", "Target passes", "Drafting", "Learning", "Prefill and the rest", "All"]
+    print("\n" + table(header, rows))
+
+
 def print_course(name, stream):
     """The gain along a stream. Each file is cut into spans that double, since a drafter learns most at first."""
     rows, first = [], 0
@@ -117,6 +133,7 @@ def main():
         write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, "ngram"))
     print(machine())
     print_tables(streams, arguments.nodes)
+    print_phases(streams)
     for name, stream in streams.items():
         print_course(name, stream)
 

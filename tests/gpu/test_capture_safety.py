@@ -20,11 +20,13 @@ from onlinespec_fast.runtime.graphs import CudaGraphs, TapeGraphs
 from onlinespec_fast.runtime.tape import CaptureError, Tape, tensors_in
 from tiny import left_padded, prompt, tiny_model
 
+# Each drafter meets a learner, and each learner a drafter of either kind. Of the paper's other pairs, those with
+# `none` or `osd` are left out, since these two ask nothing of a drafter that `ogd` does not.
 CASES = sorted(
     {
         *((drafter, "ogd") for drafter in DRAFTERS if drafter != "auto"),
         *((drafter, name) for drafter in ("eagle3", "blend") for name in LEARNERS if name != "auto"),
-        *map(tuple, METHODS.values()),
+        *(tuple(method) for method in METHODS.values() if method.learner not in ("none", "osd")),
     }
 )
 

@@ -42,12 +42,8 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     rng, model = random.Random(seed), tiny_model("gemma" if seed == 7 else "llama", seed)
     stems = [prompt(70, seed)[0].tolist() for seed in range(2)]
     prompts = [rng.choice(stems)[: rng.randrange(70)] + prompt(rng.randint(1, 9), n)[0].tolist() for n in range(9)]
-    answers = torch.cat(
-        [
-            left_padded(model.generate(torch.tensor([p]), max_new_tokens=120), prompt(200))["input_ids"][:1]
-            for p in prompts
-        ]
-    )
+    answers = model.generate(**left_padded(*(torch.tensor([each]) for each in prompts)), max_new_tokens=120)
+    continuations = answers[:, -120:].tolist()
     oracle = make_drafter(Oracle(answers, accuracy=0.8, decoys=2))
     drafter = [Union([oracle, Ngram()]), "auto", oracle, "small-lm:2"][seed % 4]
     engine = Engine(model, drafter, reuse_prefix=True, memory_limit=room_for(rng.randint(10, 11), model, drafter))
@@ -64,10 +60,9 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
                 tokens, ends = prompts.pop(), frozenset(rng.sample(range(64), rng.choice([0, 0, 0, 1])))
                 sequence = Sequence(list(tokens), rng.randint(60, 120), ends, learn=rng.random() < 0.8)
                 sequence.prefill_chunk = rng.choice([7, 512])
-                settings = {"eos_token_id": list(ends)} if ends else {}
-                expected[sequence] = tokens + new_tokens(
-                    model, torch.tensor([tokens]), sequence.max_new_tokens, **settings
-                )
+                new = continuations.pop()[: sequence.max_new_tokens]
+                length = next((index + 1 for index, token in enumerate(new) if token in ends), len(new))
+                expected[sequence] = tokens + new[:length]
                 scheduler.add([sequence])
             if scheduler.sequences and rng.random() < 0.01:
                 engine.speculator.cancel([victim := rng.choice(scheduler.sequences)])

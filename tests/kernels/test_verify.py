@@ -81,8 +81,6 @@ def test_greedy_follows_the_matching_branch(backend):
 
 @pytest.mark.parametrize("rule", ["tree", "chain"])
 def test_two_positions_follow_the_filtered_target(backend, draws, rule):
-    if backend == "triton":
-        pytest.skip("the interpreter's few draws cannot tell nine outcomes apart")
     first, second = torch.randn(8), torch.randn(8, 8)  # second[a] follows token a
     sampling, positions = settings_for(draws, temperature=0.7, top_k=3)
     probs = filtered_probs(torch.cat([first[None], second]), settings_for(9, temperature=0.7, top_k=3)[0])

@@ -2,20 +2,22 @@
 
 The two take turns prompt by prompt. Start-up and learning are inside the time, and learning gets no idle time.
 Then each goes back to its state before the last 100 prompts, and answers those on trees of 16 nodes, untimed.
-Each finished stream is kept in --work, with the curves that `onlinespec report` draws.
+Progress is kept in --work every 100 prompts, and an interrupted run goes on from the saved states when started again.
+The curves that `onlinespec report` draws are written there too.
 """
 
 import argparse
+import shutil
 import statistics
 import time
+from collections import defaultdict
 from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import torch
 from common import add_stream_options, kept, machine, resume_only_with, settled, table, take_turns, total, write_curve
-from streams import TAIL, as_json, saving_before_tail, speed, tallies_of
+from streams import TAIL, as_json, speed, tallies_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -30,23 +32,50 @@ def run(arguments, model, tokenizer, stream):
         read_prompts(arguments.prompts / f"{name}.jsonl")[arguments.skip :][: arguments.limit]
         for name in stream.split("+")
     ]
-    prompts, engines, start_ups = [encode_prompt(tokenizer, each.messages) for file in files for each in file], {}, {}
+    prompts = [encode_prompt(tokenizer, each.messages) for file in files for each in file]
+    progress, engines = arguments.work / f"{stream}, progress", {}
+    progress.mkdir(exist_ok=True)
     Engine(model, "none").complete(prompts[-1][:, :4], max_new_tokens=2)  # what the process does once is neither's
-    with TemporaryDirectory() as states:
-        for name, drafter in DRAFTERS.items():
-            started = time.perf_counter()
-            engines[name] = saving_before_tail(Engine(model, drafter), len(prompts), Path(states, name))
-            start_ups[name] = time.perf_counter() - started
-        texts, tallies = take_turns(prompts, engines, {}, 1, arguments.max_new_tokens)
+
+    def state(name, requests):
+        return progress / f"{name} after {requests}"
+
+    def run_leg(start, end):
+        start_ups = {}
+        if not engines:  # This is the stream's first leg, or the first since it was interrupted.
+            for name, drafter in DRAFTERS.items():
+                started = time.perf_counter()
+                engines[name] = Engine(model, state(name, start) if start else drafter)
+                start_ups[name] = time.perf_counter() - started
+        decoders = {name: settled(engine) for name, engine in engines.items()}
+        texts, tallies = take_turns(prompts[start:end], decoders, {}, 1, arguments.max_new_tokens)
         for name, seconds in start_ups.items():
             tallies[name][0].decode_seconds += seconds
-        if arguments.nodes:
+        if arguments.nodes and end == len(prompts):
             again = {
-                f"{name}, fixed": settled(Engine(model, Path(states, name), nodes=arguments.nodes)) for name in DRAFTERS
+                f"{name}, fixed": settled(
+                    Engine(model, state(name, start) if start else drafter, nodes=arguments.nodes)
+                )
+                for name, drafter in DRAFTERS.items()
             }
-            tallies |= take_turns(prompts[-TAIL:], again, {}, 1, arguments.max_new_tokens)[1]
-    same = sum(texts["ours"][index] == text for index, text in texts["ngram"].items())
-    return {"tallies": as_json(tallies), "same": same, "files": list(map(len, files))}
+            tallies |= take_turns(prompts[start:end], again, {}, 1, arguments.max_new_tokens)[1]
+        for name, engine in engines.items():
+            shutil.rmtree(state(name, end), ignore_errors=True)
+            engine.save(state(name, end))
+        same = sum(texts["ours"][index] == text for index, text in texts["ngram"].items())
+        return {"tallies": as_json(tallies), "same": same, "resumed": bool(start and start_ups)}
+
+    whole = {"tallies": defaultdict(list), "same": 0, "files": list(map(len, files)), "resumed": []}
+    # The legs are counted back from the end, so that the last one is the tail.
+    for start, end in pairwise(sorted({0, *range(len(prompts), 0, -TAIL)})):
+        leg = kept(progress, f"requests {start + 1}-{end}", partial(run_leg, start, end))
+        for name, tallies in leg["tallies"].items():
+            whole["tallies"][name] += [[start + index, counters] for index, counters in tallies]
+        whole["same"] += leg["same"]
+        whole["resumed"] += [start + 1] * leg["resumed"]
+        for name in DRAFTERS:
+            shutil.rmtree(state(name, start), ignore_errors=True)
+    return whole
 
 
 def break_even(ours, theirs):
@@ -136,6 +165,8 @@ def main():
     print_phases(streams)
     for name, stream in streams.items():
         print_course(name, stream)
+        if stream.get("resumed"):
+            print("Resumed from saved states at requests", *stream["resumed"])
 
 
 if __name__ == "__main__":

@@ -23,10 +23,17 @@ class Program : Buffers {
     run_tasks(tasks_, threads);
   }
 
-  void linear(Array x, Array weight, Array bias, Array out) {
-    const View w = read("weight", weight, kAnyFloat, {any, any}), input = read("x", x, w.dtype, {any, w.shape[1]});
-    add(kernels_.linear({input, w, maybe_read("bias", bias, w.dtype, {w.shape[0]}),
-                         write("out", out, w.dtype, {input.shape[0], w.shape[0]})}));
+  // A weight, a bias and an output follow for each projection.
+  void linear(Array x, const py::args& projections) {
+    const int count = projections.size() / 3;
+    require(projections.size() % 3 == 0 && count >= 1 && count <= cpu::kMostProjections, "give one to three projections");
+    cpu::LinearArgs args{read("x", x, kAnyFloat, {any, any}), {}, count};
+    for (int i = 0; i < count; ++i) {
+      const View w = read("weight", projections[3 * i], args.x.dtype, {any, args.x.shape[1]});
+      args.projections[i] = {w, maybe_read("bias", projections[3 * i + 1], w.dtype, {w.shape[0]}),
+                             write("out", projections[3 * i + 2], w.dtype, {args.x.shape[0], w.shape[0]})};
+    }
+    add(kernels_.linear(args));
   }
 
   void rms_norm(Array x, Array residual, Array weight, Array out, float eps) {

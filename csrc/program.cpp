@@ -13,12 +13,22 @@ static int omp_get_num_threads() { return 1; }
 
 namespace onlinespec {
 
-// OpenMP's own barrier sleeps once there are more threads with teams than cores, even if those threads are idle.
-// That is usual in a server, and a pass has hundreds of barriers. This one spins.
-class Barrier {
+// Where the threads of a team wait for each other, and claim work in between.
+class Meeting {
  public:
-  void wait(int threads) {
+  explicit Meeting(int threads) : claims_(threads) {}
+
+  int64_t claim(int owner, bool from_last, int64_t count) {
+    const uint64_t taken = claims_[owner].by_parity[passed_ % 2].fetch_add(uint64_t(1) << 32 * from_last);
+    const int64_t firsts = uint32_t(taken), lasts = taken >> 32;
+    return firsts + lasts >= count ? -1 : from_last ? count - 1 - lasts : firsts;
+  }
+
+  // OpenMP's own barrier sleeps once there are more threads with teams than cores, even if those threads are idle.
+  // That is usual in a server, and a pass has hundreds of barriers. This one spins.
+  void wait(int rank, int threads) {
     const unsigned before = passed_;
+    claims_[rank].by_parity[(before + 1) % 2].store(0, std::memory_order_relaxed);
     if (++arrived_ == threads) {
       arrived_ = 0;
       ++passed_;
@@ -39,11 +49,24 @@ class Barrier {
 #endif
   }
 
+  // How many of a thread's pieces are taken from the start, in the low half, and from the end. Successive stretches
+  // between barriers use the two counters in turn, so one can be cleared while the other is still in use.
+  struct alignas(64) Claims {
+    std::atomic<uint64_t> by_parity[2] = {0, 0};
+  };
+
+  std::vector<Claims> claims_;
   alignas(64) std::atomic<int> arrived_ = 0;
   alignas(64) std::atomic<unsigned> passed_ = 0;
 };
 
-void Team::barrier() const { meeting->wait(size); }
+void Team::barrier() const { meeting->wait(rank, size); }
+int64_t Team::claim(int owner, int64_t count) const { return meeting->claim(owner, owner != rank, count); }
+
+Task in_sequence(const Task& first, const Task& second) {
+  const auto both = [=](const Team& team) { first.run(team), team.barrier(), second.run(team); };
+  return {both, std::max(first.scratch_bytes, second.scratch_bytes), first.fetch_first};
+}
 
 // torch has loaded its OpenMP runtime before this module, so these are torch's own worker threads.
 void run_tasks(const std::vector<Task>& tasks, int threads) {
@@ -60,13 +83,14 @@ void run_tasks(const std::vector<Task>& tasks, int threads) {
   // Tasks alternate between two slots. A slot is read just after its task's barrier and is next
   // written one barrier later, so all threads agree on whether to stop.
   std::atomic<const char*> errors[2] = {nullptr, nullptr};
-  Barrier barrier;
+  Meeting meeting(threads);
 #pragma omp parallel num_threads(threads)
   {
     const int rank = omp_get_thread_num();
     for (size_t i = 0; i < tasks.size(); ++i) {
-      const Team team{rank, omp_get_num_threads(), scratch + rank * scratch_bytes, &errors[i % 2], &barrier};
+      const Team team{rank, omp_get_num_threads(), scratch + rank * scratch_bytes, scratch_bytes, &errors[i % 2], &meeting};
       tasks[i].run(team);
+      if (i + 1 < tasks.size() && tasks[i + 1].fetch_first) tasks[i + 1].fetch_first(team);
       team.barrier();
       if (team.error->load()) break;
     }

@@ -42,19 +42,31 @@ struct Range {
   int64_t begin, end;
 };
 
-class Barrier;
+class Meeting;
 
 // One thread's handle on a parallel region. Every thread runs every task, with a barrier between tasks.
 struct Team {
   int rank;
   int size;
-  char* scratch;  // private to this thread, 64-byte aligned, as large as the task declared
+  char* scratch;  // this thread's: 64-byte aligned, and as large as the task declared
+  int64_t scratch_stride;
   std::atomic<const char*>* error;
-  Barrier* meeting;
+  Meeting* meeting;
 
-  Range share(int64_t count) const { return {count * rank / size, count * (rank + 1) / size}; }
+  Range share_of(int owner, int64_t count) const { return {count * owner / size, count * (owner + 1) / size}; }
+  Range share(int64_t count) const { return share_of(rank, count); }
   void fail(const char* message) const { error->store(message); }
   void barrier() const;
+
+  // Takes one of the `count` pieces of work that `owner` has until the next barrier, or returns -1 if none is left.
+  // The owner gets them from the first on, and other threads from the last.
+  int64_t claim(int owner, int64_t count) const;
+
+  // The same piece of another thread's scratch. A barrier must lie between one thread's write and another's read.
+  template <typename T>
+  T* counterpart(T* piece, int other) const {
+    return reinterpret_cast<T*>(reinterpret_cast<char*>(piece) + (other - rank) * scratch_stride);
+  }
 };
 
 // Hands out aligned pieces of a thread's scratch memory. Without memory it only adds up their sizes,

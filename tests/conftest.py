@@ -87,6 +87,12 @@ def backend(request):
         yield name
 
 
+@pytest.fixture(params=instruction_sets())
+def instruction_set(request):
+    with use_backend("native", request.param):
+        yield request.param
+
+
 @pytest.fixture(params=[torch.float32, torch.float16, torch.bfloat16], ids=["fp32", "fp16", "bf16"])
 def dtype(request):
     return request.param

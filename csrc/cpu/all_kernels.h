@@ -1,6 +1,9 @@
 // Included once per instruction set, inside its namespace, with LANES defined.
 #include "simd.h"
 
+#include "outer_products.h"
+#include "turning.h"
+
 #include "checksum.h"
 #include "descend.h"
 #include "distill_loss.h"

@@ -22,6 +22,7 @@ extern const Kernels table;
 namespace avx512 {
 extern const Kernels table;
 Task linear_amx(const LinearArgs&);
+Task tree_attention_amx(const AttentionArgs&);
 }  // namespace avx512
 
 namespace {
@@ -74,6 +75,7 @@ const Kernels& kernels_for(const std::string& name) {
   static const Kernels amx = [] {
     Kernels table = avx512::table;
     table.linear = avx512::linear_amx;
+    table.tree_attention = avx512::tree_attention_amx;
     return table;
   }();
   if (name == "amx") return amx;

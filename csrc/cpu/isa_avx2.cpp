@@ -4,7 +4,7 @@
 #define LANES 8
 #define USE_AVX2
 
-BEGIN_TARGET("avx2,fma,f16c")
+BEGIN_TARGET("avx2,fma,f16c,prfchw")
 namespace onlinespec::cpu::avx2 {
 #include "all_kernels.h"
 }

@@ -12,8 +12,19 @@
 
 namespace onlinespec::cpu {
 
+struct Projection {
+  View weight, bias, out;  // [out, in], optional [out], [rows, out]
+};
+
+constexpr int kMostProjections = 3;
+
 struct LinearArgs {
-  View x, weight, bias, out;  // [rows, in], [out, in], optional [out], [rows, out]
+  View x;  // [rows, in]
+  Projection projections[kMostProjections];
+  int count;
+
+  const Projection* begin() const { return projections; }
+  const Projection* end() const { return projections + count; }
 };
 
 struct RmsNormArgs {
@@ -107,10 +118,15 @@ struct Kernels {
   float (*softmax_terms)(float* logits, int64_t size);            // logits <- e^(logits - largest); returns their sum
 };
 
+template <typename Args>
+using Kernel = void (*)(const Args&, const Team&);
+
 // Wraps a kernel compiled for any instruction set in a task built by baseline code.
 template <typename Args>
-Task make_task(void (*kernel)(const Args&, const Team&), const Args& args, int64_t scratch_bytes) {
-  return {[kernel, args](const Team& team) { kernel(args, team); }, scratch_bytes};
+Task make_task(Kernel<Args> kernel, const Args& args, int64_t scratch_bytes, Kernel<Args> fetch_first = nullptr) {
+  Task task{[kernel, args](const Team& team) { kernel(args, team); }, scratch_bytes};
+  if (fetch_first) task.fetch_first = [fetch_first, args](const Team& team) { fetch_first(args, team); };
+  return task;
 }
 
 // The instruction sets that this processor and operating system allow, best first.

@@ -8,7 +8,7 @@ struct RowScratch {
 };
 
 template <typename Args>
-static Task row_task(void (*kernel)(const Args&, const Team&), const Args& args, int64_t size) {
+static Task row_task(Kernel<Args> kernel, const Args& args, int64_t size) {
   Arena arena;
   [[maybe_unused]] const RowScratch sizes(size, arena);
   return make_task(kernel, args, arena.used());
@@ -42,7 +42,6 @@ constexpr int64_t kSwigluChunk = 256;
 static void run_swiglu(const SwigluArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const RowScratch scratch(kSwigluChunk, arena);
-  // Chunks are shared out column first, as the products before and after share out theirs.
   const int64_t rows = args.gate.shape[0];
   const Range chunks = team.share(rows * ceil_div(args.gate.shape[1], kSwigluChunk));
   for (int64_t chunk = chunks.begin; chunk < chunks.end; ++chunk) {

@@ -226,8 +226,8 @@ static inline float exponentiate(const float* row, float shift, float* out, int6
 
 // A task whose scratch is whatever Scratch's constructor takes from an arena.
 template <typename Scratch, typename Args>
-static Task task_with(void (*kernel)(const Args&, const Team&), const Args& args) {
+static Task task_with(Kernel<Args> kernel, const Args& args, Kernel<Args> fetch_first = nullptr) {
   Arena arena;
   [[maybe_unused]] const Scratch sizes(args, arena);
-  return make_task(kernel, args, arena.used());
+  return make_task(kernel, args, arena.used(), fetch_first);
 }

@@ -1,17 +1,32 @@
-// The AMX instructions that linear_amx.h uses, in software, for test builds.
+// The AMX instructions that tiles.h offers, in software, for test builds.
 
 static thread_local uint32_t tiles[8][16][16];
 
-static void tile_load(int tile, const void* base, int64_t stride) {
+static void tiles_configure() {}
+static void tiles_release() {}
+
+template <int tile>
+static void tile_zero() {
+  std::memset(tiles[tile], 0, sizeof tiles[tile]);
+}
+
+template <int tile>
+static void tile_load(const void* base, int64_t stride) {
   for (int row = 0; row < 16; ++row) std::memcpy(tiles[tile][row], static_cast<const char*>(base) + row * stride, 64);
 }
 
-static void tile_store(int tile, void* base, int64_t stride) {
+template <int tile>
+static void tile_stream(const void* base, int64_t stride) {
+  tile_load<tile>(base, stride);
+}
+
+template <int tile>
+static void tile_store(void* base, int64_t stride) {
   for (int row = 0; row < 16; ++row) std::memcpy(static_cast<char*>(base) + row * stride, tiles[tile][row], 64);
 }
 
 // TDPBF16PS: sums[m][n] += first[m][k] . second[k][n], where each item is a pair of bf16.
-static void tile_dot(int sums, int first, int second) {
+static void dot_tiles(int sums, int first, int second) {
   for (int m = 0; m < 16; ++m) {
     Vec total = load(tiles[sums][m]);
     for (int k = 0; k < 16; ++k) {
@@ -22,9 +37,7 @@ static void tile_dot(int sums, int first, int second) {
   }
 }
 
-#define TILE_CONFIGURE()
-#define TILE_RELEASE()
-#define TILE_ZERO(tile) std::memset(tiles[tile], 0, sizeof tiles[tile])
-#define TILE_LOAD tile_load
-#define TILE_STORE tile_store
-#define TILE_DOT tile_dot
+template <int sums, int first, int second>
+static void tile_dot() {
+  dot_tiles(sums, first, second);
+}

@@ -87,13 +87,19 @@ def backend_for(tensor: Tensor) -> str:
     return explain_backend(tensor.device)[0]
 
 
-def as_buffer(value: Any) -> Any:
-    """A tensor as an array over the same memory, which also stops torch from resizing that memory."""
-    if not isinstance(value, Tensor):
-        return value
+def _as_array(tensor: Tensor) -> Any:
+    tensor = tensor.detach() if tensor.requires_grad else tensor
+    return (tensor.view(torch.uint16) if tensor.dtype is torch.bfloat16 else tensor).numpy()
+
+
+def as_buffers(*values: Any) -> tuple[Any, ...]:
+    """Each tensor becomes an array over the same memory, which also stops torch from resizing that memory."""
     with no_dispatch():  # these are only views, and showing them to a recording in Python would double its time
-        value = value.detach() if value.requires_grad else value
-        return (value.view(torch.uint16) if value.dtype == torch.bfloat16 else value).numpy()
+        return tuple([_as_array(value) if isinstance(value, Tensor) else value for value in values])
+
+
+def as_buffer(value: Any) -> Any:
+    return as_buffers(value)[0]
 
 
 class NativeQueue:
@@ -128,7 +134,7 @@ def queueing_native(enabled: bool) -> Iterator[None]:
 
 
 def run_native(kernel: str, *arguments: Any) -> None:
-    buffers = tuple(map(as_buffer, arguments))
+    buffers = as_buffers(*arguments)
     for taker in (_launcher.get(), _queue.get()):
         if taker is not None:
             return taker.native(kernel, buffers)

@@ -1,4 +1,7 @@
-"""x @ weight.T + bias. On the CPU, few rows go through a kernel that reads the weights where they lie."""
+"""x @ weight.T + bias. On the CPU it goes through kernels that read the weights where they lie."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +11,12 @@ from .backend import backend_for, instruction_set, run_native
 from .checks import check, output, unit_stride
 
 _FEW_ROWS = 128
+
+
+class Projection(NamedTuple):
+    weight: Tensor  # [outputs, inputs]
+    bias: Tensor | None = None
+    out: Tensor | None = None
 
 
 def uses_native_product(rows: int, weight: Tensor) -> bool:
@@ -25,15 +34,29 @@ def linear_reference(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> T
     return F.linear(x.float(), weight.float(), None if bias is None else bias.float()).to(x.dtype)
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
-    """x [rows, inputs], weight [outputs, inputs]. Not differentiable."""
+def _checked_output(x: Tensor, weight: Tensor, bias: Tensor | None, out: Tensor | None) -> Tensor:
     check("weight", weight, (None, None), None, weight)
     check("x", x, (None, weight.shape[1]), weight.dtype, weight)
     if bias is not None:
         check("bias", bias, (len(weight),), weight.dtype, weight)
-    out = output(out, (len(x), len(weight)), x)
-    if uses_native_product(len(x), weight):
-        run_native("linear", unit_stride(x), weight, None if bias is None else unit_stride(bias), out)
-        return out
-    x, transposed = x.detach(), weight.detach().T
-    return torch.mm(x, transposed, out=out) if bias is None else torch.addmm(bias.detach(), x, transposed, out=out)
+    return output(out, (len(x), len(weight)), x)
+
+
+def project(x: Tensor, projections: Sequence[Projection]) -> list[Tensor]:
+    """`linear` for up to three projections of one x. On the CPU they share its packing and one barrier."""
+    outs, native = [_checked_output(x, *each) for each in projections], list[Tensor | None]()
+    for (weight, bias, _), out in zip(projections, outs, strict=True):
+        if uses_native_product(len(x), weight):
+            native += [weight, None if bias is None else unit_stride(bias), out]
+        elif bias is None:
+            torch.mm(x.detach(), weight.detach().T, out=out)
+        else:
+            torch.addmm(bias.detach(), x.detach(), weight.detach().T, out=out)
+    if native:
+        run_native("linear", unit_stride(x), *native)
+    return outs
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
+    """x [rows, inputs], weight [outputs, inputs]. Not differentiable."""
+    return project(x, [Projection(weight, bias, out)])[0]

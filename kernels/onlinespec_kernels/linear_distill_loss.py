@@ -7,11 +7,11 @@ of rows x vocabulary however many tokens there are.
 from collections.abc import Callable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .checks import check
 from .distill_loss import Distillation, PrecomputedGradients, loss_and_grad
+from .linear import linear
 
 # Logits per chunk. On a GPU small chunks are slower; on a CPU large ones fall out of the cache.
 _CHUNK_ITEMS = {"cpu": 2**22}
@@ -54,7 +54,7 @@ def linear_distill_loss(
     with torch.no_grad():
         for start in range(0, len(hidden), chunk_rows):
             rows = slice(start, start + chunk_rows)
-            logits = F.linear(hidden[rows], head, bias)
+            logits = linear(hidden[rows], head, bias)
             chunk_target = target[rows] if isinstance(target, Tensor) else target(rows)
             chunk_weights = None if weights is None else weights[rows]
             chunks.append(loss_and_grad(logits, chunk_target, chunk_weights, grad=logits if inputs else None))

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from onlinespec_kernels import KVCache, linear, rms_norm, rope_and_cache, swiglu, tree_attention
+from onlinespec_kernels import KVCache, rms_norm, rope_and_cache, swiglu, tree_attention
+from onlinespec_kernels.linear import Projection, project
 
 from .rotary import Rotary
 
@@ -61,20 +62,21 @@ class Layer:
     def bias(self, name: str) -> Tensor | None:
         return self.weights.get(f"{self.prefix}{name}.bias")
 
-    def _project(self, name: str, x: Tensor, scratch: Scratch) -> Tensor:
-        weight = self.weight(name)
-        return linear(x, weight, self.bias(name), out=scratch.take(name, len(weight)))
+    def _project(self, x: Tensor, scratch: Scratch, *names: str) -> list[Tensor]:
+        weights = {name: self.weight(name) for name in names}
+        return project(x, [Projection(w, self.bias(name), scratch.take(name, len(w))) for name, w in weights.items()])
 
-    def _heads(self, name: str, x: Tensor, scratch: Scratch) -> Tensor:
-        heads = self._project(f"self_attn.{name}_proj", x, scratch).view(-1, self.head_size)
-        norm = self.weights.get(f"{self.prefix}self_attn.{name}_norm.weight")
-        if norm is not None:
-            rms_norm(heads, norm, self.eps, out=heads)
-        return heads.view(len(x), -1, self.head_size)
+    def _heads(self, x: Tensor, scratch: Scratch, kinds: str) -> list[Tensor]:
+        """Some of "qkv", as [tokens, heads, head size]."""
+        projected = self._project(x, scratch, *(f"self_attn.{kind}_proj" for kind in kinds))
+        for kind, heads in zip(kinds, projected, strict=True):
+            if (norm := self.weights.get(f"{self.prefix}self_attn.{kind}_norm.weight")) is not None:
+                rms_norm(heads.view(-1, self.head_size), norm, self.eps, out=heads.view(-1, self.head_size))
+        return [heads.view(len(x), -1, self.head_size) for heads in projected]
 
     def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
         """Writes keys and values only, for tokens whose output nothing reads."""
-        key, value = (self._heads(name, x, scratch) for name in "kv")
+        key, value = self._heads(x, scratch, "kv")
         unused_query = scratch.take("unused", key[0].numel()).view(key.shape)
         for cache, (q, k, v) in placement.groups(unused_query, key, value):
             rope_and_cache(q, k, v, placement.rotary.cos, placement.rotary.sin, *cache)
@@ -84,13 +86,12 @@ class Layer:
 
         Returns the MLP's output, which the caller's next norm adds.
         """
-        query, key, value = (self._heads(name, x, scratch) for name in "qkv")
+        query, key, value = self._heads(x, scratch, "qkv")
         attended = scratch.take("attended", query[0].numel())
         for cache, (q, k, v, out) in placement.groups(query, key, value, attended.view(query.shape)):
             rope_and_cache(q, k, v, placement.rotary.cos, placement.rotary.sin, *cache)
             tree_attention(q, *cache, window=self.window, out=out)
-        x = self._project("self_attn.o_proj", attended, scratch)
+        (x,) = self._project(attended, scratch, "self_attn.o_proj")
         rms_norm(x, self.weight("post_attention_layernorm"), self.eps, residual, out=x)
-        gate = self._project("mlp.gate_proj", x, scratch)
-        swiglu(gate, self._project("mlp.up_proj", x, scratch), out=gate)
-        return self._project("mlp.down_proj", gate, scratch)
+        gate, up = self._project(x, scratch, "mlp.gate_proj", "mlp.up_proj")
+        return self._project(swiglu(gate, up, out=gate), scratch, "mlp.down_proj")[0]

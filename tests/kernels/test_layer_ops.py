@@ -2,26 +2,11 @@ import pytest
 import torch
 
 from kernel_helpers import assert_close, random_parents, scattered, sliced
-from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, top_tokens, tree_ancestors, use_backend
-from onlinespec_kernels.backend import instruction_sets, run_native
-from onlinespec_kernels.linear import linear_reference
+from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, top_tokens, tree_ancestors
 from onlinespec_kernels.rms_norm import rms_norm_reference
 from onlinespec_kernels.rope import rope_and_cache_reference
 from onlinespec_kernels.swiglu import swiglu_reference
 from onlinespec_kernels.top_tokens import top_tokens_reference
-
-
-@pytest.fixture(params=instruction_sets())
-def instruction_set(request):
-    with use_backend("native", request.param):
-        yield request.param
-
-
-def native_linear(x, weight, bias=None):
-    """The kernel itself, even where `linear` would prefer torch's product."""
-    out = x.new_empty(len(x), len(weight))
-    run_native("linear", x, weight, bias, out)
-    return out
 
 
 @pytest.mark.parametrize("size", [5, 576, 1100])
@@ -55,34 +40,10 @@ def test_rope_and_cache(backend, dtype, head_size, tree):
     assert_close(cache, expected_cache)
 
 
-@pytest.mark.parametrize(
-    ("rows", "inputs", "outputs"), [(1, 576, 192), (3, 7, 5), (17, 100, 301), (16, 64, 16), (33, 96, 48), (150, 32, 32)]
-)
-@pytest.mark.parametrize("with_bias", [False, True])
-def test_linear(instruction_set, dtype, rows, inputs, outputs, with_bias):
-    x, weight = torch.randn(rows, inputs).to(dtype), (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype)
-    bias = torch.randn(outputs).to(dtype) if with_bias else None
-    expected = linear_reference(x, weight, bias)
-    assert_close(linear(x, weight, bias), expected)
-    assert_close(native_linear(sliced(x), sliced(weight), bias), expected)
-
-
-def test_linear_rounding_does_not_depend_on_the_other_rows(instruction_set, dtype):
-    x, weight = torch.randn(37, 96).to(dtype), torch.randn(48, 96).to(dtype)
-    assert torch.equal(native_linear(x, weight), torch.cat([native_linear(row[None], weight) for row in x]))
-
-
-@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
-def test_conversions_round_as_torch_does(instruction_set, half):
-    every_value = torch.arange(-(2**15), 2**15).to(torch.int16).view(half)[:, None]
-    factors = torch.tensor([[1.0], [0.3], [1.7], [1e-3]]).to(half)
-    expected = (every_value.float() * factors.float().T).to(half)
-    torch.testing.assert_close(native_linear(every_value, factors), expected, atol=0, rtol=0, equal_nan=True)
-
-
-@pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20)])
+@pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20), (5003, 2100)])
 def test_top_tokens(backend, dtype, vocabulary, k):
     logits = (torch.randn(4, vocabulary) * 3).to(dtype)
+    logits[0, : vocabulary - k] = -torch.inf
     ids, logprobs = top_tokens(logits, k)
     assert_close(logprobs, top_tokens_reference(logits, k)[1])
     assert torch.equal(logits.gather(1, ids), logits.topk(k).values)

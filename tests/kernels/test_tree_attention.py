@@ -3,8 +3,7 @@ import torch
 import torch.nn.functional as F
 
 from kernel_helpers import assert_close, random_parents, scattered, sliced
-from onlinespec_kernels import tree_ancestors, tree_attention, use_backend
-from onlinespec_kernels.backend import instruction_sets
+from onlinespec_kernels import tree_ancestors, tree_attention
 from onlinespec_kernels.tree_attention import tree_attention_reference
 
 
@@ -50,6 +49,7 @@ def test_reference_equals_attention_over_each_path(window):
         ([530], 5, 8, 2, 128, None),
         ([37, 2], 21, 2, 1, 256, 4),
         ([600], 1, 2, 1, 10, 520),
+        ([250], 15, 7, 1, 32, 140),
     ],
 )
 @pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
@@ -83,34 +83,49 @@ def test_strided_inputs(backend, layout):
     assert_close(tree_attention(*map(layout, arguments)), tree_attention(*arguments))
 
 
-@pytest.mark.parametrize("instruction_set", instruction_sets())
-@pytest.mark.parametrize("window", [None, 40])
-@pytest.mark.parametrize("group", [1, 2, 3, 4])
-def test_native_rounding_does_not_depend_on_the_tree(instruction_set, dtype, window, group):
-    query, keys, values, lengths = problem([45], 20, 2 * group, 2, 64, dtype)
+@pytest.mark.parametrize("window", [None, 40, 150])
+@pytest.mark.parametrize(("length", "group"), [(45, 1), (125, 3), (253, 7)])  # the last two straddle blocks of keys
+def test_native_rounding_does_not_depend_on_the_tree(instruction_set, dtype, window, length, group):
+    query, keys, values, lengths = problem([length], 20, group, 1, 64, dtype)
     parents = random_parents(1, 20)
-    with use_backend("native", instruction_set):
-        together = tree_attention(query, keys, values, lengths, tree_ancestors(parents), window=window)
-        for node in range(20):
-            seen = [*range(45), *(45 + j for j in path_to(parents[0].tolist(), node))]
-            cache = keys[:, :, seen], values[:, :, seen], torch.tensor([len(seen) - 1])
-            assert torch.equal(tree_attention(query[:, node, None], *cache, window=window)[:, 0], together[:, node])
+    together = tree_attention(query, keys, values, lengths, tree_ancestors(parents), window=window)
+    for node in range(20):
+        seen = [*range(length), *(length + j for j in path_to(parents[0].tolist(), node))]
+        cache = keys[:, :, seen], values[:, :, seen], torch.tensor([len(seen) - 1])
+        assert torch.equal(tree_attention(query[:, node, None], *cache, window=window)[:, 0], together[:, node])
 
 
-@pytest.mark.parametrize("instruction_set", instruction_sets())
+@pytest.mark.parametrize("window", [None, 130])
+def test_a_prompt_rounds_alike_whole_in_pieces_and_as_the_deepest_tree(instruction_set, dtype, window):
+    query, keys, values, lengths = problem([0], 290, 2, 1, 32, dtype)
+    whole = tree_attention(query, keys, values, lengths, window=window)
+    for start, end in ((0, 64), (95, 159), (129, 130), (226, 290)):
+        for ancestors in (None, tree_ancestors(torch.arange(-1, end - start - 1)[None])):
+            piece = tree_attention(query[:, start:end], keys, values, lengths + start, ancestors, window=window)
+            assert torch.equal(piece, whole[:, start:end])
+
+
+@pytest.mark.parametrize("window", [None, 300])
+def test_native_rounding_depends_neither_on_the_batch_nor_on_the_threads(instruction_set, dtype, window):
+    arguments = (*problem([700, 0, 380], 5, 3, 1, 32, dtype), tree_ancestors(random_parents(3, 5, padding=1)))
+    torch.set_num_threads(1)
+    alone = torch.cat([tree_attention(*(each[row, None] for each in arguments), window=window) for row in range(3)])
+    for threads in (1, 2, 3, 7):
+        torch.set_num_threads(threads)
+        assert torch.equal(tree_attention(*arguments, window=window), alone)
+
+
 @pytest.mark.parametrize("window", [None, 3, 60])
 @pytest.mark.parametrize("head_size", [16, 48, 128])
 def test_a_small_tree_rounds_as_the_start_of_a_large_one(instruction_set, window, head_size):
     query, keys, values, lengths = problem([0, 15, 150], 12, 2, 2, head_size, torch.bfloat16, capacity=170)
     ancestors = tree_ancestors(torch.tensor([[-1, -1, 0, 2, *range(3, 11)]] * 3))
-    with use_backend("native", instruction_set):
-        large = tree_attention(query, keys, values, lengths, ancestors, window=window)
-        for row, length in enumerate(lengths.tolist()):  # slots that the small tree does not see
-            for plane in (keys, values):
-                plane[row, :, length + 1] = plane[row, :, length + 4 :] = torch.nan
-        assert torch.equal(
-            tree_attention(query[:, :4], keys, values, lengths, ancestors[:, :4], window=window), large[:, :4]
-        )
+    large = tree_attention(query, keys, values, lengths, ancestors, window=window)
+    for row, length in enumerate(lengths.tolist()):  # slots that the small tree does not see
+        for plane in (keys, values):
+            plane[row, :, length + 1] = plane[row, :, length + 4 :] = torch.nan
+    small = tree_attention(query[:, :4], keys, values, lengths, ancestors[:, :4], window=window)
+    assert torch.equal(small, large[:, :4])
 
 
 def test_bad_arguments_are_named():

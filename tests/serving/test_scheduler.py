@@ -99,13 +99,14 @@ def test_a_call_whose_rows_do_not_all_fit(model, settings):
 
 @pytest.mark.skipif(instruction_set() == "portable", reason="its rounding depends on the number of rows")
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "top_p": 0.9, "seed": 4}], ids=["greedy", "sampled"])
-def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing(put_out, sampling):
+def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing_nor_threads(put_out, sampling):
     model, settings = tiny_model().bfloat16(), {"max_new_tokens": 70, **sampling}
     prompts = [torch.cat([prompt(45)[:, : 9 * seed], prompt(3 + seed, seed)], 1) for seed in range(8)]
     alone = Engine(model, "none", reuse_prefix=False)
     expected = [alone.complete(ids, **settings)[0] for ids in prompts]
     engine = Engine(model, "ngram", reuse_prefix=True, memory_limit=room_for(16, model, "ngram"))
-    for batch_size in (8, 3):
+    for batch_size, threads in ((8, 3), (3, 1)):
+        torch.set_num_threads(threads)
         assert [tokens for tokens, _ in engine.map(prompts, batch_size, **settings)] == expected
     assert put_out
     assert engine.stats.accepted > 100

@@ -1,22 +1,30 @@
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
 
+from onlinespec_fast.runtime.graphs import make_graphs
 from onlinespec_kernels import tree_ancestors, tree_attention
 from onlinespec_kernels.tree import visible_keys
 
 NODES = 16
+FORMS = ["ours", "ours replayed", "sdpa", "sdpa-packed", "sdpa-packed-fp32", "flash-attn-no-mask"]
 
 
-@pytest.mark.parametrize("form", ["ours", "sdpa", "sdpa-packed", "sdpa-packed-fp32", "flash-attn-no-mask"])
-def test_tree_attention(measure, device, shapes, form):
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("context", [256, 4096])
+def test_tree_attention(measure, device, shapes, context, form):
     """The SDPA forms get their mask, layout and dtype for free, outside the timing."""
-    total, group = shapes.context + NODES, shapes.heads // shapes.kv_heads
+    total, group = context + NODES, shapes.heads // shapes.kv_heads
     query = torch.randn(1, NODES, shapes.heads, shapes.head_size).bfloat16()
     keys, values = torch.randn(2, 1, shapes.kv_heads, total, shapes.head_size).bfloat16()
-    lengths, ancestors = torch.tensor([shapes.context]), tree_ancestors(((torch.arange(NODES) - 1) // 2)[None])
+    lengths, ancestors = torch.tensor([context]), tree_ancestors(((torch.arange(NODES) - 1) // 2)[None])
+    ours = partial(tree_attention, query, keys, values, lengths, ancestors)
     if form == "ours":
-        return measure(lambda: tree_attention(query, keys, values, lengths, ancestors))
+        return measure(ours)
+    if form == "ours replayed":  # as the engine runs it, with no argument checks
+        return measure(partial(make_graphs(query.device, True).run, "attention", ours))
     if form == "flash-attn-no-mask":
         if device == "cpu":
             pytest.skip("flash-attn needs a CUDA device")

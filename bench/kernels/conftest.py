@@ -61,6 +61,8 @@ def pytest_terminal_summary(terminalreporter):
     terminalreporter.section("best times")
     terminalreporter.line("| Benchmark | Ours, ms | Times faster than each other form |\n|---|---|---|")
     for group, times in best_times.items():
-        if ours := times.pop("ours", None):
-            ratios = ", ".join(f"{form} {times[form] / ours:.1f}" for form in sorted(times, key=times.get))
-            terminalreporter.line(f"| {group} | {ours * 1e3:.3f} | {ratios} |")
+        others = sorted((time, form) for form, time in times.items() if not form.startswith("ours"))
+        for name, ours in times.items():
+            if name.startswith("ours"):
+                ratios = ", ".join(f"{form} {time / ours:.2f}" for time, form in others)
+                terminalreporter.line(f"| {group}{name.removeprefix('ours')} | {ours * 1e3:.3f} | {ratios} |")

@@ -1,6 +1,7 @@
 """What the benchmark scripts share."""
 
 import json
+import re
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -19,9 +20,11 @@ def add_stream_options(parser, max_new_tokens):
 
 
 def machine():
-    cpu = (
-        f"{torch.cpu.get_capabilities().get('cpu_name', 'CPU')}, {torch.get_num_threads()} threads, {instruction_set()}"
-    )
+    """Virtual machines give one name to processors of many generations, which only their numbers tell apart."""
+    info = Path("/proc/cpuinfo")
+    numbers = re.findall(r"^(cpu family|model)\s*: (\d+)$", info.read_text() if info.exists() else "", re.M)[:2]
+    name = [torch.cpu.get_capabilities().get("cpu_name", "CPU"), *map(" ".join, numbers)]
+    cpu = f"{', '.join(name)}, {torch.get_num_threads()} threads, {instruction_set()}"
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else cpu
     return f"{device}; torch {torch.__version__}, transformers {transformers.__version__}"
 

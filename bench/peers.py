@@ -11,7 +11,7 @@ from peer_process import VLLM_NGRAMS, Peer
 from onlinespec_fast import Engine
 from onlinespec_fast.hf.loading import load_model, model_source
 
-TRIAL_TOKENS, LOOKUP_TOKENS = 32, 10
+LOOKUP_TOKENS = 10
 
 
 def add_peer_options(parser):
@@ -43,13 +43,16 @@ def start_processes(arguments, source, stack):
     return {name: {dtype: each.result().complete for dtype, each in forms.items()} for name, forms in started.items()}
 
 
-def fastest(forms, trials):
-    """The name of the fastest decoder. The first of the `trials` prompts only warms them up."""
-    tallies = take_turns(trials, forms, {}, 1, TRIAL_TOKENS)[1]
+def fastest(forms, trials, max_new_tokens):
+    """The name of the fastest decoder. The first of the `trials` prompts only warms them up.
+
+    Answers must be as long as in the streams: one dtype can be the faster at prefill, and the other at decoding.
+    """
+    tallies = take_turns(trials, forms, {}, 1, max_new_tokens)[1]
     return max(forms, key=lambda name: total(list(tallies[name].values())[1:]).tokens_per_second)
 
 
-def start_peers(arguments, source, model, trials, stack):
+def start_peers(arguments, source, model, trials, max_new_tokens, stack):
     """Decoders that are called like `Engine.complete`, by names that end in their dtype.
 
     `trials` are prompts that no stream holds, since the peers keep prefix caches.
@@ -62,5 +65,5 @@ def start_peers(arguments, source, model, trials, stack):
         "transformers with prompt lookup": lookup,
         **start_processes(arguments, source, stack),
     }
-    chosen = {name: fastest(forms, trials) for name, forms in candidates.items()}
+    chosen = {name: fastest(forms, trials, max_new_tokens) for name, forms in candidates.items()}
     return {f"{name}, {dtype}": candidates[name][dtype] for name, dtype in chosen.items()}

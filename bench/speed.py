@@ -37,7 +37,7 @@ def measure(arguments, stack):
         records[name] = own[:: arguments.spec_bench_step] if name == "spec_bench" else own[: arguments.limit]
     prompts = {name: [encode_prompt(tokenizer, each.messages) for each in own] for name, own in records.items()}
     trials = [encode_prompt(tokenizer, each.messages) for each in held_out]
-    peers = cache(lambda: start_peers(arguments, source, model, trials, stack))
+    peers = cache(lambda: start_peers(arguments, source, model, trials, NEW_TOKENS, stack))
 
     def stream(name):
         every = max(len(prompts[name]) // arguments.samples, 1)

@@ -3,18 +3,30 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
+QUANTISERS := .venv/quantisers
 NATIVE := $(shell find csrc -type f) setup.py
 
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-native test-compile test-compile-quick test-gpu lint bench-kernels env
+.PHONY: demo test test-models test-quantised test-native test-compile test-compile-quick test-gpu lint bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
 
 test: env
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/gpu/test_compile.py
+
+# Every causal LM type in transformers, at a tiny size. `make test` has a few of them.
+test-models: env
+	OMP_NUM_THREADS=1 $(BIN)/python tests/every_model.py
+
+# These packages stay off the usual path, since transformers would import them, noisily, in every process.
+test-quantised: env $(QUANTISERS)
+	PYTHONPATH=$(QUANTISERS) $(BIN)/pytest -q tests/drop_in/test_quantised.py
+
+$(QUANTISERS): | .venv/torch
+	$(PIP) --no-deps --target $@ bitsandbytes==0.50.2 torchao==0.18.0
 
 # The extension again, under AddressSanitizer and UBSan and with AVX-512 and AMX in software.
 test-native: env

@@ -13,7 +13,7 @@ from multiprocessing import get_context
 import psutil
 import torch
 from common import machine, peak_resident, table
-from transformers import LlamaConfig, LlamaForCausalLM
+from transformers import AutoModelForCausalLM, LlamaConfig
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.sequence import PREFILL_CHUNK, Sequence
@@ -31,27 +31,32 @@ SHAPES = {
 HEADER = ["Shape", "Context", "Floor, ms", "GB/s", *(f"{nodes}-node pass" for nodes in NODES), "Peak memory"]
 
 
-def random_model(sizes, vocabulary, tied):
-    config = LlamaConfig(**dict(zip(FIELDS, sizes, strict=True)), vocab_size=vocabulary, tie_word_embeddings=tied)
+def llama_config(sizes, vocabulary, tied):
+    return LlamaConfig(**dict(zip(FIELDS, sizes, strict=True)), vocab_size=vocabulary, tie_word_embeddings=tied)
+
+
+@torch.no_grad()
+def random_model(config):
     config.max_position_embeddings = 2 * max(CONTEXTS)
     with torch.device("meta"):
-        model = LlamaForCausalLM(config).bfloat16()
+        model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
     model.to_empty(device="cpu").tie_weights()
     model.model.rotary_emb = type(model.model.rotary_emb)(config)
     noise = (torch.randn(2**20 + 7) * 0.02).bfloat16()  # drawing billions would take minutes
     for parameter in model.parameters():
         for piece in parameter.view(-1).split(len(noise)):
-            piece.copy_(noise[: len(piece)] if parameter.dim() == 2 else 1)
+            piece.copy_(noise[: len(piece)] if parameter.dim() > 1 else 1)
     return model.eval()
 
 
 @torch.no_grad()
-def measure(name, context, seconds):
-    before = psutil.Process().memory_info().rss
-    model = random_model(*SHAPES[name])
+def pass_jobs(model, context, rolls_back=False):
+    """A job for each tree size that runs one pass as the engine replays it, and their decoder."""
     decoder = Engine(model, "ngram", nodes=NODES[-1]).speculator.decoder
+    assert decoder.target.runner.name == "fused", decoder.target.runner
     pages = [decoder.pages.take() for _ in range(decoder.pages.needed_for(context + 1))]
-    sequence = Sequence([1] * (context + 1), max_new_tokens=1, pages=pages)
+    sequence = Sequence([1] * (context + 1), max_new_tokens=2**20, pages=pages)
+    sequence.slot = decoder.pages.states.take() or 0
     decoder.admit(sequence)
     decoder.prefill({sequence: min(context, PREFILL_CHUNK)})
     filled, sequence.cached = sequence.cached // decoder.pages.size, context
@@ -62,11 +67,26 @@ def measure(name, context, seconds):
     batch.tree.tokens.copy_(torch.arange(NODES[-1]))
     batch.tree.parents.copy_((torch.arange(NODES[-1]) - 1) // 2)
 
-    # The floor is the faster of two ways to read the same matrices, an untied embedding excepted, and as
-    # many bytes as the context has in the cache.
-    matrices = [module.weight for module in model.modules() if isinstance(module, torch.nn.Linear)]
-    cached = context * decoder.target.entry_shape.nbytes
-    matrices.append(torch.ones(cached // 2, dtype=torch.bfloat16))
+    def target_pass(nodes):
+        results = decoder.verifier.results(batch, nodes)
+
+        def region():
+            decoder.verifier.verify(batch, results, None)
+            if rolls_back:
+                decoder.verifier.roll_back(batch, results)
+                batch.lengths.fill_(context)
+
+        return partial(decoder.graphs.run, nodes, region)
+
+    return {nodes: target_pass(nodes) for nodes in NODES}, decoder
+
+
+def floor_jobs(decoder, context):
+    """Two ways to read the model's matrices, an untied embedding excepted, and as many bytes as the context has in
+    the cache. The floor is the faster. Also returns the number of bytes.
+    """
+    matrices = [module.weight for module in decoder.target.model.modules() if isinstance(module, torch.nn.Linear)]
+    matrices.append(torch.ones(context * decoder.target.layout.token_bytes // 2, dtype=torch.bfloat16))
     prefer_huge_pages(matrices[-1:])
     sums = torch.zeros(len(matrices), 1, dtype=torch.int64)
 
@@ -74,25 +94,33 @@ def measure(name, context, seconds):
         for matrix, out in zip(matrices, sums, strict=True):
             checksum(matrix.view(-1), out)
 
-    def target_pass(nodes):
-        region = partial(decoder.verifier.verify, batch, decoder.verifier.results(batch, nodes), None)
-        return lambda: decoder.graphs.run(nodes, region)
-
     jobs = {
         "sum": lambda: [matrix.view(torch.float32).sum() for matrix in matrices],
         "checksum": lambda: decoder.graphs.run("floor", read),
-        **{nodes: target_pass(nodes) for nodes in NODES},
     }
+    return jobs, sum(matrix.nbytes for matrix in matrices)
+
+
+@torch.no_grad()
+def time_in_turns(jobs, seconds):
+    """Each job's median, without its first run, which records."""
     times, deadline = {key: [] for key in jobs}, time.perf_counter() + seconds
-    while time.perf_counter() < deadline or len(times["sum"]) < 4:
+    while time.perf_counter() < deadline or min(map(len, times.values())) < 4:
         for key, job in jobs.items():
             started = time.perf_counter()
             job()
             times[key].append(time.perf_counter() - started)
-    typical = {key: statistics.median(each[1:]) for key, each in times.items()}  # the first run records
-    floor, size = min(typical["sum"], typical["checksum"]), sum(matrix.nbytes for matrix in matrices)
-    needed = sum(parameter.nbytes for parameter in model.parameters()) + len(pages) * batch.cache.entries[:, 0].nbytes
-    peak = peak_resident() - before - cached
+    return {key: statistics.median(each[1:]) for key, each in times.items()}
+
+
+def measure(name, context, seconds):
+    before = psutil.Process().memory_info().rss
+    passes, decoder = pass_jobs(model := random_model(llama_config(*SHAPES[name])), context)
+    reads, size = floor_jobs(decoder, context)
+    typical, token_bytes = time_in_turns(reads | passes, seconds), decoder.target.layout.token_bytes
+    floor, slots = min(typical[key] for key in reads), decoder.pages.in_use * decoder.pages.size
+    needed = sum(parameter.nbytes for parameter in model.parameters()) + slots * token_bytes
+    peak = peak_resident() - before - context * token_bytes
     ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
     return [name, f"{context:,}", f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]
 

@@ -36,18 +36,76 @@ class Program : Buffers {
     add(kernels_.linear(args));
   }
 
-  void rms_norm(Array x, Array residual, Array weight, Array out, float eps) {
+  // A down matrix, an up matrix, a scale and an output follow for each update.
+  void add_low_rank(Array x, Array middle, const py::args& updates) {
+    const int count = updates.size() / 4;
+    require(updates.size() % 4 == 0 && count >= 1 && count <= cpu::kMostProjections, "give one to three updates");
+    cpu::LowRankArgs args{read("x", x, kAnyFloat, {any, any}), {}, {}, count};
+    int64_t ranks = 0;
+    for (int i = 0; i < count; ++i) {
+      const View down = read("down", updates[4 * i], kAnyFloat, {any, args.x.shape[1]});
+      const View up = read("up", updates[4 * i + 1], down.dtype, {any, down.shape[0]});
+      args.updates[i] = {down, up, write("out", updates[4 * i + 3], args.x.dtype, {args.x.shape[0], up.shape[0]}),
+                         updates[4 * i + 2].cast<float>()};
+      ranks += down.shape[0];
+    }
+    args.middle = write("middle", middle, f32, {args.x.shape[0], ranks});
+    add(kernels_.add_low_rank(args));
+  }
+
+  void rms_norm(Array x, Array residual, Array weight, Array out, float eps, float offset) {
     const View input = read("x", x, kAnyFloat, {any, any});
     const Shape shape = {input.shape[0], input.shape[1]};
     add(kernels_.rms_norm({input, maybe_write("residual", residual, input.dtype, shape),
-                           read("weight", weight, input.dtype, {input.shape[1]}), write("out", out, input.dtype, shape),
-                           eps}));
+                           maybe_read("weight", weight, input.dtype, {input.shape[1]}),
+                           write("out", out, input.dtype, shape), eps, offset}));
   }
 
-  void swiglu(Array gate, Array up, Array out) {
+  void swiglu(Array gate, Array up, Array out, int activation) {
+    require(activation >= 0 && activation <= int(cpu::Activation::identity), "unknown activation");
     const View input = read("gate", gate, kAnyFloat, {any, any});
     const Shape shape = {input.shape[0], input.shape[1]};
-    add(kernels_.swiglu({input, read("up", up, input.dtype, shape), write("out", out, input.dtype, shape)}));
+    add(kernels_.swiglu({input, read("up", up, input.dtype, shape), write("out", out, input.dtype, shape),
+                         cpu::Activation(activation)}));
+  }
+
+  void scale_add(Array x, Array added, Array gain, Array out, float factor, float cap) {
+    const View input = read("x", x, kAnyFloat, {any, any});
+    const Shape shape = {input.shape[0], input.shape[1]};
+    add(kernels_.scale_add({input, maybe_read("added", added, kAnyFloat, shape), maybe_read("gain", gain, kAnyFloat, {1}),
+                            write("out", out, kAnyFloat, shape), factor, cap}));
+  }
+
+  void tree_conv(Array x, Array weight, Array bias, Array history, Array slots, Array ancestors, Array out, bool silu) {
+    const View input = read("x", x, kAnyFloat, {any, any, any});
+    const int64_t channels = input.shape[2];
+    const View past = read("history", history, input.dtype, {any, any, channels});
+    add(kernels_.tree_conv({input, write("out", out, input.dtype, {input.shape[0], input.shape[1], channels}),
+                            read("weight", weight, input.dtype, {channels * past.shape[1]}),
+                            maybe_read("bias", bias, input.dtype, {channels}), past,
+                            walk_for(input, slots, ancestors, py::none(), py::none()), silu}));
+  }
+
+  void commit_history(Array x, Array history, Array slots, Array path, Array counts) {
+    const View input = read("x", x, kAnyFloat, {any, any, any});
+    add(onlinespec::commit_history(input, write("history", history, input.dtype, {any, any, input.shape[2]}),
+                                   walk_for(input, slots, py::none(), path, counts)));
+  }
+
+  void gated_delta(Array query, Array key, Array value, Array a, Array b, Array a_log, Array dt_bias, Array states,
+                   Array slots, Array ancestors, Array path, Array counts, Array out) {
+    const View q = read("query", query, kAnyFloat, {any, any, any, any});
+    const int64_t batch = q.shape[0], nodes = q.shape[1];
+    const View v = read("value", value, q.dtype, {batch, nodes, any, any});
+    const int64_t heads = v.shape[2];
+    require(heads % q.shape[2] == 0, "the key heads must divide the value heads");
+    require(path.is_none() || (out.is_none() && ancestors.is_none()), "a path goes with neither a tree nor an output");
+    add(kernels_.gated_delta({q, read("key", key, q.dtype, {batch, nodes, q.shape[2], q.shape[3]}), v,
+                              maybe_write("out", out, q.dtype, {batch, nodes, heads, v.shape[3]}),
+                              read("a", a, q.dtype, {batch, nodes, heads}), read("b", b, q.dtype, {batch, nodes, heads}),
+                              read("a_log", a_log, kAnyFloat, {heads}), read("dt_bias", dt_bias, kAnyFloat, {heads}),
+                              write("states", states, f32, {any, heads, q.shape[3], v.shape[3]}),
+                              walk_for(q, slots, ancestors, path, counts)}));
   }
 
   void rope_and_cache(Array query, Array key, Array value, Array cos, Array sin, Array keys, Array values,
@@ -56,9 +114,11 @@ class Program : Buffers {
     require(q.shape[3] % 2 == 0, "the head size must be even");
     const cpu::CacheArgs cache = cache_for(q, keys, values, lengths, ancestors, table);
     const Shape shape = {q.shape[0], q.shape[1], cache.keys.shape[1], q.shape[3]};
-    const View cosines = read("cos", cos, f32, {any, q.shape[3] / 2});
-    add(kernels_.rope_and_cache({q, read("key", key, q.dtype, shape), read("value", value, q.dtype, shape), cosines,
-                                 read("sin", sin, f32, {cosines.shape[0], cosines.shape[1]}), cache}));
+    const View cosines = read("cos", cos, f32, {any, any});
+    require(2 * cosines.shape[1] <= q.shape[3], "cos must be at most half as wide as a head");
+    require(key.is_none() == value.is_none(), "give both a key and a value, or neither");
+    add(kernels_.rope_and_cache({q, maybe_read("key", key, q.dtype, shape), maybe_read("value", value, q.dtype, shape),
+                                 cosines, read("sin", sin, f32, {cosines.shape[0], cosines.shape[1]}), cache}));
   }
 
   void tree_attention(Array query, Array keys, Array values, Array lengths, Array ancestors, Array out, float scale,
@@ -178,6 +238,15 @@ class Program : Buffers {
     return view;
   }
 
+  // `tokens` is [batch, nodes, ...].
+  Walk walk_for(const View& tokens, Array slots, Array ancestors, Array path, Array counts) {
+    const int64_t batch = tokens.shape[0], nodes = tokens.shape[1];
+    require(ancestors.is_none() || nodes <= kMaxTreeNodes, "a tree has at most 64 nodes");
+    require(path.is_none() == counts.is_none(), "give both a path and its counts, or neither");
+    return {read("slots", slots, i64, {batch}), maybe_read("ancestors", ancestors, i64, {batch, nodes}),
+            maybe_read("path", path, i64, {batch, nodes}), maybe_read("counts", counts, i64, {batch})};
+  }
+
   PageMap page_map(Array table, int64_t batch, int64_t pages, int64_t page_size) {
     const PageMap map{maybe_read("table", table, i64, {batch, any}), pages, page_size};
     require(map.table || pages == batch, "without a table, the cache needs one page for each row");
@@ -226,6 +295,11 @@ PYBIND11_MODULE(_native, module) {
       .def("linear", &Program::linear)
       .def("rms_norm", &Program::rms_norm)
       .def("swiglu", &Program::swiglu)
+      .def("add_low_rank", &Program::add_low_rank)
+      .def("scale_add", &Program::scale_add)
+      .def("tree_conv", &Program::tree_conv)
+      .def("commit_history", &Program::commit_history)
+      .def("gated_delta", &Program::gated_delta)
       .def("rope_and_cache", &Program::rope_and_cache)
       .def("tree_attention", &Program::tree_attention)
       .def("verify", &Program::verify)

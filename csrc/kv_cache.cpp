@@ -67,6 +67,24 @@ Task commit_path(View entries, PageMap map, View lengths, View path, View counts
   }};
 }
 
+Task commit_history(View x, View history, Walk walk) {
+  return {[=](const Team& team) {
+    const int64_t nodes = x.shape[1], width = history.shape[1];
+    const Range channels = team.share(x.shape[2]);
+    for (int64_t row = 0; row < x.shape[0]; ++row) {
+      const int64_t slot = walk.slot(row, history), steps = walk.steps(row, nodes);
+      if (slot < 0) return team.fail("commit_history: a slot lies outside the history");
+      if (steps < 0) return team.fail("commit_history: a count lies outside the path");
+      for (int64_t place = 0; steps && place < width; ++place) {
+        const int64_t step = place + steps - width, node = step < 0 ? 0 : walk.node(row, step, nodes);
+        if (node < 0) return team.fail("commit_history: a path leads outside the tree");
+        const char* source = step < 0 ? history.at(slot, place + steps, channels.begin) : x.at(row, node, channels.begin);
+        std::memmove(history.at(slot, place, channels.begin), source, (channels.end - channels.begin) * item_size(x.dtype));
+      }
+    }
+  }};
+}
+
 Task append_path(View verdict, View lengths, View ends, PageMap map, View text, View features, View node_features,
                  View counts) {
   return {[=](const Team& team) {

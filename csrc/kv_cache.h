@@ -3,6 +3,7 @@
 
 #include "page_map.h"
 #include "program.h"
+#include "walk.h"
 
 namespace onlinespec {
 
@@ -19,5 +20,8 @@ Task commit_path(View entries, PageMap map, View lengths, View path, View counts
 // [pages, page size, width] and node_features: [batch, nodes, width]. See append_path.py.
 Task append_path(View verdict, View lengths, View ends, PageMap map, View text, View features, View node_features,
                  View counts);
+
+// Appends the inputs x [batch, nodes, channels] that a walk visits to a convolution's history [slots, width, channels].
+Task commit_history(View x, View history, Walk walk);
 
 }  // namespace onlinespec

@@ -5,7 +5,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial, update_wrapper
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.stats import Stats, Tally
+from .core.stats import Runner, Stats, Tally
 from .hf import generation
 from .hf.call import Call, wait_for_any
 from .hf.loading import usable_device
@@ -29,6 +29,7 @@ from .storage.saves import Saves, Snapshot
 from .targets import Unsupported
 
 BATCH_SIZE = 16  # prompts in flight: enough to keep a CPU's arithmetic busy, and to use a GPU well
+_PLAIN = "decoding without speculation, because"
 
 
 class _Accelerated:
@@ -42,7 +43,7 @@ class _Accelerated:
         return self.engine.generate(*args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (type(self.engine.model).generate, self.engine.model)
+        return partial, (type(self.engine._owner).generate, self.engine._owner)
 
 
 class _Prepared(Exception):
@@ -92,6 +93,7 @@ class Engine:
             nodes = nodes or METHOD_NODES
             learner = (preset.make_learner() or "none") if learner == "auto" else learner
         self.model, self._plain_generate = model, model.generate
+        self._owner = getattr(model, "_orig_mod", model)  # of `generate`: torch.compile's wrapper passes it on
         if isinstance(model.generate, _Accelerated):
             self._plain_generate = model.generate.engine._plain_generate
         self._lock, self._thread, self._warned = threading.RLock(), threading.local(), set[str]()
@@ -120,6 +122,15 @@ class Engine:
         return self._speculator.stats
 
     @property
+    def runner(self) -> Runner:
+        """Which runner serves the model as it is now, and why. A single call may still need the model's own."""
+        if isinstance(speculator := self._speculator, Speculator):
+            with suppress(Unsupported):
+                _ = speculator.decoder
+        assert speculator.stats.runner is not None
+        return speculator.stats.runner
+
+    @property
     def background(self) -> Background | None:
         """With `learn_on`, the learner's `version`, `dropped` and `error`."""
         return self._speculator.background
@@ -145,9 +156,15 @@ class Engine:
         with device_turn(self.model.device) if call.request.returns_cache else nullcontext():
             return generation.make_output(call.transcript, call.sequences, config, model_kwargs)
 
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=4)
+
     def _generate(self, arguments: dict[str, Any], tally: Tally, serve: Callable[..., Any]) -> Any:
         """Has transformers prepare the call, which then goes to `serve` if it can be speculated."""
         own = {"learn": arguments.pop("learn", True), "seed": arguments.pop("seed", None)}
+        calls: list[Call] = []
 
         def hook(
             model: Any,
@@ -158,22 +175,36 @@ class Engine:
             **rest: Any,
         ) -> Any:
             """transformers calls this in place of its own decoding loop."""
-            request = generation.make_request(input_ids, logits_processor, stopping_criteria, generation_config, rest)
             if getattr(self._thread, "is_inside", False):
                 raise Unsupported("`generate` was called from inside another call")
-            call = Call(self.speculator, replace(request, streamer=arguments.get("streamer"), **own), tally)
-            return serve(call, generation_config, rest)
+            target = (speculator := self.speculator).decoder_for_call().target
+            request = generation.make_request(
+                input_ids, logits_processor, stopping_criteria, generation_config, rest, target
+            )
+            if target.runner.name == "generic":
+                self._warn_once(f"speculating on the slower generic runner, because {target.runner.reason}")
+            calls.append(Call(speculator, replace(request, streamer=arguments.get("streamer"), **own), tally))
+            return serve(calls[-1], generation_config, rest)
 
+        failure = None
         try:
-            return self._plain_generate(**generation.hooked_arguments(self.model, arguments, hook))
+            output = self._plain_generate(**generation.hooked_arguments(self.model, arguments, hook))
+            if not calls:
+                self._warn_once(f"{_PLAIN} the model's `generate` did not hand the call over")
+            return output
         except Unsupported as reason:
-            if str(reason) not in self._warned:
-                self._warned.add(str(reason))
-                warnings.warn(f"decoding without speculation, because {reason}", stacklevel=3)
+            self._warn_once(f"{_PLAIN} {reason}")
+        except Exception as error:
+            if calls or isinstance(error, IndexError | MemoryError | Warning):  # the first two are refusals of a prompt
+                raise
+            failure = f"{type(error).__name__}: {error}"
         with torch.random.fork_rng(enabled=own["seed"] is not None):
             if own["seed"] is not None:
                 torch.manual_seed(own["seed"])
-            return self._plain_generate(**arguments)
+            output = self._plain_generate(**arguments)
+        if failure is not None:  # had the call itself been at fault, it would have raised again
+            self._warn_once(f"{_PLAIN} preparing the call failed ({failure})")
+        return output
 
     def generate(self, *args: Any, learn: bool = True, seed: int | None = None, **kwargs: Any) -> Any:
         """Takes the arguments of `model.generate` and returns its result.
@@ -186,7 +217,8 @@ class Engine:
     def _complete(self, input_ids: Tensor, settings: dict[str, Any], serve: Callable[..., Any]) -> Answer:
         tally, started, input_ids = Tally(), time.perf_counter(), input_ids.to(self.model.device)
         arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **settings}
-        new = self._generate(arguments, tally, serve)[0, input_ids.shape[1] :].tolist()
+        output = self._generate(arguments, tally, serve)
+        new = getattr(output, "sequences", output)[0, input_ids.shape[1] :].tolist()
         if not tally.requests:  # the call was not speculated
             tally = Tally(requests=1, tokens=len(new), rounds=len(new))
         tally.decode_seconds = time.perf_counter() - started - tally.learn_seconds
@@ -215,7 +247,13 @@ class Engine:
             except _Prepared as prepared:
                 return prepared.call
 
-        with closing(answer_in_order(prompts, batch_size, begin, self._inside_call)) as answers:
+        def without_speculation(input_ids: Tensor, reason: Unsupported) -> Answer:
+            def refuse(*ignored: Any) -> None:
+                raise reason
+
+            return self._complete(input_ids, settings, refuse)
+
+        with closing(answer_in_order(prompts, batch_size, begin, without_speculation, self._inside_call)) as answers:
             for answer in answers:
                 self.saves.save_if_due(self._snapshot)
                 yield answer
@@ -243,10 +281,10 @@ class Engine:
 
         Only what the drafter has learned stays, on the host, so that a closed engine can still be saved or used.
         """
-        if getattr(vars(self.model).get("generate"), "engine", None) is self:
-            del self.model.generate
-            if self.model.generate != self._plain_generate:
-                self.model.generate = self._plain_generate
+        if getattr(vars(self._owner).get("generate"), "engine", None) is self:
+            del self._owner.generate
+            if self._owner.generate != self._plain_generate:
+                self._owner.generate = self._plain_generate
         self.saves.drain()
         if self.saves.folder is not None and self.speculator.has_state:
             self.save()
@@ -268,5 +306,5 @@ def accelerate(model: Any, *args: Any, **kwargs: Any) -> Engine:
     if isinstance(getattr(model, "generate", None), _Accelerated):
         raise ValueError("the model is already accelerated; close that engine first")
     engine = Engine(model, *args, **kwargs)
-    model.generate = _Accelerated(engine)
+    engine._owner.generate = _Accelerated(engine)
     return engine

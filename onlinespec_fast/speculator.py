@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from onlinespec_kernels.backend import explain_backend, instruction_set
+
 from .core.feedback import Episode
 from .core.sequence import Sequence
-from .core.stats import Stats, Tally, best_draft_length
+from .core.stats import Runner, Stats, Tally, best_draft_length
 from .core.tensors import Squeezed, host_copies, nested, section
 from .decoding.decoder import Decoder
 from .decoding.prefixes import Prefixes
@@ -30,16 +32,22 @@ from .runtime.teams import dismiss_team
 from .settings import Settings
 from .storage.saves import Snapshot
 from .storage.state import StateError
-from .targets import Target, Unsupported, make_target, model_signature
+from .targets import Target, Unsupported, Watch, make_target, unwrapped
+from .targets.base import OUT_OF_MEMORY
 
 _PATIENCE_AT_CLOSE = 10.0  # seconds for the learner's last step, which holds the drafter's memory until it ends
 
 
 @contextmanager
 def _own_modes() -> Iterator[None]:
-    """Outside inference mode, whatever the caller's: tensors made here are later written and trained on."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Outside inference mode and autocast, whatever the caller's: tensors made here are later trained on."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableAutocast():
         yield
+
+
+def _callers_autocast(device: torch.device) -> torch.dtype | None:
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
 
 
 class PutAway(NamedTuple):
@@ -51,7 +59,7 @@ class PutAway(NamedTuple):
 
 
 class Speculator:
-    """Any thread may call it. Locks are taken in this order: learning's, the scheduler's turn, the device's."""
+    """Any thread may call it. The order of locks is `_following`, learning's, the scheduler's turn, the device's."""
 
     def __init__(
         self, model: Any, drafter: Any, learner: Any, settings: Settings, saved: Snapshot | None = None
@@ -62,7 +70,9 @@ class Speculator:
         self.resumes_with: str | None = None  # the learner that the state names, if not the one in use
         self.scheduler, self._decoder_kind = Scheduler(), Decoder
         self._turns, self.has_state = Turns(self.scheduler), False  # until the model is one that can be speculated
-        self._signature: Any = None
+        self.watch, self._following = Watch(unwrapped(model)), threading.RLock()
+        self._built_for: Any = None  # the kernels, the autocast and the model's facts; None until there is a runner
+        self._autocast = _callers_autocast(model.device)  # that of the latest call
         self._obstacle: str | None = None
         with _own_modes():
             # A drafter object is copied, so that the caller's stays cold and `restarted` can begin from it again.
@@ -70,7 +80,7 @@ class Speculator:
             rule = make_learner(learner) if saved is None else self._resume(*saved)
         optimiser = {} if saved is None else section(saved[1], "learner")
         self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.lull)
-        self._follow_model()
+        self._follow_model(self._autocast, is_first=True)
         dismiss_team()  # calls may come from other threads than this
 
     def _resume(self, manifest: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
@@ -93,20 +103,34 @@ class Speculator:
         with self._turns.between_steps(), device_turn(self._model.device), _own_modes():
             yield
 
-    def _follow_model(self) -> None:
-        """Rebuilds whatever refers to the model's tensors or modules if any were replaced. Learning carries over."""
-        if model_signature(self._model) == self._signature:
-            return
-        self.settle()
-        with self.learning.lock, self._between_steps():
-            if self._signature is not None and model_signature(self._model) == self._signature:
-                return  # another thread has done it
-            self._signature = self._obstacle = None
-            try:
-                self._attach(make_target(self._model))
-            except Unsupported as reason:
-                self._obstacle = str(reason)
-            self._signature = model_signature(self._model)
+    def _follow_model(self, autocast: torch.dtype | None, is_first: bool = False) -> None:
+        """Rebuilds whatever refers to the model if anything about it has changed. Learning carries over."""
+        kernels = explain_backend(self._model.device)[0], instruction_set()
+        with self._following:
+            before, self.watch = self._built_for, self.watch.renewed()
+            if before != (kernels, autocast, self.watch.facts):
+                self._built_for, self._autocast = None, autocast
+                self.settle()
+                with self.learning.lock, self._between_steps():
+                    self._rebuild(is_first, may_keep=before is not None and before[0] == kernels)
+                self.watch = self.watch.renewed()  # running a model may settle some of its state
+            self._built_for = kernels, autocast, self.watch.facts
+
+    def _rebuild(self, is_first: bool, may_keep: bool) -> None:
+        """A drafter or a limit that does not fit the model is an error at first. Later it only stops speculation."""
+        try:
+            target = make_target(self._model, self._autocast, watch=self.watch)
+            if may_keep and self._obstacle is None and target.can_replace(self.scheduler.decoder.target):
+                self.scheduler.decoder.replace_target(target)
+                self._schedule(self.scheduler.decoder)
+            else:
+                self._attach(target)
+            self._obstacle, self.stats.runner = None, target.runner
+        except Exception as reason:
+            is_callers = is_first and (isinstance(reason, ValueError) or self._choices[0] != "auto")
+            if isinstance(reason, OUT_OF_MEMORY) or (is_callers and not isinstance(reason, Unsupported)):
+                raise
+            self._obstacle, self.stats.runner = str(reason), Runner("plain", str(reason))
 
     def _attach(self, target: Target) -> None:
         if not self.has_state and self._choices[0] == "auto" and (reason := feature.obstacle(target)):
@@ -122,9 +146,13 @@ class Speculator:
         graphs = make_graphs(target.device, settings.graphs)
         self.learning.attach(self.drafter, target, graphs, self.stats.updates)
         decoder = self._decoder_kind(target, self.drafter, self.learning, graphs, settings.nodes, settings.memory_limit)
-        stamps = make_stamps(target, settings.reuse_prefix, graphs)
-        self.scheduler.attach(decoder, Prefixes(decoder.pages, stamps, fills_pages=settings.memory_limit is not None))
+        self._schedule(decoder)
         self.has_state = True
+
+    def _schedule(self, decoder: Decoder) -> None:
+        """With an empty prefix cache. Sequences under way are recomputed."""
+        stamps = make_stamps(decoder.target, self._settings.reuse_prefix, decoder.graphs)
+        self.scheduler.attach(decoder, Prefixes(decoder.pages, stamps, self._settings.memory_limit is not None))
 
     @property
     def background(self) -> Background | None:
@@ -134,14 +162,21 @@ class Speculator:
     @property
     def decoder(self) -> Decoder:
         """Up to date with the model, or raises Unsupported."""
-        self._follow_model()
-        if self._obstacle is not None:
-            raise Unsupported(self._obstacle)
+        return self._decoder_under(self._autocast)
+
+    def decoder_for_call(self) -> Decoder:
+        """As `decoder`, and under this thread's autocast."""
+        return self._decoder_under(_callers_autocast(self._model.device))
+
+    def _decoder_under(self, autocast: torch.dtype | None) -> Decoder:
+        self._follow_model(autocast)
+        if (obstacle := self._obstacle) is not None:
+            raise Unsupported(obstacle)
         return self.scheduler.decoder
 
     def use_decoder(self, kind: type[Decoder]) -> Decoder:
         """Decodes with a subclass from now on, as benchmarks do to watch the target or to stand in for it."""
-        self._decoder_kind, self._signature = kind, None
+        self._decoder_kind, self._built_for = kind, None
         return self.decoder
 
     def warm_up(self, rows: int, length: int) -> None:
@@ -245,6 +280,7 @@ class Speculator:
 
         def successor() -> Speculator:
             made = Speculator(model, drafter, learner, settings, (contents, {n: t.restored() for n, t in kept.items()}))
+            stats.runner = made.stats.runner
             made._choices, made.stats = choices, stats
             return made
 

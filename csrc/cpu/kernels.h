@@ -9,6 +9,7 @@
 #include "../blend/candidate.h"
 #include "../page_map.h"
 #include "../program.h"
+#include "../walk.h"
 
 namespace onlinespec::cpu {
 
@@ -27,13 +28,49 @@ struct LinearArgs {
   const Projection* end() const { return projections + count; }
 };
 
-struct RmsNormArgs {
-  View x, residual, weight, out;  // [rows, size], optional [rows, size], [size], [rows, size]
-  float eps;
+struct LowRank {
+  View down, up, out;  // [rank, in], [out, rank], [rows, out]
+  float scale;
 };
+
+struct LowRankArgs {
+  View x, middle;  // [rows, in], and fp32 scratch [rows, all ranks]
+  LowRank updates[kMostProjections];
+  int count;
+};
+
+struct RmsNormArgs {
+  View x, residual, weight, out;  // [rows, size], optional [rows, size], optional [size], [rows, size]
+  float eps, offset;
+};
+
+enum class Activation { silu, gelu_tanh, sigmoid, identity };
 
 struct SwigluArgs {
   View gate, up, out;  // [rows, size]
+  Activation activation;
+};
+
+struct ScaleAddArgs {
+  View x, added, gain, out;  // [rows, size], optional [rows, size], optional [1], [rows, size]
+  float factor, cap;         // a cap of 0 is none
+};
+
+struct ConvArgs {
+  View x, out;        // [batch, nodes, channels]
+  View weight, bias;  // [channels * width], optional [channels]
+  View history;       // [slots, width, channels]
+  Walk walk;
+  bool silu;
+};
+
+struct DeltaArgs {
+  View query, key;      // [batch, nodes, key heads, key size]
+  View value, out;      // [batch, nodes, value heads, value size]; no `out` with a path
+  View a, b;            // [batch, nodes, value heads]
+  View a_log, dt_bias;  // [value heads]
+  View states;          // fp32 [slots, value heads, key size, value size]
+  Walk walk;
 };
 
 // Where a pass's tokens sit in the cache.
@@ -45,8 +82,8 @@ struct CacheArgs {
 };
 
 struct RopeArgs {
-  View query, key, value;  // [batch, nodes, heads or kv heads, head size]
-  View cos, sin;           // fp32 [positions, head size / 2]
+  View query, key, value;  // [batch, nodes, heads or kv heads, head size]; key and value are optional
+  View cos, sin;           // fp32 [positions, at most head size / 2]
   CacheArgs cache;
 };
 
@@ -111,6 +148,10 @@ struct Kernels {
   Task (*top_tokens)(const TopTokensArgs&);
   Task (*descend)(const DescendArgs&);
   Task (*checksum)(const ChecksumArgs&);
+  Task (*add_low_rank)(const LowRankArgs&);
+  Task (*scale_add)(const ScaleAddArgs&);
+  Task (*tree_conv)(const ConvArgs&);
+  Task (*gated_delta)(const DeltaArgs&);
 
   // These run at once, in the calling thread. Every `size` is a multiple of kDotStep.
   void (*dots)(const BFloat16* const* rows, int64_t count, const float* x, int64_t size, float* out);

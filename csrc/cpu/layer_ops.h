@@ -1,4 +1,4 @@
-// The row-wise steps of a decoder layer: RMSNorm with residual, SwiGLU, RoPE with cache write.
+// The row-wise steps of a decoder layer: RMSNorm with residual, SwiGLU, scaling, RoPE with cache write.
 
 struct RowScratch {
   float *first, *second, *third;
@@ -20,7 +20,8 @@ static void run_rms_norm(const RmsNormArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const RowScratch scratch(size, arena);
   float *x = scratch.first, *residual = scratch.second, *weight = scratch.third;
-  widen(dtype, args.weight.at(), weight, size);
+  if (args.weight) widen(dtype, args.weight.at(), weight, size);
+  for (int64_t i = 0; i < size; i += kLanes) store(weight + i, args.weight ? load(weight + i) + args.offset : splat(1));
   const Range rows = team.share(args.x.shape[0]);
   for (int64_t row = rows.begin; row < rows.end; ++row) {
     widen(dtype, args.x.at(row), x, size);
@@ -37,24 +38,53 @@ static void run_rms_norm(const RmsNormArgs& args, const Team& team) {
   }
 }
 
-constexpr int64_t kSwigluChunk = 256;
+constexpr int64_t kRowChunk = 256;
+
+// Calls visit(row, column, size) for this thread's share of the chunks of a matrix.
+template <typename Visit>
+static INLINE void for_each_chunk(const View& matrix, const Team& team, Visit visit) {
+  const int64_t rows = matrix.shape[0];
+  const Range chunks = team.share(rows * ceil_div(matrix.shape[1], kRowChunk));
+  for (int64_t chunk = chunks.begin; chunk < chunks.end; ++chunk) {
+    const int64_t column = chunk / rows * kRowChunk;
+    visit(chunk % rows, column, std::min(kRowChunk, matrix.shape[1] - column));
+  }
+}
+
+static INLINE Vec activated(Vec gate, Activation activation) {
+  if (activation == Activation::silu) return times_sigmoid(gate, gate);
+  if (activation == Activation::gelu_tanh) return times_sigmoid(gate, (gate + gate * gate * gate * 0.044715f) * 1.5957691216f);
+  return activation == Activation::sigmoid ? times_sigmoid(splat(1), gate) : gate;
+}
 
 static void run_swiglu(const SwigluArgs& args, const Team& team) {
   Arena arena(team.scratch);
-  const RowScratch scratch(kSwigluChunk, arena);
-  const int64_t rows = args.gate.shape[0];
-  const Range chunks = team.share(rows * ceil_div(args.gate.shape[1], kSwigluChunk));
-  for (int64_t chunk = chunks.begin; chunk < chunks.end; ++chunk) {
-    const int64_t row = chunk % rows, column = chunk / rows * kSwigluChunk;
-    const int64_t size = std::min(kSwigluChunk, args.gate.shape[1] - column);
-    widen(args.gate.dtype, args.gate.at(row, column), scratch.first, size);
-    widen(args.gate.dtype, args.up.at(row, column), scratch.second, size);
+  const RowScratch scratch(kRowChunk, arena);
+  float *gate = scratch.first, *up = scratch.second;
+  const Activation activation = args.activation;
+  for_each_chunk(args.gate, team, [&](int64_t row, int64_t column, int64_t size) {
+    widen(args.gate.dtype, args.gate.at(row, column), gate, size);
+    widen(args.gate.dtype, args.up.at(row, column), up, size);
+    for (int64_t i = 0; i < size; i += kLanes) store(gate + i, activated(load(gate + i), activation) * load(up + i));
+    narrow(args.gate.dtype, gate, args.out.at(row, column), size);
+  });
+}
+
+static void run_scale_add(const ScaleAddArgs& args, const Team& team) {
+  Arena arena(team.scratch);
+  const RowScratch scratch(kRowChunk, arena);
+  float *x = scratch.first, *added = scratch.second;
+  const float gain = args.gain ? scalar(args.gain.dtype, args.gain.at()) : 1, factor = args.factor, cap = args.cap;
+  std::fill(added, added + kRowChunk, 0.f);
+  for_each_chunk(args.x, team, [&](int64_t row, int64_t column, int64_t size) {
+    widen(args.x.dtype, args.x.at(row, column), x, size);
+    if (args.added) widen(args.added.dtype, args.added.at(row, column), added, size);
     for (int64_t i = 0; i < size; i += kLanes) {
-      const Vec gate = load(scratch.first + i), decay = exp(select(gate > 0.f, -gate, gate));
-      store(scratch.first + i, gate * select(gate > 0.f, splat(1), decay) / (decay + 1.f) * load(scratch.second + i));
+      const Vec value = (load(x + i) * factor + load(added + i)) * gain;
+      store(x + i, cap ? times_sigmoid(splat(2 * cap), value * (2 / cap)) - cap : value);
     }
-    narrow(args.gate.dtype, scratch.first, args.out.at(row, column), size);
-  }
+    narrow(args.out.dtype, x, args.out.at(row, column), size);
+  });
 }
 
 // A token's place: its cache slot and its position in the text.
@@ -89,8 +119,9 @@ static void rotate(DType dtype, const char* source, char* target, const float* c
 }
 
 static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
-  const int64_t nodes = args.query.shape[1], half = args.query.shape[3] / 2;
+  const int64_t nodes = args.query.shape[1], half = args.cos.shape[1];
   const DType dtype = args.query.dtype;
+  const int64_t head_bytes = args.query.shape[3] * item_size(dtype), rotated_bytes = 2 * half * item_size(dtype);
   Arena arena(team.scratch);
   const RowScratch scratch(2 * padded(half), arena);
   float *cos = scratch.third, *sin = scratch.third + padded(half);
@@ -109,14 +140,15 @@ static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
     for (int64_t head = 0; head < args.key.shape[2]; ++head) {
       char* key = args.cache.keys.at(entry.page, head, entry.offset);
       rotate(dtype, args.key.at(row, node, head), key, cos, sin, half, scratch);
-      std::memmove(args.cache.values.at(entry.page, head, entry.offset), args.value.at(row, node, head),
-                   2 * half * item_size(dtype));
+      std::memmove(key + rotated_bytes, args.key.at(row, node, head) + rotated_bytes, head_bytes - rotated_bytes);
+      std::memmove(args.cache.values.at(entry.page, head, entry.offset), args.value.at(row, node, head), head_bytes);
     }
   }
 }
 
 static Task rms_norm(const RmsNormArgs& args) { return row_task(run_rms_norm, args, args.x.shape[1]); }
-static Task swiglu(const SwigluArgs& args) { return row_task(run_swiglu, args, kSwigluChunk); }
+static Task swiglu(const SwigluArgs& args) { return row_task(run_swiglu, args, kRowChunk); }
+static Task scale_add(const ScaleAddArgs& args) { return row_task(run_scale_add, args, kRowChunk); }
 static Task rope_and_cache(const RopeArgs& args) {
-  return row_task(run_rope_and_cache, args, 2 * padded(args.query.shape[3] / 2));
+  return row_task(run_rope_and_cache, args, 2 * padded(args.cos.shape[1]));
 }

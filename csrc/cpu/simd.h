@@ -138,6 +138,12 @@ static inline void widen(DType dtype, const char* source, float* target, int64_t
   widen_as<DType::f32>(source, target, count, padding);
 }
 
+static inline float scalar(DType dtype, const char* source) {
+  float lanes[kLanes];
+  widen(dtype, source, lanes, 1);
+  return lanes[0];
+}
+
 // Reads padded(count) floats and writes `count` items.
 static inline void narrow(DType dtype, const float* source, char* target, int64_t count) {
   if (dtype == DType::bf16) return narrow_as<DType::bf16>(source, target, count);
@@ -177,6 +183,12 @@ static INLINE Vec exp(Vec x) {
   series = fma(series, r, splat(0.49999994f));
   series = fma(fma(series, r, splat(1)), r, splat(1));
   return select(x < -87.f, Vec{}, series * (Vec)(((BitVec)shifted + 127) << 23));
+}
+
+// value * sigmoid(z), with no overflow on either side.
+static INLINE Vec times_sigmoid(Vec value, Vec z) {
+  const Vec decay = exp(select(z > 0.f, -z, z));
+  return value * select(z > 0.f, splat(1), decay) / (decay + 1.f);
 }
 
 // Keeps results clear of subnormals, which many processors handle a hundred times slower.

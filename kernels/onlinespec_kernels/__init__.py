@@ -5,35 +5,47 @@ import torch  # noqa: F401  Loaded first, so that the extension binds to torch's
 from .backend import use_backend
 from .descend import descend
 from .distill_loss import Distillation, distill_loss, loss_and_grad
+from .gated_delta import DeltaInputs, commit_delta, gated_delta
 from .kv_cache import KVCache, commit_path
 from .linear import linear
 from .linear_distill_loss import linear_distill_loss
+from .low_rank import LowRank, add_low_rank
 from .rms_norm import rms_norm
 from .rope import rope_and_cache
 from .sampling import Sampling
+from .scale_add import scale_add
 from .swiglu import swiglu
 from .top_tokens import top_tokens
 from .tree import tree_ancestors
 from .tree_attention import tree_attention
+from .tree_conv import commit_history, tree_conv
 from .verify import Verdict, verify_chain, verify_tree
 
 __all__ = [
+    "DeltaInputs",
     "Distillation",
     "KVCache",
+    "LowRank",
     "Sampling",
     "Verdict",
+    "add_low_rank",
+    "commit_delta",
+    "commit_history",
     "commit_path",
     "descend",
     "distill_loss",
+    "gated_delta",
     "linear",
     "linear_distill_loss",
     "loss_and_grad",
     "rms_norm",
     "rope_and_cache",
+    "scale_add",
     "swiglu",
     "top_tokens",
     "tree_ancestors",
     "tree_attention",
+    "tree_conv",
     "use_backend",
     "verify_chain",
     "verify_tree",

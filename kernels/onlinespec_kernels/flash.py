@@ -32,6 +32,8 @@ def obstacle(query: Tensor, page_size: int = 0) -> str | None:
         return "it needs a GPU of sm_80 or later"
     if query.dtype == torch.float32:
         return "it needs float16 or bfloat16"
+    if query.shape[-1] > 256:
+        return "it takes heads of at most 256"
     if query.shape[-1] % 8:
         return "it would copy the cache to pad the head size"
     if page_size % PAGE_SIZE:

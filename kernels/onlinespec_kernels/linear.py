@@ -13,7 +13,7 @@ from .checks import check, output, unit_stride
 _FEW_ROWS = 128
 
 
-class Projection(NamedTuple):
+class Product(NamedTuple):
     weight: Tensor  # [outputs, inputs]
     bias: Tensor | None = None
     out: Tensor | None = None
@@ -42,10 +42,10 @@ def _checked_output(x: Tensor, weight: Tensor, bias: Tensor | None, out: Tensor 
     return output(out, (len(x), len(weight)), x)
 
 
-def project(x: Tensor, projections: Sequence[Projection]) -> list[Tensor]:
-    """`linear` for up to three projections of one x. On the CPU they share its packing and one barrier."""
-    outs, native = [_checked_output(x, *each) for each in projections], list[Tensor | None]()
-    for (weight, bias, _), out in zip(projections, outs, strict=True):
+def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
+    """`linear` for up to three weights and one x. On the CPU they share its packing and one barrier."""
+    outs, native = [_checked_output(x, *each) for each in products], list[Tensor | None]()
+    for (weight, bias, _), out in zip(products, outs, strict=True):
         if uses_native_product(len(x), weight):
             native += [weight, None if bias is None else unit_stride(bias), out]
         elif bias is None:
@@ -59,4 +59,4 @@ def project(x: Tensor, projections: Sequence[Projection]) -> list[Tensor]:
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
     """x [rows, inputs], weight [outputs, inputs]. Not differentiable."""
-    return project(x, [Projection(weight, bias, out)])[0]
+    return multiply(x, [Product(weight, bias, out)])[0]

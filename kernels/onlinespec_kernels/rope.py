@@ -1,7 +1,8 @@
 """Half-split RoPE fused with the cache write.
 
 query [batch, nodes, heads, head size] is rotated in place. key and value [batch, nodes, KV heads, head size]
-go to their slots in the cache, the key rotated. cos and sin are float32 [positions, head size / 2].
+go to their slots in the cache, the key rotated. cos and sin are float32 [positions, half], and the first 2 * half
+items of a head are rotated. A layer that reads another's cache has neither key nor value.
 """
 
 from __future__ import annotations
@@ -48,9 +49,11 @@ def _rope_kernel(
     positions: int,
     PAGE: tl.constexpr,
     GROUP: tl.constexpr,
+    HEAD_SIZE: tl.constexpr,
     HALF: tl.constexpr,
     BLOCK_G: tl.constexpr,
     BLOCK_D: tl.constexpr,
+    BLOCK_H: tl.constexpr,
 ) -> None:
     token, kv_head = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     row, node = token // nodes, token % nodes
@@ -64,7 +67,8 @@ def _rope_kernel(
         live &= mask != 0
     page, offset, live = find_slots(table, table_row, row, slot, live & (slot < capacity), pages, PAGE)
     dim = tl.arange(0, BLOCK_D)
-    inside = dim < tl.where(live & (position < positions), HALF, 0)
+    live &= position < positions
+    inside = dim < tl.where(live, HALF, 0)
     c = tl.load(cos + position * HALF + dim, mask=inside, other=0.0)
     s = tl.load(sin + position * HALF + dim, mask=inside, other=0.0)
 
@@ -72,24 +76,30 @@ def _rope_kernel(
     query += row * query_strides[0] + node * query_strides[1] + (kv_head * GROUP + member) * query_strides[2]
     query += dim[None, :]
     _rotate(query, query, c[None, :], s[None, :], (member < GROUP) & inside[None, :], HALF)
-    cached = page * cache_strides[0] + kv_head * cache_strides[1] + offset * cache_strides[2] + dim
-    key += row * key_strides[0] + node * key_strides[1] + kv_head * key_strides[2] + dim
-    _rotate(key, keys + cached, c, s, inside, HALF)
-    value += row * value_strides[0] + node * value_strides[1] + kv_head * value_strides[2] + dim
-    for half in tl.static_range(2):
-        tl.store(values + cached + half * HALF, tl.load(value + half * HALF, mask=inside, other=0.0), mask=inside)
+    if key is not None:
+        cached = page * cache_strides[0] + kv_head * cache_strides[1] + offset * cache_strides[2]
+        key += row * key_strides[0] + node * key_strides[1] + kv_head * key_strides[2]
+        value += row * value_strides[0] + node * value_strides[1] + kv_head * value_strides[2]
+        _rotate(key + dim, keys + cached + dim, c, s, inside, HALF)
+        item = tl.arange(0, BLOCK_H)
+        in_head = item < tl.where(live, HEAD_SIZE, 0)
+        tl.store(values + cached + item, tl.load(value + item, mask=in_head, other=0.0), mask=in_head)
+        if 2 * HALF < HEAD_SIZE:
+            unrotated = in_head & (item >= 2 * HALF)
+            tl.store(keys + cached + item, tl.load(key + item, mask=unrotated, other=0.0), mask=unrotated)
 
 
 def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
     """Differentiable RoPE on x [..., head size], with cos and sin broadcast against its halves."""
-    low, high = x.float().chunk(2, -1)
-    return torch.cat([low * cos - high * sin, high * cos + low * sin], -1).to(x.dtype)
+    half = cos.shape[-1]
+    low, high, rest = x.float().split([half, half, x.shape[-1] - 2 * half], -1)
+    return torch.cat([low * cos - high * sin, high * cos + low * sin, rest], -1).to(x.dtype)
 
 
 def rope_and_cache_reference(
     query: Tensor,
-    key: Tensor,
-    value: Tensor,
+    key: Tensor | None,
+    value: Tensor | None,
     cos: Tensor,
     sin: Tensor,
     keys: Tensor,
@@ -103,14 +113,15 @@ def rope_and_cache_reference(
     pages, offsets = (each[rows, nodes] for each in locate(table, slots, keys.shape[2]))
     positions = positions[rows, nodes, None]
     query[rows, nodes] = rotate(query[rows, nodes], cos[positions], sin[positions])
-    keys[pages, :, offsets] = rotate(key[rows, nodes], cos[positions], sin[positions])
-    values[pages, :, offsets] = value[rows, nodes]
+    if key is not None and value is not None:
+        keys[pages, :, offsets] = rotate(key[rows, nodes], cos[positions], sin[positions])
+        values[pages, :, offsets] = value[rows, nodes]
 
 
 def rope_and_cache(
     query: Tensor,
-    key: Tensor,
-    value: Tensor,
+    key: Tensor | None,
+    value: Tensor | None,
     cos: Tensor,
     sin: Tensor,
     keys: Tensor,
@@ -124,15 +135,20 @@ def rope_and_cache(
     check_cache_layout(keys, values)
     check_writable("query", query)
     batch, nodes, heads, head_size = query.shape
-    kv_heads, half = keys.shape[1], head_size // 2
+    check("cos", cos, (None, None), torch.float32, query)
+    kv_heads, half = keys.shape[1], cos.shape[1]
     if head_size % 2:
         raise ValueError(f"the head size must be even, not {head_size}")
-    check("key", key, (batch, nodes, kv_heads, head_size), query.dtype, query)
-    check("value", value, tuple(key.shape), query.dtype, query)
-    check("cos", cos, (None, half), torch.float32, query)
+    if 2 * half > head_size:
+        raise ValueError(f"cos is {half} wide, which is more than half the head size of {head_size}")
+    if (key is None) != (value is None):
+        raise ValueError("give both a key and a value, or neither")
+    if key is not None and value is not None:
+        check("key", key, (batch, nodes, kv_heads, head_size), query.dtype, query)
+        check("value", value, tuple(key.shape), query.dtype, query)
     check("sin", sin, tuple(cos.shape), torch.float32, query)
-    ancestors = None if ancestors is None else unit_stride(ancestors)
-    key, value, lengths = map(unit_stride, (key, value, lengths))
+    key, value, ancestors = (None if tensor is None else unit_stride(tensor) for tensor in (key, value, ancestors))
+    lengths = unit_stride(lengths)
     tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors, table)
     backend = backend_for(query)
     if backend == "reference":
@@ -145,14 +161,16 @@ def rope_and_cache(
             _rope_kernel,
             (batch * nodes, kv_heads),
             *tensors,
-            *(tensor.stride()[:3] for tensor in (query, key, value, keys)),
+            *((query if tensor is None else tensor).stride()[:3] for tensor in (query, key, value, keys)),
             *(0 if ancestors is None else ancestors.stride(0), nodes),
             *launch_arguments(table, len(keys), keys.shape[2]),
             len(cos),
             PAGE=0 if table is None else keys.shape[2],
             GROUP=group,
+            HEAD_SIZE=head_size,
             HALF=half,
             BLOCK_G=next_power_of_2(group),
             BLOCK_D=next_power_of_2(half),
-            num_warps=1,
+            BLOCK_H=next_power_of_2(head_size),
+            num_warps=1 if half <= 128 else 4,
         )

@@ -1,6 +1,9 @@
-"""SwiGLU: out = silu(gate) * up."""
+"""SwiGLU, and its relatives with another activation: out = activation(gate) * up."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,37 +13,68 @@ from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 
 _BLOCK = 1024
+# In the order of the extension's enumeration.
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": F.silu,
+    "gelu_tanh": partial(F.gelu, approximate="tanh"),
+    "sigmoid": F.sigmoid,
+    "identity": lambda gate: gate,
+}
 
 
 @jit
 def _swiglu_kernel(
-    gate: Pointer, up: Pointer, out: Pointer, row_strides: Tuple, size: int, BLOCK: tl.constexpr
+    gate: Pointer,
+    up: Pointer,
+    out: Pointer,
+    row_strides: Tuple,
+    size: int,
+    ACTIVATION: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64)
     column = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     inside = column < size
     g = tl.load(gate + row * row_strides[0] + column, mask=inside, other=0.0).to(tl.float32)
     u = tl.load(up + row * row_strides[1] + column, mask=inside, other=0.0).to(tl.float32)
-    tl.store(out + row * row_strides[2] + column, g * tl.sigmoid(g) * u, mask=inside)
+    if ACTIVATION == "silu":
+        g *= tl.sigmoid(g)
+    elif ACTIVATION == "gelu_tanh":  # (1 + tanh(z)) / 2 is sigmoid(2 z)
+        g *= tl.sigmoid(1.5957691216057308 * (g + 0.044715 * g * g * g))
+    elif ACTIVATION == "sigmoid":
+        g = tl.sigmoid(g)
+    tl.store(out + row * row_strides[2] + column, g * u, mask=inside)
 
 
-def swiglu_reference(gate: Tensor, up: Tensor) -> Tensor:
-    return (F.silu(gate.float()) * up.float()).to(gate.dtype)
+def swiglu_reference(gate: Tensor, up: Tensor, *, activation: str = "silu") -> Tensor:
+    return (ACTIVATIONS[activation](gate.float()) * up.float()).to(gate.dtype)
 
 
-def swiglu(gate: Tensor, up: Tensor, *, out: Tensor | None = None) -> Tensor:
+def swiglu(gate: Tensor, up: Tensor, *, activation: str = "silu", out: Tensor | None = None) -> Tensor:
     """gate, up: [rows, size]. `out` may be either of them."""
     check("gate", gate, (None, None), None, gate)
     rows, size = gate.shape
     check("up", up, (rows, size), gate.dtype, gate)
+    if activation not in ACTIVATIONS:
+        raise ValueError(f"unknown activation {activation!r}: choose from {', '.join(ACTIVATIONS)}")
     out = output(out, (rows, size), gate)
     backend = backend_for(gate)
     if backend == "reference":
-        return out.copy_(swiglu_reference(gate, up))
+        return out.copy_(swiglu_reference(gate, up, activation=activation))
     gate, up = unit_stride(gate), unit_stride(up)
     if backend == "native":
-        run_native("swiglu", gate, up, out)
+        run_native("swiglu", gate, up, out, list(ACTIVATIONS).index(activation))
     else:
         strides = (gate.stride(0), up.stride(0), out.stride(0))
-        launch(_swiglu_kernel, (rows, ceil_div(size, _BLOCK)), gate, up, out, strides, size, BLOCK=_BLOCK)
+        launch(
+            _swiglu_kernel,
+            (rows, ceil_div(size, _BLOCK)),
+            gate,
+            up,
+            out,
+            strides,
+            size,
+            ACTIVATION=activation,
+            BLOCK=_BLOCK,
+        )
     return out

@@ -17,7 +17,7 @@ from .checks import output, unit_stride
 from .paging import find_slots, gather_rows, launch_arguments
 from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_keys
 
-MAX_HEAD_SIZE = 256
+MAX_HEAD_SIZE = 512
 _PROGRAMS_WANTED = 256  # about two for each multiprocessor of an A100 or H100
 _KEYS_PER_SPLIT = 256
 _MAX_SPLITS = 32
@@ -172,9 +172,10 @@ def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, 
     """Tiles that fit the 99 KB of shared memory of sm_86 and sm_89, the least among supported GPUs."""
     block_d = max(next_power_of_2(head_size), 16)
     row_bytes = block_d * item_size
-    block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32)
+    block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32 if block_d <= 256 else 16)
     block_n = 64 if row_bytes <= 128 else 32 if row_bytes <= 512 else 16
-    return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d, "num_warps": 4, "num_stages": 2} | ALL_REGISTERS
+    options = {"num_warps": 4 if block_d <= 128 else 8, "num_stages": 2 if row_bytes <= 1024 else 1} | ALL_REGISTERS
+    return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d} | options
 
 
 def _tree_attention_triton(

@@ -1,4 +1,4 @@
-"""Show which back end each operation uses on this device, and check it against its reference."""
+"""Check each operation on this device against its reference, and show its back end and a model's runner."""
 
 import argparse
 import platform
@@ -17,7 +17,7 @@ from onlinespec_kernels.checksum import checksum
 from onlinespec_kernels.linear import linear_reference, uses_native_product
 
 from ..engine import Engine
-from ..hf.loading import usable_device
+from ..hf.loading import DTYPES, load_model, usable_device
 from ..learners import Ogd
 
 Operation = Callable[[], tuple[Tensor, ...]]
@@ -69,6 +69,27 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         checksum(logits.flatten(), out)
         return (out,)
 
+    mixed, taps, history, slots = random(2, 16, 256), random(256, 4) / 2, random(3, 4, 256), lengths.clamp(max=2)
+    states, gates = random(3, 2, 64, 64, dtype=torch.float32), random(2, 2, 16, 2)
+    path, counts = torch.tensor([[0, 2, 5, 11] * 4] * 2, device=device), torch.tensor([4, 3], device=device)
+
+    def conv() -> tuple[Tensor, ...]:
+        kept, ancestors = history.clone(), kernels.tree_ancestors(parents)
+        kernels.commit_history(mixed, kept, slots, path, counts)
+        return kept, kernels.tree_conv(mixed, taps, None, history, slots, ancestors, silu=True)
+
+    def delta() -> tuple[Tensor, ...]:
+        inputs, kept = kernels.DeltaInputs(query[:, :, :2], key, value, *gates, *vectors[:2, :2]), states.clone()
+        kernels.commit_delta(inputs, kept, slots, path, counts)
+        return kept, *(
+            kernels.gated_delta(inputs, kept, slots, tree) for tree in (kernels.tree_ancestors(parents), None)
+        )
+
+    def low_rank() -> tuple[Tensor, ...]:
+        out = y.clone()
+        kernels.add_low_rank(x, [kernels.LowRank(weight[:16].float(), weight[16:32].T.float(), 2.0)], [out])
+        return (out,)
+
     def linear() -> tuple[Tensor, ...]:
         return ((linear_reference if explain_backend(device)[0] == "reference" else kernels.linear)(x, weight),)
 
@@ -84,7 +105,11 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "rope_and_cache": rope,
         "rms_norm": lambda: (kernels.rms_norm(x, y[0], 1e-5, y.clone()),),
         "swiglu": lambda: (kernels.swiglu(x, y),),
+        "scale_add": lambda: (kernels.scale_add(x, 0.5, y, y[0, :1], 3.0, out=torch.empty_like(x)),),
+        "tree_conv": conv,
+        "gated_delta": delta,
         "linear": linear,
+        "add_low_rank": low_rank,
         "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
         "descend": descend,
         "checksum": summed,
@@ -118,8 +143,8 @@ def _implementation(name: str, device: torch.device) -> str:
     backend, reason = explain_backend(device)
     if name == "linear" and not uses_native_product(1, torch.empty(1, 1, device=device)):
         return "torch (its product is the faster one here)"
-    if name == "top_tokens" and backend == "triton":
-        return "torch (its own top-k serves on a GPU)"
+    if name in ("top_tokens", "add_low_rank") and backend == "triton":
+        return "torch (its own operations serve on a GPU)"
     if name == "tree_attention" and backend == "triton":
         obstacle = flash.obstacle(torch.empty(64, dtype=torch.float16, device=device))
         reason += (
@@ -149,6 +174,8 @@ def _checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Callable
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="default: cuda if there is one, else cpu")
+    parser.add_argument("--model", help="a hub id, a folder or a .gguf file: say which runner serves it, and why")
+    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="of that model; default: %(default)s")
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -159,6 +186,9 @@ def main(arguments: argparse.Namespace) -> int:
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
         print(f"GPU: {torch.cuda.get_device_name(device)}, sm_{major}{minor}, CUDA {torch.version.cuda}")
+    if arguments.model:
+        model, _ = load_model(arguments.model, arguments.dtype, arguments.device)
+        print(f"{arguments.model}: {Engine(model, 'none').runner}")
     print()
     failures = []
     for name, implementation, checks in _checks(device):

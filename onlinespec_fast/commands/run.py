@@ -113,5 +113,5 @@ def main(arguments: argparse.Namespace) -> None:
                 write_to_textfile(str(arguments.metrics), Metrics(server))
             progress.set_postfix_str(f"{total.accepted_length:.2f} tokens/pass, {total.tokens_per_second:.0f} tokens/s")
             progress.update()
-    each = " on each replica" if arguments.replicas else ""
-    print(f"{total.requests} prompts, {total.tokens} tokens: {total}{each}", file=sys.stderr)
+    where = " on each replica" if arguments.replicas else f", on the {server.stats.runner}"
+    print(f"{total.requests} prompts, {total.tokens} tokens: {total}{where}", file=sys.stderr)

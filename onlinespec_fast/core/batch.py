@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import KVCache, Sampling
+from onlinespec_kernels import Sampling
 from onlinespec_kernels.paging import locate
 
+from ..targets.cache import Cache
 from .sequence import Sequence
 from .tree import Tree
 
@@ -20,7 +21,7 @@ class Batch:
     """
 
     sequences: list[Sequence]
-    cache: KVCache  # the target's, with each row's length and page table
+    cache: Cache  # the target's, with each row's length and page table
     text: Tensor  # [pages, page size]
     features: Tensor  # [pages, page size, taps * hidden], for the cached tokens
     roots: Tensor  # [rows]: each row's newest token
@@ -43,7 +44,6 @@ class Batch:
 
     @property
     def table(self) -> Tensor:
-        assert self.cache.table is not None
         return self.cache.table
 
     def span(self, starts: Tensor, width: int, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:

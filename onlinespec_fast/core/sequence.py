@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ..targets.cache import Contents
 from .feedback import Episode, Labels
 from .report import RowReport
 from .stats import Tally
@@ -22,6 +23,7 @@ class Scored:
     report: RowReport  # with nothing emitted yet
     logits: Tensor  # [nodes, vocabulary]
     features: Tensor  # [nodes, taps * hidden]
+    records: Tensor  # [nodes, record width]; see `Target.forward`
     length: int  # how many tokens the sequence had, the root included
     is_padding: bool  # whether the sequence only kept others company in that round
     chosen: RowReport | None = None  # the caller's answer
@@ -58,6 +60,9 @@ class Sequence:
     # Written by whichever thread runs the scheduler.
     pages: list[int] = field(default_factory=list)  # empty while it waits
     cached: int = 0  # the tokens whose keys, values and features lie in its pages
+    slot: int = 0  # where the states of recurrent layers lie, while it has pages
+    stops: set[int] = field(default_factory=set)  # lengths at which prefill pauses, so that others can copy its states
+    has_overshot: bool = False  # its states have also read accepted drafts past the end of its text
     scored: Scored | None = None
     reuses: bool = True  # whether it may start from what other sequences have computed
     has_borrowed: bool = False  # whether it did
@@ -68,7 +73,7 @@ class Sequence:
     queued_at: float = field(default_factory=time.perf_counter)
     error: Exception | None = None
     episode: Episode | None = None
-    entries: Tensor | None = None  # if wanted, its cache in the end: [2 * layers, KV heads, tokens - 1, head size]
+    entries: Contents | None = None  # if wanted, its cache in the end
     done: bool = False  # released, and nothing above will change again
 
     def __post_init__(self) -> None:
@@ -95,4 +100,5 @@ class Sequence:
     def append(self, emitted: list[int]) -> None:
         """Takes tokens up to the first that ends the text."""
         last = next((index for index, token in enumerate(emitted) if token in self.eos_ids), len(emitted))
+        self.has_overshot = last + 1 < len(emitted)
         self.tokens += emitted[: last + 1]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from .report import RowReport
 
@@ -28,6 +28,16 @@ def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> f
 def best_draft_length(acceptance: float, cost_ratio: float, longest: int) -> int:
     """The k that maximises expected tokens over expected cost, (1 + a + ... + a^k) / (1 + cost_ratio * k)."""
     return max(range(1, longest + 1), key=lambda k: sum(acceptance**i for i in range(k + 1)) / (1 + cost_ratio * k))
+
+
+class Runner(NamedTuple):
+    """What runs the model: "fused", "generic", or "plain" for its own `generate`."""
+
+    name: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.name} runner ({self.reason})"
 
 
 @dataclass
@@ -112,6 +122,10 @@ class Stats(Tally):
 
     chunk_size: int = 10
     chunks: list[Tally] = field(default_factory=list, repr=False)
+    runner: Runner | None = field(default=None, compare=False)  # the latest; it is not saved
+
+    def __str__(self) -> str:
+        return super().__str__() + (f", on the {self.runner}" if self.runner else "")
 
     def add(self, other: Tally) -> None:
         super().add(other)
@@ -124,7 +138,7 @@ class Stats(Tally):
         self.chunks[-1].add(other)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if name != "runner"}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Stats":

@@ -4,10 +4,9 @@ import time
 
 from ..core.sequence import Sequence
 from .decoder import Decoder
-from .prefixes import Prefixes, shared_length
+from .prefixes import WORTH_A_PASS, Prefixes, Start, shared_length
 
 _LEADERS = 8  # how many of the latest sequences a new one is compared with; older ones are found in the prefix cache
-_WORTH_WAITING = 16  # tokens; for fewer, computing them twice is cheaper than another pass
 
 
 class Admission:
@@ -20,25 +19,42 @@ class Admission:
         is_current = self._prefixes.is_current
         return other.call == sequence.call or (other.learn and is_current(other) and is_current(sequence))
 
-    def _known_prefix(self, sequence: Sequence, running: list[Sequence]) -> tuple[int, list[int]]:
-        """The longest start of its text that has been computed, and the pages that hold it.
+    def _known_prefix(self, sequence: Sequence, running: list[Sequence]) -> Start:
+        """The longest start of its text that has been computed.
 
         If another sequence is about to compute much more of it, that becomes its leader.
         """
         others, sequence.leader = [*filter(None, [sequence.leader]), *running[-_LEADERS:]], None
         if not sequence.reuses:
-            return 0, []
-        length, pages = self._prefixes.match(sequence)
-        promised, leader = 0, None
+            return Start(0, [])
+        start, promised, leader = self._prefixes.match(sequence), 0, None
         for other in (other for other in others if self._may_follow(sequence, other)):
             shared = min(shared_length(sequence.tokens, other.tokens), sequence.length, other.length)
-            if min(shared, other.cached) > length:
-                length, pages = min(shared, other.cached), other.pages
+            if self._pages.state_bytes and (other.cached > shared or other.has_overshot):
+                continue  # its states have gone past the common part
+            if min(shared, other.cached) > start.length:
+                start = Start(min(shared, other.cached), other.pages, other.slot)
             if shared > promised:
                 promised, leader = shared, other
-        if promised >= length + _WORTH_WAITING:
+        if leader is not None and promised >= start.length + WORTH_A_PASS:
             sequence.leader = leader
-        return length, pages
+            if self._pages.state_bytes:
+                leader.stops.add(promised)
+        return start
+
+    def _take_slot(self, sequence: Sequence, source: int) -> bool:
+        """Gives it recurrent states, if the model has any: a copy of those in `source`. Returns whether that worked."""
+        slots, saved, held = self._pages.states, self._prefixes.states, [source] if source else []
+        if saved is None:
+            return True
+        slots.share(held)
+        sequence.slot = saved.take_slot() or 0
+        if sequence.slot and source:
+            slots.copy(source, sequence.slot)
+        elif sequence.slot:
+            slots.clear(sequence.slot)
+        slots.release(held)
+        return bool(sequence.slot)
 
     def _take_page(self) -> int | None:
         while (page := self._pages.take()) is None and self._prefixes.evict():
@@ -54,7 +70,7 @@ class Admission:
 
     def admit(self, sequence: Sequence, running: list[Sequence]) -> bool:
         """Gives a waiting sequence its pages. Returns False if there are too few, or if it has a leader to wait for."""
-        pages, (length, source) = self._pages, self._known_prefix(sequence, running)
+        pages, (length, source, slot) = self._pages, self._known_prefix(sequence, running)
         if sequence.leader is not None:
             return False
         # The page of the last known token is copied. The text goes on in it, and a drafter writes that token's slot.
@@ -70,7 +86,7 @@ class Admission:
             pages.copy(held[-1], own)
             pages.release(held[-1:])
         sequence.pages, sequence.cached, sequence.has_borrowed = [*held[:-1], own], length, length > 0
-        if not self.grow(sequence):
+        if not (self.grow(sequence) and self._take_slot(sequence, slot)):
             self._free(sequence)
             return False
         self._decoder.admit(sequence)
@@ -78,8 +94,9 @@ class Admission:
         return True
 
     def _free(self, sequence: Sequence) -> None:
-        pages, sequence.pages, sequence.cached = sequence.pages, [], 0
+        pages, slot, sequence.pages, sequence.slot, sequence.cached = sequence.pages, sequence.slot, [], 0, 0
         self._pages.release(pages)
+        self._pages.states.release([slot] if slot else [])
 
     def release(self, sequence: Sequence) -> None:
         """Takes its pages back. Unless it has finished, it waits again, and will be recomputed."""
@@ -95,7 +112,9 @@ class Admission:
         for sequence in sequences:
             if sequence.pages:
                 sequence.queued_at = time.perf_counter()
-            sequence.pages, sequence.cached, sequence.leader, sequence.weights_epoch = [], 0, None, None
+            sequence.pages, sequence.slot, sequence.cached = [], 0, 0
+            sequence.leader = sequence.weights_epoch = None
             self._decoder.drafter.release(sequence)
         self._prefixes.forget()
         self._pages.release_all()
+        self._pages.states.release_all()

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import KVCache, Sampling
+from onlinespec_kernels import Sampling
 
 from ..core.batch import Batch
 from ..core.sequence import Sequence
 from ..core.tree import Tree
+from ..targets.cache import Cache, Stores
 from .controller import size_limit
 from .pages import Pages
 
@@ -29,14 +30,14 @@ def bucket(rows: int, device: torch.device) -> int:
 class _Frame:
     """The tensors of one bucket, and what the host last wrote to them."""
 
-    def __init__(self, rows: int, nodes: int, pages: Pages, entries: Tensor, text: Tensor, features: Tensor) -> None:
+    def __init__(self, rows: int, nodes: int, pages: Pages, stores: Stores, text: Tensor, features: Tensor) -> None:
         # All that describes the rows lies in one tensor, so that one transfer carries it. On a CPU there is none.
-        self._header = torch.zeros(8, rows, dtype=torch.int64, device=pages.device)
+        self._header = torch.zeros(9, rows, dtype=torch.int64, device=pages.device)
         self._staged = self._header if self._header.is_cpu else torch.zeros_like(self._header, device="cpu")
-        self._integers, self._floats = self._staged.numpy()[:5], self._staged.numpy()[5:].view(np.float32)
-        lengths, ends, roots, top_k, seeds = self._header[:5]
-        temperature, top_p, learns = self._header[5:].view(torch.float32)[:, :rows]
-        cache = KVCache(entries, lengths, lengths.new_zeros(rows, pages.per_row))
+        self._integers, self._floats = self._staged.numpy()[:6], self._staged.numpy()[6:].view(np.float32)
+        lengths, ends, roots, top_k, seeds, slots = self._header[:6]
+        temperature, top_p, learns = self._header[6:].view(torch.float32)[:, :rows]
+        cache = Cache(stores, lengths, lengths.new_zeros(rows, pages.per_row), slots)
         sampling, tree = Sampling(temperature, top_k, top_p, seeds), Tree.empty(rows, nodes, pages.device)
         self._batch = Batch([], cache, text, features, roots, ends, learns, sampling, tree)
         self._tables: list[list[int]] = [[] for _ in range(rows)]
@@ -51,8 +52,8 @@ class _Frame:
         count = len(sequences)
         # A row whose caller chooses must not advance by itself.
         integers = [
-            (each.length, 0 if each.caller_chooses else each.max_length - 1, each.tokens[-1], each.top_k, each.seed)
-            for each in sequences
+            (s.length, 0 if s.caller_chooses else s.max_length - 1, s.tokens[-1], s.top_k, s.seed, s.slot)
+            for s in sequences
         ]
         self._integers.T[:count], self._integers[:, count:] = integers, 0
         self._floats.T[:count] = [(each.temperature, each.top_p, each.learn) for each in sequences]
@@ -66,9 +67,9 @@ class _Frame:
 
 
 class Batches:
-    def __init__(self, pages: Pages, nodes: int | None, entries: Tensor, text: Tensor, features: Tensor) -> None:
+    def __init__(self, pages: Pages, nodes: int | None, stores: Stores, text: Tensor, features: Tensor) -> None:
         """Without a number of `nodes`, trees are as wide as the controller may want for that many rows."""
-        self._pages, self._nodes, self._stores = pages, nodes, (entries, text, features)
+        self._pages, self._nodes, self._stores = pages, nodes, (stores, text, features)
         self._frames: dict[int, _Frame] = {}
 
     def load(self, sequences: list[Sequence]) -> Batch:

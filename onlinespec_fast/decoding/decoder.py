@@ -6,8 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import KVCache, Verdict
-from onlinespec_kernels.paging import gather_rows
+from onlinespec_kernels import Verdict
 from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
@@ -22,11 +21,12 @@ from ..learners.learning import Learning
 from ..runtime.graphs import Graphs
 from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
+from ..targets.cache import Cache
 from .batches import Batches, bucket
 from .controller import SIZES, Controller
 from .levels import Levels
 from .pages import HEADROOM, Pages
-from .verifier import Results, Verifier, keep_path
+from .verifier import Results, Verifier
 
 _LEAST_FALLBACK_NODES = 4
 
@@ -53,9 +53,11 @@ class Decoder:
         """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
         self.target, self.drafter, self.graphs, self._learning = target, drafter, graphs, learning
         self._taps, width = tuple(drafter.taps), len(drafter.taps) * target.hidden_size
-        token_bytes = target.entry_shape.nbytes + drafter.token_bytes + width * target.dtype.itemsize + 8
-        self.pages = pages = Pages(target.device, token_bytes, memory_limit, target.max_positions)
-        self._entries, self.text = pages.cache_entries(target.entry_shape), pages.store((pages.size,), torch.int64)
+        token_bytes = target.layout.token_bytes + drafter.token_bytes + width * target.dtype.itemsize + 8
+        self.pages = pages = Pages(
+            target.device, token_bytes, memory_limit, target.max_positions, target.layout.state_bytes
+        )
+        self._stores, self.text = pages.stores(target.layout), pages.store((pages.size,), torch.int64)
         self.features = pages.store((pages.size, width), target.dtype)
         target.allocate(pages.capacity)
         drafter.allocate(pages)
@@ -67,10 +69,18 @@ class Decoder:
             self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
             self.controller.levels = Levels(self._blend.take_trials) if self._blend else None
         widest = None if self.controller else nodes or 1
-        self.batches = Batches(pages, widest, self._entries, self.text, self.features)
-        self.verifier = Verifier(target, self._taps, self._blend.corrector if self._blend else None)
+        self.batches = Batches(pages, widest, self._stores, self.text, self.features)
+        self.verifier = Verifier(
+            target, self._taps, self._blend.corrector if self._blend else None, self.text, self.features
+        )
         self._stopwatch = Stopwatch(target.device)
         self._outcome = _Outcome({}, None)
+
+    def replace_target(self, target: Target) -> None:
+        """With one that `can_replace` it. Whatever the pages hold is then stale."""
+        target.allocate(self.pages.capacity)
+        self.target = self.verifier.target = target
+        self.graphs.clear()
 
     def round(self, sequences: list[Sequence]) -> list[Sequence]:
         """Draft, verify, roll back, report: one target pass, after which each sequence is at least a token longer.
@@ -111,7 +121,7 @@ class Decoder:
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
         kept = {
-            row: (results.logits[row].clone(), results.features[row].clone())
+            row: (results.logits[row].clone(), results.features[row].clone(), results.records[row].clone())
             for row, sequence in enumerate(sequences)
             if sequence.caller_chooses
         }
@@ -198,13 +208,14 @@ class Decoder:
             if sequence.pages:
                 cache, features = self._cache_of([sequence]), scored.features[None]
                 verdict = Verdict.of_path(path, emitted, len(scored.features), features.device)
-                keep_path(verdict, cache, cache.lengths + len(path), self.text, self.features, features)
+                self.verifier.keep_path(verdict, cache, cache.lengths + len(path), features, scored.records[None])
             self._accept(sequence, scored.chosen, scored.is_padding)
         sequence.scored = None
 
-    def _cache_of(self, sequences: list[Sequence]) -> KVCache:
+    def _cache_of(self, sequences: list[Sequence]) -> Cache:
         table = self.pages.table([each.pages for each in sequences])
-        return KVCache(self._entries, table.new_tensor([each.cached for each in sequences]), table)
+        lengths, slots = table.new_tensor([[each.cached for each in sequences], [each.slot for each in sequences]])
+        return Cache(self._stores, lengths, table, slots)
 
     def admit(self, sequence: Sequence) -> None:
         """Takes up a sequence that has been given its pages."""
@@ -231,8 +242,7 @@ class Decoder:
             episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.temperature)
             sequence.episode = episode if self._blend is None else self._blend.annotate(sequence, episode)
         if sequence.wants_entries:
-            table = self.pages.table([sequence.pages])
-            sequence.entries = torch.cat([gather_rows(plane, table, sequence.length) for plane in self._entries])
+            sequence.entries = self._cache_of([sequence]).contents(sequence.length)
 
     def warm_up(self, rows: int, length: int) -> None:
         """Records every region that up to this many rows will use. They run on the spare page, and nothing is read."""

@@ -7,18 +7,29 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from itertools import takewhile
 from operator import attrgetter, eq
+from typing import NamedTuple
 
 from ..core.sequence import Sequence
 from .pages import Pages
+from .saved_states import SavedStates
 from .weight_stamps import WriteCounts
 
 _SPARE_TOKENS = 2**14  # by default, what is kept besides room for the longest text so far
+WORTH_A_PASS = 16  # tokens; for fewer, computing them twice is cheaper than another pass
 _UNSTAMPED = "unstamped"
 _tokens_of = attrgetter("tokens")
 
 
 def shared_length(first: list[int], second: list[int]) -> int:
     return sum(takewhile(bool, map(eq, first, second)))
+
+
+class Start(NamedTuple):
+    """The first tokens of a text, where another sequence has computed them."""
+
+    length: int
+    pages: list[int]
+    slot: int = 0  # of the recurrent states after exactly that many tokens; 0 for blank ones
 
 
 class _Node:
@@ -49,6 +60,7 @@ class Prefixes:
         self._parents: OrderedDict[_Node, _Node] = OrderedDict()  # by last use; a node always follows its children
         self._epoch, self._writes = object(), 0
         self._stamp: Hashable = None
+        self.states = SavedStates(pages.states, pages.state_bytes) if pages.state_bytes else None
 
     def __len__(self) -> int:
         return len(self._parents)
@@ -71,8 +83,8 @@ class Prefixes:
     def is_current(self, sequence: Sequence) -> bool:
         return sequence.weights_epoch is self._epoch
 
-    def match(self, sequence: Sequence) -> tuple[int, list[int]]:
-        """How many of the tokens that the sequence must cache are held, and their pages."""
+    def match(self, sequence: Sequence) -> Start:
+        """The most that is held of the tokens which the sequence must cache."""
         node, path, length, size = self._root, list[_Node](), 0, self._pages.size
         while self.is_current(sequence) and length == len(path) * size:
             node, shared = node.nearest(sequence.tokens[length : min(length + size, sequence.length)])
@@ -82,7 +94,10 @@ class Prefixes:
             length += shared
         if sequence.learn:
             self._touch(path)
-        return length, [node.page for node in path]
+        usable, slot = (length, 0) if self.states is None else self.states.match(sequence, length)
+        if length >= usable + WORTH_A_PASS:  # texts part here, so the next one may too
+            sequence.stops.add(length)
+        return Start(usable, [node.page for node in path], slot)
 
     def keep(self, sequence: Sequence) -> None:
         """Adds what the sequence has cached. It may go on writing its last page, past what the tree counts on."""
@@ -101,6 +116,8 @@ class Prefixes:
                 self._parents[node] = parent
             path.append(parent := node)
         self._touch(path)
+        if self.states is not None:
+            self.states.keep(sequence)
         self._longest = max(self._longest, len(path))
         while not self._fills_pages and len(self) > self._longest + _SPARE_TOKENS // size:
             self.evict()
@@ -123,4 +140,6 @@ class Prefixes:
     def forget(self) -> None:
         """Lets go of every page, and starts an epoch."""
         self._pages.release(node.page for node in self._parents)
+        if self.states is not None:
+            self.states.forget()
         self._root, self._parents, self._epoch, self._stamp = _Node([], 0), OrderedDict(), object(), None

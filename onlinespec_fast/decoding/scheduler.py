@@ -19,6 +19,10 @@ def _needs_prefill(sequence: Sequence) -> bool:
     return bool(sequence.pages) and sequence.cached < sequence.length
 
 
+def _next_stop(sequence: Sequence) -> int:
+    return min([sequence.length, *(stop for stop in sequence.stops if stop > sequence.cached)])
+
+
 def _has_cache(sequence: Sequence) -> bool:
     return bool(sequence.pages) and sequence.cached == sequence.length
 
@@ -60,7 +64,7 @@ class Scheduler:
                 self._in_pass = list(sizes)
                 self.decoder.prefill(sizes)
                 self._charge(sizes)
-                for sequence in (each for each in sizes if not _needs_prefill(each)):
+                for sequence in (each for each in sizes if not _needs_prefill(each) or each.cached in each.stops):
                     self.prefixes.keep(sequence)
                 self._admit()  # those that waited for a leader
             if ready := self._next_round():
@@ -164,6 +168,8 @@ class Scheduler:
         sequences = self.sequences
         waiting = [each for each in sequences if not each.pages and each.scored is None]
         running = [each for each in sequences if each.pages]
+        if any(each.weights_epoch is None for each in waiting):
+            self.decoder.target.refresh()
         self.prefixes.check_weights(waiting)
         for sequence in waiting:
             while not self._admission.admit(sequence, running) and sequence.leader is None:
@@ -201,7 +207,7 @@ class Scheduler:
         left = max(pending[0].prefill_chunk, PREFILL_CHUNK)
         if self._ready():
             left = _CPU_SHARED_CHUNK if self.decoder.target.device.type == "cpu" else PREFILL_CHUNK
-        wanted = {each: min(each.length - each.cached, each.prefill_chunk) for each in pending}
+        wanted = {each: min(_next_stop(each) - each.cached, each.prefill_chunk) for each in pending}
         sizes = dict.fromkeys(pending, 0)
         sizes[pending[0]] = min(wanted[pending[0]], left // 2)
         left -= sizes[pending[0]]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import KVCache, Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
+from onlinespec_kernels import Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
 from onlinespec_kernels._native import LIKELY_TOKENS
 from onlinespec_kernels.append_path import append_path
 
@@ -16,6 +16,7 @@ from ..core.tree import HostTree
 from ..drafters.corrector import Corrector
 from ..runtime.memory import Buffers
 from ..targets import Target
+from ..targets.cache import Cache
 
 
 class Results(NamedTuple):
@@ -23,6 +24,7 @@ class Results(NamedTuple):
 
     logits: Tensor  # [rows, nodes, vocabulary]
     features: Tensor  # [rows, nodes, taps * hidden]
+    records: Tensor  # [rows, nodes, record width]
     verdict: Verdict
     report: Tensor  # int32 [rows, words]: all that the host reads, bit for bit
     layout: np.dtype  # of a row of the report
@@ -40,21 +42,16 @@ def _report_layout(drafted: int, verified: int, top: int, digest_size: int) -> n
     return np.dtype([("count", "i8"), *verdict, *tree, top_ids, *floats, digests], align=True)
 
 
-def keep_path(
-    verdict: Verdict, cache: KVCache, ends: Tensor, text: Tensor, features: Tensor, node_features: Tensor
-) -> Tensor:
-    """Keeps the accepted path's text, features and cache entries. Returns how far each row has advanced."""
-    counts = append_path(verdict, cache.lengths, ends, text, features, node_features, cache.table)
-    cache.commit(verdict.path, counts)
-    return counts
-
-
 class Verifier:
-    def __init__(self, target: Target, taps: tuple[int, ...], corrector: Corrector | None) -> None:
-        self._target, self._taps, self._corrector = target, taps, corrector
+    def __init__(
+        self, target: Target, taps: tuple[int, ...], corrector: Corrector | None, text: Tensor, features: Tensor
+    ) -> None:
+        """`text` and `features` are the stores, as in a Batch."""
+        self._text, self._features = text, features
+        self.target, self._taps, self._corrector = target, taps, corrector
         self.top = min(TOP_TOKENS, target.vocabulary)
         self._likely = min(LIKELY_TOKENS, target.vocabulary) if corrector else self.top
-        dtypes = target.logits_dtype, target.dtype, torch.int64, torch.int32
+        dtypes = target.logits_dtype, target.dtype, target.dtype, torch.int64, torch.int32
         self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
         self._results: dict[tuple[int, int], Results] = {}
 
@@ -63,11 +60,12 @@ class Verifier:
             digest_size = self._corrector.digest_size if self._corrector else 0
             layout = _report_layout(batch.nodes, nodes, self._likely, digest_size)
             words = layout.itemsize // 4
-            shapes = (nodes, self._target.vocabulary), (nodes, batch.features.shape[2]), (2 + 2 * nodes,), (words,)
-            logits, features, verdict, report = (
+            widths = self.target.vocabulary, batch.features.shape[2], self.target.record_width
+            shapes = *((nodes, width) for width in widths), (2 + 2 * nodes,), (words,)
+            logits, features, records, verdict, report = (
                 buffers.take(batch.rows, *shape) for buffers, shape in zip(self._buffers, shapes, strict=True)
             )
-            self._results[batch.rows, nodes] = Results(logits, features, Verdict(verdict), report, layout)
+            self._results[batch.rows, nodes] = Results(logits, features, records, Verdict(verdict), report, layout)
         return self._results[batch.rows, nodes]
 
     def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
@@ -76,16 +74,23 @@ class Verifier:
         tokens, parents, _ = batch.tree.part(batch.rows, nodes)
         tokens[:, 0] = batch.roots  # the root is not the drafter's to choose
         ancestors = tree_ancestors(parents)
-        self._target.forward(tokens, batch.cache, ancestors, taps=self._taps, features=features, logits=logits)
+        outputs = {"features": features, "logits": logits, "records": results.records}
+        self.target.forward(tokens, batch.cache, ancestors, taps=self._taps, **outputs)
         if draft_probs is None or nodes == 1:
             verdict = verify_tree(logits, tokens, parents, batch.sampling, batch.lengths)
         else:
             verdict = verify_chain(logits, tokens, draft_probs[:, : nodes - 1], batch.sampling, batch.lengths)
         results.verdict.packed.copy_(verdict.packed)
 
+    def keep_path(self, verdict: Verdict, cache: Cache, ends: Tensor, features: Tensor, records: Tensor) -> Tensor:
+        """Keeps the accepted path's text, features and cache. Returns how far each row has advanced."""
+        counts = append_path(verdict, cache.lengths, ends, self._text, self._features, features, cache.table)
+        self.target.commit(cache, records, verdict.path, counts)
+        return counts
+
     def roll_back(self, batch: Batch, results: Results) -> None:
         """Drops all but the accepted path, and packs the report."""
-        counts = keep_path(results.verdict, batch.cache, batch.ends, batch.text, batch.features, results.features)
+        counts = self.keep_path(results.verdict, batch.cache, batch.ends, results.features, results.records)
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self._likely)
         fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]

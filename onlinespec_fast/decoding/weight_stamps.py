@@ -3,8 +3,9 @@
 from collections.abc import Hashable
 
 import torch
+from torch import Tensor, nn
 
-from onlinespec_kernels.backend import backend_for, instruction_set
+from onlinespec_kernels.backend import FLOAT_DTYPES, backend_for, instruction_set
 from onlinespec_kernels.checksum import checksum
 
 from ..runtime.graphs import Graphs
@@ -14,13 +15,18 @@ from ..targets import FusedTarget, Target
 _WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx512": 24, "amx": 128, "triton": 256}
 
 
+def _tensors(target: Target) -> list[Tensor]:
+    """Buffers count too: some scale a layer, or steer the choice of experts."""
+    return [*target.model.parameters(), *(each for each in target.model.buffers() if each.is_floating_point())]
+
+
 class WriteCounts:
     """Sees the writes that torch counts, which leaves out those made through `.data`. It costs next to nothing."""
 
     least_tokens = 1  # a shorter prompt is not worth a stamp
 
     def __init__(self, target: Target) -> None:
-        self._weights = [weight for weight in target.model.parameters() if not weight.is_inference()]
+        self._weights = [weight for weight in _tensors(target) if not weight.is_inference()]
 
     def writes(self) -> int:
         return sum(weight._version for weight in self._weights)
@@ -37,7 +43,7 @@ class Checksums(WriteCounts):
 
     def __init__(self, target: Target, graphs: Graphs, least_tokens: int) -> None:
         super().__init__(target)
-        weights = (weight.detach().view(-1) for weight in target.model.parameters())
+        weights = (weight.detach().view(-1) for weight in _tensors(target) if weight.numel())
         self._pieces, self._graphs = [piece for weight in weights for piece in weight.split(2**30)], graphs
         self._sums = torch.zeros(len(self._pieces), 1, dtype=torch.int64, device=target.device)
         self.least_tokens = least_tokens
@@ -56,12 +62,15 @@ class Checksums(WriteCounts):
 
 def make_stamps(target: Target, reuse: bool | None, graphs: Graphs) -> WriteCounts | None:
     """For the engine's `reuse_prefix`. None if no prefix may outlive its call."""
-    # Adapters and hooks can change what a model computes without touching a weight.
+    # A model that we do not know may compute its keys from more than its weights and the text.
     if reuse is False or not isinstance(target, FusedTarget):
         return None
     if reuse:
         return WriteCounts(target)
     backend = backend_for(target.embedding)
-    if backend == "reference" or not all(weight.is_contiguous() for weight in target.model.parameters()):
+    is_plain = (
+        type(w) in (nn.Parameter, Tensor) and w.dtype in FLOAT_DTYPES and w.is_contiguous() for w in _tensors(target)
+    )
+    if backend == "reference" or not all(is_plain):
         return None
     return Checksums(target, graphs, _WORTH_A_CHECKSUM[instruction_set() if backend == "native" else backend])

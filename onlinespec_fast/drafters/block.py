@@ -1,5 +1,8 @@
-"""The one decoder layer inside a feature drafter: its starting weights and its differentiable form."""
+"""The one decoder layer inside a feature drafter: its starting weights, its fused form and its differentiable one."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -8,7 +11,11 @@ from torch import Tensor
 
 from onlinespec_kernels.rope import rotate
 
-from ..targets.layer import Layer
+from ..targets.attention import Attention
+from ..targets.feed_forward import Mlp
+from ..targets.parts import Norm, Placement, Scratch
+from ..targets.projections import Plain
+from ..targets.rotary import Rotary
 
 Generator = torch.Generator | None
 
@@ -40,6 +47,46 @@ def initial_block(prefix: str, width: int, config: Any, generator: Generator) ->
 
 def norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
     return F.rms_norm(x, weight.shape, weight, eps)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A Llama layer without its first norm, from the fused runner's parts."""
+
+    weights: Mapping[str, Tensor]  # by transformers' names; never copied
+    prefix: str
+    head_size: int
+    eps: float
+    rotary: Rotary
+
+    def weight(self, name: str) -> Tensor:
+        return self.weights[f"{self.prefix}{name}.weight"]
+
+    def bias(self, name: str) -> Tensor | None:
+        return self.weights.get(f"{self.prefix}{name}.bias")
+
+    def _projections(self, part: str, *names: str) -> list[Plain]:
+        return [Plain(self.weight(f"{part}.{name}_proj"), self.bias(f"{part}.{name}_proj")) for name in names]
+
+    @cached_property
+    def _attention(self) -> Attention:
+        *inputs, output = self._projections("self_attn", *"qkvo")
+        gains = (self.weights.get(f"{self.prefix}self_attn.{kind}_norm.weight") for kind in "qkv")
+        norms = [None if gain is None else Norm(gain, self.eps) for gain in gains]
+        return Attention(inputs, output, self.head_size, inputs[1].outputs // self.head_size, self.rotary, norms=norms)
+
+    @cached_property
+    def _mlp(self) -> Mlp:
+        *inputs, output = self._projections("mlp", "gate", "up", "down")
+        return Mlp(inputs, output)
+
+    def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
+        self._attention.fill_cache(x, placement, scratch)
+
+    def run(self, x: Tensor, residual: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
+        """Adds the attention's output for x [tokens, width] to `residual` in place, and returns the MLP's."""
+        x = Norm(self.weight("post_attention_layernorm"), self.eps)(self._attention(x, placement, scratch), residual)
+        return self._mlp(x, placement, scratch)
 
 
 class UnrolledLayer:

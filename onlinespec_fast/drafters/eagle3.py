@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels import linear, linear_distill_loss, rms_norm
 
 from ..core.feedback import Window
-from ..targets.layer import Placement, Scratch
+from ..targets.parts import Placement, Scratch
 from .block import Generator, initial_block, norm
 from .feature import FeatureDrafter
 from .growth import DynamicShape

@@ -10,17 +10,16 @@ from torch import Tensor
 from transformers import LlamaConfig
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
-from onlinespec_kernels import KVCache
-
 from ..core.batch import Batch
 from ..core.feedback import WINDOW_ROWS, Episode, Window
 from ..core.tree import Tree
 from ..decoding.pages import Pages
 from ..targets import Target
-from ..targets.base import EntryShape, position_limit
-from ..targets.layer import Layer, Placement
+from ..targets.base import position_limit
+from ..targets.cache import Cache, Layout, Plane
+from ..targets.parts import Placement
 from ..targets.rotary import Rotary
-from .block import Generator, UnrolledLayer
+from .block import Generator, Layer, UnrolledLayer
 from .growth import Shape, grow, shape_from_spec
 from .neural import NeuralDrafter
 from .student import Weights
@@ -31,7 +30,13 @@ _UNTRAINED = ("draft_tokens", "token_counts", "input_scale", "embed_tokens.weigh
 
 def obstacle(target: Target) -> str | None:
     """Why no feature drafter can start from this target, if anything."""
-    plain = target.head.is_floating_point() and target.head.shape == (target.vocabulary, target.hidden_size)
+    if not target.has_features:
+        return "the model's hidden states are not one vector for each token and layer"
+    plain = (
+        type(target.head) is Tensor
+        and target.head.is_floating_point()
+        and target.head.shape == (target.vocabulary, target.hidden_size)
+    )
     if not plain or target.embedding.shape[1] != target.hidden_size or target.hidden_size % 2:
         return "the model's embedding and output matrices are not plain ones of its hidden size"
     return None
@@ -39,8 +44,9 @@ def obstacle(target: Target) -> str | None:
 
 def final_norm_gain(target: Target) -> Tensor:
     """The per-channel gain of the norm before the target's head, or ones if it has none that we recognise."""
-    norms = [module for module in target.model.base_model.children() if "Norm" in type(module).__name__]
-    if not norms or getattr(getattr(norms[-1], "weight", None), "shape", None) != (target.hidden_size,):
+    norms = [module for module in target.stack.children() if "Norm" in type(module).__name__]
+    norms = [each for each in norms if getattr(getattr(each, "weight", None), "shape", None) == (target.hidden_size,)]
+    if not norms:
         return torch.ones(target.hidden_size)
     # Measured, because some families store the gain minus one. Alternating signs have mean 0 and variance 1.
     signs = 1 - 2 * (torch.arange(target.hidden_size, device=target.device) % 2).to(target.dtype)
@@ -150,18 +156,17 @@ class FeatureDrafter(NeuralDrafter):
         self._target_head = target.head
         self.head = target.head[self.vocabulary.tokens] if self._adapts_vocabulary else target.head
         self._levels = self.shape.levels(self.max_depth, len(self.vocabulary), device)
-        self._window_rotary = self._rotary(self.max_context + WINDOW_ROWS)
+        angles = LlamaRotaryEmbedding(self.config), position_limit(self.config), device
+        self._window_rotary, self._cache_rotary = Rotary(*angles), Rotary(*angles)
+        self._window_rotary.allocate(self.max_context + WINDOW_ROWS)
         self._window_rotary.cover(self.max_context + WINDOW_ROWS)
         self.layer = self.block(self.weights)
-        self._entry_shape = EntryShape(1, self.config.num_key_value_heads, self.config.head_dim, target.dtype)
-        self.token_bytes = self._entry_shape.nbytes
-
-    def _rotary(self, capacity: int) -> Rotary:
-        module, limit = LlamaRotaryEmbedding(self.config), position_limit(self.config)
-        return Rotary(module, capacity, self.config.head_dim, limit, self.flat.device)
+        plane = Plane(self.config.num_key_value_heads, self.config.head_dim, target.dtype)
+        self._cache_layout = Layout({0: (plane, plane)})
+        self.token_bytes = self._cache_layout.token_bytes
 
     def block(self, weights: Weights) -> Layer:
-        return Layer(weights, self.block_prefix, self.config.head_dim, self.config.rms_norm_eps)
+        return Layer(weights, self.block_prefix, self.config.head_dim, self.config.rms_norm_eps, self._cache_rotary)
 
     def unrolled(self, weights: Weights, window: Window) -> UnrolledLayer:
         # The first position of a text has no feature before it.
@@ -214,13 +219,14 @@ class FeatureDrafter(NeuralDrafter):
 
     def allocate(self, pages: Pages) -> None:
         super().allocate(pages)
-        self._entries, self._cache_rotary = pages.cache_entries(self._entry_shape), self._rotary(pages.capacity)
+        self._stores = pages.stores(self._cache_layout)
+        self._cache_rotary.allocate(pages.capacity)
 
     def cover(self, length: int) -> None:
         self._cache_rotary.cover(length)
 
     def _placement(self, table: Tensor, lengths: Tensor, ancestors: Tensor | None = None) -> Placement:
-        return Placement(self._cache_rotary, KVCache(self._entries, lengths, table), ancestors=ancestors)
+        return Placement(Cache(self._stores, lengths, table), ancestors)
 
     def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> Tensor:
         """Returns the states [rows, width, state size] from which trees at those positions would grow."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
-from onlinespec_kernels import KVCache, linear_distill_loss, top_tokens
+from onlinespec_kernels import linear_distill_loss, top_tokens
 from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
@@ -17,7 +17,8 @@ from ..core.feedback import Window, dense_logits
 from ..core.tree import Tree, best_nodes
 from ..decoding.pages import Pages
 from ..runtime.memory import Buffers
-from ..targets import Target, make_target
+from ..targets import Target, Unsupported, make_target
+from ..targets.cache import Cache
 from .base import Draft
 from .neural import NeuralDrafter
 from .student import Weights
@@ -107,6 +108,8 @@ class SmallLm(NeuralDrafter):
         if self.model is None:
             if self._source is not None:
                 check_same_tokenizer(self._source, target.model)
+            elif len(target.layout.planes) < target.layers or target.config is not target.model.config:
+                raise Unsupported("small-lm cannot be cut from a multimodal model, or from recurrent or shared layers")
             source = self._source or pruned(target.model, self._layers or max(round(target.layers / 8), 1))
             # The copy's parameters alias the source's until they are pointed at the served weights below.
             aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
@@ -119,11 +122,13 @@ class SmallLm(NeuralDrafter):
             parameter.data = parameter.data.to(target.dtype)
         for name, view in self.weights.items():
             self.model.base_model.get_parameter(name).data = view
-        self._runner = make_target(self.model)
+        self._runner = make_target(self.model, drafts=True)
+        if self._runner.layout.states:  # it drafts over its own cache, and a state could not be taken back
+            raise Unsupported("a model with recurrent layers cannot be the drafter")
         # Training swaps weights into modules for a while, and drafting may run at the same time.
         tensors = (*self.model.parameters(), *self.model.buffers())
         self._trained_modules = copy.deepcopy(self.model.base_model, {id(tensor): tensor for tensor in tensors})
-        self.capturable, self.token_bytes = self._runner.capturable, self._runner.entry_shape.nbytes
+        self.capturable, self.token_bytes = self._runner.capturable, self._runner.layout.token_bytes
         self._vocabulary = target.vocabulary
         self._output_layers: dict[torch.dtype, tuple[Tensor, Tensor | None]] = {}
         self._shared = min(target.vocabulary, len(target.embedding), self._runner.vocabulary)
@@ -133,7 +138,7 @@ class SmallLm(NeuralDrafter):
 
     def allocate(self, pages: Pages) -> None:
         super().allocate(pages)
-        self._entries = pages.cache_entries(self._runner.entry_shape)
+        self._stores = pages.stores(self._runner.layout)
         self._runner.allocate(pages.capacity)
         self._buffers, self._probs = Buffers(torch.float32, pages.device), dict[int, Tensor]()  # by rows
 
@@ -147,7 +152,7 @@ class SmallLm(NeuralDrafter):
 
     def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> None:
         tokens = self._readable(batch.text[batch.span(starts, width, rows)])
-        self._runner.forward(tokens, KVCache(self._entries, starts, batch.table[rows]))
+        self._runner.forward(tokens, Cache(self._stores, starts, batch.table[rows]))
 
     def propose(self, batch: Batch) -> Tree:
         self.prefill(batch, slice(None), (batch.lengths - self.catch_up).clamp(min=0), self.catch_up)
@@ -155,7 +160,7 @@ class SmallLm(NeuralDrafter):
         reach = [torch.ones_like(tokens[0], dtype=torch.float32)]
         logits = self._runner.head.new_empty(batch.rows, 1, self._runner.vocabulary)
         for level in range(min(self.depth, batch.nodes - 1)):
-            cache = KVCache(self._entries, batch.lengths + level, batch.table)
+            cache = Cache(self._stores, batch.lengths + level, batch.table)
             self._runner.forward(self._readable(tokens[-1]), cache, logits=logits)
             ids, logprobs = top_tokens(logits[:, 0, : self._shared], min(_CANDIDATES, self._shared))
             q = filtered_probs(logprobs, batch.sampling)

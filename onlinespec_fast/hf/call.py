@@ -5,6 +5,7 @@ be slow or raise without touching other calls, whose threads go on stepping.
 """
 
 import time
+import warnings
 from collections.abc import Iterable
 
 import torch
@@ -13,6 +14,7 @@ from ..core.feedback import Labels
 from ..core.sequence import Sequence
 from ..core.stats import Tally
 from ..speculator import Speculator
+from ..targets import Unsupported
 from . import host_walk
 from .request import Request
 from .transcript import Transcript
@@ -27,8 +29,9 @@ def _draw_seed(seed: int | None) -> int:
 class Call:
     def __init__(self, speculator: Speculator, request: Request, tally: Tally) -> None:
         """Unsupported is raised, if at all, before the caller can have seen any effect."""
-        started, decoder = time.perf_counter(), speculator.decoder
-        decoder.target.check(request.prompts, request.max_new_tokens)
+        started, decoder, self._watch = time.perf_counter(), speculator.scheduler.decoder, speculator.watch
+        is_padded = min(map(len, request.prompts)) < request.input_ids.shape[1]
+        decoder.target.check(request.prompts, request.max_new_tokens, is_padded)
         if decoder.pages.needed_for(longest := max(map(len, request.prompts))) > decoder.pages.per_row:
             raise decoder.pages.shortage(longest)
         self.speculator, self.request, self.tally, self.transcript = speculator, request, tally, Transcript(request)
@@ -55,6 +58,7 @@ class Call:
         ]
         self._seen = [len(prompt) for prompt in request.prompts]  # how much of each sequence the transcript has had
         self._deadline_from = request.timer and request.timer.initial_timestamp
+        self._writes = self._watch.writes() if request.runs_callers_code else 0
         self.has_ended = False
 
     def start(self) -> None:
@@ -102,13 +106,17 @@ class Call:
             if transcript.done or not (request.lockstep or transcript.is_open(row)):
                 sequence.stopped = True
             elif (error := errors[row]) is not None:
-                raise error
+                # Unsupported sends the call to plain `generate`, which must not repeat what the caller's code has seen.
+                is_too_late = isinstance(error, Unsupported) and request.runs_callers_code
+                raise (error.__cause__ or error) if is_too_late else error
         if are_done:
             self._end()
 
     def _end(self) -> None:
         if self.request.streamer is not None:
             self.request.streamer.end()
+        if self.request.runs_callers_code and self._watch.has_changed(self._writes):
+            warnings.warn("the model was changed during a call, whose tokens may not follow that change", stacklevel=2)
         lengths = [len(text[: self.transcript.width]) for text in self.transcript.rows]
         self.tally.requests += len(lengths)
         self.tally.tokens += sum(lengths)

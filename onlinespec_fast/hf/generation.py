@@ -5,7 +5,7 @@ its `custom_generate` hook. The hook drops the streamer and the tokenizer, so th
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -15,11 +15,13 @@ from torch import Tensor
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from ..core.sequence import Sequence
-from ..targets import Unsupported
+from ..targets import FusedTarget, Target, Unsupported, unwrapped
+from ..targets.provenance import foreign_mode, is_stock
 from .request import Request
 from .transcript import Transcript
 
 _GENERATE = inspect.signature(transformers.GenerationMixin.generate)
+_OTHER_CACHE = "`cache_implementation` asks for another cache"
 _KERNEL_FILTERS = {"TemperatureLogitsWarper": "temperature", "TopKLogitsWarper": "top_k", "TopPLogitsWarper": "top_p"}
 # transformers' processors that keep no state and treat all rows alike, so that rows may be at different steps.
 _ROW_WISE = {
@@ -34,7 +36,9 @@ _ROW_WISE = {
 
 
 def _stock_name(instance: Any) -> str:
-    return type(instance).__name__ if type(instance).__module__.startswith("transformers.generation.") else ""
+    """The class of one of transformers' own processors or criteria, and "" for any other or a patched one."""
+    kind = type(instance)
+    return kind.__name__ if kind.__module__.startswith("transformers.generation.") and is_stock(kind.__call__) else ""
 
 
 def named_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -58,8 +62,12 @@ def hooked_arguments(model: Any, arguments: dict[str, Any], hook: Callable[..., 
     for name in ("synced_gpus", "token_healing"):
         if _setting(name, model, arguments):
             raise Unsupported(f"`{name}` is set")
-    if _setting("cache_implementation", model, arguments) not in (None, "dynamic"):
-        raise Unsupported("`cache_implementation` asks for another cache")
+    if _setting("cache_implementation", model, arguments) not in (None, "dynamic", "hybrid"):  # see `make_request`
+        raise Unsupported(_OTHER_CACHE)
+    if type(unwrapped(model)).generate.__module__.startswith("transformers.models."):
+        raise Unsupported("the model's class has a `generate` of its own")
+    if (mode := foreign_mode()) is not None:
+        raise Unsupported(f"{mode} intercepts torch's operations")
     hooked = {name: value for name, value in arguments.items() if name != "streamer"} | {"custom_generate": hook}
     stop_strings, tokenizer = _setting("stop_strings", model, arguments), arguments.get("tokenizer")
     if stop_strings is not None and tokenizer is not None:
@@ -70,9 +78,17 @@ def hooked_arguments(model: Any, arguments: dict[str, Any], hook: Callable[..., 
     return hooked
 
 
-def _unpadded(input_ids: Tensor, model_kwargs: dict[str, Any]) -> list[list[int]]:
+def _unpadded(input_ids: Tensor, model_kwargs: dict[str, Any], target: Target) -> list[list[int]]:
     understood = {"attention_mask", "position_ids", "cache", "use_cache", "logits_to_keep"}
     for name, value in model_kwargs.items():
+        # A multimodal processor marks each token's kind, and 0 is text. Other models may embed these.
+        if (
+            name.endswith("token_type_ids")
+            and isinstance(target, FusedTarget)
+            and isinstance(value, Tensor)
+            and not value.any()
+        ):
+            continue
         if name not in understood and value is not None and not (isinstance(value, dict) and not value):
             raise Unsupported(f"`{name}` goes to the model's forward")
     mask = model_kwargs.get("attention_mask")
@@ -99,17 +115,19 @@ def _kernel_filters(processors: list[Any], do_sample: bool) -> dict[str, Any] | 
 
 
 def make_request(
-    input_ids: Tensor, processors: Any, criteria: Any, config: Any, model_kwargs: dict[str, Any]
+    input_ids: Tensor, processors: Any, criteria: Any, config: Any, model_kwargs: dict[str, Any], target: Target
 ) -> Request:
     """Raises Unsupported before it has any effect, on the random generator included."""
     mode = config.get_generation_mode().value
     if mode not in ("greedy_search", "sample"):
         raise Unsupported(f"the call asks for {mode.replace('_', ' ')}")
+    if config.cache_implementation not in (None, "dynamic"):  # by now, transformers has dropped an outdated "hybrid"
+        raise Unsupported(_OTHER_CACHE)
     detailed = bool(config.return_dict_in_generate)
     for name in ("output_attentions", "output_hidden_states"):
         if detailed and getattr(config, name):
             raise Unsupported(f"`{name}` is set")
-    prompts = _unpadded(input_ids, model_kwargs)
+    prompts = _unpadded(input_ids, model_kwargs, target)
 
     limits = [criterion.max_length for criterion in criteria if _stock_name(criterion) == "MaxLengthCriteria"]
     ends = [
@@ -123,7 +141,8 @@ def make_request(
         raise Unsupported("the stopping criteria give no length limit, or no token to pad with")
     keep_scores, keep_logits = detailed and bool(config.output_scores), detailed and bool(config.output_logits)
     filters = _kernel_filters(processors, bool(config.do_sample))
-    lockstep = keep_scores or keep_logits or (detailed and len(prompts) > 1)
+    # A cache that is returned must end where the text does, and recurrent states cannot be cut back to that.
+    lockstep = keep_scores or keep_logits or (detailed and (len(prompts) > 1 or bool(target.layout.states)))
     lockstep |= any(_stock_name(processor) not in _ROW_WISE for processor in processors)
     sampling: dict[str, Any] = (
         {"temperature": float(config.temperature or 1.0) if filters is None else 1.0} if config.do_sample else {}
@@ -148,14 +167,25 @@ def make_request(
 
 def _exported_cache(transcript: Transcript, rows: list[Sequence], destination: Any) -> Any:
     """Copies the entries into the cache that `generate` had prepared, padded on the left as its own are."""
-    width, new, padded = transcript.request.input_ids.shape[1], transcript.width - 1, []
+    width, kept = transcript.request.input_ids.shape[1], []
     for row in rows:
         if row.entries is None:
             raise row.error or RuntimeError("the row's cache was not kept")
-        padded.append(F.pad(row.entries[:, :, : row.prompt_length + new], (0, 0, width - row.prompt_length, 0)))
+        kept.append((row.entries, width - row.prompt_length))
         row.entries = None
-    for layer in range(len(padded[0]) // 2):
-        destination.update(*(torch.stack([row[2 * layer + side] for row in padded]) for side in (0, 1)), layer)
+    length = width + transcript.width - 1
+
+    def padded(parts: Iterable[tuple[Tensor, int]]) -> Tensor:
+        return torch.stack([F.pad(plane[:, : length - padding], (0, 0, padding, 0)) for plane, padding in parts])
+
+    for layer in kept[0][0].planes:
+        destination.update(*(padded((own.planes[layer][side], pad) for own, pad in kept) for side in (0, 1)), layer)
+    for layer in kept[0][0].states:
+        history, *recurrent = map(torch.stack, zip(*(own.states[layer] for own, _ in kept), strict=True))
+        inputs = F.pad(history.mT, (length - history.shape[1], 0))  # it counts these, and keeps the last few
+        destination.update_conv_state(inputs, layer, conv_kernel_size=history.shape[1])
+        for state in recurrent:
+            destination.update_recurrent_state(state, layer)
     return destination
 
 

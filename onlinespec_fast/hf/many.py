@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..core.stats import Tally
+from ..targets import Unsupported
 from .call import Call, wait_for_any
 
 Answer = tuple[list[int], Tally]
@@ -16,6 +17,7 @@ _AHEAD = 4  # batches that may be finished or under way behind one slow prompt; 
 
 @dataclass
 class _Place:
+    prompt: Tensor | None
     outcome: Call | Answer | Exception  # a call until it has ended
 
 
@@ -33,10 +35,11 @@ def answer_in_order(
     prompts: Iterable[Tensor],
     batch_size: int,
     begin: Callable[[Tensor], Call | Answer],
+    without_speculation: Callable[[Tensor, Unsupported], Answer],
     serving: Callable[[], AbstractContextManager[None]],
 ) -> Generator[Answer, None, None]:
     """`begin` makes a prompt's call or, if that cannot be speculated, answers it at once. Calls are served inside
-    `serving()`.
+    `serving()`. One that the runner turns out unable to serve goes to `without_speculation`.
     """
     places, remaining = deque[_Place](), iter(prompts)
 
@@ -46,11 +49,11 @@ def answer_in_order(
     def start_next() -> bool:
         try:
             if (input_ids := next(remaining, None)) is not None:
-                places.append(place := _Place(begin(input_ids)))
+                places.append(place := _Place(input_ids, begin(input_ids)))
                 if isinstance(place.outcome, Call):
                     place.outcome.start()
         except Exception as error:
-            places.append(_Place(error))
+            places.append(_Place(None, error))
             return False
         return input_ids is not None
 
@@ -58,7 +61,9 @@ def answer_in_order(
     try:
         while has_more or places:
             if places and not isinstance(outcome := places[0].outcome, Call):
-                places.popleft()
+                prompt = places.popleft().prompt
+                if isinstance(outcome, Unsupported) and prompt is not None:
+                    outcome = without_speculation(prompt, outcome)
                 if isinstance(outcome, Exception):
                     raise outcome
                 yield outcome

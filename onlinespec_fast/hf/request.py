@@ -34,3 +34,8 @@ class Request:
     returns_cache: bool = False
     prefill_chunk: int = PREFILL_CHUNK
     learn: bool = True
+
+    @property
+    def runs_callers_code(self) -> bool:
+        """Whether anything besides the engine sees the call while it is served."""
+        return bool(self.processors or self.criteria) or self.streamer is not None

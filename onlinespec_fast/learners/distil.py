@@ -4,13 +4,14 @@ from collections.abc import Iterable
 
 import torch
 
-from onlinespec_kernels import KVCache, top_tokens
+from onlinespec_kernels import top_tokens
 
 from ..core.feedback import Episode
 from ..core.report import TOP_TOKENS
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
 from ..targets import Target
+from ..targets.cache import Cache
 from .descent import Ogd
 from .trainer import Trainer
 
@@ -19,9 +20,9 @@ _LONGEST_ANSWER = 512  # tokens that are read of each; their logits are held all
 
 def reread(target: Target, taps: tuple[int, ...], prompt: list[int], answer: list[int]) -> Episode:
     """What verification would have left of this text. The prompt has at least one token."""
-    tokens, shape = torch.tensor(prompt + answer, device=target.device), target.entry_shape
+    tokens = torch.tensor(prompt + answer, device=target.device)
     length = len(tokens) - 1
-    cache = KVCache.allocate(shape.layers, 1, shape.kv_heads, length, shape.head_size, shape.dtype, target.device)
+    cache = Cache.blank(target.layout, length, target.device)
     features = target.embedding.new_empty(1, length, len(taps) * target.hidden_size)
     logits = features.new_empty(1, length, target.vocabulary, dtype=target.logits_dtype)
     target.allocate(length)

@@ -68,7 +68,7 @@ class LookaheadReasoner:
         if draft_tokenizer is not None and not isinstance(draft, torch.nn.Module):
             raise TypeError("with a draft_tokenizer, the draft must be given as a model")
         with torch.no_grad():
-            student.attach(make_target(model if draft_tokenizer is None else draft))
+            student.attach(make_target(model if draft_tokenizer is None else draft, drafts=True))
             student.load_starting_state()
         self.student, self.tokenizer, self.method, self.judge, self.beta = student, tokenizer, method, judge, beta
         self.learner = learner or Ogd(rate=5e-7, chunk=25, epochs=3 if method == "online-lr" else 1)

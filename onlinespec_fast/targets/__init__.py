@@ -2,42 +2,63 @@
 
 from typing import Any
 
-from torch import nn
+import torch
 
-from onlinespec_kernels.backend import explain_backend, instruction_set
-
-from .base import Target, Unsupported
-from .fused import FusedTarget, is_altered, obstacle
+from .base import Target, Unsupported, failing_as_unsupported
+from .fused import FusedTarget
 from .generic import GenericTarget
+from .probe import check_against_model
+from .watch import Watch
 
-__all__ = ["FusedTarget", "GenericTarget", "Target", "Unsupported", "make_target", "model_signature"]
-
-
-def _drops_out(module: nn.Module) -> bool:
-    return bool(module.p if isinstance(module, nn.Dropout) else vars(module).get("attention_dropout"))
+__all__ = ["FusedTarget", "GenericTarget", "Target", "Unsupported", "Watch", "make_target", "unwrapped"]
 
 
-def model_signature(model: Any) -> tuple[Any, ...]:
-    """Changes when a runner must be rebuilt. Writing to the weights in place needs no rebuild."""
-    modules = list(model.modules())
-    tensors = [
-        t for module in modules for t in (*module._parameters.values(), *module._buffers.values()) if t is not None
-    ]
-    return (
-        explain_backend(model.device)[0],
-        instruction_set(),
-        [(id(module), is_altered(module), module.training and _drops_out(module)) for module in modules],
-        [(tensor.data_ptr(), tensor.dtype, tensor.shape) for tensor in tensors],
-    )
+def unwrapped(model: Any) -> Any:
+    """The transformers model that `generate` runs, inside torch.compile's wrapper and PEFT's."""
+    model = getattr(model, "_orig_mod", model)
+    model = model.get_base_model() if hasattr(model, "get_base_model") else model
+    return getattr(model, "_orig_mod", model)
 
 
-def make_target(model: Any) -> Target:
-    """The fused runner where it computes what the model's forward does, else the generic one."""
-    model = getattr(model, "_orig_mod", model)  # torch.compile's wrapper
-    if hasattr(model, "get_base_model"):  # PEFT's, whose adapters live inside the model that it wraps
-        if any(config.is_prompt_learning for config in model.peft_config.values()):
-            raise Unsupported("the PEFT model prepends a learned prompt")
-        model = model.get_base_model()
+def _check_model(wrapped: Any, model: Any) -> None:
+    """What stands in the way of either runner."""
+    if any(config.is_prompt_learning for config in getattr(wrapped, "peft_config", {}).values()):
+        raise Unsupported("the PEFT model prepends a learned prompt")
     if model.config.is_encoder_decoder or model.get_output_embeddings() is None:
         raise Unsupported("the model is not a decoder-only language model")
-    return FusedTarget(model) if obstacle(model) is None else GenericTarget(model)
+    if len({parameter.device for parameter in model.parameters()}) > 1:
+        raise Unsupported("the model is spread over several devices")
+
+
+@torch.no_grad()
+def make_target(
+    wrapped: Any, autocast: torch.dtype | None = None, *, watch: Watch | None = None, drafts: bool = False
+) -> Target:
+    """The fused runner where it computes what the model's forward does, else the generic one.
+
+    `autocast` is the dtype of the caller's autocast, and `watch` a current one, if the caller has it.
+    A model that only `drafts` need not be run exactly.
+    """
+    model = unwrapped(wrapped)
+    with failing_as_unsupported("reading the model"):
+        _check_model(wrapped, model)
+        obstacle = (watch or Watch(model)).obstacle
+    if obstacle is not None and not drafts:
+        raise Unsupported(obstacle)
+    if obstacle is None:
+        try:
+            with failing_as_unsupported("the fused runner"):
+                target: Target = FusedTarget(model, autocast)
+                if not drafts:
+                    check_against_model(target)
+            return target
+        except Unsupported as reason:
+            obstacle = str(reason)
+    try:
+        with failing_as_unsupported("the generic runner"):
+            target = GenericTarget(model, autocast, obstacle)
+            if not drafts:
+                check_against_model(target)
+        return target
+    except Unsupported as reason:
+        raise Unsupported(obstacle if str(reason) == obstacle else f"{obstacle}, and {reason}") from reason

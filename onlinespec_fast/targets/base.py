@@ -1,18 +1,37 @@
 """What the decode loop and the drafters need from a model."""
 
 import copy
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import DynamicCache
+from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS
 
-from onlinespec_kernels import KVCache
+from ..core.stats import Runner
+from .cache import Cache, Layout
+from .provenance import wrapped_autocast
+
+OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
 
 class Unsupported(Exception):
     """The model or the call cannot be speculated exactly. The message is the reason."""
+
+
+@contextmanager
+def failing_as_unsupported(what: str) -> Iterator[None]:
+    """A model can be unlike what we expect in any number of ways. A lack of memory is not one, and may pass."""
+    try:
+        yield
+    except (Unsupported, *OUT_OF_MEMORY):
+        raise
+    except Exception as error:
+        raise Unsupported(f"{what} fails ({type(error).__name__}: {error})") from error
 
 
 def position_limit(config: Any) -> int | None:
@@ -26,25 +45,16 @@ def position_limit(config: Any) -> int | None:
     return None
 
 
-class EntryShape(NamedTuple):
-    """What a cache holds for each token."""
-
-    layers: int
-    kv_heads: int
-    head_size: int
-    dtype: torch.dtype
-
-    @property
-    def nbytes(self) -> int:
-        return 2 * self.layers * self.kv_heads * self.head_size * self.dtype.itemsize
-
-
 class Target(ABC):
-    entry_shape: EntryShape
+    runner: Runner
     capturable: bool  # whether `forward` can be recorded and replayed
+    record_width = 0  # see `forward`
+    has_features = True  # whether its hidden states are one vector for each token and layer, which drafters can read
+    ignores_padding = True  # whether the model's own forward gives a text the same logits after left padding
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, autocast: torch.dtype | None) -> None:
+        self.model, self.stack, self.layout = model, model.get_decoder(), Layout()
+        self.autocast = wrapped_autocast(model) or autocast
         self.config = model.config.get_text_config(decoder=True)
         self.embedding: Tensor = model.get_input_embeddings().weight.detach()
         self.head: Tensor = model.get_output_embeddings().weight.detach()
@@ -52,8 +62,28 @@ class Target(ABC):
         self.hidden_size: int = self.config.hidden_size
         self.layers: int = self.config.num_hidden_layers
         self.logits_dtype = self.embedding.dtype
-        self.position_limit = position_limit(self.config)
         self.max_positions: int = getattr(self.config, "max_position_embeddings", None) or 2**31
+        tokens = (getattr(model.config, f"{kind}_token_id", None) for kind in ("image", "video", "audio"))
+        self.placeholders = frozenset(token for token in tokens if isinstance(token, int))
+        self.windows = [getattr(layer, "sliding_window", None) for layer in self.own_cache().layers]
+        self.position_limit = min(filter(None, [position_limit(self.config), *self._stray_windows()]), default=None)
+        if (name := self.config._attn_implementation) not in ALL_MASK_ATTENTION_FUNCTIONS:
+            raise Unsupported(f"attn_implementation={name!r} has no known mask")
+
+    def _stray_windows(self) -> list[int | None]:
+        """transformers' cache obeys any window in a config. Where the masks do not, the prompt alone sees past it."""
+        has_mask = "create_sliding_window_causal_mask" in vars(sys.modules[type(self.stack).__module__])
+        is_by_layer = hasattr(type(self.config), "layer_types") or len(set(self.windows)) == 1
+        return [] if has_mask and is_by_layer else self.windows
+
+    def own_cache(self) -> Any:
+        """An empty one, as `generate` makes it."""
+        return DynamicCache(config=self.config)
+
+    def precision(self) -> torch.autocast:
+        """The context in which to call the model's own modules."""
+        kind = "cpu" if self.device.type == "meta" else self.device.type
+        return torch.autocast(kind, self.autocast, enabled=self.autocast is not None)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -63,6 +93,16 @@ class Target(ABC):
     def device(self) -> torch.device:
         return self.embedding.device
 
+    def can_replace(self, other: "Target") -> bool:
+        """Whether drafters and stores that were made for the other serve this one too, as after a switch of adapter."""
+
+        def outline(target: Target) -> Any:
+            matrices = [(each.data_ptr(), each.shape, each.dtype) for each in (target.embedding, target.head)]
+            sizes = target.layers, target.max_positions, target.record_width, target.logits_dtype, target.has_features
+            return type(target), target.layout, matrices, sizes
+
+        return outline(self) == outline(other)
+
     def with_matrices_on(self, device: torch.device) -> "Target":
         """Enough of it for a drafter to train on `device`: the embedding and the head. It cannot run there."""
         moved = copy.copy(self)
@@ -70,14 +110,16 @@ class Target(ABC):
         moved.head = moved.embedding if self.head.data_ptr() == self.embedding.data_ptr() else self.head.to(device)
         return moved
 
-    def check(self, prompts: list[list[int]], max_new_tokens: int) -> None:
+    def check(self, prompts: list[list[int]], max_new_tokens: int, is_padded: bool) -> None:
         """Raises Unsupported if these prompts cannot be served exactly."""
-        if torch.is_autocast_enabled(self.device.type):
-            raise Unsupported("autocast is on")
+        if is_padded and not self.ignores_padding:
+            raise Unsupported("left padding changes this model's output")
         length = max(map(len, prompts)) + max_new_tokens - 1
         if self.position_limit is not None and length > self.position_limit:
             raise Unsupported(f"the model treats positions differently past {self.position_limit} tokens")
         for prompt in prompts:
+            if self.placeholders and not self.placeholders.isdisjoint(prompt):
+                raise Unsupported("a prompt holds a token that stands for an image, a video or a sound")
             if not 0 <= min(prompt) <= max(prompt) < len(self.embedding):
                 raise IndexError(f"a prompt holds a token outside the model's vocabulary of {len(self.embedding)}")
 
@@ -87,27 +129,38 @@ class Target(ABC):
     def cover(self, length: int) -> None:  # noqa: B027
         """Called outside recorded regions, before a pass that may reach this many positions."""
 
+    def refresh(self) -> None:  # noqa: B027
+        """Called when new sequences arrive, since the weights may have been written after the last."""
+
+    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
+        """Keeps the first `counts` nodes of each row's path through the tree of the last pass."""
+        cache.commit(path, counts)
+
     @abstractmethod
     def forward(
         self,
         tokens: Tensor,
-        cache: KVCache,
+        cache: Cache,
         ancestors: Tensor | None = None,
         *,
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
+        records: Tensor | None = None,
     ) -> None:
         """Runs tokens [batch, nodes], a tree or else a chain, and writes their keys and values after the prefix.
 
         The cache's lengths do not move. `logits` is contiguous [batch, nodes, vocabulary]. `features` [batch,
         nodes, taps * hidden] receives transformers' `hidden_states[tap]`: the stream entering that layer, or
         after the last one the normalised output.
+
+        A chain advances the states of recurrent layers. A tree leaves them alone, and fills `records` [batch, nodes,
+        record_width] with what `commit` needs.
         """
 
     @abstractmethod
     def prefill(
-        self, tokens: Tensor, sizes: list[int], cache: KVCache, taps: Sequence[int] = (), features: Tensor | None = None
+        self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
         """As `forward`, for chains of differing `sizes`, one for each row of the cache.
 

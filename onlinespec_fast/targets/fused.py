@@ -1,132 +1,156 @@
-"""Runs stock Llama, Mistral, Qwen2 and Qwen3 on the fused kernels and the model's own weight tensors."""
+"""Runs the families of `families.py` on the fused kernels and the model's own weight tensors."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor, nn
 
-from onlinespec_kernels import KVCache, linear, rms_norm
+from onlinespec_kernels import scale_add
 from onlinespec_kernels.backend import FLOAT_DTYPES, queueing_native
 from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import uses_native_product
-from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 
+from ..core.stats import Runner
 from ..runtime.huge_pages import prefer_huge_pages
-from .base import EntryShape, Target
-from .layer import Layer, Placement, Scratch
-from .rotary import Rotary
-
-_FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
-_STOCK_MODULES = (nn.Linear, nn.Embedding, nn.ModuleList, nn.SiLU)
-
-
-def is_altered(module: nn.Module) -> bool:
-    """Whether calling the module runs code besides its class's own."""
-    # transformers leaves hooks of its own behind after a call with output_hidden_states; they only observe.
-    hooks = (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
-    foreign = any(not getattr(hook, "__module__", "").startswith("transformers.utils.") for hook in hooks)
-    return foreign or "forward" in vars(module)
+from .assembly import Assembly
+from .attention import Attention
+from .base import Target, Unsupported
+from .cache import Cache
+from .families import family_of
+from .parts import Body, Branch, Norm, Placement, Scratch
+from .projections import Autocast, Delegated, Plain, project
+from .recurrent import DeltaNet
 
 
-def obstacle(model: Any) -> str | None:
-    """Why the fused runner might compute something else than the model's own forward, if anything."""
-    config = model.config
-    if config.model_type not in _FAMILIES:
-        return f"there is no fused runner for {config.model_type} models"
-    home = f"transformers.models.{config.model_type}.modeling_{config.model_type}"
-    for name, module in model.named_modules():
-        kind = type(module)
-        if kind not in _STOCK_MODULES and kind.__module__ != home and kind.__name__ != "SiLUActivation":
-            return f"{name or 'the model'} is a {kind.__name__}"
-        if is_altered(module):
-            return f"{name or 'the model'} has a hook or a replaced forward"
-    kinds = {(type(parameter), parameter.dtype, parameter.device) for parameter in model.parameters()}
-    if kinds != {(nn.Parameter, model.dtype, model.device)} or model.dtype not in FLOAT_DTYPES:
-        return "the weights are not plain tensors of one supported dtype on one device"
-    if model.training and config.attention_dropout:
-        return "attention dropout is active"
-    if model.model.layers[0].self_attn.head_dim > MAX_HEAD_SIZE:
-        return f"the head size is over {MAX_HEAD_SIZE}"
-    return None
+class _Stream:
+    """The residual stream. A branch's output waits to be added by the next norm, which saves a kernel."""
+
+    def __init__(self, embedded: Tensor, scratch: Scratch) -> None:
+        self.values, self._normed = embedded, scratch.take("normed", embedded.shape[1])
+        self._waiting: Tensor | None = None
+
+    def add(self, branch: Branch, update: Tensor) -> None:
+        if branch.after is not None:
+            branch.after(update)
+        if branch.factor == 1 and branch.gain is None:
+            self._waiting = update
+        else:
+            scale_add(update, branch.factor, self.values, branch.gain, out=self.values)
+
+    def read(self, norm: Norm | None) -> Tensor:
+        """Also brings `values` up to date."""
+        waiting, self._waiting = self._waiting, None
+        if norm is None:
+            return self.values if waiting is None else scale_add(waiting, added=self.values, out=self.values)
+        return norm(self.values, out=self._normed) if waiting is None else norm(waiting, self.values, out=self._normed)
+
+
+def _fill_cache(mixer: Body, x: Tensor, placement: Placement, scratch: Scratch) -> None:
+    if isinstance(mixer, Attention):
+        mixer.fill_cache(x, placement, scratch)
+    else:
+        mixer(x, placement, scratch)
 
 
 class FusedTarget(Target):
-    capturable = True
+    def __init__(self, model: Any, autocast: torch.dtype | None = None) -> None:
+        if (family := family_of(model.config)) is None:
+            raise Unsupported(f"there is no fused runner for {model.config.model_type} models")
+        super().__init__(model, autocast)
+        if self.dtype not in FLOAT_DTYPES:
+            raise Unsupported(f"there are no kernels for {self.dtype}")
+        self._parts = parts = Assembly(self, family)
+        self.record_width, self._last_caching = parts.record_width, max([*self.layout.planes, *self.layout.states])
+        self._embedding_factor = float(getattr(self.stack, family.embedding_factor, 1))
+        self._logit_factor = 1 / getattr(self.config, family.logit_divisor, 1)
+        self._logit_cap = getattr(self.config, family.logit_cap, None) or 0.0
+        self._read_as_padding = self.placeholders if family.pads_placeholders else frozenset[int]()
 
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        weights = {name: weight.detach() for name, weight in model.model.named_parameters(remove_duplicate=False)}
-        # Mistral keeps its window in the config, Qwen on each layer, and Llama ignores one that it is given.
-        window = self.config.sliding_window if self.config.model_type == "mistral" else None
-        self._layers = [
-            Layer(
-                weights,
-                f"layers.{index}.",
-                layer.self_attn.head_dim,
-                self.config.rms_norm_eps,
-                getattr(layer.self_attn, "sliding_window", window),
-            )
-            for index, layer in enumerate(model.model.layers[: self.layers])
-        ]
-        self._norms = [*(layer.weight("input_layernorm") for layer in self._layers), weights["norm.weight"]]
-        self.entry_shape = EntryShape(
-            self.layers, self.config.num_key_value_heads, self._layers[0].head_size, self.dtype
-        )
-        self._is_dense = all(weight.is_contiguous() for weight in model.parameters())
-        prefer_huge_pages(model.parameters())
+        plain = [each for each in parts.projections if isinstance(each, Plain)]
+        delegated = {type(each.module).__name__ for each in parts.projections if isinstance(each, Delegated)}
+        # A module may read values on the host, as a mixture of experts does to route its tokens.
+        self.capturable = not delegated and isinstance(self.stack.embed_tokens, nn.Embedding)
+        is_interleaved = any(isinstance(each, DeltaNet) and each.is_interleaved for each in parts.recurrent)
+        is_dense = all(each.weight.is_contiguous() for each in plain)
+        # One of the weights, if only their products can need torch once the tokens are embedded.
+        self._typical_weight = plain[0].weight if is_dense and not (delegated or is_interleaved) else None
+        own = [each for each in model.parameters() if type(each) is nn.Parameter]
+        prefer_huge_pages([*own, *(each.weight for each in plain)])
+
+        notes = [f"{self.config.model_type} is a family that it knows"]
+        notes += ["LoRA is applied unmerged"] * any(each.adapters for each in plain)
+        notes += [f"products follow autocast in {self.autocast}"] * any(isinstance(each, Autocast) for each in plain)
+        notes += [f"{' and '.join(sorted(delegated))} run as modules, outside graphs"] * bool(delegated)
+        self.runner = Runner("fused", "; ".join(notes))
 
     def allocate(self, capacity: int) -> None:
-        module, head_size = self.model.model.rotary_emb, self.entry_shape.head_size
-        self._rotary = Rotary(module, capacity, head_size, self.position_limit, self.device)
+        for rotary in self._parts.rotaries.values():
+            rotary.allocate(capacity)
 
     def cover(self, length: int) -> None:
-        self._rotary.cover(length)
+        for rotary in self._parts.rotaries.values():
+            rotary.cover(length)
+
+    def refresh(self) -> None:
+        for projection in self._parts.projections:
+            projection.refresh()
 
     def forward(
         self,
         tokens: Tensor,
-        cache: KVCache,
+        cache: Cache,
         ancestors: Tensor | None = None,
         *,
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
+        records: Tensor | None = None,
     ) -> None:
-        self._run(tokens, cache, ancestors, [], taps, features, logits)
+        placement = Placement(cache, ancestors, (), None if records is None else records.flatten(0, 1))
+        self._run(tokens.flatten(), placement, taps, features, logits)
 
     def prefill(
-        self, tokens: Tensor, sizes: list[int], cache: KVCache, taps: Sequence[int] = (), features: Tensor | None = None
+        self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        self._run(tokens, cache, None, sizes, taps, features, None)
+        self._run(tokens, Placement(cache, None, sizes), taps, features, None)
+
+    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
+        for layer in self._parts.recurrent:
+            layer.commit(cache, records, path, counts)
+        cache.commit(path, counts)
 
     def _run(
-        self,
-        tokens: Tensor,
-        cache: KVCache,
-        ancestors: Tensor | None,
-        sizes: list[int],
-        taps: Sequence[int],
-        features: Tensor | None,
-        logits: Tensor | None,
+        self, tokens: Tensor, placement: Placement, taps: Sequence[int], features: Tensor | None, logits: Tensor | None
     ) -> None:
         def tap(index: int, hidden: Tensor) -> None:
             for column, wanted in enumerate(taps):
                 if wanted == index and features is not None:
                     copy_rows(hidden, features.view(len(hidden), len(taps), -1)[:, column])
 
-        eps = self.config.rms_norm_eps
-        residual = F.embedding(tokens.clamp(min=0).flatten(), self.embedding)
-        scratch = Scratch(residual)
-        # Unless a product goes to torch, nothing below touches a tensor's values with it.
-        with queueing_native(self._is_dense and uses_native_product(len(residual), self.head)):
-            x = rms_norm(residual, self._norms[0], eps)
-            for index, layer in enumerate(self._layers):
-                tap(index, residual)
-                placement = Placement(self._rotary, cache, index, ancestors, sizes)
-                if index == self.layers - 1 and logits is None and self.layers not in taps:
-                    return layer.fill_cache(x, placement, scratch)
-                rms_norm(layer.run(x, residual, placement, scratch), self._norms[index + 1], eps, residual, out=x)
-            tap(self.layers, x)
+        parts, tokens = self._parts, tokens.clamp(min=0)
+        for placeholder in self._read_as_padding:
+            tokens = tokens.masked_fill(tokens == placeholder, self.config.pad_token_id)
+        embedded = self.stack.embed_tokens(tokens).detach()
+        looked_up = None if parts.layer_inputs is None else self.stack.embed_tokens_per_layer(tokens).detach()
+        stream, weight = _Stream(embedded, scratch := Scratch(embedded)), self._typical_weight
+        # The first layer whose output nothing reads.
+        last = self.layers if logits is not None else max([self._last_caching, *taps])
+        with queueing_native(weight is not None and uses_native_product(len(tokens), weight)):
+            if self._embedding_factor != 1:
+                scale_add(embedded, self._embedding_factor, out=embedded)
+            if parts.layer_inputs is not None and looked_up is not None:
+                parts.layer_inputs.prepare(embedded, looked_up, scratch)
+            for index, layer in enumerate(parts.layers):
+                for branch in layer:
+                    x = stream.read(branch.before)
+                    if branch is layer[0]:
+                        tap(index, stream.values)
+                    if index == last:
+                        return _fill_cache(branch.body, x, placement, scratch) if index == self._last_caching else None
+                    stream.add(branch, branch.body(x, placement, scratch))
+            tap(self.layers, x := stream.read(parts.final_norm))
             if logits is not None:
-                linear(x, self.head, self.model.lm_head.bias, out=logits.view(len(x), -1))
+                (rows,) = project(x, [parts.head], scratch, [logits.view(len(x), -1)])
+                if self._logit_factor != 1 or self._logit_cap:
+                    scale_add(rows, self._logit_factor, cap=self._logit_cap, out=rows)

@@ -1,26 +1,36 @@
 """RoPE's angles as tables, which are filled as far as texts have reached."""
 
-import torch
-from torch import nn
+from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
+Angles = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # as one of transformers' rotary modules
 _BLOCK = 512  # positions computed at a time, so that a value never depends on how the tables grew
 
 
-class Rotary:
-    """float32 `cos` and `sin` [capacity, head size / 2] from one of transformers' modules, whatever its scaling."""
+def no_rotation(like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """For a layer without RoPE: one pair of items, turned by nothing."""
+    return like.new_ones(*positions.shape, 2), like.new_zeros(*positions.shape, 2)
 
-    def __init__(
-        self, module: nn.Module, capacity: int, head_size: int, limit: int | None, device: torch.device
-    ) -> None:
-        self._module, self._last, self._filled = module, (limit or capacity) - 1, 0
-        self.cos, self.sin = torch.empty(2, capacity, head_size // 2, dtype=torch.float32, device=device)
+
+class Rotary:
+    """float32 `cos` and `sin` [capacity, rotated items / 2], whatever the module's scaling."""
+
+    def __init__(self, angles: Angles, limit: int | None, device: torch.device) -> None:
+        self._angles, self._limit, self._device = angles, limit, device
+
+    def _at(self, start: int, count: int) -> list[Tensor]:
+        positions = torch.arange(start, start + count, device=self._device).clamp(max=(self._limit or 2**31) - 1)
+        return [values[0].chunk(2, -1)[0] for values in self._angles(positions.float(), positions[None])]
+
+    def allocate(self, capacity: int) -> None:
+        half, self._filled = self._at(0, 1)[0].shape[1], 0
+        self.cos, self.sin = torch.empty(2, capacity, half, dtype=torch.float32, device=self._device)
 
     def cover(self, length: int) -> None:
         while self._filled < min(length, len(self.cos)):
-            positions = torch.arange(self._filled, self._filled + _BLOCK, device=self.cos.device).clamp(max=self._last)
-            for table, values in zip(
-                (self.cos, self.sin), self._module(positions.float(), positions[None]), strict=True
-            ):
+            for table, values in zip((self.cos, self.sin), self._at(self._filled, _BLOCK), strict=True):
                 block = table[self._filled : self._filled + _BLOCK]
-                block.copy_(values[0, : len(block), : block.shape[1]])
+                block.copy_(values[: len(block)])
             self._filled += _BLOCK

@@ -1,69 +1,16 @@
 import pytest
 import torch
-from peft import LoraConfig, get_peft_model
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from families import rope
 from onlinespec_fast import Engine, accelerate
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.runtime.huge_pages import pages_to_collapse, prefer_huge_pages
-from onlinespec_fast.targets import FusedTarget, GenericTarget
+from onlinespec_fast.targets import FusedTarget
 from onlinespec_kernels.backend import instruction_set
 from tiny import Oracle, left_padded, prompt, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation")
-QWEN_WINDOW = {"use_sliding_window": True, "sliding_window": 8, "max_window_layers": 1}
-
-
-def rope(kind, **parameters):
-    return {"rope_parameters": {"rope_type": kind, "rope_theta": 1e4, "factor": 4.0, **parameters}}
-
-
-FUSED = {
-    "llama": ("llama", {}),
-    "llama-biases": ("llama", {"attention_bias": True, "mlp_bias": True, "tie_word_embeddings": True}),
-    "llama-linear": ("llama", rope("linear")),
-    "llama-dynamic": ("llama", rope("dynamic")),
-    "llama-yarn": ("llama", rope("yarn", original_max_position_embeddings=128)),
-    "llama3": ("llama", rope("llama3", low_freq_factor=1.0, high_freq_factor=4.0, original_max_position_embeddings=16)),
-    "mistral-window": ("mistral", {"sliding_window": 8}),
-    "qwen2": ("qwen2", {}),
-    "qwen2-window": ("qwen2", QWEN_WINDOW),
-    "qwen3-window": ("qwen3", QWEN_WINDOW | {"head_dim": 16}),
-}
-GENERIC = {
-    "gpt2": ("gpt2", {}),
-    "gpt2-eager": ("gpt2", {"attn_implementation": "eager"}),
-    "gemma": ("gemma", {}),
-    "gemma2-window": ("gemma2", {"sliding_window": 8}),
-    "gemma3-window": ("gemma3_text", {"sliding_window": 8, "layer_types": ["sliding_attention", "full_attention"]}),
-    "phi": ("phi", {}),
-    "phi3-window": ("phi3", {"sliding_window": 8}),
-    "mixtral": ("mixtral", {"num_local_experts": 4}),
-    "llama-gelu": ("llama", {"hidden_act": "gelu"}),
-}
-
-
-def runner(engine):
-    return type(engine.speculator.decoder.target)
-
-
-@pytest.mark.parametrize("name", [*FUSED, *GENERIC])
-def test_families_equal_plain(name):
-    family, overrides = (FUSED | GENERIC)[name]
-    model, inputs = tiny_model(family, **overrides), left_padded(prompt(20), prompt(5, seed=1))
-    settings = {"max_new_tokens": 24, "return_dict_in_generate": True, "output_logits": True}
-    plain = model.generate(**inputs, **settings)
-    engine = Engine(model, Oracle(plain.sequences, accuracy=0.8, depth=10, decoys=3), nodes=24)
-    assert torch.equal(engine.generate(**inputs, max_new_tokens=24), plain.sequences)
-    assert engine.stats.accepted > 10
-    assert engine.stats.rejections > 2
-    torch.testing.assert_close(engine.generate(**inputs, **settings).logits, plain.logits, atol=3e-4, rtol=3e-4)
-    assert runner(engine) is (FusedTarget if name in FUSED else GenericTarget)
-
-    learning = Engine(model, "eagle3", Ogd(budget=None, epochs=10, rate=5e-3))
-    for _ in range(2):
-        assert torch.equal(learning.generate(**inputs, max_new_tokens=24), plain.sequences)
-    assert learning.stats.accepted > 3
 
 
 def test_deep_drafts_do_not_overrun_learned_positions():
@@ -94,39 +41,6 @@ def test_a_model_that_cannot_take_a_tree_runs_plain(tmp_path, family, sizes, rea
     plain = model.generate(prompt(), max_new_tokens=4)
     with accelerate(model, state_dir=tmp_path), pytest.warns(UserWarning, match=reason):
         assert torch.equal(model.generate(prompt(), max_new_tokens=4), plain)
-
-
-def test_lora_and_swapping_adapters():
-    config = LoraConfig(
-        task_type="CAUSAL_LM", target_modules=["q_proj", "v_proj"], init_lora_weights=False, lora_alpha=64
-    )
-    model = get_peft_model(tiny_model(), config).eval()
-    model.add_adapter("other", config)
-    engine, outputs = Engine(model, learner=Ogd(budget=None)), set()
-    for adapter in ("default", "other", "default"):
-        model.set_adapter(adapter)
-        output = engine.generate(input_ids=prompt(), max_new_tokens=20)
-        assert torch.equal(output, model.generate(input_ids=prompt(), max_new_tokens=20))
-        outputs.add(str(output))
-    with model.disable_adapter():
-        assert torch.equal(
-            engine.generate(prompt(), max_new_tokens=20), tiny_model().generate(prompt(), max_new_tokens=20)
-        )
-    assert (len(outputs), runner(engine)) == (2, GenericTarget)
-    assert engine.stats.accepted > 10
-
-
-def test_a_hook_is_honoured_while_it_is_there():
-    model = tiny_model()
-    engine, plain = Engine(model), model.generate(prompt(), max_new_tokens=15)
-    model(prompt(), output_hidden_states=True)
-    assert runner(engine) is FusedTarget
-    with model.model.layers[0].mlp.register_forward_hook(lambda module, inputs, output: output + 1):
-        steered = engine.generate(prompt(), max_new_tokens=15)
-        assert torch.equal(steered, model.generate(prompt(), max_new_tokens=15))
-    assert not torch.equal(steered, plain)
-    assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
-    assert runner(engine) is FusedTarget
 
 
 @pytest.mark.parametrize("reuse_prefix", [False, True])
@@ -175,6 +89,7 @@ def test_shared_prefixes_are_not_computed_twice(monkeypatch):
         lambda self, tokens, sizes, *rest: (computed.extend(sizes), prefill(self, tokens, sizes, *rest)),
     )
     engine, stem = Engine(model, reuse_prefix=True), prompt(20)
+    computed.clear()  # of the check of the runner
     for tails in ([3, 5, 4], [6]):
         inputs = left_padded(*(torch.cat([stem, torch.full((1, tail), tail)], 1) for tail in tails))
         assert torch.equal(engine.generate(**inputs, max_new_tokens=9), model.generate(**inputs, max_new_tokens=9))

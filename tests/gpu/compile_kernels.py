@@ -1,4 +1,4 @@
-"""Compiles, for GPUs that are not here, every Triton launch that the engine makes on 7-8B models.
+"""Compiles, for GPUs that are not here, every Triton launch that the engine makes on models of real sizes.
 
 Run as a script, because a process that has loaded Triton's interpreter cannot compile. Prints JSON lines.
 Every kernel is compiled for every GPU. Its further variants are dealt out among them,
@@ -18,7 +18,7 @@ import pytest
 import torch
 import triton
 from abstract import abstract_gpu
-from transformers import AutoModelForCausalLM, LlamaConfig, Qwen3Config
+from transformers import AutoModelForCausalLM, Gemma4TextConfig, Lfm2Config, LlamaConfig, Qwen3_5TextConfig, Qwen3Config
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
@@ -41,6 +41,17 @@ CONFIGS = [
         head_dim=128,
     ),
 ]
+# Only their targets' passes, at the smallest and the largest tree: Qwen3.5-9B, Gemma 4 with its heads of 512, and LFM2.
+OTHER_FAMILIES = [
+    Qwen3_5TextConfig(num_hidden_layers=2, layer_types=["linear_attention", "full_attention"]),
+    Gemma4TextConfig(
+        num_hidden_layers=4,
+        layer_types=["sliding_attention", "full_attention"] * 2,
+        num_kv_shared_layers=2,
+        final_logit_softcapping=30.0,
+    ),
+    Lfm2Config(num_hidden_layers=2, layer_types=["conv", "full_attention"]),
+]
 
 
 def abstract_flash(query, *cache, return_softmax_lse=False, **options):
@@ -61,6 +72,12 @@ def engine_launches(dtype):
                 graphs.clear()
                 engine.speculator.decoder.warm_up(batch_size, length)
             engine.warm_up()
+        patch.setattr(flash, "_device_fits", lambda device: False)
+        for config, nodes in itertools.product(OTHER_FAMILIES, (1, 64)):
+            with torch.device("meta"):
+                model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+            graphs.clear()
+            Engine(model, "ngram", nodes=nodes).warm_up()
     return launches
 
 

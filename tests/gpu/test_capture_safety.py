@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import torch
 from abstract import abstract_gpu
+from peft import LoraConfig, get_peft_model
 
+from families import model_of
 from onlinespec_fast import Engine
 from onlinespec_fast.core.report import RowReport
 from onlinespec_fast.core.sequence import Sequence
@@ -79,6 +81,16 @@ def test_regions_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learn
 @pytest.mark.parametrize(("drafter", "learner"), CASES)
 def test_replay_on_later_rounds_equals_eager(monkeypatch, drafter, learner):
     check_replay(monkeypatch, lambda: drafter, unbudgeted(learner), TapeGraphs())
+
+
+@pytest.mark.parametrize("name", ["qwen3.5", "lfm2", "gemma4", "granite", "olmo2", "phi3"])
+def test_other_families_with_a_lora_can_be_captured_and_replayed(monkeypatch, name):
+    model = get_peft_model(model_of(name), LoraConfig(target_modules="all-linear", init_lora_weights=False)).eval()
+    replayed, eager = (history(Engine(model, "ngram", nodes=8, graphs=graphs)) for graphs in (True, False))
+    torch.testing.assert_close(replayed, eager, atol=0, rtol=0)
+    with abstract_gpu(monkeypatch) as (_, graphs):
+        Engine(model.to("meta"), "ngram").warm_up(batch_size=2)
+    assert {"verify", "rollback"} <= graphs.phases()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from families import model_of
 from onlinespec_fast import Engine
 from onlinespec_fast.cli import main
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
@@ -9,7 +10,7 @@ from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.learners.stepper import training_dtype
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_set
-from tiny import left_padded, prompt, tiny_model
+from tiny import Oracle, left_padded, prompt, save_with_tokenizer, tiny_model
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs Triton's interpreter")
@@ -29,6 +30,17 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
     assert torch.equal(outputs[0], model.generate(prompt(4), max_new_tokens=6))
     assert engine.stats.rounds < engine.stats.tokens
     assert runs["triton"][2].abs().max() > 1e-3
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs Triton's interpreter")
+def test_the_interpreted_engine_takes_trees_through_recurrent_layers():
+    small = {"linear_num_key_heads": 1, "linear_num_value_heads": 1, "num_attention_heads": 1, "num_key_value_heads": 1}
+    model = model_of("qwen3.5", num_hidden_layers=2, layer_types=["linear_attention", "full_attention"], **small)
+    plain = model.generate(prompt(4), max_new_tokens=7)
+    with use_backend("triton"):
+        engine = Engine(model, Oracle(plain, depth=2, decoys=1), nodes=5, memory_limit="1MiB")
+        assert torch.equal(engine.generate(prompt(4), max_new_tokens=7), plain)
+        assert (engine.runner.name, engine.stats.accepted > 2) == ("fused", True)
 
 
 @pytest.mark.parametrize(("backend", "expected"), [("native", torch.bfloat16), ("reference", torch.float32)])
@@ -52,9 +64,12 @@ def test_cuda_graphs_give_the_plain_output(drafter, learner):
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_doctor_passes(capsys, device):
-    assert main(["doctor", "--device", device]) == 0
-    assert "All checks passed" in capsys.readouterr().out
+def test_doctor_passes_and_names_a_models_runner(capsys, tmp_path, device):
+    save_with_tokenizer(model_of("phi"), tmp_path)
+    assert main(["doctor", "--device", device, "--model", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert "All checks passed" in printed
+    assert "generic runner (there is no fused runner for phi models)" in printed
 
 
 def test_doctor_reports_a_wrong_kernel(capsys, monkeypatch):

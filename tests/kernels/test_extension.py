@@ -15,8 +15,13 @@ VALUES = [0.0, 0.5, 1.0, 1.0, -1.0, 1e38, np.inf, -np.inf, np.nan]
 # A string is an array: its dtype (f: the drawn float type, s: float32, h: bfloat16, i: int64), then its dimensions.
 SIGNATURES = {
     "linear": ["fab", "fcb", "fc?", "fac"],
-    "rms_norm": ["fab", "fab?", "fb", "fab", 1e-5],
-    "swiglu": ["fab", "fab", "fab"],
+    "rms_norm": ["fab", "fab?", "fb?", "fab", 1e-5, 1.0],
+    "swiglu": ["fab", "fab", "fab", 1],
+    "scale_add": ["fab", "sab?", "h1?", "sab", 0.5, 2.0],
+    "add_low_rank": ["fab", "sac", "scb", "sec", 0.5, "fae"],
+    "tree_conv": ["fabd", "fD", "fd?", "fc2d", "ia", "iab?", "fabd", True],
+    "commit_history": ["fabd", "fced", "ia", "iab?", "ia?"],
+    "gated_delta": "fabcd fabcd fabce fabc fabc sc fc s2cde ia iab? iab? ia? fabce?".split(),  # noqa: SIM905
     "rope_and_cache": ["fabcD", "fabcD", "fabcD", "sed", "sed", "faceD", "faceD", "ia", "iab?", "iab?"],
     "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?"],
     "verify": ["faNc", "iaN", "iaN", "sabc?", "sa", "ia", "sa", "ia", "ia", "iaV"],
@@ -95,13 +100,13 @@ def test_a_program_keeps_its_buffers_alive_and_stops_growing():
     program.run(1)
     assert out.tolist() == [[300, 300]]
     with pytest.raises(ValueError, match="cannot grow"):
-        program.swiglu(*litter[:3])
+        program.swiglu(*litter[:3], 0)
 
 
 def test_read_only_outputs_are_refused():
     array = np.zeros((1, 2), np.float32)
     with pytest.raises(ValueError, match="read-only"):
-        _native.Program("portable").swiglu(array, array, np.broadcast_to(array, (1, 2)))
+        _native.Program("portable").swiglu(array, array, np.broadcast_to(array, (1, 2)), 0)
 
 
 def proposal(index, nodes=6, rows=1, texts=None):

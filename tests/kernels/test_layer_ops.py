@@ -2,10 +2,11 @@ import pytest
 import torch
 
 from kernel_helpers import assert_close, random_parents, scattered, sliced
-from onlinespec_kernels import linear, rms_norm, rope_and_cache, swiglu, top_tokens, tree_ancestors
+from onlinespec_kernels import linear, rms_norm, rope_and_cache, scale_add, swiglu, top_tokens, tree_ancestors
 from onlinespec_kernels.rms_norm import rms_norm_reference
 from onlinespec_kernels.rope import rope_and_cache_reference
-from onlinespec_kernels.swiglu import swiglu_reference
+from onlinespec_kernels.scale_add import scale_add_reference
+from onlinespec_kernels.swiglu import ACTIVATIONS, swiglu_reference
 from onlinespec_kernels.top_tokens import top_tokens_reference
 
 
@@ -19,17 +20,32 @@ def test_rms_norm(backend, dtype, size, with_residual):
     assert_close(residual, expected_residual)
 
 
-@pytest.mark.parametrize("size", [5, 1536])
-def test_swiglu(backend, dtype, size):
+def test_rms_norm_with_an_offset_or_without_a_weight(backend, dtype):
+    x, weight = torch.randn(3, 21).to(dtype), torch.randn(21).to(dtype)
+    assert_close(rms_norm(x, weight, 1e-5, offset=1.0), rms_norm_reference(x.float(), weight.float() + 1, 1e-5))
+    assert_close(rms_norm(x, None, 1e-5), rms_norm_reference(x, torch.ones_like(weight), 1e-5))
+
+
+@pytest.mark.parametrize("cap", [0.0, 3.0])
+def test_scale_add(backend, dtype, cap):
+    x, added, gain = torch.randn(3, 1100).to(dtype), torch.randn(3, 1100), torch.tensor([0.7])
+    x[0, :2] = torch.tensor([-2000, 2000])
+    assert torch.equal(scale_add(x, out=torch.empty_like(added)), x.float())
+    expected = scale_add_reference(x, 2.5, added, gain, cap)
+    assert_close(scale_add(x, 2.5, sliced(added), gain, cap, out=x), expected)
+
+
+@pytest.mark.parametrize(("size", "activation"), [(1536, "silu"), *((21, name) for name in ACTIVATIONS)])
+def test_swiglu(backend, dtype, size, activation):
     gate, up = (torch.randn(2, 3, size) * 3).to(dtype)
     gate[0, :2] = torch.tensor([-200, 200])
-    assert_close(swiglu(gate, up), swiglu_reference(gate, up))
+    assert_close(swiglu(gate, up, activation=activation), swiglu_reference(gate, up, activation=activation))
 
 
-@pytest.mark.parametrize("head_size", [6, 64, 80])
+@pytest.mark.parametrize(("head_size", "half"), [(6, 3), (64, 32), (80, 40), (80, 10)])
 @pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
-def test_rope_and_cache(backend, dtype, head_size, tree):
-    angles = torch.randn(30, head_size // 2)
+def test_rope_and_cache(backend, dtype, head_size, half, tree):
+    angles = torch.randn(30, half)
     query, (key, value) = torch.randn(2, 7, 6, head_size).to(dtype), torch.randn(2, 2, 7, 2, head_size).to(dtype)
     cache = torch.randn(2, 2, 2, 30, head_size).to(dtype)
     places = torch.tensor([0, 23]), tree_ancestors(random_parents(2, 7, padding=2)) if tree else None
@@ -38,6 +54,11 @@ def test_rope_and_cache(backend, dtype, head_size, tree):
     rope_and_cache(query, sliced(key), scattered(value), angles.cos(), angles.sin(), *cache, *places)
     assert_close(query, expected_query)
     assert_close(cache, expected_cache)
+    before = cache.clone()
+    rope_and_cache_reference(expected_query.copy_(query), None, None, angles.cos(), angles.sin(), *cache, *places)
+    rope_and_cache(query, None, None, angles.cos(), angles.sin(), *cache, *places)
+    assert_close(query, expected_query)
+    assert torch.equal(cache, before)
 
 
 @pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20), (5003, 2100)])

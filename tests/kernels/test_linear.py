@@ -4,7 +4,7 @@ import torch
 from kernel_helpers import assert_close, sliced
 from onlinespec_kernels import linear
 from onlinespec_kernels.backend import run_native
-from onlinespec_kernels.linear import Projection, linear_reference, project
+from onlinespec_kernels.linear import Product, linear_reference, multiply
 
 
 def native_linear(x, weight, bias=None):
@@ -43,8 +43,8 @@ def test_rounding_depends_neither_on_the_other_rows_nor_on_the_threads(instructi
 @pytest.mark.parametrize("outputs", [(96, 16, 32), (48, 7, 16)])
 def test_projections_round_together_as_they_do_alone(instruction_set, rows, outputs):
     x, weights = torch.randn(rows, 64).bfloat16(), [torch.randn(size, 64).bfloat16() for size in outputs]
-    projections = [Projection(weights[0]), *(Projection(weight, weight[:, 0]) for weight in weights[1:])]
-    for together, each in zip(project(x, projections), projections, strict=True):
+    projections = [Product(weights[0]), *(Product(weight, weight[:, 0]) for weight in weights[1:])]
+    for together, each in zip(multiply(x, projections), projections, strict=True):
         assert torch.equal(together, linear(x, each.weight, each.bias))
 
 

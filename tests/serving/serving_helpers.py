@@ -23,7 +23,7 @@ def assert_all_pages_are_back(engine):
     assert not scheduler.sequences
     assert scheduler.decoder.pages.in_use == len(scheduler.prefixes)
     scheduler.prefixes.forget()
-    assert scheduler.decoder.pages.in_use == 0
+    assert scheduler.decoder.pages.in_use == scheduler.decoder.pages.states.in_use == 0
 
 
 def together(engine, *calls):

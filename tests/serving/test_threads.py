@@ -103,14 +103,9 @@ def test_an_error_goes_to_the_call_that_caused_it(place):
         oracle.draft = lambda tokens, draft=oracle.draft: fail() if tokens[:3] == [1, 1, 1] else draft(tokens)
     engine = Engine(model, oracle)
     if place == "model":
-
-        def refuse(module, inputs):
-            return fail() if any(row[:3] == [1, 1, 1] for row in inputs[0].tolist()) else None
-
-        model.model.embed_tokens.register_forward_pre_hook(refuse)
-        prompts = [ids[:, -5:] for ids in prompts]  # as long as the marked one, so that they share its pass
-        expected = [new_tokens(model, ids, 15) for ids in prompts]
-        assert engine.speculator.decoder
+        target = engine.speculator.decoder.target
+        prefill = target.prefill
+        target.prefill = lambda tokens, *rest: fail() if 1 in tokens else prefill(tokens, *rest)
     own = {"streamer": Listener(fail), "processor": [fail], "criterion": [fail]}
     keyword = {"streamer": "streamer", "processor": "logits_processor", "criterion": "stopping_criteria"}
     settings = {keyword[place]: own[place]} if place in own else {}

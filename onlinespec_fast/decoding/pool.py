@@ -1,0 +1,70 @@
+"""Numbered pieces of memory, each with a count of its users. Piece 0 is spare, and takes what padding writes."""
+
+import heapq
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ..runtime.memory import Reservation
+
+
+class Pool:
+    """Low numbers go out first, so memory is taken only when all of it is in use."""
+
+    def __init__(self, device: torch.device, count: int) -> None:
+        self.device, self.count = device, count
+        self._stores: list[Reservation] = []
+        self._users = [1]  # by piece, as far as pieces have ever been used
+        self._free: list[int] = []  # a heap
+
+    @property
+    def in_use(self) -> int:
+        return len(self._users) - 1 - len(self._free)
+
+    @property
+    def available(self) -> int:
+        return self.count - 1 - self.in_use
+
+    def store(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """A new store [pieces, *shape]. A piece has the same number in every store."""
+        self._stores.append(Reservation((self.count, *shape), dtype, self.device))
+        if not self._stores[-1].back(len(self._users)):
+            raise MemoryError(f"{self.device} has no memory left for a cache")
+        return self._stores[-1].tensor
+
+    def take(self) -> int | None:
+        """A piece with one user, or None if the limit or the device allows no more."""
+        if not self._free:
+            if not self.available or not all(store.back(len(self._users) + 1) for store in self._stores):
+                return None
+            self._free.append(len(self._users))
+            self._users.append(0)
+        piece = heapq.heappop(self._free)
+        self._users[piece] = 1
+        return piece
+
+    def users(self, piece: int) -> int:
+        return self._users[piece]
+
+    def share(self, pieces: Iterable[int]) -> None:
+        for piece in pieces:
+            self._users[piece] += 1
+
+    def release(self, pieces: Iterable[int]) -> None:
+        for piece in pieces:
+            self._users[piece] -= 1
+            if not self._users[piece]:
+                heapq.heappush(self._free, piece)
+
+    def release_all(self) -> None:
+        self._users[1:] = [0] * (len(self._users) - 1)
+        self._free = list(range(1, len(self._users)))
+
+    def copy(self, source: int, destination: int) -> None:
+        for store in self._stores:
+            store.tensor[destination].copy_(store.tensor[source])
+
+    def clear(self, piece: int) -> None:
+        for store in self._stores:
+            store.tensor[piece].zero_()

@@ -1,0 +1,194 @@
+"""Reads a model's modules, with the help of its family's description, into the parts of the fused runner."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from onlinespec_kernels import LowRank
+from onlinespec_kernels.gated_delta import MAX_KEY_SIZE
+from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
+from onlinespec_kernels.tree_conv import MAX_WIDTH
+
+from .attention import Attention
+from .base import Target, Unsupported
+from .cache import Plane
+from .families import Family
+from .feed_forward import LayerInputGate, LayerInputs, Mlp
+from .parts import Body, Branch, Norm
+from .projections import Autocast, Delegated, Plain, Projection
+from .recurrent import DeltaNet, Recurrent, ShortConv
+from .rotary import Rotary, no_rotation
+
+# By the name of the module's class. An MLP without such a module calls SiLU itself.
+_ACTIVATIONS = dict.fromkeys(["SiLUActivation", "SiLU", "NoneType"], "silu")
+_ACTIVATIONS |= dict.fromkeys(["GELUTanh", "NewGELUActivation"], "gelu_tanh")
+
+
+def _activation(module: nn.Module) -> str | None:
+    return _ACTIVATIONS.get(type(getattr(module, "act_fn", getattr(module, "activation_fn", None))).__name__)
+
+
+def _plain_lora(module: Any) -> list[LowRank] | None:
+    """The updates that one of PEFT's layers adds now, or None if the module is anything else, DoRA included."""
+    if (type(module).__module__, type(module).__name__) != ("peft.tuners.lora.layer", "Linear"):
+        return None
+    if module.disable_adapters and module.merged:
+        module.unmerge()  # as its own forward would
+    names = [] if module.disable_adapters or module.merged else module.active_adapters
+    pairs = {name: (module.lora_A[name], module.lora_B[name]) for name in names if name in module.lora_A}
+    if any(name in module.lora_variant or up.bias is not None for name, (_, up) in pairs.items()):
+        return None
+    if any(type(each) is not nn.Linear for pair in pairs.values() for each in pair):
+        return None
+    return [LowRank(a.weight.detach(), b.weight.detach(), float(module.scaling[n])) for n, (a, b) in pairs.items()]
+
+
+class Assembly:
+    """Raises Unsupported at whatever the fused runner would compute differently. It fills in the target's layout."""
+
+    def __init__(self, target: Target, family: Family) -> None:
+        self._target, self._family, self._config = target, family, target.config
+        self._stack = stack = target.stack
+        self.projections: list[Projection] = []
+        self.rotaries: dict[Any, Rotary] = {}
+        self.recurrent: list[Recurrent] = []
+        self.record_width = 0
+        if not type(stack).__module__.endswith(f"modeling_{self._config.model_type.removesuffix('_text')}"):
+            raise Unsupported(f"the model's layers are held by a {type(stack).__name__}")
+        self.layer_inputs = self._layer_inputs() if getattr(stack, "hidden_size_per_layer_input", 0) else None
+        self.layers = [self._layer(index, layer) for index, layer in enumerate(stack.layers[: target.layers])]
+        self.final_norm = self._norm(getattr(stack, family.final_norm))
+        self.head = self._projection(target.model.get_output_embeddings())
+
+    def _own(self, module: Any) -> Any:
+        """The module, if it is one of this family's."""
+        if type(module).__module__ != type(self._stack).__module__:
+            raise Unsupported(f"a {type(module).__name__} stands where the family has a module of its own")
+        return module
+
+    def _is_plain(self, tensor: Tensor | None) -> bool:
+        return tensor is None or (type(tensor) is nn.Parameter and tensor.dtype == self._target.dtype)
+
+    def _tensor(self, tensor: Tensor | None) -> Any:
+        if not self._is_plain(tensor):
+            raise Unsupported("the norms or convolutions have another dtype than the embedding")
+        return None if tensor is None else tensor.detach()
+
+    def _norm(self, module: Any, offset: float | None = None) -> Norm:
+        eps = self._own(module).eps if hasattr(module, "eps") else module.variance_epsilon
+        weight = self._tensor(getattr(module, "weight", None))
+        return Norm(weight, eps, self._family.norm_offset if offset is None else offset)
+
+    def _named_norms(self, parent: nn.Module, names: tuple[str | None, ...]) -> list[Norm | None]:
+        return [self._norm(getattr(parent, name)) if name and hasattr(parent, name) else None for name in names]
+
+    def _delegated(self, module: nn.Module, outputs: int) -> Projection:
+        self.projections.append(Delegated(module, outputs, self._target.precision))
+        return self.projections[-1]
+
+    def _projection(self, module: Any) -> Projection:
+        adapters, autocast = _plain_lora(module), self._target.autocast
+        base = module if adapters is None else module.base_layer
+        if type(base) is not nn.Linear or not (self._is_plain(base.weight) and self._is_plain(base.bias)):
+            return self._delegated(module, module.out_features)
+        tensors = self._tensor(base.weight), self._tensor(base.bias)
+        plain = Plain(*tensors) if autocast is None or autocast == self._target.dtype else Autocast(*tensors, autocast)
+        plain.adapters = adapters or ()
+        self.projections.append(plain)
+        return plain
+
+    def _projections(self, parent: nn.Module, *names: str) -> list[Projection]:
+        """Those that it has."""
+        return [self._projection(module) for name in names if (module := getattr(parent, name, None)) is not None]
+
+    def _rotary(self, index: int, attention: Any) -> Rotary:
+        module = angles = self._own(self._stack.rotary_emb)
+        kind = None
+        if not getattr(attention, "use_rope", True):
+            kind, angles = "none", no_rotation
+        elif "layer_type" in inspect.signature(module.forward).parameters:
+            kind = self._config.layer_types[index]
+            angles = partial(module, layer_type=kind)
+        return self.rotaries.setdefault(kind, Rotary(angles, self._target.position_limit, self._target.device))
+
+    def _attention(self, index: int, module: Any) -> Attention:
+        layout, size, source, kv_heads = self._target.layout, module.head_dim, index, 0
+        if size > MAX_HEAD_SIZE or size % 2:
+            raise Unsupported(f"the head size is odd or over {MAX_HEAD_SIZE}")
+        if not module.is_causal or not getattr(self._config, "is_causal", True):
+            raise Unsupported("the attention is not causal")
+        inputs = self._projections(module, "qkv_proj", "q_proj", "k_proj", "v_proj")
+        if getattr(module, "is_kv_shared_layer", False):
+            kinds = self._config.layer_types
+            source = max(layer for layer in layout.planes if kinds[layer] == kinds[index])
+        else:
+            kv_heads = inputs[1].outputs // size if len(inputs) > 1 else module.num_key_value_heads
+            layout.planes[index] = (Plane(kv_heads, size, self._target.dtype),) * 2
+        return Attention(
+            inputs,
+            self._projection(getattr(module, self._family.attention_output)),
+            size,
+            kv_heads,
+            self._rotary(index, module),
+            source,
+            self._named_norms(module, self._family.head_norms),
+            float(module.scaling),
+            self._target.windows[source],
+            self._family.gates_attention,
+        )
+
+    def _recurrent(self, index: int, module: Any) -> Recurrent:
+        is_delta_net = hasattr(module, "A_log")
+        conv = module.conv1d if is_delta_net else module.conv
+        if type(conv) is not nn.Conv1d or conv.kernel_size[0] > MAX_WIDTH:
+            raise Unsupported(f"a convolution is not a plain one of width at most {MAX_WIDTH}")
+        names = "in_proj", "in_proj_qkv", "in_proj_z", "in_proj_a", "in_proj_b", "in_proj_qkvz", "in_proj_ba"
+        projections = self._projections(module, *names), self._projection(module.out_proj)
+        common = index, self.record_width, *projections, self._tensor(conv.weight)[:, 0], self._tensor(conv.bias)
+        if not is_delta_net:
+            part: Recurrent = ShortConv(*common)
+        elif {module.activation, module.norm.activation} != {"silu"} or module.head_k_dim > MAX_KEY_SIZE:
+            raise Unsupported(f"DeltaNet has another activation than SiLU, or keys of over {MAX_KEY_SIZE}")
+        else:
+            sizes = module.num_k_heads, module.head_k_dim, module.head_v_dim
+            part = DeltaNet(*common, *sizes, module.A_log.detach(), module.dt_bias.detach(), self._norm(module.norm, 0))
+        self.recurrent.append(part)
+        self.record_width += -(-sum(part.record_widths) // 32) * 32  # keeps every layer's records aligned
+        self._target.layout.states[index] = part.states
+        return part
+
+    def _mlp(self, module: Any) -> Body:
+        names, activation = self._family.mlp_projections, _activation(self._own(module))
+        if activation is None or not all(hasattr(module, name) for name in names):
+            whole = self._delegated(module, self._target.hidden_size)
+            return lambda x, placement, scratch: whole(x, scratch)
+        *inputs, output = self._projections(module, *names)
+        return Mlp(inputs, output, activation)
+
+    def _layer_inputs(self) -> LayerInputs:
+        stack = self._stack
+        parts = self._projection(stack.per_layer_model_projection), self._norm(stack.per_layer_projection_norm)
+        factors = stack.per_layer_model_projection_scale, stack.per_layer_input_scale
+        return LayerInputs(*parts, stack.hidden_size_per_layer_input, *factors)
+
+    def _layer(self, index: int, layer: Any) -> list[Branch]:
+        family, factor = self._family, float(getattr(self._own(layer), self._family.residual_factor, 1))
+        if getattr(layer, "enable_moe_block", False):
+            raise Unsupported("its experts run beside its dense MLP")
+        if hasattr(layer, "self_attn"):
+            mixer: Body = self._attention(index, self._own(layer.self_attn))
+        else:
+            mixer = self._recurrent(index, self._own(layer.conv if hasattr(layer, "conv") else layer.linear_attn))
+        branches = []
+        for body, names in ((mixer, family.mixer_norms), (self._mlp(getattr(layer, family.mlp)), family.mlp_norms)):
+            before, after = self._named_norms(layer, names)
+            branches.append(Branch(before, body, after, factor))
+        if self.layer_inputs is not None:
+            if (activation := _activation(layer)) is None:
+                raise Unsupported("its inputs for each layer have an unknown activation")
+            gate, output = self._projections(layer, "per_layer_input_gate", "per_layer_projection")
+            body = LayerInputGate(self.layer_inputs, index, gate, output, activation)
+            branches.append(Branch(None, body, self._norm(layer.post_per_layer_input_norm)))
+        return [*branches[:-1], branches[-1]._replace(gain=getattr(layer, "layer_scalar", None))]

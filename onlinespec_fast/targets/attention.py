@@ -1,0 +1,78 @@
+"""A layer's attention on the fused kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from onlinespec_kernels import rope_and_cache, swiglu, tree_attention
+
+from .cache import Cache
+from .parts import Norm, Placement, Scratch
+from .projections import Projection, project
+from .rotary import Rotary
+
+
+@dataclass(frozen=True)
+class Attention:
+    # For q, k and v. One may hold all three end to end. Without v, the values are the keys as they were projected.
+    inputs: Sequence[Projection]
+    output: Projection
+    head_size: int
+    kv_heads: int  # 0 if it only reads, and then q is its only input
+    rotary: Rotary
+    layer: int = 0  # whose planes of the cache it uses
+    norms: Sequence[Norm | None] = (None, None, None)  # for q, k and v: of each head, or as wide as all heads together
+    scale: float | None = None
+    window: int | None = None
+    is_gated: bool = False  # each query head is followed by a gate for that head's output
+
+    def _heads(self, projected: Tensor, norm: Norm | None, out: Tensor | None = None) -> Tensor:
+        """[tokens, heads, head size], normalised in place or into `out`."""
+        out = projected if out is None else out
+        if norm is not None:
+            width = self.head_size if norm.weight is None else len(norm.weight)
+            norm(projected.view(-1, width), out=out.view(-1, width))
+        return out.view(len(projected), -1, self.head_size)
+
+    def _keys_and_values(self, projected: Sequence[Tensor], scratch: Scratch) -> list[Tensor]:
+        if not projected:
+            return []
+        apart = scratch.take("values", projected[0].shape[1]) if len(projected) == 1 else None
+        value = self._heads(projected[-1], self.norms[2], apart)
+        return [self._heads(projected[0], self.norms[1]), value]
+
+    def _rotate(self, cache: Cache, ancestors: Tensor | None, query: Tensor, new: list[Tensor]) -> tuple[Any, ...]:
+        """Caches the `new` keys and values, if any. Returns the cache as the kernels take it."""
+        arguments = *cache.stores.planes[self.layer], cache.lengths, ancestors, cache.table
+        key, value = new or (None, None)
+        rope_and_cache(query, key, value, self.rotary.cos, self.rotary.sin, *arguments)
+        return arguments
+
+    def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
+        """Writes keys and values only, for tokens whose output nothing reads."""
+        if len(self.inputs) == 1:
+            self(x, placement, scratch)
+            return
+        key, value = self._keys_and_values(project(x, self.inputs[1:], scratch), scratch)
+        unused_query = scratch.take("unused", key[0].numel()).view(key.shape)
+        for cache, (query, *new) in placement.groups(unused_query, key, value):
+            self._rotate(cache, placement.ancestors, query, new)
+
+    def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
+        query, *others = project(x, self.inputs, scratch)
+        if self.kv_heads and not others:
+            width = self.kv_heads * self.head_size
+            query, *others = query.split([query.shape[1] - 2 * width, width, width], 1)
+        if self.is_gated:
+            query, gate = query.view(len(x), -1, 2 * self.head_size).chunk(2, 2)
+        query, keys_and_values = self._heads(query, self.norms[0]), self._keys_and_values(others, scratch)
+        attended = scratch.take("attended", query[0].numel())
+        for cache, (q, out, *new) in placement.groups(query, attended.view(query.shape), *keys_and_values):
+            arguments = self._rotate(cache, placement.ancestors, q, new)
+            tree_attention(q, *arguments, scale=self.scale, window=self.window, out=out)
+        if self.is_gated:
+            heads = attended.view(-1, self.head_size)
+            swiglu(gate.view(heads.shape), heads, activation="sigmoid", out=heads)
+        return self.output(attended, scratch)

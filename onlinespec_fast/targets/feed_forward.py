@@ -1,0 +1,57 @@
+"""The parts of a fused model that treat every token by itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from onlinespec_kernels import scale_add, swiglu
+
+from .parts import Norm, Placement, Scratch
+from .projections import Projection, project
+
+
+@dataclass(frozen=True)
+class Mlp:
+    inputs: Sequence[Projection]  # gate and up, or one that holds them end to end
+    output: Projection
+    activation: str = "silu"
+
+    def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
+        projected = project(x, self.inputs, scratch)
+        gate, up = projected if len(projected) == 2 else projected[0].chunk(2, 1)
+        return self.output(swiglu(gate, up, activation=self.activation, out=gate), scratch)
+
+
+@dataclass(frozen=True)
+class LayerInputs:
+    """Gemma 4's second embedding, of which each layer mixes a slice into the stream."""
+
+    projection: Projection
+    norm: Norm
+    size: int  # of a slice
+    projection_factor: float
+    factor: float
+
+    def prepare(self, embedded: Tensor, looked_up: Tensor, scratch: Scratch) -> None:
+        """From the tokens' two embeddings, before the first layer."""
+        (inputs,) = project(embedded, [self.projection], scratch, [self.all_in(scratch)])
+        self.norm(scale_add(inputs, self.projection_factor, out=inputs).view(-1, self.size))
+        scale_add(scale_add(inputs, added=looked_up, out=inputs), self.factor, out=inputs)
+
+    def all_in(self, scratch: Scratch) -> Tensor:
+        return scratch.take("layer inputs", self.projection.outputs)
+
+
+@dataclass(frozen=True)
+class LayerInputGate:
+    inputs: LayerInputs
+    layer: int
+    gate: Projection
+    output: Projection
+    activation: str
+
+    def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
+        (gate,) = project(x, [self.gate], scratch)
+        own = self.inputs.all_in(scratch).narrow(1, self.layer * self.inputs.size, self.inputs.size)
+        return self.output(swiglu(gate, own, activation=self.activation, out=gate), scratch)

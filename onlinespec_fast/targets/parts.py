@@ -1,0 +1,66 @@
+"""What all parts of a fused layer share. Activations are [tokens, width], with the rows of a pass end to end."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onlinespec_kernels import rms_norm
+
+from .cache import Cache
+
+
+class Placement(NamedTuple):
+    """Where one pass's tokens go in the cache."""
+
+    cache: Cache
+    ancestors: Tensor | None = None
+    sizes: Sequence[int] = ()  # if given, the rows are chains of these lengths; else all rows are equally long
+    records: Tensor | None = None  # [tokens, record width]; see `Target.forward`
+
+    def groups(self, *tensors: Tensor) -> Iterator[tuple[Cache, list[Tensor]]]:
+        """Cuts tensors [tokens, ...] into groups of equally long rows, [rows, nodes, ...], each with its cache."""
+        if not self.sizes:
+            yield self.cache, [each.unflatten(0, (len(self.cache.lengths), -1)) for each in tensors]
+            return
+        for row, parts in enumerate(zip(*(each[None].split(list(self.sizes), 1) for each in tensors), strict=True)):
+            yield self.cache.row(row), list(parts)
+
+
+class Scratch:
+    """Activations reused by every layer of a pass, so that they stay in cache and a recording stays small."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._tensors: dict[tuple[str, int, torch.dtype | None], Tensor] = {}
+
+    def take(self, name: str, width: int, dtype: torch.dtype | None = None) -> Tensor:
+        if (key := (name, width, dtype)) not in self._tensors:
+            self._tensors[key] = self._like.new_empty(len(self._like), width, dtype=dtype)
+        return self._tensors[key]
+
+
+class Norm(NamedTuple):
+    """RMSNorm with the gain `offset + weight`, or with none."""
+
+    weight: Tensor | None
+    eps: float
+    offset: float = 0.0
+
+    def __call__(self, x: Tensor, residual: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
+        """In place unless there is an `out`. Given `residual`, adds x to it and normalises the sum."""
+        return rms_norm(x, self.weight, self.eps, residual, offset=self.offset, out=x if out is None else out)
+
+
+Body = Callable[[Tensor, Placement, Scratch], Tensor]
+
+
+class Branch(NamedTuple):
+    """stream <- gain * (stream + factor * after(body(before(stream)))). A layer is two or three of these."""
+
+    before: Norm | None
+    body: Body
+    after: Norm | None = None
+    factor: float = 1.0
+    gain: Tensor | None = None  # [1]

@@ -1,0 +1,93 @@
+"""A layer's matrix products, whatever form their weights have. The weights are the model's own, read where they lie."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from itertools import groupby, zip_longest
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from onlinespec_kernels import LowRank, add_low_rank, scale_add
+from onlinespec_kernels.linear import Product, multiply
+
+from .base import failing_as_unsupported
+from .parts import Scratch
+
+_AT_ONCE = 3  # as many as one call of a kernel takes
+
+
+class Projection(ABC):
+    outputs: int
+    adapters: Sequence[LowRank] = ()  # LoRA's updates, which are added to the product
+
+    @classmethod
+    @abstractmethod
+    def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
+        """Applies up to three projections of this kind to one x."""
+
+    def refresh(self) -> None:  # noqa: B027
+        """Catches up with weights that have been written in place."""
+
+    def __call__(self, x: Tensor, scratch: Scratch) -> Tensor:
+        return project(x, [self], scratch, [scratch.take("projected", self.outputs)])[0]
+
+
+class Plain(Projection):
+    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
+        self.weight, self.bias, self.outputs = weight, bias, len(weight)
+
+    @classmethod
+    def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
+        multiply(x, [Product(each.weight, each.bias, out) for each, out in zip(projections, outs, strict=True)])
+
+
+class Autocast(Plain):
+    """Multiplies in half precision as autocast does, and like it keeps a copy of the weights in that precision."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> None:
+        self._originals = weight, bias
+        super().__init__(weight.to(dtype), None if bias is None else bias.to(dtype))
+
+    def refresh(self) -> None:
+        for copy, original in zip((self.weight, self.bias), self._originals, strict=True):
+            if copy is not None and original is not None:
+                copy.copy_(original)
+
+    @classmethod
+    def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
+        dtype = projections[0].weight.dtype
+        halves = [scratch.take(f"half {index}", each.outputs, dtype) for index, each in enumerate(projections)]
+        super().multiply(scale_add(x, out=scratch.take("half", x.shape[1], dtype)), projections, halves, scratch)
+        for half, out in zip(halves, outs, strict=True):
+            scale_add(half, out=out)
+
+
+class Delegated(Projection):
+    """Calls a module that treats every token by itself: a quantised layer, say, or a whole mixture of experts."""
+
+    def __init__(self, module: nn.Module, outputs: int, precision: Callable[[], AbstractContextManager[Any]]) -> None:
+        self.module, self.outputs, self._precision = module, outputs, precision
+
+    @classmethod
+    def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
+        for each, out in zip(projections, outs, strict=True):
+            with each._precision(), failing_as_unsupported(f"a {type(each.module).__name__}"):
+                out.copy_(each.module(x[None])[0])
+
+
+def project(
+    x: Tensor, projections: Sequence[Projection], scratch: Scratch, outs: Sequence[Tensor] | None = None
+) -> Sequence[Tensor]:
+    """Several projections of one x. Without `outs`, the results last until the next such call."""
+    outs = outs or [scratch.take(f"projected {index}", each.outputs) for index, each in enumerate(projections)]
+    for start in range(0, len(projections), _AT_ONCE):
+        pairs = list(zip(projections, outs, strict=True))[start : start + _AT_ONCE]
+        for kind, group in groupby(pairs, lambda pair: type(pair[0])):
+            alike, own_outs = zip(*group, strict=True)
+            kind.multiply(x, alike, own_outs, scratch)
+        # Adapters that are active together write the same output, so they take turns.
+        for turn in zip_longest(*([(adapter, out) for adapter in each.adapters] for each, out in pairs)):
+            add_low_rank(x, *zip(*filter(None, turn), strict=True))
+    return outs

@@ -86,7 +86,7 @@ def _checked(inputs: DeltaInputs, states: Tensor, walk: Walk) -> tuple[DeltaInpu
     return DeltaInputs(*map(unit_stride, inputs)), walk.checked(batch, nodes, query)
 
 
-def _run_kernel(inputs: DeltaInputs, states: Tensor, walk: Walk, out: Tensor | None) -> None:
+def _dispatch(inputs: DeltaInputs, states: Tensor, walk: Walk, out: Tensor | None) -> None:
     if backend_for(states) == "native":
         run_native("gated_delta", *inputs, states, *walk, out)
     else:
@@ -104,7 +104,7 @@ def gated_delta(
     out = output(out, tuple(inputs.value.shape), inputs.value)
     if backend_for(states) == "reference":
         return out.copy_(gated_delta_reference(inputs, states, slots, ancestors))
-    _run_kernel(inputs, states, walk, out)
+    _dispatch(inputs, states, walk, out)
     return out
 
 
@@ -114,4 +114,4 @@ def commit_delta(inputs: DeltaInputs, states: Tensor, slots: Tensor, path: Tenso
     if backend_for(states) == "reference":
         commit_delta_reference(inputs, states, slots, path, counts)
     else:
-        _run_kernel(inputs, states, walk, None)
+        _dispatch(inputs, states, walk, None)

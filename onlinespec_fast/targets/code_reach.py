@@ -13,7 +13,7 @@ from .provenance import closure_of, home_of, is_stock, layers_of
 # Names are followed through these packages. Of any other function, only its origin is checked.
 _FOLLOWED = ("transformers.", "peft.tuners.", "torch.nn.modules.", "torch.nn.functional", "bitsandbytes.nn.")
 _NOT_FOLLOWED = ("transformers.utils.", "transformers.configuration_utils", "transformers.integrations.hub_kernels")
-_OPERATORS = ("__add__", "__sub__", "__mul__", "__truediv__", "__matmul__", "__neg__", "__pow__", "__getitem__")
+_OPERATORS = {"__add__", "__sub__", "__mul__", "__truediv__", "__matmul__", "__neg__", "__pow__", "__getitem__"}
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
@@ -36,14 +36,12 @@ class Reach:
         self.attributes: dict[type, set[str]] = {}  # the names that may be looked up on a class's instances
         self.foreign: list[str] = []  # the places whose code is not the libraries' own
         self._settings, self._followed = settings, set[tuple[FunctionType, type | None]]()
-        for operator in _OPERATORS:
-            self.add_method(torch.Tensor, operator)
+        self.add_methods(torch.Tensor, _OPERATORS)
 
-    def add_method(self, owner: type, name: str) -> None:
-        if name in (names := self.attributes.setdefault(owner, set())):
-            return
-        names.add(name)
-        if any(name in vars(base) for base in owner.__mro__):
+    def add_methods(self, owner: type, names: set[str]) -> None:
+        new = names - self.attributes.setdefault(owner, set())
+        self.attributes[owner] |= new
+        for name in set().union(*(vars(base).keys() & new for base in owner.__mro__)):
             for base in owner.__mro__[:-1]:  # also those that lack it now, for they may be given it
                 self._add(vars(base), name, base, owner)
 
@@ -51,15 +49,16 @@ class Reach:
         value = namespace.get(name)
         if (id(holder), name) not in self.places:
             self.places[id(holder), name] = namespace, name
-            if not is_stock(value):
+            if value is not None and not is_stock(value):
                 title = holder.__name__ if isinstance(holder, type) else namespace.get("__name__")
                 self.foreign.append(f"{title}.{name}" if title else f"the function registered as {name!r}")
-        self._enter(value, owner)
+        if value is not None:
+            self._enter(value, owner)
 
     def _enter(self, value: Any, owner: type | None) -> None:
         for layer in layers_of(value):
             if isinstance(layer, nn.Module):  # the `kernels` package turns functions into modules
-                self.add_method(type(layer), "forward")
+                self.add_methods(type(layer), {"forward"})
             elif isinstance(layer, FunctionType) and (layer, owner) not in self._followed:
                 self._followed.add((layer, owner))
                 self.functions.add(layer)
@@ -69,10 +68,10 @@ class Reach:
                     self._enter(enclosed if isinstance(enclosed, FunctionType) else None, owner)
 
     def _follow(self, function: FunctionType, owner: type | None) -> None:
-        names = dict.fromkeys(_names_in(function.__code__))
+        names = set(_names_in(function.__code__))
         namespaces, classes = [function.__globals__], [torch.Tensor, *filter(None, [owner])]
         for namespace in namespaces:  # it grows: `nn.functional.silu` leads through two modules
-            for name in (name for name in names if name in namespace):
+            for name in namespace.keys() & names:
                 value = namespace[name]
                 if isinstance(value, ModuleType):
                     if not any(vars(value) is known for known in namespaces):
@@ -83,8 +82,7 @@ class Reach:
                     self._add(namespace, name, namespace)
                     classes += [value] * (isinstance(value, type) and home_of(value).startswith("transformers."))
         for kind in classes:
-            for name in names:
-                self.add_method(kind, name)
+            self.add_methods(kind, names)
 
     def _add_registry(self, registry: Any) -> None:
         tables = [registry] if isinstance(registry, dict) else [registry._local_mapping, registry._global_mapping]

@@ -28,9 +28,9 @@ _TRANSPARENT = ("torch._dynamo.", "torch.amp.autocast_mode", "accelerate.utils.o
 def layers_of(value: Any) -> Iterator[Any]:
     """A callable, and all that it wraps. Bindings and descriptors, which run no code of their own, are left out."""
     for _ in range(32):  # a mock has a `__wrapped__` at any depth
-        if isinstance(value, MethodType | staticmethod | classmethod):
+        if isinstance(value, (MethodType, staticmethod, classmethod)):
             value = value.__func__
-        elif isinstance(value, partial | property):
+        elif isinstance(value, (partial, property)):
             value = value.func if isinstance(value, partial) else value.fget
         elif callable(value):
             yield value

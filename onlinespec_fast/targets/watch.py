@@ -5,7 +5,7 @@ call. If one is not, a new Watch compares what the objects say, since much is re
 """
 
 from collections.abc import Iterable
-from itertools import chain, product
+from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -45,8 +45,8 @@ def _reach_of(model: nn.Module, strings: set[str]) -> Reach:
         ({LogitsProcessorList, StoppingCriteriaList}, ("__call__",)),
     ]
     for kinds, methods in roots:
-        for kind, method in product(kinds, methods):
-            reach.add_method(kind, method)
+        for kind in kinds:
+            reach.add_methods(kind, set(methods))
     return reach
 
 

@@ -26,9 +26,13 @@ def assert_exact(model, **more):
 
 @pytest.mark.parametrize("name", [*FUSED, *GENERIC])
 def test_families_equal_plain(name):
-    engine, inputs, plain = assert_exact(model := model_of(name))
-    assert engine.runner.name == ("fused" if name in FUSED else "generic")
-    learning = Engine(model, "eagle3", Ogd(budget=None, epochs=10, rate=5e-3))
+    assert assert_exact(model_of(name))[0].runner.name == ("fused" if name in FUSED else "generic")
+
+
+@pytest.mark.parametrize("name", ["llama-biases", "qwen3.5", "gemma3", "gemma4", "lfm2", "olmo2", "mixtral", "gpt2"])
+def test_a_drafter_learns_from_a_familys_features(name):
+    model, inputs = model_of(name), left_padded(prompt(20), prompt(5, seed=1)) | {"max_new_tokens": 24}
+    learning, plain = Engine(model, "eagle3", Ogd(budget=None, epochs=10, rate=5e-3)), model.generate(**inputs)
     for _ in range(2):
         assert torch.equal(learning.generate(**inputs), plain)
     assert learning.stats.accepted > 3

@@ -54,10 +54,15 @@ def test_rope_and_cache(backend, dtype, head_size, half, tree):
     rope_and_cache(query, sliced(key), scattered(value), angles.cos(), angles.sin(), *cache, *places)
     assert_close(query, expected_query)
     assert_close(cache, expected_cache)
-    before = cache.clone()
-    rope_and_cache_reference(expected_query.copy_(query), None, None, angles.cos(), angles.sin(), *cache, *places)
-    rope_and_cache(query, None, None, angles.cos(), angles.sin(), *cache, *places)
-    assert_close(query, expected_query)
+
+
+def test_rope_for_a_layer_that_only_reads_the_cache(backend):
+    angles, query, cache = torch.randn(9, 4), torch.randn(1, 3, 2, 8), torch.randn(2, 1, 1, 9, 8)
+    rest = None, None, angles.cos(), angles.sin(), *cache, torch.tensor([5])
+    expected, before = query.clone(), cache.clone()
+    rope_and_cache_reference(expected, *rest)
+    rope_and_cache(query, *rest)
+    assert_close(query, expected)
     assert torch.equal(cache, before)
 
 

@@ -72,8 +72,9 @@ def test_on_the_cpu_a_path_equals_a_chain_bit_for_bit(instruction_set):
 @pytest.mark.parametrize(("width", "silu"), [(3, False), (4, True)])
 @pytest.mark.parametrize("tree", [True, False], ids=["tree", "chain"])
 def test_tree_conv(backend, dtype, width, silu, tree):
-    x, history = torch.randn(2, 7, 261).to(dtype), torch.randn(3, width, 261).to(dtype)
-    weight, bias = torch.randn(261, width).to(dtype) / 2, None if silu else torch.randn(261).to(dtype)
+    channels = 261 if dtype == torch.float32 else 21  # more than one program's, or a part of a vector
+    x, history = torch.randn(2, 7, channels).to(dtype), torch.randn(3, width, channels).to(dtype)
+    weight, bias = torch.randn(channels, width).to(dtype) / 2, None if silu else torch.randn(channels).to(dtype)
     rest = weight, bias, history, torch.tensor([2, 0]), tree_ancestors(random_parents(2, 7, 2)) if tree else None
     assert_close(tree_conv(sliced(x), *rest, silu=silu), tree_conv_reference(x, *rest, silu=silu))
 

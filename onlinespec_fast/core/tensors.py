@@ -1,6 +1,6 @@
 """Flat dictionaries of named tensors, the form in which all state is saved and sent."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -48,3 +48,8 @@ class Squeezed:
         lines = self._lines.new_zeros(len(self._kept), 64)
         lines[self._kept] = self._lines
         return torch.cat([lines.flatten(), self._rest]).view(self._like.dtype).view(self._like.shape)
+
+
+def count_writes(tensors: Iterable[Tensor]) -> int:
+    """How often they have been written in place. torch counts no write through `.data`, nor to an inference tensor."""
+    return sum(tensor._version for tensor in tensors if not tensor.is_inference())

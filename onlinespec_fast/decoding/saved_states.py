@@ -22,9 +22,6 @@ class SavedStates:
         self._slots, self._most = slots, min(max(_BYTES // state_bytes, _FEWEST), _MOST)
         self._saved: list[_Saved] = []  # by last use
 
-    def __len__(self) -> int:
-        return len(self._saved)
-
     def match(self, sequence: Sequence, longest: int) -> tuple[int, int]:
         """The length and the slot of the latest state among the sequence's first tokens; 0 and 0 if there is none."""
         fitting = (each for each in self._saved if len(each.tokens) <= longest)

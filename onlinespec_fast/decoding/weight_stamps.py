@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from onlinespec_kernels.backend import FLOAT_DTYPES, backend_for, instruction_set
 from onlinespec_kernels.checksum import checksum
 
+from ..core.tensors import count_writes
 from ..runtime.graphs import Graphs
 from ..targets import FusedTarget, Target
 
@@ -26,10 +27,10 @@ class WriteCounts:
     least_tokens = 1  # a shorter prompt is not worth a stamp
 
     def __init__(self, target: Target) -> None:
-        self._weights = [weight for weight in _tensors(target) if not weight.is_inference()]
+        self._weights = _tensors(target)
 
     def writes(self) -> int:
-        return sum(weight._version for weight in self._weights)
+        return count_writes(self._weights)
 
     def record(self) -> None:
         """Does a stamp's work on the device, without reading its result."""
@@ -43,7 +44,7 @@ class Checksums(WriteCounts):
 
     def __init__(self, target: Target, graphs: Graphs, least_tokens: int) -> None:
         super().__init__(target)
-        weights = (weight.detach().view(-1) for weight in _tensors(target) if weight.numel())
+        weights = (weight.detach().view(-1) for weight in self._weights if weight.numel())
         self._pieces, self._graphs = [piece for weight in weights for piece in weight.split(2**30)], graphs
         self._sums = torch.zeros(len(self._pieces), 1, dtype=torch.int64, device=target.device)
         self.least_tokens = least_tokens

@@ -15,6 +15,7 @@ from torch.nn.modules import module as torch_module
 from transformers import DynamicCache, LogitsProcessorList, PreTrainedConfig, StoppingCriteriaList
 from transformers.cache_utils import DYNAMIC_LAYER_TYPE_MAPPING
 
+from ..core.tensors import count_writes
 from .code_reach import Reach
 from .provenance import is_harmless_hook, is_stock, runs_own_forward
 
@@ -147,8 +148,7 @@ class Watch:
         return self if self.is_untouched() else Watch(self._model)
 
     def writes(self) -> int:
-        """How often the weights have been written in place, as far as torch counts that."""
-        return sum(tensor._version for tensor in self._tensors if not tensor.is_inference())
+        return count_writes(self._tensors)
 
     def has_changed(self, writes: int) -> bool:
         """Since it was made, or since `writes` was counted."""

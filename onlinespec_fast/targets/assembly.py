@@ -77,7 +77,7 @@ class Assembly:
         return None if tensor is None else tensor.detach()
 
     def _norm(self, module: Any, offset: float | None = None) -> Norm:
-        eps = self._own(module).eps if hasattr(module, "eps") else module.variance_epsilon
+        eps = module.eps if hasattr(self._own(module), "eps") else module.variance_epsilon
         weight = self._tensor(getattr(module, "weight", None))
         return Norm(weight, eps, self._family.norm_offset if offset is None else offset)
 

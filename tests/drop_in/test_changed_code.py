@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from transformers.cache_utils import DynamicLayer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+from transformers.models.cohere.modeling_cohere import CohereLayerNorm
 from transformers.models.llama import modeling_llama as llama
 
 from onlinespec_fast import Engine, accelerate
@@ -142,6 +143,13 @@ def test_other_changes_are_followed(route):
     assert torch.equal(model.generate(**CALL), plain(model))
     assert not torch.equal(plain(model), before)
     assert engine.stats.requests == 2
+
+
+def test_a_norm_of_another_family_is_not_taken_for_the_models_own():
+    model = tiny_model()
+    model.model.norm = CohereLayerNorm(32)
+    runner = Engine(model).runner
+    assert (runner.name, "CohereLayerNorm stands where" in runner.reason) == ("generic", True)
 
 
 def test_a_patched_processor_is_called_rather_than_stood_in_for():

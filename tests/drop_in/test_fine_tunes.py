@@ -22,9 +22,12 @@ def lora(**settings):
 
 
 def assert_follows(engine, tolerance=1e-3):
-    """Returns the output."""
-    ours, plain = engine.generate(**CALL), engine.model.generate(**CALL)
-    torch.testing.assert_close(ours.logits, plain.logits, atol=tolerance, rtol=0)
+    """Returns the output. It is asked for twice, since a drafter that has seen it gets drafts accepted."""
+    plain, accepted = engine.model.generate(**CALL), engine.stats.accepted
+    for _ in range(2):
+        ours = engine.generate(**CALL)
+        torch.testing.assert_close(ours.logits, plain.logits, atol=tolerance, rtol=0)
+    assert engine.stats.accepted > accepted + 3
     assert engine.runner.name == "fused"
     return str(ours.sequences)
 

@@ -49,6 +49,7 @@ def test_a_state_that_has_read_past_the_end_of_its_text_is_not_saved(model, pass
     assert torch.equal(
         engine.generate(prompt(20), max_new_tokens=12, eos_token_id=int(answer[0, end])), answer[:, : end + 1]
     )
+    assert engine.stats.accepted > end - 20
     assert prefilled(engine, passes, after(answer[:, : end + 1], 1)) == end + 6 - 19
 
 

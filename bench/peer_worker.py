@@ -32,8 +32,10 @@ def vllm_peer(model, dtype, speculation=None, eager=False):
     return generate, counters
 
 
-def llama_cpp_peer(model, threads, bf16_copy=None):
+def llama_cpp_peer(model, threads, bf16_copy=None, flash=False, logits_to=None):
+    """`logits_to` is a .npy file for the logits of the latest prompt."""
     import llama_cpp
+    import numpy as np
 
     if bf16_copy is not None:
         if not Path(bf16_copy).exists():
@@ -43,14 +45,20 @@ def llama_cpp_peer(model, threads, bf16_copy=None):
                 raise RuntimeError(f"llama.cpp could not convert {model}")
             Path(f"{bf16_copy}.new").replace(bf16_copy)
         model = bf16_copy
-    llm = llama_cpp.Llama(model, n_ctx=4096, n_threads=threads, n_threads_batch=threads, verbose=False)
+    settings = {"n_threads": threads, "n_threads_batch": threads, "flash_attn": flash, "logits_all": bool(logits_to)}
+    llm = llama_cpp.Llama(model, n_ctx=4096, verbose=False, **settings)
 
     def complete(prompt, max_new_tokens):
-        new = []
-        for token in llm.generate(prompt, temp=0, top_k=1, repeat_penalty=1):
-            new.append(token)
-            if token == llm.token_eos() or len(new) == max_new_tokens:
-                return new
+        """It keeps a cached prefix, as `llm.generate` does, and takes the argmax, which is faster than its sampler."""
+        llm.n_tokens = llm.longest_token_prefix(llm.input_ids[: llm.n_tokens].tolist(), prompt[:-1])
+        new, unread = [], prompt[llm.n_tokens :]
+        while len(new) < max_new_tokens and new[-1:] != [llm.token_eos()]:
+            llm.eval(unread)
+            logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(llm.ctx, -1), (llm.n_vocab(),))
+            new += (unread := [int(logits.argmax())])
+        if logits_to:
+            np.save(logits_to, llm.scores[: len(prompt)])
+        return new
 
     return lambda prompts, max_new_tokens: [complete(prompt, max_new_tokens) for prompt in prompts], dict
 

@@ -36,6 +36,31 @@ class Program : Buffers {
     add(kernels_.linear(args));
   }
 
+  // Panels, a packing, a bias and an output follow for each projection.
+  void packed_linear(Array x, Array order, const py::args& projections) {
+    const int count = projections.size() / 4;
+    require(projections.size() % 4 == 0 && count >= 1 && count <= cpu::kMostProjections, "give one to three projections");
+    cpu::PackedArgs args{{read("x", x, kAnyFloat, {any, any}), {}, count}, {}, {}};
+    for (int i = 0; i < count; ++i) {
+      const View out = write("out", projections[4 * i + 3], args.x.dtype, {args.x.shape[0], any});
+      const Packing packing = args.packings[i] = packing_numbered(projections[4 * i + 1].cast<int>());
+      require(format_of(packing).is_float() == format_of(args.packings[0]).is_float(), "floats and codes do not mix");
+      args.projections[i] = {panels_of(projections[4 * i], packing, out.shape[1], args.x.shape[1]),
+                             maybe_read("bias", projections[4 * i + 2], out.dtype, {out.shape[1]}), out};
+    }
+    args.order = maybe_read("order", order, i64, {args.x.shape[1] / kBlockInputs});
+    add(kernels_.packed_linear(args));
+  }
+
+  void unpack_rows(Array panels, int number, int64_t outputs, Array order, Array ids, Array out) {
+    require(outputs >= 1 && outputs <= INT32_MAX, "the number of outputs is out of range");
+    const View rows = write("out", out, kAnyFloat, {any, any});
+    const Packing packing = packing_numbered(number);
+    add(kernels_.unpack_rows({panels_of(panels, packing, outputs, rows.shape[1]),
+                              maybe_read("order", order, i64, {rows.shape[1] / kBlockInputs}),
+                              read("ids", ids, i64, {rows.shape[0]}), rows, packing, outputs}));
+  }
+
   // A down matrix, an up matrix, a scale and an output follow for each update.
   void add_low_rank(Array x, Array middle, const py::args& updates) {
     const int count = updates.size() / 4;
@@ -232,6 +257,18 @@ class Program : Buffers {
     tasks_.push_back(std::move(task));
   }
 
+  static Packing packing_numbered(int number) {
+    require(number >= 0 && number < kPackings, "unknown packing");
+    return Packing(number);
+  }
+
+  View panels_of(Array panels, Packing packing, int64_t outputs, int64_t inputs) {
+    const PackedFormat format = format_of(packing);
+    require(inputs % format.record_inputs() == 0, "the inputs must fill whole blocks");
+    return read("panels", panels, DType::u8,
+                {ceil_div(outputs, kPanelOutputs), inputs / format.record_inputs() * format.record_bytes()});
+  }
+
   View tree_shaped(const char* name, Array array, int64_t batch) {
     const View view = read(name, array, i64, {batch, any});
     require(view.shape[1] <= kMaxTreeNodes, "a tree has at most 64 nodes");
@@ -293,6 +330,8 @@ PYBIND11_MODULE(_native, module) {
       .def(py::init<const std::string&>())
       .def("run", &Program::run)
       .def("linear", &Program::linear)
+      .def("packed_linear", &Program::packed_linear)
+      .def("unpack_rows", &Program::unpack_rows)
       .def("rms_norm", &Program::rms_norm)
       .def("swiglu", &Program::swiglu)
       .def("add_low_rank", &Program::add_low_rank)

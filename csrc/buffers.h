@@ -47,6 +47,7 @@ class Buffers {
     if (info.format == "e" && info.itemsize == 2) return DType::f16;
     if (info.format == "H" && info.itemsize == 2) return DType::bf16;
     if ((info.format == "l" || info.format == "q") && info.itemsize == 8) return DType::i64;
+    if (info.format == "B" && info.itemsize == 1) return DType::u8;
     return std::nullopt;
   }
 
@@ -54,7 +55,7 @@ class Buffers {
     const auto refuse = [&](const std::string& reason) { throw py::value_error(name + (" " + reason)); };
     py::buffer_info info = py::buffer(object).request(writable);
     const std::optional<DType> found = dtype_of(info);
-    if (!found || (dtype ? *found != *dtype : *found == DType::i64)) refuse("has the wrong dtype");
+    if (!found || (dtype ? *found != *dtype : *found == DType::i64 || *found == DType::u8)) refuse("has the wrong dtype");
     if (info.ndim != py::ssize_t(shape.size())) refuse("must have " + std::to_string(shape.size()) + " dimensions");
     View view{static_cast<char*>(info.ptr), *found, int(info.ndim)};
     double items = 1;

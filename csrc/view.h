@@ -11,9 +11,11 @@ namespace onlinespec {
 // A node's ancestors are one 64-bit mask.
 constexpr int64_t kMaxTreeNodes = 64;
 
-enum class DType { f32, f16, bf16, i64 };
+enum class DType { f32, f16, bf16, i64, u8 };
 
-constexpr int64_t item_size(DType dtype) { return dtype == DType::i64 ? 8 : dtype == DType::f32 ? 4 : 2; }
+constexpr int64_t item_size(DType dtype) {
+  return dtype == DType::i64 ? 8 : dtype == DType::f32 ? 4 : dtype == DType::u8 ? 1 : 2;
+}
 
 constexpr int64_t ceil_div(int64_t value, int64_t step) { return (value + step - 1) / step; }
 constexpr int64_t round_up(int64_t value, int64_t step) { return ceil_div(value, step) * step; }

@@ -4,8 +4,9 @@ import sys
 from importlib import import_module
 
 from .engine import Engine, accelerate
+from .quantised import load_gguf, quantize
 
-__all__ = ["Engine", "accelerate"]
+__all__ = ["Engine", "accelerate", "load_gguf", "quantize"]
 
 # Released import paths of modules that now live in a subpackage.
 for _name, _home in {

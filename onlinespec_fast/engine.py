@@ -17,10 +17,10 @@ from torch import Tensor
 from .core.stats import Runner, Stats, Tally
 from .hf import generation
 from .hf.call import Call, wait_for_any
-from .hf.loading import usable_device
 from .hf.many import Answer, answer_in_order
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
+from .runtime.devices import usable_device
 from .runtime.graphs import device_turn
 from .runtime.memory import return_free_memory
 from .settings import Settings, memory_size

@@ -1,3 +1,4 @@
+import gguf
 import torch
 from scipy.stats import chisquare
 
@@ -40,3 +41,18 @@ def assert_distributed_as(samples, probs):
         torch.cat([x[common], x[rare].sum()[None]][: 1 + int(rare.any())]) for x in (counts, expected)
     )
     assert chisquare(observed.numpy(), expected.numpy()).pvalue > 1e-3
+
+
+def random_blocks(format, outputs, inputs):
+    """A matrix as GGUF stores it, with random bits for its codes and factors, and weights of about inputs ** -0.5."""
+    size, block_bytes = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[format]]
+    with torch.device("cpu"):
+        if size == 1:
+            dtype = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}[format]
+            return (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype).view(torch.uint8)
+        blocks = torch.randint(256, (outputs, inputs // size, block_bytes), dtype=torch.uint8)
+        spread = {"Q8_0": 70, "Q4_K": 300, "Q5_K": 600, "Q6_K": 1300}.get(format, 10)
+        floats = {"Q6_K": [-1], "Q4_0": [0], "Q5_0": [0], "Q8_0": [0]}.get(format, [0, 1])
+        for index in floats:
+            blocks.view(torch.float16)[:, :, index] = torch.randn(blocks.shape[:2]) * inputs**-0.5 / spread
+    return blocks.flatten(1)

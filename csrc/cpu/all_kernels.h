@@ -1,6 +1,7 @@
 // Included once per instruction set, inside its namespace, with LANES defined.
 #include "simd.h"
 
+#include "byte_products.h"
 #include "outer_products.h"
 #include "turning.h"
 
@@ -17,8 +18,13 @@
 #include "tree_conv.h"
 #include "verify.h"
 
-#include "blend_loss.h"  // builds on distill_loss.h
+// These build on the ones above, and each on the one before it.
+#include "blend_loss.h"
+#include "packed_blocks.h"
+#include "packed_inputs.h"
+#include "packed_linear.h"
 
 extern const Kernels table = {linear,       rms_norm,   swiglu,      rope_and_cache, tree_attention, verify,
                               distill_loss, blend_loss, top_tokens,  descend,        checksum,       add_low_rank,
-                              scale_add,    tree_conv,  gated_delta, dots,           gate,           softmax_terms};
+                              scale_add,    tree_conv,  gated_delta, packed_linear<Summing::pairs>,  unpack_rows,
+                              dots,         gate,       softmax_terms};

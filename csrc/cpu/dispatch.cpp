@@ -23,6 +23,8 @@ namespace avx512 {
 extern const Kernels table;
 Task linear_amx(const LinearArgs&);
 Task tree_attention_amx(const AttentionArgs&);
+Task packed_linear_vnni(const PackedArgs&);
+Task packed_linear_amx(const PackedArgs&);
 }  // namespace avx512
 
 namespace {
@@ -33,12 +35,14 @@ bool has_avx512() {
          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
 }
 
+bool has_vnni() { return __builtin_cpu_supports("avx512vnni"); }
+
 bool has_amx() {
 #if defined(__linux__)
-  constexpr unsigned kTileAndBf16 = 1u << 24 | 1u << 22;
+  constexpr unsigned kTileInt8AndBf16 = 1u << 24 | 1u << 25 | 1u << 22;
   constexpr int kRequestPermission = 0x1023, kTileData = 18;  // Linux enables tiles per process, on request
   unsigned eax, ebx, ecx, edx;
-  return __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) && (edx & kTileAndBf16) == kTileAndBf16 &&
+  return __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) && (edx & kTileInt8AndBf16) == kTileInt8AndBf16 &&
          syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
 #else
   return false;
@@ -46,6 +50,7 @@ bool has_amx() {
 }
 #elif defined(__x86_64__)
 bool has_avx512() { return true; }
+bool has_vnni() { return false; }  // so that both forms are tested: "amx" has it in any case
 bool has_amx() { return true; }
 #endif
 
@@ -72,14 +77,20 @@ const Kernels& kernels_for(const std::string& name) {
   if (std::find(names.begin(), names.end(), name) == names.end())
     throw std::invalid_argument("this processor does not offer the instruction set '" + name + "'");
 #if defined(__x86_64__)
+  static const Kernels avx512 = [] {
+    Kernels table = avx512::table;
+    if (has_vnni()) table.packed_linear = avx512::packed_linear_vnni;
+    return table;
+  }();
   static const Kernels amx = [] {
     Kernels table = avx512::table;
+    table.packed_linear = avx512::packed_linear_amx;
     table.linear = avx512::linear_amx;
     table.tree_attention = avx512::tree_attention_amx;
     return table;
   }();
   if (name == "amx") return amx;
-  if (name == "avx512") return avx512::table;
+  if (name == "avx512") return avx512;
   if (name == "avx2") return avx2::table;
 #endif
   return portable::table;

@@ -1,4 +1,4 @@
-// AVX-512, and the AMX kernels that go with it. With ONLINESPEC_EMULATE the same source is built on
+// AVX-512, and the VNNI and AMX kernels that go with it. With ONLINESPEC_EMULATE the same source is built on
 // plain vectors and software tiles, so that it can be tested on a processor that has neither.
 #include "target.h"
 
@@ -7,7 +7,7 @@
 
 #ifndef ONLINESPEC_EMULATE
 #define USE_AVX512
-BEGIN_TARGET("avx2,fma,f16c,prfchw,avx512f,avx512bw,avx512dq,avx512vl,amx-tile,amx-bf16")
+BEGIN_TARGET("avx2,fma,f16c,prfchw,avx512f,avx512bw,avx512dq,avx512vl,amx-tile,amx-bf16,amx-int8")
 #endif
 namespace onlinespec::cpu::avx512 {
 #include "all_kernels.h"
@@ -15,6 +15,7 @@ namespace onlinespec::cpu::avx512 {
 
 #include "attention_amx.h"
 #include "linear_amx.h"
+#include "packed_amx.h"
 }
 #ifndef ONLINESPEC_EMULATE
 END_TARGET

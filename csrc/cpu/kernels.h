@@ -7,6 +7,7 @@
 
 #include "../bfloat16.h"
 #include "../blend/candidate.h"
+#include "../packing.h"
 #include "../page_map.h"
 #include "../program.h"
 #include "../walk.h"
@@ -26,6 +27,19 @@ struct LinearArgs {
 
   const Projection* begin() const { return projections; }
   const Projection* end() const { return projections + count; }
+};
+
+// Each weight is bytes [panels, panel bytes]. Either all packings are floats, or none is.
+struct PackedArgs : LinearArgs {
+  Packing packings[kMostProjections];
+  View order;  // optional [in / 32]: where each stored block lies in x
+};
+
+struct UnpackArgs {
+  View panels, order;  // as in PackedArgs
+  View ids, out;       // [rows], [rows, in]
+  Packing packing;
+  int64_t outputs;
 };
 
 struct LowRank {
@@ -152,6 +166,8 @@ struct Kernels {
   Task (*scale_add)(const ScaleAddArgs&);
   Task (*tree_conv)(const ConvArgs&);
   Task (*gated_delta)(const DeltaArgs&);
+  Task (*packed_linear)(const PackedArgs&);
+  Task (*unpack_rows)(const UnpackArgs&);
 
   // These run at once, in the calling thread. Every `size` is a multiple of kDotStep.
   void (*dots)(const BFloat16* const* rows, int64_t count, const float* x, int64_t size, float* out);

@@ -9,10 +9,10 @@ static Range share_of_outputs(const LinearArgs& args, const Projection& projecti
   int64_t before = 0, all = 0;
   for (const Projection& each : args) {
     if (&each == &projection) before = all;
-    all += ceil_div(each.weight.shape[0], unit);
+    all += ceil_div(each.out.shape[1], unit);
   }
   const Range units = team.share_of(owner, all);
-  const int64_t outputs = projection.weight.shape[0];
+  const int64_t outputs = projection.out.shape[1];
   return {std::clamp<int64_t>((units.begin - before) * unit, 0, outputs),
           std::clamp<int64_t>((units.end - before) * unit, 0, outputs)};
 }

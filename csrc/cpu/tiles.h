@@ -1,6 +1,6 @@
-// AMX's bf16 tiles. There are eight, each of 16 rows of 64 bytes.
-// In a dot, the first operand is 16 plain rows of 32 items. The second is "paired": its row p holds, for each of 16
-// columns, that column's items 2p and 2p + 1.
+// AMX's tiles. There are eight, each of 16 rows of 64 bytes.
+// In a dot of bf16, the first operand is 16 plain rows of 32 items. The second is "paired": its row p holds, for each of 16
+// columns, that column's items 2p and 2p + 1. A dot of bytes is alike, with signed ones first and unsigned quads second.
 
 constexpr int kTileDepth = 32;
 
@@ -42,6 +42,11 @@ static INLINE void tile_store(void* base, int64_t stride) {
 template <int sums, int first, int second>
 static INLINE void tile_dot() {
   asm volatile("tdpbf16ps %%tmm%c2, %%tmm%c1, %%tmm%c0" ::"i"(sums), "i"(first), "i"(second) : "memory");
+}
+
+template <int sums, int first, int second>
+static INLINE void tile_byte_dot() {
+  asm volatile("tdpbsud %%tmm%c2, %%tmm%c1, %%tmm%c0" ::"i"(sums), "i"(first), "i"(second) : "memory");
 }
 #endif
 

@@ -41,3 +41,17 @@ template <int sums, int first, int second>
 static void tile_dot() {
   dot_tiles(sums, first, second);
 }
+
+// TDPBSUD: sums[m][n] += first[m][k] . second[k][n], where each item is a quad, of signed bytes only in `first`.
+static void dot_byte_tiles(int sums, int first, int second) {
+  for (int m = 0; m < 16; ++m) {
+    BitVec total = load<BitVec>(tiles[sums][m]);
+    for (int k = 0; k < 16; ++k) total = add_quad_products(total, load<BitVec>(tiles[second][k]), tiles[first][m][k]);
+    store(tiles[sums][m], total);
+  }
+}
+
+template <int sums, int first, int second>
+static void tile_byte_dot() {
+  dot_byte_tiles(sums, first, second);
+}

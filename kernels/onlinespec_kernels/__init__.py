@@ -10,6 +10,9 @@ from .kv_cache import KVCache, commit_path
 from .linear import linear
 from .linear_distill_loss import linear_distill_loss
 from .low_rank import LowRank, add_low_rank
+from .packed_linear import packed_linear, unpack_rows
+from .packed_tensor import PackedTensor
+from .packing import Packed, pack
 from .rms_norm import rms_norm
 from .rope import rope_and_cache
 from .sampling import Sampling
@@ -26,6 +29,8 @@ __all__ = [
     "Distillation",
     "KVCache",
     "LowRank",
+    "Packed",
+    "PackedTensor",
     "Sampling",
     "Verdict",
     "add_low_rank",
@@ -38,6 +43,8 @@ __all__ = [
     "linear",
     "linear_distill_loss",
     "loss_and_grad",
+    "pack",
+    "packed_linear",
     "rms_norm",
     "rope_and_cache",
     "scale_add",
@@ -46,6 +53,7 @@ __all__ = [
     "tree_ancestors",
     "tree_attention",
     "tree_conv",
+    "unpack_rows",
     "use_backend",
     "verify_chain",
     "verify_tree",

@@ -15,10 +15,12 @@ from onlinespec_kernels import flash
 from onlinespec_kernels.backend import FLOAT_DTYPES, explain_backend, instruction_set, instruction_sets
 from onlinespec_kernels.checksum import checksum
 from onlinespec_kernels.linear import linear_reference, uses_native_product
+from onlinespec_kernels.packing import FORMATS
 
 from ..engine import Engine
-from ..hf.loading import DTYPES, load_model, usable_device
 from ..learners import Ogd
+from ..runtime.devices import usable_device
+from . import options
 
 Operation = Callable[[], tuple[Tensor, ...]]
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 4e-3, torch.bfloat16: 3e-2}
@@ -93,6 +95,20 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     def linear() -> tuple[Tensor, ...]:
         return ((linear_reference if explain_backend(device)[0] == "reference" else kernels.linear)(x, weight),)
 
+    # Random bytes, but that every other one keeps a float16 small. Rounding to 8 bits leaves the inputs as they are.
+    octets = torch.randint(256, (3 * FORMATS["F16"].panel_bytes(256),), generator=generator, dtype=torch.uint8).to(
+        device
+    )
+    octets[1::2] = octets[1::2] & 0x87 | 0x10
+    sizes = {name: 3 * format.panel_bytes(256) for name, format in FORMATS.items()}
+    matrices = [kernels.Packed(octets[:size].view(3, -1), name, 40, 256) for name, size in sizes.items()]
+    steps, ids = (40 * mixed.flatten(0, 1)).round().clamp(-127, 127), torch.arange(8, 40, device=device)
+    steps[:, ::32] = 127
+
+    def packed_linear() -> tuple[Tensor, ...]:
+        products = (kernels.packed_linear(rows / 64, each) for each in matrices for rows in (steps[:3], steps))
+        return tuple(each / each.abs().max().clamp(min=1e-30) for each in products)
+
     return {
         "tree_attention": attention,
         "tree_ancestors": lambda: (kernels.tree_ancestors(parents),),
@@ -109,6 +125,8 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "tree_conv": conv,
         "gated_delta": delta,
         "linear": linear,
+        "packed_linear": packed_linear,
+        "unpack_rows": lambda: tuple(kernels.unpack_rows(each, ids, out=torch.empty_like(steps)) for each in matrices),
         "add_low_rank": low_rank,
         "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
         "descend": descend,
@@ -173,9 +191,7 @@ def _checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Callable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="default: cuda if there is one, else cpu")
-    parser.add_argument("--model", help="a hub id, a folder or a .gguf file: say which runner serves it, and why")
-    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="of that model; default: %(default)s")
+    options.add_model_options(parser, required=False)  # with a model, it says which runner serves it, and why
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -187,7 +203,7 @@ def main(arguments: argparse.Namespace) -> int:
         major, minor = torch.cuda.get_device_capability(device)
         print(f"GPU: {torch.cuda.get_device_name(device)}, sm_{major}{minor}, CUDA {torch.version.cuda}")
     if arguments.model:
-        model, _ = load_model(arguments.model, arguments.dtype, arguments.device)
+        model, _ = options.model_from(arguments)
         print(f"{arguments.model}: {Engine(model, 'none').runner}")
     print()
     failures = []

@@ -11,6 +11,7 @@ from ..drafters import DRAFTERS
 from ..hf.loading import DTYPES, encode_prompt, load_model
 from ..learners import LEARNERS, make_learner
 from ..methods import METHODS
+from ..quantised import QUANTIZATIONS
 from .prompts import Prompt, PromptError, read_prompts
 
 
@@ -20,9 +21,12 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", required=True, help="a hub id, a folder or a .gguf file")
-    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="default: %(default)s")
+def add_model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--model", required=required, help="a hub id, a folder or a .gguf file")
+    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a .gguf file stays packed without it")
+    parser.add_argument(
+        "--quantize", type=str.lower, choices=QUANTIZATIONS, help="pack an unquantised model, which changes its output"
+    )
     parser.add_argument("--device", help="default: cuda if there is one, else cpu")
 
 
@@ -86,7 +90,7 @@ def prompts_from(arguments: argparse.Namespace) -> list[Prompt]:
 
 def model_from(arguments: argparse.Namespace) -> tuple[Any, Any]:
     transformers.logging.disable_progress_bar()
-    return load_model(arguments.model, arguments.dtype, arguments.device)
+    return load_model(arguments.model, arguments.dtype, arguments.device, quantize=arguments.quantize)
 
 
 def encode_all(prompts: list[Prompt], tokenizer: Any, config: Any, max_new_tokens: int) -> list[Tensor]:

@@ -89,7 +89,7 @@ def _serve_on_ray(
 
     stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its notices where the results may be going
     place = {"address": arguments.ray_address, "dtype": arguments.dtype, "device": arguments.device}
-    choices = choices | {"batch_size": _batch_size(arguments)}
+    choices = choices | {"batch_size": _batch_size(arguments), "quantize": arguments.quantize}
     replicas = stack.enter_context(Replicas(arguments.model, arguments.replicas, **place, **choices))
     return replicas, stack.enter_context(closing(replicas.map(prompts, **_settings(arguments))))
 

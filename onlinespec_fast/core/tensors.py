@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
+from onlinespec_kernels.packed_tensor import expanded
+
 
 def nested(sections: Mapping[str, Mapping[str, Tensor]]) -> dict[str, Tensor]:
     return {f"{prefix}.{name}": tensor for prefix, state in sections.items() for name, tensor in state.items()}
@@ -31,7 +33,7 @@ def copy_into(destination: Mapping[str, Tensor], source: Mapping[str, Tensor]) -
 
 
 def host_copies(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
+    return {name: expanded(tensor.detach()).to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
 
 
 class Squeezed:

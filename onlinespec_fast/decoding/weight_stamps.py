@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from onlinespec_kernels.backend import FLOAT_DTYPES, backend_for, instruction_set
 from onlinespec_kernels.checksum import checksum
+from onlinespec_kernels.packed_tensor import stored
 
 from ..core.tensors import count_writes
 from ..runtime.graphs import Graphs
@@ -18,7 +19,8 @@ _WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx512": 24, "amx": 128, "trit
 
 def _tensors(target: Target) -> list[Tensor]:
     """Buffers count too: some scale a layer, or steer the choice of experts."""
-    return [*target.model.parameters(), *(each for each in target.model.buffers() if each.is_floating_point())]
+    buffers = (each for each in target.model.buffers() if each.is_floating_point())
+    return [*map(stored, target.model.parameters()), *buffers]
 
 
 class WriteCounts:

@@ -9,6 +9,8 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
+from onlinespec_kernels.packed_tensor import expanded
+
 from .eagle import Eagle
 from .eagle3 import Eagle3
 from .feature import FeatureDrafter
@@ -119,7 +121,7 @@ def export_checkpoint(drafter: FeatureDrafter, target: Any, folder: Path, eagle3
         config, weights = _hydra(drafter, weights, target)
     dtype = drafter.embedding.dtype
     tensors = {
-        name: tensor.detach().to("cpu", dtype if tensor.is_floating_point() else None, copy=True).contiguous()
+        name: expanded(tensor.detach()).to("cpu", dtype if tensor.is_floating_point() else None, copy=True).contiguous()
         for name, tensor in weights.items()
     }
     folder.mkdir(parents=True, exist_ok=True)

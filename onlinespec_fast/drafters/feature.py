@@ -10,6 +10,8 @@ from torch import Tensor
 from transformers import LlamaConfig
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
+from onlinespec_kernels.packed_tensor import PackedTensor, expanded, select_rows
+
 from ..core.batch import Batch
 from ..core.feedback import WINDOW_ROWS, Episode, Window
 from ..core.tree import Tree
@@ -33,7 +35,7 @@ def obstacle(target: Target) -> str | None:
     if not target.has_features:
         return "the model's hidden states are not one vector for each token and layer"
     plain = (
-        type(target.head) is Tensor
+        type(target.head) in (Tensor, PackedTensor)
         and target.head.is_floating_point()
         and target.head.shape == (target.vocabulary, target.hidden_size)
     )
@@ -154,7 +156,10 @@ class FeatureDrafter(NeuralDrafter):
         self.columns = slice(first_tap * hidden, (first_tap + len(self.taps)) * hidden)
         self._adapts_vocabulary = not self.has_own_head and len(self.vocabulary) < target.vocabulary
         self._target_head = target.head
-        self.head = target.head[self.vocabulary.tokens] if self._adapts_vocabulary else target.head
+        if self._adapts_vocabulary:
+            self.head = target.head[self.vocabulary.tokens]
+        else:  # training multiplies by the head's transpose, which needs its values
+            self.head = target.head if self.has_own_head else expanded(target.head)
         self._levels = self.shape.levels(self.max_depth, len(self.vocabulary), device)
         angles = LlamaRotaryEmbedding(self.config), position_limit(self.config), device
         self._window_rotary, self._cache_rotary = Rotary(*angles), Rotary(*angles)
@@ -196,7 +201,7 @@ class FeatureDrafter(NeuralDrafter):
             )
 
     def _refresh_head(self) -> None:
-        torch.index_select(self._target_head, 0, self.vocabulary.tokens, out=self.head)
+        select_rows(self._target_head, self.vocabulary.tokens, out=self.head)
 
     def buffers(self) -> dict[str, Tensor]:
         return self._untrained

@@ -15,8 +15,8 @@ _CHUNK = 4096  # tokens that are widened to float32 at a time
 
 def _token_rows(target: Target, rows: slice) -> Tensor:
     """Each token's embedding and output row, added, so that one table serves both roles even if they are untied."""
-    embedding, head = target.embedding[rows].float(), target.head[rows].float()
-    return embedding if target.embedding.data_ptr() == target.head.data_ptr() else embedding + head
+    embedding = target.embedding[rows].float()
+    return embedding if target.is_tied else embedding + target.head[rows].float()
 
 
 def _token_count(target: Target) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from onlinespec_kernels import linear_distill_loss, top_tokens
+from onlinespec_kernels.packed_tensor import expanded
 from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
@@ -66,7 +67,11 @@ def _built(config: Any, state: Weights) -> Any:
 
 def _vocabulary_of(model: Any) -> dict[str, int] | None:
     source = getattr(model, "name_or_path", "")
-    if not source or (Path(source).is_dir() and not (Path(source) / "tokenizer_config.json").exists()):
+    if (
+        not source
+        or Path(source).is_file()
+        or (Path(source).is_dir() and not (Path(source) / "tokenizer_config.json").exists())
+    ):
         return None
     try:
         return dict(AutoTokenizer.from_pretrained(source, local_files_only=True).get_vocab())
@@ -115,13 +120,15 @@ class SmallLm(NeuralDrafter):
             aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
             self.model, self._source = copy.deepcopy(source, aliases).eval(), None
             frozen = set(map(id, _frozen_matrices(self.model)))
-            self.set_weights({name: p for name, p in self.model.base_model.named_parameters() if id(p) not in frozen})
+            trained = {name: p for name, p in self.model.base_model.named_parameters() if id(p) not in frozen}
+            self.set_weights({name: expanded(p) for name, p in trained.items()})
         self.place(target.device, target.dtype)
         self.model.to(target.device)
         for parameter in _frozen_matrices(self.model):
             parameter.data = parameter.data.to(target.dtype)
         for name, view in self.weights.items():
-            self.model.base_model.get_parameter(name).data = view
+            path, _, own_name = name.rpartition(".")
+            setattr(self.model.base_model.get_submodule(path), own_name, torch.nn.Parameter(view, requires_grad=False))
         self._runner = make_target(self.model, drafts=True)
         if self._runner.layout.states:  # it drafts over its own cache, and a state could not be taken back
             raise Unsupported("a model with recurrent layers cannot be the drafter")
@@ -189,7 +196,7 @@ class SmallLm(NeuralDrafter):
         if dtype not in self._output_layers:
             head = self.model.get_output_embeddings()
             bias = None if head.bias is None else head.bias[: self._shared].to(dtype)
-            self._output_layers[dtype] = head.weight[: self._shared].to(dtype), bias
+            self._output_layers[dtype] = head.weight.to(dtype)[: self._shared], bias
         return self._output_layers[dtype]
 
     def loss(self, weights: Weights, window: Window) -> Tensor:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,14 @@ import torch
 from filelock import FileLock
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
+from .. import quantised
+from ..quantised.gguf_config import read_config, read_tokenizer
+from ..quantised.gguf_file import GgufFile
+from ..quantised.gguf_model import load_gguf
+from ..quantised.gguf_sources import UNPACKABLE_ARCHITECTURES
+from ..quantised.quantizing import check_quantization
+from ..quantised.weights import activations_dtype
+from ..runtime.devices import usable_device
 from ..storage.state import sha256
 
 DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -32,14 +41,12 @@ def demo_model_file() -> Path:
 
 def converted(gguf: Path) -> Path:
     """A folder with the file's weights in float32. Dequantising is slow, so it is done once and cached."""
-    with gguf.open("rb") as file:
-        if file.read(4) != b"GGUF":
-            raise ValueError(f"{gguf} is not a GGUF file; for other formats give the model's folder")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onlinespec"
     folder = cache / f"{gguf.stem}-{sha256(gguf)[:16]}"
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(cache / "convert.lock"):
         if not folder.exists():
+            GgufFile(gguf)  # refuses a file that is not whole
             loaded = AutoModelForCausalLM.from_pretrained(gguf.parent, gguf_file=gguf.name, dtype=torch.float32)
             # transformers refuses to save a model that it knows came from a quantised file.
             vars(loaded.config).pop("quantization_config", None)
@@ -54,31 +61,57 @@ def converted(gguf: Path) -> Path:
     return folder
 
 
+def gguf_path(name: str | Path) -> Path | None:
+    """The file that this name gives, or None for a folder or a hub id. Raises if it is a path to nothing."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() != ".gguf" and not path.is_absolute() and not str(name).startswith("."):
+        return None
+    if not path.exists():
+        raise FileNotFoundError(f"there is no model at {path}")
+    return path if path.is_file() else None
+
+
 def model_source(name: str | Path) -> str:
     """What `from_pretrained` should be given for this name."""
-    path = Path(name).expanduser()
-    if path.suffix.lower() == ".gguf" or path.is_absolute() or str(name).startswith("."):
-        if not path.exists():
-            raise FileNotFoundError(f"there is no model at {path}")
-        return str(converted(path) if path.is_file() else path)
-    return str(name)
+    path = gguf_path(name)
+    return os.path.expanduser(name) if path is None else str(converted(path))
 
 
-def usable_device(name: str | torch.device | None) -> torch.device:
-    try:
-        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
-    except (RuntimeError, AssertionError) as error:  # torch asserts when it was built without CUDA
-        raise ValueError(f"the device {name!r} cannot be used: {error}") from None
+def _can_stay_packed(path: Path, quantize: str | None) -> bool:
+    file = GgufFile(path)
+    if quantize and (formats := {each.format for each in file.tensors.values()} - {"F32", "F16", "BF16"}):
+        raise ValueError(f"{path} is already quantised ({', '.join(sorted(formats))}), so it needs no quantising")
+    if file.architecture in UNPACKABLE_ARCHITECTURES:
+        warnings.warn(f"{path.name}: a {file.architecture} model cannot stay packed, and is expanded", stacklevel=3)
+    return file.architecture not in UNPACKABLE_ARCHITECTURES
 
 
-def load_model(name: str | Path, dtype: str = "bfloat16", device: str | None = None) -> tuple[Any, Any]:
-    place, source = usable_device(device), model_source(name)
-    model = AutoModelForCausalLM.from_pretrained(source, dtype=DTYPES[dtype])
-    return model.to(place).eval(), AutoTokenizer.from_pretrained(source)
+def load_model(
+    name: str | Path, dtype: str | None = "bfloat16", device: str | None = None, *, quantize: str | None = None
+) -> tuple[Any, Any]:
+    """A .gguf file is expanded to `dtype`. With None it stays packed, and any other model is loaded in bfloat16.
+
+    `quantize` packs an unquantised model; `dtype` is then that of its activations.
+    """
+    place, path = usable_device(device), gguf_path(name)
+    if quantize is not None:
+        check_quantization(quantize)
+    if path is not None and (dtype is None or quantize) and _can_stay_packed(path, quantize):
+        model, tokenizer = load_gguf(path, device="cpu" if quantize else place)
+    else:
+        source = model_source(name)
+        model = AutoModelForCausalLM.from_pretrained(source, dtype="auto" if quantize else DTYPES[dtype or "bfloat16"])
+        tokenizer = AutoTokenizer.from_pretrained(source)
+    if quantize is not None:
+        quantised.quantize(model, quantize, DTYPES[dtype] if dtype else activations_dtype(place))
+    return model.to(place).eval(), tokenizer
 
 
 def load_without_weights(name: str | Path) -> tuple[Any, Any]:
     """The model's configuration and its tokenizer."""
+    if (path := gguf_path(name)) is not None:
+        config = read_config(file := GgufFile(path))
+        return config, read_tokenizer(file, config)
     source = model_source(name)
     return AutoConfig.from_pretrained(source), AutoTokenizer.from_pretrained(source)
 

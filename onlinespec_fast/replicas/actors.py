@@ -29,7 +29,8 @@ _CPU = torch.device("cpu")
 @dataclass(frozen=True)
 class Plan:
     model: str
-    dtype: str
+    dtype: str | None
+    quantize: str | None
     replicas: int
     threads: int
     sync_seconds: float | None
@@ -53,7 +54,7 @@ class _Actor:
         torch.set_num_threads(plan.threads)
         transformers.logging.disable_progress_bar()
         try:
-            self._start(load_model(plan.model, plan.dtype, device)[0], *arguments)
+            self._start(load_model(plan.model, plan.dtype, device, quantize=plan.quantize)[0], *arguments)
         except Exception as error:
             self._failure = error
 

@@ -15,7 +15,7 @@ import ray
 from torch import Tensor
 
 from ..core.stats import Stats, Tally
-from ..hf.loading import model_source
+from ..hf.loading import gguf_path, model_source
 from .actors import Learner, Plan, Replica
 from .cluster import Cluster
 
@@ -39,7 +39,8 @@ class Replicas:
     this process's Ray is used, or a local one is started. `device` and `learn_on` are "cpu" or "cuda", and each
     actor gets `threads` cores. A replica fetches weights at most every `sync_seconds`, by default a second for each
     10 MB of them, and the learner saves every `save_seconds`. Each replica serves up to `batch_size`
-    prompts at a time. Other arguments are the Engine's, with the drafter given as a name or a folder.
+    prompts at a time. `dtype` and `quantize` are those of `load_model`. Other arguments are the Engine's, with the
+    drafter given as a name or a folder.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Replicas:
         replicas: int = 2,
         *,
         address: str | None = None,
-        dtype: str = "bfloat16",
+        dtype: str | None = "bfloat16",
         device: str | None = None,
         learn_on: str | None = None,
         threads: int | None = None,
@@ -56,6 +57,7 @@ class Replicas:
         sync_seconds: float | None = None,
         save_seconds: float = 60.0,
         batch_size: int = 1,
+        quantize: str | None = None,
         **options: Any,
     ) -> None:
         if min(replicas, batch_size) < 1 or (threads is not None and threads < 1):
@@ -64,7 +66,10 @@ class Replicas:
             raise ValueError('Ray hands out the GPUs, so the devices of replicas and their learner are "cpu" or "cuda"')
         if not isinstance(options.get("drafter", "auto"), str | os.PathLike):
             raise TypeError("the drafter of replicas is a name or a folder")
-        source = os.fspath(model) if address else model_source(os.fspath(model))  # a bad path is refused at once
+        source = os.fspath(model)
+        if not address:  # a bad path is refused at once, and a file that must be expanded is expanded once
+            path = gguf_path(source)
+            source = str(path) if path and (dtype is None or quantize) else model_source(source)
         self.stats, self.dropped = Stats(), 0
         self.error: str | None = None  # why a replica has stopped learning, if one has
         self._lock, self._idle = threading.Lock(), queue.SimpleQueue[Any]()
@@ -75,7 +80,7 @@ class Replicas:
             learn_on = learn_on or device
             cluster.check_fits([learn_on, *[device] * replicas])
             options["state_dir"] = Path(state_dir).expanduser().absolute()
-            plan = Plan(source, dtype, replicas, cluster.threads, sync_seconds, save_seconds, options)
+            plan = Plan(source, dtype, quantize, replicas, cluster.threads, sync_seconds, save_seconds, options)
 
             def start(kind: type, place: str, calls: int, *arguments: Any) -> Any:
                 limits = {"max_restarts": -1, "max_task_retries": _RETRIES, "max_concurrency": calls}

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from onlinespec_kernels import LowRank
+from onlinespec_kernels import LowRank, PackedTensor
 from onlinespec_kernels.gated_delta import MAX_KEY_SIZE
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 from onlinespec_kernels.tree_conv import MAX_WIDTH
@@ -17,7 +17,7 @@ from .cache import Plane
 from .families import Family
 from .feed_forward import LayerInputGate, LayerInputs, Mlp
 from .parts import Body, Branch, Norm
-from .projections import Autocast, Delegated, Plain, Projection
+from .projections import Autocast, Delegated, Plain, Projection, Quantised
 from .recurrent import DeltaNet, Recurrent, ShortConv
 from .rotary import Rotary, no_rotation
 
@@ -91,13 +91,17 @@ class Assembly:
     def _projection(self, module: Any) -> Projection:
         adapters, autocast = _plain_lora(module), self._target.autocast
         base = module if adapters is None else module.base_layer
-        if type(base) is not nn.Linear or not (self._is_plain(base.weight) and self._is_plain(base.bias)):
+        weight = base.weight if type(base) is nn.Linear and self._is_plain(base.bias) else None
+        if isinstance(weight, PackedTensor) and weight.dtype == self._target.dtype:
+            own: Projection = Quantised(weight.matrix, self._tensor(base.bias))
+        elif weight is not None and self._is_plain(weight):
+            tensors = self._tensor(weight), self._tensor(base.bias)
+            own = Plain(*tensors) if autocast in (None, self._target.dtype) else Autocast(*tensors, autocast)
+        else:
             return self._delegated(module, module.out_features)
-        tensors = self._tensor(base.weight), self._tensor(base.bias)
-        plain = Plain(*tensors) if autocast is None or autocast == self._target.dtype else Autocast(*tensors, autocast)
-        plain.adapters = adapters or ()
-        self.projections.append(plain)
-        return plain
+        own.adapters = adapters or ()
+        self.projections.append(own)
+        return own
 
     def _projections(self, parent: nn.Module, *names: str) -> list[Projection]:
         """Those that it has."""

@@ -12,6 +12,8 @@ from torch import Tensor
 from transformers import DynamicCache
 from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS
 
+from onlinespec_kernels.packed_tensor import stored
+
 from ..core.stats import Runner
 from .cache import Cache, Layout
 from .provenance import wrapped_autocast
@@ -93,11 +95,15 @@ class Target(ABC):
     def device(self) -> torch.device:
         return self.embedding.device
 
+    @property
+    def is_tied(self) -> bool:
+        return stored(self.head).data_ptr() == stored(self.embedding).data_ptr()
+
     def can_replace(self, other: "Target") -> bool:
         """Whether drafters and stores that were made for the other serve this one too, as after a switch of adapter."""
 
         def outline(target: Target) -> Any:
-            matrices = [(each.data_ptr(), each.shape, each.dtype) for each in (target.embedding, target.head)]
+            matrices = [(stored(each).data_ptr(), each.shape, each.dtype) for each in (target.embedding, target.head)]
             sizes = target.layers, target.max_positions, target.record_width, target.logits_dtype, target.has_features
             return type(target), target.layout, matrices, sizes
 
@@ -107,7 +113,7 @@ class Target(ABC):
         """Enough of it for a drafter to train on `device`: the embedding and the head. It cannot run there."""
         moved = copy.copy(self)
         moved.embedding = self.embedding.to(device)
-        moved.head = moved.embedding if self.head.data_ptr() == self.embedding.data_ptr() else self.head.to(device)
+        moved.head = moved.embedding if self.is_tied else self.head.to(device)
         return moved
 
     def check(self, prompts: list[list[int]], max_new_tokens: int, is_padded: bool) -> None:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from onlinespec_kernels import scale_add
+from onlinespec_kernels import PackedTensor, scale_add
 from onlinespec_kernels.backend import FLOAT_DTYPES, queueing_native
 from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import uses_native_product
+from onlinespec_kernels.packed_tensor import stored
 
 from ..core.stats import Runner
 from ..runtime.huge_pages import prefer_huge_pages
@@ -19,7 +20,7 @@ from .base import Target, Unsupported
 from .cache import Cache
 from .families import family_of
 from .parts import Body, Branch, Norm, Placement, Scratch
-from .projections import Autocast, Delegated, Plain, project
+from .projections import Autocast, Delegated, Plain, Quantised, project
 from .recurrent import DeltaNet
 
 
@@ -73,13 +74,16 @@ class FusedTarget(Target):
         self.capturable = not delegated and isinstance(self.stack.embed_tokens, nn.Embedding)
         is_interleaved = any(isinstance(each, DeltaNet) and each.is_interleaved for each in parts.recurrent)
         is_dense = all(each.weight.is_contiguous() for each in plain)
-        # One of the weights, if only their products can need torch once the tokens are embedded.
-        self._typical_weight = plain[0].weight if is_dense and not (delegated or is_interleaved) else None
-        own = [each for each in model.parameters() if type(each) is nn.Parameter]
+        # Whether only the plain weights' products can need torch once the tokens are embedded, and one such weight.
+        self._can_queue = is_dense and not (delegated or is_interleaved)
+        self._typical_weights = [each.weight for each in plain[:1]]
+        own = [stored(each) for each in model.parameters() if type(each) in (nn.Parameter, PackedTensor)]
         prefer_huge_pages([*own, *(each.weight for each in plain)])
 
         notes = [f"{self.config.model_type} is a family that it knows"]
-        notes += ["LoRA is applied unmerged"] * any(each.adapters for each in plain)
+        formats = {each.weight.format for each in parts.projections if isinstance(each, Quantised)}
+        notes += [f"its weights stay packed as {', '.join(sorted(formats))}"] * bool(formats)
+        notes += ["LoRA is applied unmerged"] * any(each.adapters for each in parts.projections)
         notes += [f"products follow autocast in {self.autocast}"] * any(isinstance(each, Autocast) for each in plain)
         notes += [f"{' and '.join(sorted(delegated))} run as modules, outside graphs"] * bool(delegated)
         self.runner = Runner("fused", "; ".join(notes))
@@ -133,10 +137,11 @@ class FusedTarget(Target):
             tokens = tokens.masked_fill(tokens == placeholder, self.config.pad_token_id)
         embedded = self.stack.embed_tokens(tokens).detach()
         looked_up = None if parts.layer_inputs is None else self.stack.embed_tokens_per_layer(tokens).detach()
-        stream, weight = _Stream(embedded, scratch := Scratch(embedded)), self._typical_weight
+        stream = _Stream(embedded, scratch := Scratch(embedded))
+        is_native = all(uses_native_product(len(tokens), weight) for weight in self._typical_weights)
         # The first layer whose output nothing reads.
         last = self.layers if logits is not None else max([self._last_caching, *taps])
-        with queueing_native(weight is not None and uses_native_product(len(tokens), weight)):
+        with queueing_native(self._can_queue and is_native):
             if self._embedding_factor != 1:
                 scale_add(embedded, self._embedding_factor, out=embedded)
             if parts.layer_inputs is not None and looked_up is not None:

@@ -9,8 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from onlinespec_kernels import LowRank, add_low_rank, scale_add
+from onlinespec_kernels import LowRank, Packed, add_low_rank, scale_add
 from onlinespec_kernels.linear import Product, multiply
+from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed
 
 from .base import failing_as_unsupported
 from .parts import Scratch
@@ -64,8 +65,18 @@ class Autocast(Plain):
             scale_add(half, out=out)
 
 
+class Quantised(Projection):
+    def __init__(self, weight: Packed, bias: Tensor | None) -> None:
+        self.weight, self.bias, self.outputs = weight, bias, weight.outputs
+
+    @classmethod
+    def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
+        pairs = zip(projections, outs, strict=True)
+        multiply_packed(x, [PackedProduct(each.weight, each.bias, out) for each, out in pairs])
+
+
 class Delegated(Projection):
-    """Calls a module that treats every token by itself: a quantised layer, say, or a whole mixture of experts."""
+    """Calls a module that treats every token by itself: another library's layer, or a mixture of experts."""
 
     def __init__(self, module: nn.Module, outputs: int, precision: Callable[[], AbstractContextManager[Any]]) -> None:
         self.module, self.outputs, self._precision = module, outputs, precision

@@ -16,7 +16,7 @@ from torch import nn
 from torch.overrides import _get_current_function_mode_stack
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-_LIBRARIES = {"torch", "transformers", "peft", "accelerate", "bitsandbytes", "torchao"}
+_LIBRARIES = {"torch", "transformers", "peft", "accelerate", "bitsandbytes", "torchao", "onlinespec_kernels"}
 _LIBRARIES |= {"huggingface_hub", "kernels", "numpy"}  # on which those build
 _PYTHON = {*sys.stdlib_module_names, "typing_extensions", "packaging"} - {"unittest"}  # which has the mocks
 # Hooks that the libraries leave behind, and that change no value.

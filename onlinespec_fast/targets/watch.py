@@ -15,6 +15,8 @@ from torch.nn.modules import module as torch_module
 from transformers import DynamicCache, LogitsProcessorList, PreTrainedConfig, StoppingCriteriaList
 from transformers.cache_utils import DYNAMIC_LAYER_TYPE_MAPPING
 
+from onlinespec_kernels.packed_tensor import stored
+
 from ..core.tensors import count_writes
 from .code_reach import Reach
 from .provenance import is_harmless_hook, is_stock, runs_own_forward
@@ -64,7 +66,7 @@ class Watch:
         described = [self._describe(name, module) for name, module in modules.items()]
 
         # Tensors of other kinds are read only by their own modules, which find them wherever they are.
-        tensors = chain(model.named_parameters(), model.named_buffers())
+        tensors = [(name, stored(t)) for name, t in chain(model.named_parameters(), model.named_buffers())]
         plain = {name: t for name, t in tensors if type(t) in (Tensor, nn.Parameter) and t.layout == torch.strided}
         self._tensors = list(plain.values())
         # Tables of angles are computed from these once, so their values count too.

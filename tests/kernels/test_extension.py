@@ -12,9 +12,12 @@ from onlinespec_kernels import _native
 
 INDICES = [-(2**63), -1, 0, 0, 0, 1, 1, 2, 3, 5, 63, 64, 2**31, 2**62, 2**63 - 1]
 VALUES = [0.0, 0.5, 1.0, 1.0, -1.0, 1e38, np.inf, -np.inf, np.nan]
-# A string is an array: its dtype (f: the drawn float type, s: float32, h: bfloat16, i: int64), then its dimensions.
+# A string is an array: its dtype (f: the drawn float type, s: float32, h: bfloat16, i: int64, u: uint8), then its
+# dimensions.
 SIGNATURES = {
     "linear": ["fab", "fcb", "fc?", "fac"],
+    "packed_linear": ["faK", "ib?", "u1P", 2, "fc?", "fac"],
+    "unpack_rows": ["u1P", 2, 9, "ib?", "ia", "faK"],
     "rms_norm": ["fab", "fab?", "fb?", "fab", 1e-5, 1.0],
     "swiglu": ["fab", "fab", "fab", 1],
     "scale_add": ["fab", "sab?", "h1?", "sab", 0.5, 2.0],
@@ -45,6 +48,8 @@ class Guarded:
         self.sizes = {letter: rng.choice([1, 1, 2, 3, 9]) for letter in "abcd"} | {"e": rng.choice([1, 80])}
         self.sizes |= {
             "D": 2 * self.sizes["d"],
+            "K": 32 * self.sizes["b"],
+            "P": 16 * 22 * self.sizes["b"],  # the bytes of a panel of Q5_0
             "N": self.sizes["b"] + 1,
             "V": 4 + 2 * self.sizes["b"],
             "E": _native.EMBEDDING_SIZE,
@@ -54,7 +59,7 @@ class Guarded:
             "L": _native.CANDIDATES * (4 + _native.CLUES) // 8,
             **{digit: int(digit) for digit in "1248"},
         }
-        self.dtypes = {"s": np.float32, "h": np.uint16, "i": np.int64}
+        self.dtypes = {"s": np.float32, "h": np.uint16, "i": np.int64, "u": np.uint8}
         self.dtypes["f"] = rng.choice([np.float32, np.float16, np.uint16])
 
     def make(self, spec):

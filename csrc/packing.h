@@ -1,0 +1,41 @@
+// The layouts of packed weights. onlinespec_kernels/packing.py describes them, and writes them.
+#pragma once
+
+#include "view.h"
+
+namespace onlinespec {
+
+// In the order of FORMATS in packing.py.
+enum class Packing { q4_0, q4_1, q5_0, q5_1, q8_0, q4_k, q5_k, q6_k, f16, bf16 };
+constexpr int kPackings = 10;
+
+constexpr int64_t kPanelOutputs = 16;
+constexpr int64_t kBlockInputs = 32;
+constexpr int64_t kLineBytes = 4 * kPanelOutputs;  // a word for each output
+
+struct PackedFormat {
+  int bits;
+  int blocks;  // in a record. If there are several, 8-bit factors refine the record's scale and minimum
+  int groups;  // in a block: the stretches that have a scale of their own
+  int zero;    // the code of a weight that is 0 before the minimum is added
+  bool has_minimum;
+
+  constexpr bool is_float() const { return bits == 16; }
+  constexpr int64_t record_inputs() const { return blocks * kBlockInputs; }
+
+  // Offsets and sizes in a record, in bytes.
+  constexpr int64_t minimums() const { return 2 * kPanelOutputs; }
+  constexpr int64_t scale_factors() const { return is_float() ? 0 : (1 + has_minimum) * 2 * kPanelOutputs; }
+  constexpr int64_t minimum_factors() const { return scale_factors() + (blocks > 1) * blocks * groups * kPanelOutputs; }
+  constexpr int64_t codes() const { return minimum_factors() + (blocks > 1) * blocks * has_minimum * kPanelOutputs; }
+  constexpr int64_t block_bytes() const { return bits * kLineBytes; }
+  constexpr int64_t record_bytes() const { return codes() + blocks * block_bytes(); }
+};
+
+constexpr PackedFormat kPackedFormats[kPackings] = {
+    {4, 1, 1, 8, false}, {4, 1, 1, 0, true}, {5, 1, 1, 16, false}, {5, 1, 1, 0, true},   {8, 1, 1, 0, false},
+    {4, 8, 1, 0, true},  {5, 8, 1, 0, true}, {6, 8, 2, 32, false}, {16, 1, 1, 0, false}, {16, 1, 1, 0, false}};
+
+constexpr PackedFormat format_of(Packing packing) { return kPackedFormats[int(packing)]; }
+
+}  // namespace onlinespec

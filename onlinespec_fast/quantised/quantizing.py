@@ -1,0 +1,72 @@
+"""Packs the matrices of a model that has none packed yet."""
+
+import warnings
+from typing import Any
+
+import gguf
+import torch
+from torch import Tensor, nn
+
+from onlinespec_kernels import PackedTensor
+from onlinespec_kernels.packed_tensor import expanded
+from onlinespec_kernels.packing import FORMATS
+
+from .weights import activations_dtype, packable_weights, packed_weight, set_weight
+
+QUANTIZATIONS = ("q8_0", "q4_0")
+_CHUNK_WEIGHTS = 2**20
+_ROUTERS = (".gate.weight", ".router.weight")  # they are tiny, and an error in one sends a token to another expert
+
+
+def _blocks(weight: Tensor, format: str) -> Tensor:
+    if weight.dim() == 3:
+        return torch.stack([_blocks(weight[expert], format) for expert in range(len(weight))])
+    step, kind = max(_CHUNK_WEIGHTS // weight.shape[1], 1), gguf.GGMLQuantizationType[format]
+    chunks = (weight[row : row + step].to("cpu", torch.float32) for row in range(0, len(weight), step))
+    return torch.cat([torch.from_numpy(gguf.quantize(chunk.numpy(), kind)) for chunk in chunks])
+
+
+def _is_quantised(weight: Tensor) -> bool:
+    if isinstance(weight, PackedTensor):
+        return FORMATS[weight.format].floats is None
+    return type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.itemsize < 2
+
+
+def check_quantization(format: str) -> None:
+    if format.lower() not in QUANTIZATIONS:
+        raise ValueError(f"unknown quantization {format!r}: choose from {', '.join(QUANTIZATIONS)}")
+
+
+@torch.no_grad()
+def quantize(model: Any, format: str, dtype: torch.dtype | None = None) -> Any:
+    """Packs the model's matrices in place, as "q8_0" or "q4_0", and returns it. This changes its output.
+
+    The embedding and the head get 8 bits either way. `dtype` is as for `load_gguf`.
+    """
+    check_quantization(format)
+    if any(map(_is_quantised, model.parameters())):
+        raise ValueError("the model is already quantised, and quantising it again would lose more")
+    names = {name for name in packable_weights(model) if not name.endswith(_ROUTERS)}
+    if not names:
+        raise ValueError("the model has no plain linear layer or embedding whose width is a multiple of 32")
+    warnings.warn(
+        f"quantising to {format} changes the model's output; every drafter then gives that new one", stacklevel=2
+    )
+    dtype = dtype or activations_dtype(model.device)
+    ends = [each.weight for each in (model.get_input_embeddings(), model.get_output_embeddings())]
+    places: dict[int, list[str]] = {}  # a tied weight has several
+    for name, parameter in model.named_parameters(remove_duplicate=False):
+        places.setdefault(id(parameter), []).append(name)
+    for first, *others in places.values():
+        old = model.get_parameter(first)
+        if names.issuperset([first, *others]):
+            own_format = "Q8_0" if any(old is each for each in ends) else format.upper()
+            new = packed_weight(_blocks(old.detach(), own_format), own_format, dtype).to(old.device)
+        else:
+            new = expanded(old.detach()).to(dtype)
+        set_weight(model, first, new)
+        for name in others:
+            path, _, own_name = name.rpartition(".")
+            setattr(model.get_submodule(path), own_name, model.get_parameter(first))
+    model.config.dtype = dtype
+    return model

@@ -1,0 +1,47 @@
+"""Which of a model's weights can be packed, and how they are put in place."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from onlinespec_kernels import PackedTensor, pack
+from onlinespec_kernels.packing import BLOCK, FORMATS
+
+_EXPERTS = ("gate_up_proj", "down_proj")
+
+
+def activations_dtype(device: torch.device) -> torch.dtype:
+    """On a CPU float32 is as fast as any, and adds no rounding of its own. A GPU's tensor cores need a half type."""
+    return torch.float32 if device.type == "cpu" else torch.bfloat16
+
+
+def packable_weights(model: nn.Module) -> dict[str, Tensor]:
+    """By name: those that their modules use only in `F.linear` or `F.embedding`, and whose rows are whole blocks."""
+    weights: dict[str, Tensor] = {}
+    for name, module in model.named_modules():
+        if type(module) is nn.Linear or isinstance(module, nn.Embedding):
+            weights[f"{name}.weight"] = module.weight
+        elif name.endswith(".experts") and not getattr(module, "is_transposed", True):
+            weights |= {f"{name}.{part}": getattr(module, part) for part in _EXPERTS if hasattr(module, part)}
+    return {name: weight for name, weight in weights.items() if weight.shape[-1] % BLOCK == 0}
+
+
+def packed_weight(blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None) -> Tensor:
+    """From GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype need no packing."""
+    if FORMATS[format].floats == dtype and order is None:
+        return blocks.view(dtype)
+    if blocks.dim() == 2:
+        return PackedTensor(pack(blocks, format)._replace(order=order), dtype)
+    matrices = [pack(each, format) for each in blocks]
+    return PackedTensor(matrices[0]._replace(panels=torch.stack([each.panels for each in matrices])), dtype)
+
+
+def set_weight(model: Any, name: str, value: Tensor) -> None:
+    path, _, own_name = name.rpartition(".")
+    module = model.get_submodule(path)
+    if own_name in module._parameters:
+        value = nn.Parameter(value, requires_grad=not isinstance(value, PackedTensor))
+    setattr(module, own_name, value)
+    if isinstance(value, PackedTensor) and value.dim() == 3:
+        model.set_experts_implementation("eager")  # the only one that takes each expert's matrix by itself

@@ -117,7 +117,9 @@ def print_streams(streams):
         ratios.append([each / theirs.tokens_per_second for each in (speed(stream, "none"), ours.tokens_per_second)])
         speeds = [f"{speed(stream, 'ours'):.0f}", f"{total(tallies_of(stream, 'ours')).accepted_length:.2f}"]
         checks = [f"{theirs.tokens / ours.tokens:.2f}", f"{stream['same']}/{len(stream['texts'])}"]
-        rows.append([name, *speeds, f"{theirs.tokens_per_second:.0f}", *(f"{each:.2f}" for each in ratios[-1]), *checks])
+        rows.append(
+            [name, *speeds, f"{theirs.tokens_per_second:.0f}", *(f"{each:.2f}" for each in ratios[-1]), *checks]
+        )
     means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)]
     header = ["Stream", "Tokens/s", "Tokens per pass", "llama.cpp's tokens/s", "`none` over it", "The default over it"]
     header += ["Its answers' length over ours", "Same text as `none`"]

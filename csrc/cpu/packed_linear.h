@@ -7,7 +7,7 @@
 constexpr int64_t kPackedRows = 64;       // that visit a block together; their totals stay in L1
 constexpr int64_t kOwnInputsRows = 8;     // up to here, staging all of x costs a thread less than a barrier
 constexpr int kPackedRuns = 3;            // distant panels that a thread reads side by side, as in linear_few.h
-constexpr int64_t kPackedAheadBytes = 1024;
+constexpr int64_t kPackedAheadBytes = 768;
 constexpr int64_t kPieceProducts = 1 << 19;  // a piece is what another thread can take over, so it must not be long
 
 // Whether a format's sums start from half the range of its codes. That keeps those of 5 and 6 bits within 16 bits:

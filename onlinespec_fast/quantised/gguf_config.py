@@ -11,6 +11,12 @@ from transformers import TOKENIZER_MAPPING, AutoConfig, PreTrainedConfig, Tokeni
 from .gguf_file import GgufFile
 
 _TOKENS = "tokenizer.ggml.tokens"
+# For some architectures transformers leaves these at their defaults, which fit only one model of the family.
+_UNREAD = {
+    "expert_feed_forward_length": "moe_intermediate_size",
+    "expert_shared_feed_forward_length": "shared_expert_intermediate_size",
+    "attention.key_length": "head_dim",
+}
 
 
 def _write_outline(file: GgufFile, path: Path) -> None:
@@ -40,6 +46,9 @@ def read_config(file: GgufFile) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             _write_outline(file, Path(folder) / "outline.gguf")
             settings, _ = PreTrainedConfig.get_config_dict(folder, gguf_file="outline.gguf")
+        for key, name in _UNREAD.items():
+            if (value := file.settings.get(f"{file.architecture}.{key}")) is not None:
+                settings.setdefault(name, value)
         config = AutoConfig.for_model(**settings | {"vocab_size": vocabulary})
     except Exception as error:  # a wrong setting can fail anywhere in transformers
         raise ValueError(f"{file.path} holds no model that transformers knows ({error!r})") from error

@@ -8,7 +8,6 @@ from typing import Any
 
 import gguf
 import torch
-from accelerate import init_empty_weights
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
@@ -21,6 +20,7 @@ from .gguf_sources import UNPACKABLE_ARCHITECTURES, Source, find_sources
 from .weights import activations_dtype, packable_weights, packed_weight, set_weight
 
 _CHUNK_BYTES = 2**22  # are dequantised at a time
+_MOST_BUFFER_BYTES = 2**28
 
 
 def _values(stored: StoredTensor, dtype: torch.dtype) -> Tensor:
@@ -58,7 +58,7 @@ def _check_types(file: GgufFile) -> None:
             raise ValueError(f"{file.path} has tensors of type {format}, which the gguf package cannot read") from None
 
 
-def _warn_of_losses(file: GgufFile, sources: dict[str, Source], packable: set[str], layers: int) -> None:
+def _warn_of_losses(file: GgufFile, sources: dict[str, Source], packable: set[str], config: Any) -> None:
     expanded = Counter(
         stored.format
         for name, source in sources.items()
@@ -70,9 +70,13 @@ def _warn_of_losses(file: GgufFile, sources: dict[str, Source], packable: set[st
         counts = ", ".join(f"{count} of type {format}" for format, count in sorted(expanded.items()))
         warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=3)
     used = {stored.name for source in sources.values() for stored in source.tensors}
-    drafter = f"blk.{layers}."  # a layer after the last is the model's own drafter, which nothing here needs
-    if unused := [name for name in file.tensors if name not in used and not name.startswith(drafter)]:
-        warnings.warn(f"{file.path.name}: transformers has no place for {', '.join(unused[:3])}", stacklevel=3)
+    drafter = f"blk.{config.num_hidden_layers}."  # a layer after the last is a drafter, which nothing here needs
+    unused = [name for name in file.tensors if name not in used and not name.startswith(drafter)]
+    scaling = f"{file.architecture}.rope.scaling.factor"
+    if file.settings.get(scaling, 1) != 1 and "'factor'" not in str(getattr(config, "rope_parameters", "")):
+        unused.append(scaling)
+    if unused:
+        warnings.warn(f"{file.path.name}: transformers ignores {', '.join(unused[:3])}", stacklevel=3)
 
 
 def _default_dtype(file: GgufFile, device: torch.device) -> torch.dtype:
@@ -83,10 +87,19 @@ def _default_dtype(file: GgufFile, device: torch.device) -> torch.dtype:
 
 def _empty_model(file: GgufFile, config: Any, dtype: torch.dtype) -> Any:
     try:
-        with init_empty_weights(include_buffers=False):
+        with torch.device("meta"):
             return AutoModelForCausalLM.from_config(config, dtype=dtype)
     except Exception as error:  # a wrong setting can fail anywhere in transformers
         raise ValueError(f"the settings in {file.path} make no causal language model ({error!r})") from error
+
+
+def _fill_buffers(file: GgufFile, model: Any) -> None:
+    """Those that follow from the settings, such as RoPE's frequencies. The parameters are still empty."""
+    if sum(each.nbytes for each in model.buffers()) > _MOST_BUFFER_BYTES:
+        raise file.inconsistent("its settings call for tables that no real model has")
+    for name, buffer in list(model.named_buffers()):
+        set_weight(model, name, torch.empty_like(buffer, device="cpu"))
+    model.initialize_weights()
 
 
 def load_gguf(
@@ -105,8 +118,9 @@ def load_gguf(
         _check_types(file)
         model = _empty_model(file, read_config(file), dtype)
         sources, packable = find_sources(file, model), set(packable_weights(model))
+        _fill_buffers(file, model)
         tokenizer = read_tokenizer(file, model.config)
-        _warn_of_losses(file, sources, packable, model.config.num_hidden_layers)
+        _warn_of_losses(file, sources, packable, model.config)
         # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
         for name in sorted(sources, key=lambda name: -sources[name].tensors[0].size):
             weight = _weight(sources[name], name in packable, dtype)

@@ -24,7 +24,8 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from onlinespec_fast import Engine
-from onlinespec_kernels import flash
+from onlinespec_kernels import Packed, PackedTensor, flash
+from onlinespec_kernels.packing import FORMATS
 
 # Llama-2-7B and Qwen3-8B. Every layer launches the same kernels, so two stand for all.
 CONFIGS = [
@@ -54,6 +55,19 @@ OTHER_FAMILIES = [
 ]
 
 
+def packed_model(dtype):
+    """Its matrices take the formats in turn, and one has its blocks out of order."""
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(CONFIGS[1], dtype=dtype)
+        layers = [each for each in model.modules() if isinstance(each, torch.nn.Linear | torch.nn.Embedding)]
+        for layer, (name, format) in zip(layers, itertools.cycle(FORMATS.items())):
+            outputs, inputs = layer.weight.shape
+            panels = torch.empty(outputs // 16, format.panel_bytes(inputs), dtype=torch.uint8)
+            order = torch.arange(inputs // 32) if layer is layers[-2] else None
+            layer.weight = torch.nn.Parameter(PackedTensor(Packed(panels, name, outputs, inputs, order), dtype), False)
+    return model
+
+
 def abstract_flash(query, *cache, return_softmax_lse=False, **options):
     out = torch.empty_like(query)
     return (out, query.new_empty(query.shape[:3], dtype=torch.float32).mT.contiguous()) if return_softmax_lse else out
@@ -78,6 +92,9 @@ def engine_launches(dtype):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
             graphs.clear()
             Engine(model, "ngram", nodes=nodes).warm_up()
+        for nodes in (1, 64):
+            graphs.clear()
+            Engine(packed_model(dtype), "ngram", nodes=nodes).warm_up()
     return launches
 
 

@@ -25,7 +25,7 @@ from onlinespec_fast.targets import make_target
 from onlinespec_fast.targets.cache import Cache
 
 LONG_PROMPT, LONG_PROMPTS = 1024, 5
-TEXTS, TEXT_TOKENS = 16, 256  # news articles from Spec-Bench's summarization prompts
+TEXTS, TEXT_TOKENS = 48, 256  # news articles from Spec-Bench's summarization prompts
 ATTENTIONS = {"plain attention": False, "flash attention": True}
 
 
@@ -58,7 +58,7 @@ def runner_logits(target, ids):
 
 
 def divergences(arguments, model, tokenizer):
-    """Mean KL, in nats a token, from the file's values in a float32 model."""
+    """Mean KL, in nats a token, from the file's values in a float32 model, and how often the top token is ours."""
     records = read_prompts(arguments.prompts / "spec_bench.jsonl")
     articles = [each.messages[0]["content"] for each in records if each.fields["category"] == "summarization"]
     texts = [tokenizer(each, return_tensors="pt")["input_ids"][:, :TEXT_TOKENS] for each in articles[:TEXTS]]
@@ -74,13 +74,15 @@ def divergences(arguments, model, tokenizer):
         ways = {"ours": partial(runner_logits, target), "our model's own forward": lambda ids: model(ids).logits[0]}
         for name, peer in start_llama(arguments, stack, logits_to=str(path)).items():
             ways[f"llama.cpp, {name}"] = partial(peer_logits, peer)
-        sums = dict.fromkeys(ways, 0.0)
+        sums = {name: torch.zeros(2, dtype=torch.float64) for name in ways}
         for ids in texts:
             truth = exact(ids).logits[0].double().log_softmax(-1)
-            for name, way in ways.items():
-                sums[name] += float((truth.exp() * (truth - way(ids).double().log_softmax(-1))).sum())
+            logits = {name: way(ids) for name, way in ways.items()}
+            for name, own in logits.items():
+                sums[name][0] += (truth.exp() * (truth - own.double().log_softmax(-1))).sum()
+                sums[name][1] += (own.argmax(-1) == logits["ours"].argmax(-1)).sum()
     path.unlink()
-    return {name: each / sum(ids.shape[1] for ids in texts) for name, each in sums.items()}
+    return {name: (each / sum(ids.shape[1] for ids in texts)).tolist() for name, each in sums.items()}
 
 
 def measure(arguments, stack):
@@ -132,7 +134,7 @@ def main():
     parser.add_argument("--llama-python", required=True, help="the interpreter of an environment with llama-cpp-python")
     parser.add_argument("--model", type=Path, help="a .gguf file; default: SmolLM2-135M-Instruct")
     parser.add_argument("--streams", nargs="+", default=STREAMS, help="the prompt files to use")
-    parser.add_argument("--limit", type=int, default=120, help="prompts in each stream")
+    parser.add_argument("--limit", type=int, default=400, help="prompts in each stream")
     parser.add_argument("--samples", type=int, default=20, help="of each stream, for `none` and llama.cpp")
     parser.add_argument("--work", type=Path, default=Path("bench/results/quantised"))
     arguments = parser.parse_args()
@@ -144,9 +146,12 @@ def main():
     print_streams(streams)
     rows = [[name, f"{each * 1e3:.0f}", f"{each / first['ours']:.2f}"] for name, each in first.items()]
     print("\n" + table([f"First token after {LONG_PROMPT:,}", "ms", "Over ours"], rows))
-    best = min(each for name, each in divergence.items() if name.startswith("llama.cpp"))
-    rows = [[name, f"{each:.6f}", f"{each / best:.2f}"] for name, each in divergence.items()]
-    print("\n" + table(["KL from the float32 model", "Nats a token", "Over llama.cpp's lower"], rows))
+    best = min(kl for name, (kl, _) in divergence.items() if name.startswith("llama.cpp"))
+    rows = [[name, f"{kl:.5f}", f"{kl / best:.2f}", f"{same:.1%}"] for name, (kl, same) in divergence.items()]
+    print(
+        "\n"
+        + table(["KL from the float32 model", "Nats a token", "Over llama.cpp's lower", "Same top token as ours"], rows)
+    )
 
 
 if __name__ == "__main__":

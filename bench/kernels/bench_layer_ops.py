@@ -2,11 +2,22 @@
 
 import itertools
 
+import gguf
 import pytest
 import torch
 import torch.nn.functional as F
 
-from onlinespec_kernels import KVCache, descend, linear, rms_norm, rope_and_cache, swiglu, top_tokens
+from onlinespec_kernels import (
+    KVCache,
+    descend,
+    linear,
+    pack,
+    packed_linear,
+    rms_norm,
+    rope_and_cache,
+    swiglu,
+    top_tokens,
+)
 
 ROWS = 16
 pytestmark = pytest.mark.parametrize("form", ["ours", "torch"])
@@ -60,6 +71,22 @@ def test_linear(measure, shapes, rows, form):
     copies = 2**27 // (shapes.inner * shapes.hidden)
     weights, x = itertools.cycle(bf16(shapes.inner, shapes.hidden).repeat(copies, 1, 1)), bf16(rows, shapes.hidden)
     measure(lambda: (linear if form == "ours" else F.linear)(x, next(weights)))
+
+
+@pytest.mark.parametrize("rows", [1, ROWS])
+@pytest.mark.parametrize("format", ["Q4_0", "Q8_0"])
+def test_packed_linear(measure, device, shapes, format, rows, form):
+    """As `test_linear`, with as many weights. torch multiplies them in bfloat16."""
+    copies, x = 2**27 // (shapes.inner * shapes.hidden), bf16(rows, shapes.hidden)
+    weight = bf16(shapes.inner, shapes.hidden)
+    if form == "torch":
+        weights = itertools.cycle(weight.repeat(copies, 1, 1))
+        return measure(lambda: F.linear(x, next(weights)))
+    matrix = pack(
+        torch.from_numpy(gguf.quantize(weight.float().cpu().numpy(), gguf.GGMLQuantizationType[format])), format
+    )
+    matrices = itertools.cycle([matrix._replace(panels=matrix.panels.to(device, copy=True)) for _ in range(copies)])
+    measure(lambda: packed_linear(x, next(matrices)))
 
 
 def test_top_tokens(measure, shapes, form):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from .packed_linear import packed_linear, unpack_rows
 from .packing import Packed
 
 aten = torch.ops.aten
+# Never raised as a TypeError, on which Python would retry `a += b` as `a = a + b`.
 _READ_ONLY = "a packed weight cannot be written; load the model expanded to change it"
 
 
@@ -66,9 +68,13 @@ class PackedTensor(Tensor):
         return self.rows(torch.arange(len(self), device=self.device)[first])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        raise TypeError(_READ_ONLY)
+        raise RuntimeError(_READ_ONLY)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def storage(self) -> Any:
+        """safetensors asks for it."""
+        raise RuntimeError("a packed weight cannot be saved as floats; load the model expanded to save it")
+
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"PackedTensor({self.format}, {list(self.shape)}, dtype={self.dtype}, device={self.device})"
 
     # With these two, `nn.Module.to` moves the bytes along with the tensor.
@@ -88,9 +94,15 @@ class PackedTensor(Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         self, kwargs = args[0], kwargs or {}
+        # Inference mode hands over composite operations whole, `to` among them.
+        if (result := operation.decompose(*args, **kwargs)) is not NotImplemented:
+            return result
+        # A view shares its base's version counter, so both must be inference tensors, or neither.
+        if operation.is_view and self.is_inference() != torch.is_inference_mode_enabled():
+            with torch.inference_mode(self.is_inference()), torch.no_grad():
+                return cls.__torch_dispatch__(operation, types, args, kwargs)
         if operation in (aten.detach.default, aten.alias.default):
-            with torch.inference_mode(self.is_inference()):  # a view shares its base's version counter
-                return self._with(self.panels)
+            return self._with(self.panels)
         if operation is aten.clone.default:
             return self._with(self.panels.clone())
         if operation is aten._to_copy.default and kwargs.get("dtype", self.dtype) in FLOAT_DTYPES:
@@ -100,10 +112,9 @@ class PackedTensor(Tensor):
         given = dict(zip((each.name for each in operation._schema.arguments), args, strict=False)) | kwargs
         written = [given.get(each.name) for each in operation._schema.arguments if each.is_write]
         if any(isinstance(each, PackedTensor) for each in tree_leaves(written)):
-            raise TypeError(_READ_ONLY)
-        with torch.inference_mode(torch.is_inference_mode_enabled() and not operation.is_view):
-            args, kwargs = tree_map_only(PackedTensor, PackedTensor.expanded, (args, kwargs))
-            return operation(*args, **kwargs)
+            raise RuntimeError(_READ_ONLY)
+        args, kwargs = tree_map_only(PackedTensor, PackedTensor.expanded, (args, kwargs))
+        return operation(*args, **kwargs)
 
 
 def expanded(tensor: Tensor) -> Tensor:
@@ -139,7 +150,7 @@ class _Product(torch.autograd.Function):
 
 def _is_frozen_matrix(weight: Tensor) -> bool:
     if isinstance(weight, PackedTensor) and weight.requires_grad and torch.is_grad_enabled():
-        raise TypeError("a packed weight cannot be trained; freeze it, and train an adapter")
+        raise RuntimeError("a packed weight cannot be trained; freeze it, and train an adapter")
     return isinstance(weight, PackedTensor) and weight.dim() == 2
 
 
@@ -159,4 +170,13 @@ def _embedding(
     return weight.rows(input)
 
 
+def _set_data(tensor: Tensor, data: Tensor) -> None:
+    """torch would take over the shape and dtype alone, and lose new values without a word."""
+    if not (isinstance(tensor, PackedTensor) and isinstance(data, PackedTensor)):
+        raise RuntimeError(_READ_ONLY)
+    tensor.data = data
+    tensor.panels, tensor.format, tensor.order = data.panels, data.format, data.order
+
+
 _ON_BYTES: dict[Any, Any] = {F.linear: _linear, F.embedding: _embedding}
+_ON_BYTES[inspect.getattr_static(Tensor, "data").__set__] = _set_data

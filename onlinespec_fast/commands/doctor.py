@@ -106,7 +106,7 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     steps[:, ::32] = 127
 
     def packed_linear() -> tuple[Tensor, ...]:
-        products = (kernels.packed_linear(rows / 64, each) for each in matrices for rows in (steps[:3], steps))
+        products = (kernels.packed_linear(rows / 64, each).float() for each in matrices for rows in (steps[:3], steps))
         return tuple(each / each.abs().max().clamp(min=1e-30) for each in products)
 
     return {

@@ -119,6 +119,13 @@ def test_a_lora_trains_on_packed_weights_and_is_fused(path, answers):
     assert not torch.equal(engine.generate(PROMPTS[0], **CALL), answers[0])
     assert "stay packed" in str(engine.runner)
     assert "LoRA is applied unmerged" in str(engine.runner)
+    with pytest.raises(RuntimeError, match="cannot be written"):
+        tuned.merge_and_unload()
+
+
+def test_saving_a_packed_model_is_refused_with_the_reason(model, tmp_path):
+    with pytest.raises(RuntimeError, match="load the model expanded to save it"):
+        model.save_pretrained(tmp_path)
 
 
 @pytest.mark.parametrize(

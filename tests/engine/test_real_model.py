@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from onlinespec_fast import Engine
+from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.commands.demo import demo_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
@@ -28,3 +28,12 @@ def test_bfloat16_is_the_same_with_any_drafter_or_none():
     for ids in stream(tokenizer, 3):
         assert torch.equal(engine.generate(ids, max_new_tokens=48), plain.generate(ids, max_new_tokens=48))
     assert engine.stats.accepted_length > 1.3
+
+
+def test_the_packed_file_gives_one_text_with_any_drafter():
+    model, tokenizer = load_gguf(demo_model_file(), device="cpu")
+    ids = encode_prompt(tokenizer, [{"role": "user", "content": "What is the capital of France? Say it three times."}])
+    plain, engine = Engine(model, "none").complete(ids, max_new_tokens=24)[0], Engine(model, "ngram", nodes=4)
+    assert "Paris" in tokenizer.decode(plain)
+    assert engine.complete(ids, max_new_tokens=24)[0] == plain
+    assert engine.stats.accepted > 0

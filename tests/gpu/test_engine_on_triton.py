@@ -1,8 +1,9 @@
 import pytest
 import torch
 
+from conftest import TRITON
 from families import model_of
-from onlinespec_fast import Engine
+from onlinespec_fast import Engine, quantize
 from onlinespec_fast.cli import main
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
 from onlinespec_fast.drafters.growth import DynamicShape
@@ -41,6 +42,19 @@ def test_the_interpreted_engine_takes_trees_through_recurrent_layers():
         engine = Engine(model, Oracle(plain, depth=2, decoys=1), nodes=5, memory_limit="1MiB")
         assert torch.equal(engine.generate(prompt(4), max_new_tokens=7), plain)
         assert (engine.runner.name, engine.stats.accepted > 2) == ("fused", True)
+
+
+@pytest.mark.filterwarnings("ignore:quantising")
+@pytest.mark.parametrize("backend", TRITON, indirect=True)
+def test_the_engine_runs_packed_weights_on_triton(backend):
+    with torch.device("cpu"):
+        model = quantize(tiny_model(num_key_value_heads=1, num_hidden_layers=1, intermediate_size=64), "q4_0")
+        wide = tiny_model(num_key_value_heads=1, num_hidden_layers=1, intermediate_size=64)
+    wide.load_state_dict(model.to(device := torch.get_default_device()).state_dict())
+    plain = wide.to(device).generate(prompt(4).to(device), max_new_tokens=7)  # Triton does not round activations
+    engine = Engine(model, Oracle(plain, depth=2, decoys=1), nodes=5, memory_limit="1MiB")
+    assert torch.equal(engine.generate(plain[:, :4], max_new_tokens=7), plain)
+    assert (engine.runner.name, engine.stats.accepted > 2) == ("fused", True)
 
 
 @pytest.mark.parametrize(("backend", "expected"), [("native", torch.bfloat16), ("reference", torch.float32)])

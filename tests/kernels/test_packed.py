@@ -1,4 +1,5 @@
 import copy
+import operator
 
 import gguf
 import pytest
@@ -153,6 +154,8 @@ def test_a_layer_stays_packed_when_it_is_copied_or_cast(layer_and_values):
     assert half.weight.panels.data_ptr() != layer.weight.panels.data_ptr()
     expected = F.linear(rounded_inputs(x.bfloat16().flatten(0, 1)), values, half.bias.float())
     assert_close(half(x.bfloat16()), expected.view(2, 3, 20))
+    with torch.inference_mode():
+        assert isinstance(layer.weight.to(torch.float16), PackedTensor)
     assert layer.to("meta").weight.panels.is_meta
 
 
@@ -161,8 +164,9 @@ def test_gradients_pass_through_a_packed_layer_but_never_reach_it(layer_and_valu
     layer(x).sum().backward()
     assert_close(x.grad, values.sum(0).expand(3, -1))
     assert_close(layer.bias.grad, torch.full((20,), 3.0))
-    for write in (lambda w: w.data.add_(1), lambda w: w.__setitem__(0, 1), lambda w: torch.add(values, 1, out=w)):
-        with pytest.raises(TypeError, match="cannot be written"):
+    writes = [lambda w: w.data.add_(1), lambda w: w.__setitem__(0, 1), lambda w: torch.add(values, 1, out=w)]
+    for write in (*writes, lambda w: operator.iadd(w.data, values), lambda w: setattr(w, "data", values)):
+        with pytest.raises(RuntimeError, match="cannot be written"):
             write(layer.weight)
-    with pytest.raises(TypeError, match="cannot be trained"):
+    with pytest.raises(RuntimeError, match="cannot be trained"):
         layer.requires_grad_()(x)

@@ -61,7 +61,9 @@ def divergences(arguments, model, tokenizer):
     """Mean KL, in nats a token, from the file's values in a float32 model, and how often the top token is ours."""
     records = read_prompts(arguments.prompts / "spec_bench.jsonl")
     articles = [each.messages[0]["content"] for each in records if each.fields["category"] == "summarization"]
-    texts = [tokenizer(each, return_tensors="pt")["input_ids"][:, :TEXT_TOKENS] for each in articles[:TEXTS]]
+    # A start that all texts share would be rounded alike in each, so one position's luck would count TEXTS times.
+    articles = [each.removeprefix("Summarize: ") for each in articles[:TEXTS]]
+    texts = [tokenizer(each, return_tensors="pt")["input_ids"][:, :TEXT_TOKENS] for each in articles]
     exact, target, path = load_model(arguments.model, "float32")[0], make_target(model), arguments.work / "logits.npy"
     target.allocate(TEXT_TOKENS)
     target.cover(TEXT_TOKENS)

@@ -31,4 +31,8 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#ifdef ONLINESPEC_EMULATE
+#define UNROLL  // the sanitizers would instrument every copy, which takes minutes to build
+#else
 #define UNROLL PRAGMA(GCC unroll 16)
+#endif

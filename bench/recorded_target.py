@@ -5,7 +5,7 @@ from safetensors.torch import load_file, save_file
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode, Labels
-from onlinespec_fast.core.report import RowReport
+from onlinespec_fast.core.report import Report, RowReport
 from onlinespec_fast.core.sequence import Sequence
 from onlinespec_fast.core.stats import Tally
 from onlinespec_fast.core.tensors import nested, section
@@ -90,7 +90,7 @@ class RecordedDecoder(Decoder):
         for sequence, tree in zip(batch.sequences, batch.tree.on_host(), strict=False):
             reports.append(self._judge(self._episode(sequence), sequence, tree))
             self._fill(sequence, sequence.length + len(reports[-1].emitted))
-        return reports
+        return Report.of(reports)
 
     def _judge(self, episode, sequence, tree):
         length = sequence.length

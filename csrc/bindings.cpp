@@ -156,15 +156,25 @@ class Program : Buffers {
   }
 
   void verify(Array logits, Array tokens, Array parents, Array draft_probs, Array temperature, Array top_k, Array top_p,
-              Array seeds, Array positions, Array verdict) {
+              Array seeds, Array positions, Array verdict, Array min_p, Array repetition, Array presence,
+              Array frequency, Array repetition_start, Array answer_start, Array text, Array table) {
     const View z = read("logits", logits, kAnyFloat, {any, any, any});
     const int64_t batch = z.shape[0], nodes = z.shape[1];
+    cpu::PenaltyArgs penalties{};
+    if (!text.is_none()) {
+      const View history = read("text", text, i64, {any, any});
+      penalties = {read("repetition", repetition, f32, {batch}), read("presence", presence, f32, {batch}),
+                   read("frequency", frequency, f32, {batch}), read("repetition_start", repetition_start, i64, {batch}),
+                   read("answer_start", answer_start, i64, {batch}), history,
+                   page_map(table, batch, history.shape[0], history.shape[1])};
+    }
     add(kernels_.verify({z, read("tokens", tokens, i64, {batch, nodes}), read("parents", parents, i64, {batch, nodes}),
                          maybe_read("draft_probs", draft_probs, f32, {batch, nodes - 1, z.shape[2]}),
                          read("temperature", temperature, f32, {batch}), read("top_k", top_k, i64, {batch}),
                          read("top_p", top_p, f32, {batch}), read("seeds", seeds, i64, {batch}),
                          read("positions", positions, i64, {batch}),
-                         write("verdict", verdict, i64, {batch, 2 + 2 * nodes})}));
+                         write("verdict", verdict, i64, {batch, 2 + 2 * nodes}),
+                         maybe_read("min_p", min_p, f32, {batch}), penalties}));
   }
 
   void distill_loss(Array logits, Array target_logits, Array labels, Array weights, Array loss, Array acceptance,
@@ -312,6 +322,11 @@ void propose(const NgramIndex& index, const std::vector<int64_t>& texts, Array t
   index.propose(texts, tree_views(buffers, tokens, parents, probabilities, texts.size()), max_depth);
 }
 
+void advance(NgramIndex& index, const std::vector<int64_t>& texts, const std::vector<std::vector<int64_t>>& emitted) {
+  for (size_t row = 0; row < texts.size(); ++row)
+    if (!emitted.at(row).empty()) index.advance(texts[row], emitted[row]);
+}
+
 void learn(NgramIndex& index, int64_t text, Array tokens, Array parents, Array top_ids, Array top_probs,
            const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
   Buffers buffers;
@@ -356,6 +371,7 @@ PYBIND11_MODULE(_native, module) {
       .def(py::init<int64_t, int64_t>())
       .def("open", &NgramIndex::open)
       .def("close", &NgramIndex::close)
+      .def("advance", &advance)
       .def("extend", &NgramIndex::extend)
       .def("propose", &propose)
       .def("learn", &learn)

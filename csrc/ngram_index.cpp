@@ -78,12 +78,17 @@ int32_t NgramIndex::checked(int64_t token) const {
 void NgramIndex::open(int64_t text, const std::vector<int64_t>& prompt) {
   Context empty;
   empty.fill(-1);
-  texts_[text] = {empty, (uint64_t(++requests_) << 20) + 1};
+  texts_[text] = {empty, empty, 0, (uint64_t(++requests_) << 20) + 1};
   extend(text, prompt);
 }
 
+void NgramIndex::advance(int64_t number, const std::vector<int64_t>& emitted) {
+  Text& text = texts_.at(number);
+  for (const int64_t token : emitted) text.ahead = pushed(text.ahead, checked(token)), ++text.uncounted;
+}
+
 void NgramIndex::extend(int64_t text, const std::vector<int64_t>& emitted) {
-  auto& [context, salt] = texts_.at(text);
+  auto& [context, ahead, uncounted, salt] = texts_.at(text);
   for (const int64_t id : emitted) {
     const int32_t token = checked(id);
     for (const uint64_t hash : hashes(context, salt)) {
@@ -94,6 +99,8 @@ void NgramIndex::extend(int64_t text, const std::vector<int64_t>& emitted) {
       fade(entry);
     }
     context = pushed(context, token);
+    uncounted = std::max<int64_t>(uncounted - 1, 0);
+    if (!uncounted) ahead = context;
   }
 }
 

@@ -34,13 +34,16 @@ class NgramIndex {
   void propose(const std::vector<int64_t>& texts, const TreeViews& tree, int64_t max_depth) const;
 
   // The same for one node at a time.
-  const Context& context(int64_t text) const { return texts_.at(text).context; }
+  const Context& context(int64_t text) const { return texts_.at(text).ahead; }
   static Context pushed(const Context& context, int32_t token);
   void predict(int64_t text, const Context& context, std::vector<Candidate>& candidates) const;
 
   // Counts the target's [nodes, k] top tokens at each node of a text's verified tree; -1 marks a node unscored.
   void learn(int64_t text, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
              const std::vector<int64_t>& path, const std::vector<int64_t>& emitted);
+
+  // Drafts go on from after these tokens, though `learn` and `extend` have yet to hear of them.
+  void advance(int64_t text, const std::vector<int64_t>& emitted);
 
   // Appends the tokens that a round emitted.
   void extend(int64_t text, const std::vector<int64_t>& emitted);
@@ -53,8 +56,9 @@ class NgramIndex {
   using Hashes = std::array<uint64_t, kOrders>;
 
   struct Text {
-    Context context;
-    uint64_t salt;  // keeps its own counts apart from those of other texts
+    Context context, ahead;  // as far as it has been counted, and as far as it has advanced
+    int64_t uncounted;       // the tokens between the two
+    uint64_t salt;           // keeps its own counts apart from those of other texts
   };
 
   static Hashes hashes(const Context& context, uint64_t salt);

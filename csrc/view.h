@@ -35,6 +35,14 @@ struct View {
     return reinterpret_cast<T*>(data + i * stride[0] + j * stride[1] + k * stride[2] + l * stride[3]);
   }
 
+  // Without its first dimension. An argument that was left out stays so.
+  View row(int64_t i) const {
+    View part{at(i), dtype, std::max(ndim - 1, 0)};
+    std::copy_n(shape + 1, part.ndim, part.shape);
+    std::copy_n(stride + 1, part.ndim, part.stride);
+    return part;
+  }
+
   // Another Python thread may write an index while a kernel runs. Reading it exactly once means
   // that the value which passed the range check is the value that gets used.
   int64_t index(int64_t i, int64_t j = 0) const { return *at<volatile int64_t>(i, j); }

@@ -18,6 +18,7 @@ from .core.stats import Runner, Stats, Tally
 from .hf import generation
 from .hf.call import Call, wait_for_any
 from .hf.many import Answer, answer_in_order
+from .hf.processors import with_count_penalties
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
 from .runtime.devices import usable_device
@@ -163,6 +164,7 @@ class Engine:
 
     def _generate(self, arguments: dict[str, Any], tally: Tally, serve: Callable[..., Any]) -> Any:
         """Has transformers prepare the call, which then goes to `serve` if it can be speculated."""
+        arguments = with_count_penalties(arguments)
         own = {"learn": arguments.pop("learn", True), "seed": arguments.pop("seed", None)}
         calls: list[Call] = []
 
@@ -210,6 +212,7 @@ class Engine:
         """Takes the arguments of `model.generate` and returns its result.
 
         `learn=False` keeps nothing of the call. `seed` does what `torch.manual_seed` would, for this call alone.
+        `presence_penalty` and `frequency_penalty` are taken too, and mean what they do in OpenAI's API.
         """
         arguments = generation.named_arguments(args, kwargs) | {"learn": learn, "seed": seed}
         return self._generate(arguments, Tally(), self._serve)

@@ -84,21 +84,34 @@ void bind_blend(py::module_& module) {
       .def("close", [](BoundBlender& blender, int64_t text, int64_t begin, int64_t end) { blender.close(text, {begin, end}); })
       .def("propose",
            [](BoundBlender& blender, const std::vector<int64_t>& texts, Array tokens, Array parents, Array probabilities,
-              int64_t max_depth, int64_t levels, int64_t network_nodes) {
+              int64_t max_depth, int64_t levels, int64_t network_nodes, int threads) {
              Buffers buffers;
              const TreeViews tree = tree_views(buffers, tokens, parents, probabilities, texts.size());
-             blender.propose(texts, tree, max_depth, levels, network_nodes);
+             blender.propose(texts, tree, max_depth, levels, network_nodes, threads);
+           })
+      .def("advance",
+           [](BoundBlender& blender, const std::vector<int64_t>& texts, Array tokens, Array parents, Array top_ids,
+              Array top_logprobs, Array digests, const std::vector<std::vector<int64_t>>& paths,
+              const std::vector<std::vector<int64_t>>& emitted, int threads) {
+             Buffers buffers;
+             const int64_t rows = texts.size();
+             const View top = buffers.read("top_ids", top_ids, i64, {rows, any, any});
+             const int64_t nodes = top.shape[1];
+             blender.advance(texts,
+                             {buffers.read("tokens", tokens, i64, {rows, nodes}), buffers.read("parents", parents, i64, {rows, nodes}),
+                              top, buffers.read("top_logprobs", top_logprobs, f32, {rows, nodes, top.shape[2]}),
+                              buffers.read("digests", digests, bf16, {rows, nodes, blender.digest_size()}), paths, emitted},
+                             threads);
            })
       .def("observe",
            [](BoundBlender& blender, int64_t text, Array tokens, Array parents, Array top_ids, Array top_logprobs,
-              Array digests, const std::vector<int64_t>& path, const std::vector<int64_t>& emitted, bool takes_lessons) {
+              const std::vector<int64_t>& path, bool takes_lessons) {
              Buffers buffers;
              const View top = buffers.read("top_ids", top_ids, i64, {any, any});
              const int64_t nodes = top.shape[0];
              const Verified tree{buffers.read("tokens", tokens, i64, {nodes}), buffers.read("parents", parents, i64, {nodes}),
                                  top, buffers.read("top_logprobs", top_logprobs, f32, {nodes, top.shape[1]})};
-             const View states = buffers.read("digests", digests, bf16, {nodes, blender.digest_size()});
-             blender.observe(text, tree, states, path, emitted, takes_lessons);
+             blender.observe(text, tree, path, takes_lessons);
            })
       .def("lessons", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.lessons(text)); })
       .def("keys", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.keyed(text).keys); })

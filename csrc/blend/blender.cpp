@@ -1,5 +1,6 @@
 #include "blender.h"
 
+#include <atomic>
 #include <chrono>
 #include <stdexcept>
 #include <string>
@@ -8,6 +9,13 @@ namespace onlinespec {
 namespace {
 
 constexpr int64_t kMostLessons = 4096;  // of one text
+constexpr int64_t kRowsPerThread = 4;   // fewer would not repay waking it
+
+void check_path(const Verified& tree, const std::vector<int64_t>& path, int64_t tokens) {
+  const auto is_inside = [&](int64_t node) { return node >= 0 && node < tree.tokens.shape[0]; };
+  if (int64_t(path.size()) != tokens || !std::all_of(path.begin(), path.end(), is_inside))
+    throw std::out_of_range("the path leaves the tree, or does not go with the tokens");
+}
 
 int32_t heaviest(const std::vector<Weighted>& list) {
   const auto found = std::max_element(list.begin(), list.end(), [](auto& a, auto& b) { return a.weight < b.weight; });
@@ -17,7 +25,7 @@ int32_t heaviest(const std::vector<Weighted>& list) {
 }  // namespace
 
 int32_t Blender::checked(int64_t token) const {
-  if (token < 0 || token >= network_.vocabulary())
+  if (token < 0 || token >= network().vocabulary())
     throw std::out_of_range("token " + std::to_string(token) + " lies outside the vocabulary");
   return int32_t(token);
 }
@@ -28,9 +36,9 @@ void Blender::open(int64_t number, const std::vector<int64_t>& tokens, const Vie
   Text text;
   for (int64_t i = 0; i < int64_t(tokens.size()); ++i)
     append(text, checked(tokens[i]), i < unknown ? nullptr : digests.at<BFloat16>(i - unknown));
-  text.starts.emplace_back();
-  text.starts[0].root.temperature = temperature;
-  text.starts[0].place.context = counts_.context(number);
+  text.last.root.temperature = temperature;
+  text.last.place.context = counts_.context(number);
+  text.last.position = tokens.size() - 1;
   texts_[number] = std::move(text);
 }
 
@@ -39,47 +47,95 @@ void Blender::close(int64_t number, Range answer) {
   if (text) memory_.remember(text.mapped().keyed, answer);
 }
 
-void Blender::append(Text& text, int32_t token, const BFloat16* digest) {
+void Blender::append(Text& text, int32_t token, const BFloat16* digest) const {
   memory_.append(text.keyed, token, digest);
-  text.state.resize(network_.width());
-  if (digest) std::copy_n(digest + memory_.key_size(), network_.width(), text.state.begin());
+  text.state.resize(network().width());
+  if (digest) std::copy_n(digest + memory_.key_size(), network().width(), text.state.begin());
 }
 
-const Root& Blender::searched_root(Text& text) const {
-  Start& start = text.starts.front();
-  if (!std::exchange(start.has_searched, true)) memory_.search(text.keyed, start.root.neighbours);
+const Root& Blender::searched_root(const Text& text, Start& start) const {
+  if (!std::exchange(start.has_searched, true)) memory_.search(text.keyed, start.position, start.root.neighbours);
   return start.root;
 }
 
+template <typename Work>
+int Blender::each_row(int64_t rows, int threads, Work work) {
+  // The team keeps its size though fewer may work, because GNU OpenMP ends the threads that a region leaves out.
+  [[maybe_unused]] const int team = std::max(threads, 1);
+  threads = std::clamp<int64_t>(rows / kRowsPerThread, 1, team);
+  while (int(workers_.size()) < threads) workers_.push_back({network()});
+  std::atomic<int64_t> next_row = 0;
+  std::vector<std::exception_ptr> errors(threads);  // none may leave a parallel region
+#ifdef _OPENMP
+#pragma omp parallel for num_threads(team) if (threads > 1)
+#endif
+  for (int thread = 0; thread < threads; ++thread) try {
+      for (int64_t row; (row = next_row++) < rows;) work(row, workers_[thread]);
+    } catch (...) {
+      errors[thread] = std::current_exception();
+    }
+  for (const std::exception_ptr& error : errors)
+    if (error) std::rethrow_exception(error);
+  return threads;
+}
+
 void Blender::propose(const std::vector<int64_t>& numbers, const TreeViews& tree, int64_t max_depth, int64_t levels,
-                      int64_t network_nodes) {
-  const int64_t nodes = tree.tokens.shape[1], width = network_.width();
-  std::vector<Place> places(nodes);
-  std::vector<float> states(nodes * width);
-  std::vector<Weighted> children;
-  for (size_t row = 0; row < numbers.size(); ++row) {
+                      int64_t network_nodes, int threads) {
+  const int64_t nodes = tree.tokens.shape[1], width = network().width();
+  threads = each_row(numbers.size(), threads, [&](int64_t row, Worker& own) {
+    std::vector<Place> places(nodes);
+    std::vector<float> states(nodes * width);
+    std::vector<Weighted> children;
     Text& text = texts_.at(numbers[row]);
-    const Root& root = searched_root(text);
-    text.favourites.assign(nodes, {});
+    const Root& root = searched_root(text, text.last);
+    text.last.favourites.assign(nodes, {});
     grow_best_first(tree, row, text.keyed.tokens.back(), max_depth, [&](int64_t index, const TreeNode& node, auto offer) {
-      places[index] = index ? places[node.parent].child(root, node.token) : text.starts.front().place;
-      counts_.predict(numbers[row], places[index].context, counted_);
-      const Candidates candidates = gather(counted_, root, places[index], network_.vocabulary());
-      network_.score(candidates, nullptr, children);
-      Favourites& favourites = text.favourites[index] = {counted_.empty() ? -1 : candidates[0].token, heaviest(children)};
+      places[index] = index ? places[node.parent].child(root, node.token) : text.last.place;
+      counts_.predict(numbers[row], places[index].context, own.counted);
+      const Candidates candidates = gather(own.counted, root, places[index], network().vocabulary());
+      own.network.score(candidates, nullptr, children);
+      Favourites& favourites = text.last.favourites[index];
+      favourites = {own.counted.empty() ? -1 : candidates[0].token, heaviest(children)};
       if (node.depth < levels && index < network_nodes) {
         const auto started = std::chrono::steady_clock::now();
         float* state = &states[index * width];
         std::copy_n(index ? &states[node.parent * width] : text.state.data(), width, state);
-        network_.advance(state, node.token);
-        network_.score(candidates, state, children);
+        own.network.advance(state, node.token);
+        own.network.score(candidates, state, children);
         favourites.network = heaviest(children);
         const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - started;
-        trials_[std::min<int64_t>(node.depth, kTrialLevels - 1)].seconds += taken.count();
+        own.seconds[std::min<int64_t>(node.depth, kTrialLevels - 1)] += taken.count();
       }
       for (const Weighted& child : children) offer(child.token, child.weight);
     });
-  }
+  });
+  for (Worker& worker : workers_)
+    for (int level = 0; level < kTrialLevels; ++level) trials_[level].seconds += std::exchange(worker.seconds[level], 0) / threads;
+}
+
+// For the text's token at `position`, which the target chose after `node`.
+Blender::Start Blender::start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position) {
+  Start start;
+  start.position = position;
+  start.root.temperature = earlier.root.temperature;
+  start.root.read_rivals(tree, node, text.keyed.tokens[position]);
+  start.place.context = earlier.place.context;
+  for (int64_t i = earlier.position + earlier.place.depth + 1; i <= position; ++i)
+    start.place.context = NgramIndex::pushed(start.place.context, text.keyed.tokens[i]);
+  return start;
+}
+
+void Blender::advance(const std::vector<int64_t>& numbers, const VerifiedRows& rows, int threads) {
+  each_row(numbers.size(), threads, [&](int64_t row, Worker&) {
+    const std::vector<int64_t>&path = rows.paths.at(row), &emitted = rows.emitted.at(row);
+    if (emitted.empty()) return;
+    const Verified tree{rows.tokens.row(row), rows.parents.row(row), rows.top_ids.row(row), rows.top_logprobs.row(row)};
+    check_path(tree, path, emitted.size());
+    Text& text = texts_.at(numbers[row]);
+    for (size_t step = 0; step < path.size(); ++step) append(text, checked(emitted[step]), rows.digests.at<BFloat16>(row, path[step]));
+    Start next = start_after(text.last, text, tree, path.back(), text.keyed.tokens.size() - 1);
+    text.unobserved = std::exchange(text.last, std::move(next));
+  });
 }
 
 void Blender::judge(const Favourites& favourites, size_t depth, int32_t token) {
@@ -93,32 +149,31 @@ void Blender::judge(const Favourites& favourites, size_t depth, int32_t token) {
 }
 
 void Blender::take_lesson(int64_t number, Text& text) {
-  searched_root(text);
-  counts_.predict(number, text.starts.front().place.context, counted_);
+  std::vector<NgramIndex::Candidate>& counted = workers_[0].counted;
+  searched_root(text, text.starts.front());
+  counts_.predict(number, text.starts.front().place.context, counted);
   text.lessons.resize((text.emitted + 1) * kLessonDepths);
   auto lesson = text.lessons.end() - kLessonDepths;
-  for (const Start& start : text.starts) *lesson++ = gather(counted_, start.root, start.place, network_.vocabulary());
+  for (const Start& start : text.starts) *lesson++ = gather(counted, start.root, start.place, network().vocabulary());
 }
 
-void Blender::observe(int64_t number, const Verified& tree, const View& digests, const std::vector<int64_t>& path,
-                      const std::vector<int64_t>& emitted, bool takes_lessons) {
+void Blender::observe(int64_t number, const Verified& tree, const std::vector<int64_t>& path, bool takes_lessons) {
   Text& text = texts_.at(number);
-  const auto favourites = std::exchange(text.favourites, {});
-  for (size_t step = 0; step < emitted.size(); ++step, ++text.emitted) {
-    const int64_t node = path.at(step);
-    if (node < 0 || node >= tree.tokens.shape[0]) throw std::out_of_range("the path leaves the tree");
-    const int32_t token = checked(emitted[step]);
-    if (size_t(node) < favourites.size()) judge(favourites[node], step, token);
-    if (takes_lessons && text.emitted < kMostLessons) take_lesson(number, text);
-
+  const int64_t root = text.unobserved.position;
+  if (path.empty()) return;
+  check_path(tree, path, text.last.position - root);
+  const auto favourites = std::exchange(text.unobserved.favourites, {});
+  for (size_t step = 0; step < path.size(); ++step, ++text.emitted) {
+    const int32_t token = text.keyed.tokens[root + 1 + step];
+    if (size_t(path[step]) < favourites.size()) judge(favourites[path[step]], step, token);
+    if (!takes_lessons || text.emitted >= kMostLessons) {
+      text.starts.clear();
+      continue;
+    }
+    text.starts.push_front(step ? start_after(text.starts.front(), text, tree, path[step - 1], root + step) : std::move(text.unobserved));
+    text.starts.resize(std::min<size_t>(text.starts.size(), kLessonDepths));
+    take_lesson(number, text);
     for (Start& start : text.starts) start.place = start.place.child(start.root, token);
-    Start next;
-    next.root.temperature = text.starts.front().root.temperature;
-    next.place.context = text.starts.front().place.context;
-    if (takes_lessons || step + 1 == emitted.size()) next.root.read_rivals(tree, node, token);
-    text.starts.resize(std::min<size_t>(text.starts.size(), kLessonDepths - 1));
-    text.starts.push_front(std::move(next));
-    append(text, token, digests.at<BFloat16>(node));
   }
 }
 

@@ -18,13 +18,22 @@ struct Trial {
   double seconds = 0;                                  // that the network took, at any node
 };
 
+// What the target said of every row's tree. Each array is [rows, nodes, ...].
+struct VerifiedRows {
+  View tokens, parents, top_ids, top_logprobs, digests;
+  const std::vector<std::vector<int64_t>>& paths;
+  const std::vector<std::vector<int64_t>>& emitted;
+};
+
 // A digest is what the host gets of a position's hidden states, in bf16: its key, then the network's first state.
+//
+// A round reaches a text in two parts. The next draft needs only `advance`, so `observe` may follow that draft.
 class Blender {
  public:
   Blender(const NgramIndex& counts, Memory& memory, const NetworkViews& network, const cpu::Kernels& kernels)
-      : counts_(counts), memory_(memory), network_(network, kernels) {}
+      : counts_(counts), memory_(memory), workers_{{Network(network, kernels)}} {}
 
-  int64_t digest_size() const { return memory_.key_size() + network_.width(); }
+  int64_t digest_size() const { return memory_.key_size() + network().width(); }
 
   // Starts a text that is open in the n-gram index. digests [n, size] are of the states that produced its last n tokens.
   void open(int64_t text, const std::vector<int64_t>& tokens, const View& digests, float temperature);
@@ -34,11 +43,14 @@ class Blender {
 
   // The network runs at nodes that lie less than `levels` deep and among the first `network_nodes`.
   void propose(const std::vector<int64_t>& texts, const TreeViews& tree, int64_t max_depth, int64_t levels,
-               int64_t network_nodes);
+               int64_t network_nodes, int threads);
 
-  // Follows a round, with digests [nodes, size]. The n-grams must not have heard of it, or they would know the answers.
-  void observe(int64_t text, const Verified& tree, const View& digests, const std::vector<int64_t>& path,
-               const std::vector<int64_t>& emitted, bool takes_lessons);
+  // Appends each row's emitted tokens. A row without any is skipped.
+  void advance(const std::vector<int64_t>& texts, const VerifiedRows& rows, int threads);
+
+  // Judges the text's last advance, and takes its lessons. The n-grams must not have counted it, or they would know
+  // the answers.
+  void observe(int64_t text, const Verified& tree, const std::vector<int64_t>& path, bool takes_lessons);
 
   // [emitted tokens, kLessonDepths], as far as the last one that has a lesson. Those without have no candidates.
   const std::vector<Candidates>& lessons(int64_t text) const { return texts_.at(text).lessons; }
@@ -47,37 +59,51 @@ class Blender {
   std::array<Trial, kTrialLevels> take_trials() { return std::exchange(trials_, {}); }
 
  private:
-  struct Start {
-    Root root;
-    Place place;  // where the text now stands, seen from that root
-    bool has_searched = false;
-  };
-
   struct Favourites {
     int32_t counts = -1, clues = -1, network = -1;
   };
 
+  struct Start {
+    Root root;
+    Place place;  // where the text now stands, seen from that root
+    int64_t position = 0;
+    bool has_searched = false;
+    std::vector<Favourites> favourites;  // at each node of the tree that was drafted from it
+  };
+
   struct Text {
     KeyedText keyed;
-    int64_t emitted = 0;
-    std::vector<float> state;   // from the states that produced the last token
-    std::deque<Start> starts;   // the last token's, then those of the tokens before it
-    std::vector<Favourites> favourites;  // at each node of the tree that is being verified
+    int64_t emitted = 0;       // as far as it has been observed
+    std::vector<float> state;  // from the states that produced the last token
+    Start last, unobserved;    // the last token's, and the one from which the text last advanced
+    std::deque<Start> starts;  // those of the latest lessons, the latest first
     std::vector<Candidates> lessons;
   };
 
+  // One thread's scratch.
+  struct alignas(64) Worker {
+    Network network;
+    std::vector<NgramIndex::Candidate> counted = {};
+    std::array<double, kTrialLevels> seconds = {};
+  };
+
+  const Network& network() const { return workers_[0].network; }
   int32_t checked(int64_t token) const;
-  const Root& searched_root(Text& text) const;
-  void append(Text& text, int32_t token, const BFloat16* digest);
+  const Root& searched_root(const Text& text, Start& start) const;
+  void append(Text& text, int32_t token, const BFloat16* digest) const;
   void take_lesson(int64_t number, Text& text);
   void judge(const Favourites& favourites, size_t depth, int32_t token);
+  static Start start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position);
+
+  // Calls work(row, worker) for each row, on several threads if there are many. Returns how many it used.
+  template <typename Work>
+  int each_row(int64_t rows, int threads, Work work);
 
   const NgramIndex& counts_;
   Memory& memory_;
-  Network network_;
+  std::vector<Worker> workers_;
   std::unordered_map<int64_t, Text> texts_;
   std::array<Trial, kTrialLevels> trials_;
-  std::vector<NgramIndex::Candidate> counted_;
 };
 
 }  // namespace onlinespec

@@ -33,11 +33,10 @@ void Memory::append(KeyedText& text, int32_t token, const BFloat16* sketch) cons
                  [&](float item) { return BFloat16::rounded(item * scale); });
 }
 
-void Memory::search(const KeyedText& text, std::vector<Neighbour>& found) const {
+void Memory::search(const KeyedText& text, int64_t last, std::vector<Neighbour>& found) const {
   found.clear();
-  const int64_t last = int64_t(text.tokens.size()) - 1;
   const int32_t token = text.tokens[last];
-  const std::vector<float> query(text.keys.end() - key_size_, text.keys.end());
+  const std::vector<float> query(text.keys.begin() + last * key_size_, text.keys.begin() + (last + 1) * key_size_);
 
   std::vector<const BFloat16*> keys;  // the text's own, then the ring's
   for (int64_t i = last - 1; i >= 0 && keys.size() < kPlacesPerToken; --i)
@@ -59,7 +58,7 @@ void Memory::search(const KeyedText& text, std::vector<Neighbour>& found) const 
     int64_t place = (keys[*index] - source.keys.data()) / key_size_;
     for (int32_t& next : neighbour.next) {
       place = neighbour.is_own ? place + 1 : (place + 1) % positions_;
-      if (place == int64_t(source.tokens.size()) || source.tokens[place] < 0) break;
+      if (place == (neighbour.is_own ? last + 1 : int64_t(source.tokens.size())) || source.tokens[place] < 0) break;
       next = source.tokens[place];
     }
     found.push_back(neighbour);

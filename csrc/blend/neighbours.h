@@ -34,8 +34,8 @@ class Memory {
   // Appends a token whose key is `sketch` scaled to length 1. Without a sketch the key is unknown.
   void append(KeyedText& text, int32_t token, const BFloat16* sketch) const;
 
-  // The states most like that of the text's last token, here and earlier in the text itself; the closest first.
-  void search(const KeyedText& text, std::vector<Neighbour>& found) const;
+  // The states most like that of the text's token at `last`, here and earlier in the text itself; the closest first.
+  void search(const KeyedText& text, int64_t last, std::vector<Neighbour>& found) const;
 
   // Keeps the tokens [answer.begin, answer.end) with their keys, and the end of the prompt before them without.
   void remember(const KeyedText& text, Range answer);

@@ -108,12 +108,20 @@ struct AttentionArgs {
   int64_t window;  // 0: none
 };
 
+struct PenaltyArgs {
+  View repetition, presence, frequency, repetition_start, answer_start;  // [batch]
+  View text;                                                             // [pages, page size]
+  PageMap pages;
+};
+
 struct VerifyArgs {
   View logits;                                       // [batch, nodes, vocabulary]
   View tokens, parents;                              // [batch, nodes]
   View draft_probs;                                  // fp32 [batch, nodes - 1, vocabulary]; selects the ratio rule
   View temperature, top_k, top_p, seeds, positions;  // [batch]
   View verdict;                                      // [batch, 2 + 2 nodes]: count, failed, path, tokens
+  View min_p;                                        // optional [batch]
+  PenaltyArgs penalties;                             // all empty if there are none
 };
 
 struct LossArgs {

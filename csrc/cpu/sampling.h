@@ -1,4 +1,4 @@
-// Drawing one token from a padded row: keyed noise, temperature, top-k and top-p.
+// Drawing one token from a padded row: keyed noise, temperature, top-k, top-p and min-p.
 // onlinespec_kernels/sampling.py defines the same noise and filters, bit for bit where integers allow.
 
 template <typename Bits>
@@ -42,12 +42,20 @@ struct Row {
   float* block(int64_t index) const { return values + index * kBlock; }
 
   void read(DType dtype, const char* source, float padding) {
-    IntVec nans{};
-    largest = -kInfinity;
-    for (int64_t b = 0; b < blocks; ++b) {
+    measure([&](int64_t b) {
       const int64_t size = std::min(kBlock, count - b * kBlock);
       widen(dtype, source + b * kBlock * item_size(dtype), block(b), size, padding);
       std::fill(block(b) + padded(size), block(b) + kBlock, padding);
+    });
+  }
+
+  // Finds the maxima and any NaN. It calls fill(index) just before it looks at a block.
+  template <typename Fill>
+  INLINE void measure(Fill fill) {
+    IntVec nans{};
+    largest = -kInfinity;
+    for (int64_t b = 0; b < blocks; ++b) {
+      fill(b);
       Vec top = splat(-kInfinity);
       UNROLL for (int64_t i = 0; i < kBlock; i += kLanes) {
         const Vec value = load(block(b) + i);
@@ -146,10 +154,26 @@ static float keep_nucleus(const Row& scores, const Row& row, uint64_t* keys, flo
   return kept;
 }
 
+// Drops the weights of the scores below `bar`, and returns the weight kept.
+static float keep_from(const Row& scores, const Row& weights, float bar) {
+  double total = 0;
+  for (int64_t b = 0; b < scores.blocks; ++b) {
+    if (scores.block_largest[b] < bar) weights.block_largest[b] = 0;
+    Vec partial{};
+    for (int64_t i = b * kBlock; weights.block_largest[b] > 0 && i < (b + 1) * kBlock; i += kLanes) {
+      const Vec weight = select(load(scores.values + i) >= bar, load(weights.values + i), Vec{});
+      store(weights.values + i, weight);
+      partial += weight;
+    }
+    total += sum(partial);
+  }
+  return total;
+}
+
 // Fills `weights` with the unnormalised filtered distribution and returns its sum, or 0 if there is none.
 // Its block maxima are upper bounds, and a block whose bound is 0 is left unwritten.
 static float filtered_weights(const Row& scores, Row& weights, uint64_t* keys, float temperature, int64_t top_k,
-                              float top_p) {
+                              float top_p, float min_p) {
   const float largest = scores.largest, coldness = std::min(1 / temperature, std::numeric_limits<float>::max());
   if (!std::isfinite(largest) || !std::isfinite(temperature)) return 0;
   const bool truncates = top_k > 0 && top_k < scores.count;
@@ -168,5 +192,6 @@ static float filtered_weights(const Row& scores, Row& weights, uint64_t* keys, f
     weights.block_largest[b] = largest_lane(top);
     total += sum(partial);
   }
-  return top_p < 1 ? keep_nucleus(scores, weights, keys, total, std::max(top_p, 0.f) * total) : total;
+  if (top_p < 1) total = keep_nucleus(scores, weights, keys, total, std::max(top_p, 0.f) * total);
+  return min_p > 0 ? keep_from(scores, weights, largest + temperature * std::log(min_p)) : total;
 }

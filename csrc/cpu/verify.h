@@ -1,16 +1,19 @@
 // Rejection sampling. The walk starts at the root and reads only the rows on the accepted path.
 
 #include "sampling.h"
+#include "history.h"
 
 struct VerifyScratch {
   Row scores, weights, draft;
   uint64_t* keys;
+  History history;
 
   VerifyScratch(const VerifyArgs& args, Arena& arena)
       : scores(args.logits.shape[2], arena),
         weights(args.logits.shape[2], arena),
         draft(args.logits.shape[2], arena),
-        keys(arena.take<uint64_t>(args.logits.shape[2])) {}
+        keys(arena.take<uint64_t>(args.logits.shape[2])),
+        history(args.penalties, args.logits.shape[2], arena) {}
 };
 
 // Algorithm 1 at one position: returns `draft_token` if it passes the ratio test, else a residual sample.
@@ -31,11 +34,13 @@ static int64_t ratio_test(const Row& weights, float total, const Row& draft, int
 static int64_t choose_token(const VerifyArgs& args, VerifyScratch& scratch, int64_t row, int64_t node, int64_t depth) {
   const float temperature = *args.temperature.at<float>(row);
   scratch.scores.read(args.logits.dtype, args.logits.at(row, node), -kInfinity);
+  scratch.history.penalise(scratch.scores);
   if (scratch.scores.has_nan) return -1;
   if (!(temperature > 0)) return scratch.scores.argmax();
 
   const float total = filtered_weights(scratch.scores, scratch.weights, scratch.keys, temperature,
-                                       args.top_k.index(row), *args.top_p.at<float>(row));
+                                       args.top_k.index(row), *args.top_p.at<float>(row),
+                                       args.min_p ? *args.min_p.at<float>(row) : 0);
   if (!(total > 0)) return -1;
   const int64_t seed = args.seeds.index(row), position = uint64_t(args.positions.index(row)) + depth;
   if (args.draft_probs && node + 1 < args.logits.shape[1] && args.parents.index(row, node + 1) == node) {
@@ -56,11 +61,13 @@ static void run_verify(const VerifyArgs& args, const Team& team) {
     int64_t *verdict = args.verdict.at<int64_t>(row), *path = verdict + 2, *emitted = path + nodes;
     std::fill(path, emitted + nodes, -1);
     int64_t count = 0, node = 0;
+    scratch.history.start(row, args.positions.index(row));
     while (node < nodes) {
       const int64_t token = choose_token(args, scratch, row, node, count);
       if (token < 0) break;
       path[count] = node;
       emitted[count++] = token;
+      scratch.history.add(token, true, true);
       const int64_t parent = node++;
       while (node < nodes && !(args.parents.index(row, node) == parent && args.tokens.index(row, node) == token)) ++node;
     }

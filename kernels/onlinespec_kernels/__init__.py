@@ -13,6 +13,7 @@ from .low_rank import LowRank, add_low_rank
 from .packed_linear import packed_linear, unpack_rows
 from .packed_tensor import PackedTensor
 from .packing import Packed, pack
+from .penalties import Penalties
 from .rms_norm import rms_norm
 from .rope import rope_and_cache
 from .sampling import Sampling
@@ -31,6 +32,7 @@ __all__ = [
     "LowRank",
     "Packed",
     "PackedTensor",
+    "Penalties",
     "Sampling",
     "Verdict",
     "add_low_rank",

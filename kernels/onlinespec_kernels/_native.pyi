@@ -13,6 +13,7 @@ class NgramIndex:
     def __init__(self, vocabulary: int, entries: int, /) -> None: ...
     def open(self, text: int, prompt: Sequence[int], /) -> None: ...
     def close(self, text: int, /) -> None: ...
+    def advance(self, texts: Sequence[int], emitted: Sequence[Sequence[int]], /) -> None: ...
     def extend(self, text: int, emitted: Sequence[int], /) -> None: ...
     def propose(
         self, texts: Sequence[int], tokens: ndarray, parents: ndarray, probabilities: ndarray, max_depth: int, /
@@ -63,6 +64,20 @@ class Blender:
         max_depth: int,
         levels: int,
         network_nodes: int,
+        threads: int,
+        /,
+    ) -> None: ...
+    def advance(
+        self,
+        texts: Sequence[int],
+        tokens: ndarray,
+        parents: ndarray,
+        top_ids: ndarray,
+        top_logprobs: ndarray,
+        digests: ndarray | None,
+        paths: Sequence[Sequence[int]],
+        emitted: Sequence[Sequence[int]],
+        threads: int,
         /,
     ) -> None: ...
     def observe(
@@ -72,9 +87,7 @@ class Blender:
         parents: ndarray,
         top_ids: ndarray,
         top_logprobs: ndarray,
-        digests: ndarray | None,
         path: Sequence[int],
-        emitted: Sequence[int],
         takes_lessons: bool,
         /,
     ) -> None: ...

@@ -25,7 +25,7 @@ def _descend_kernel(
     grad_scale = tl.load(h + 1)
     inside = index < tl.where(grad_scale > 0, size, 0)
     weight = tl.load(weights + index, mask=inside, other=0.0)
-    direction = tl.load(grad + index, mask=inside, other=0.0) * grad_scale
+    direction = tl.load(grad + index, mask=inside, other=0.0).to(tl.float32) * grad_scale
     if moments is not None:
         beta1, beta2 = tl.load(h + 3), tl.load(h + 4)
         mean = tl.load(moments + index, mask=inside, other=0.0) * beta1 + direction * (1 - beta1)
@@ -45,7 +45,7 @@ def descend_reference(
     rate, grad_scale, decay, beta1, beta2, eps, correction1, correction2 = hyperparameters
     if not grad_scale > 0:
         return
-    direction = grad * grad_scale
+    direction = grad.float() * grad_scale
     if moments is not None:
         moments[0] = moments[0] * beta1 + direction * (1 - beta1)
         moments[1] = moments[1] * beta2 + direction.square() * (1 - beta2)
@@ -59,7 +59,7 @@ def descend_reference(
 def descend(
     weights: Tensor, grad: Tensor, hyperparameters: Tensor, moments: Tensor | None = None, ahead: Tensor | None = None
 ) -> None:
-    """`hyperparameters` holds HYPERPARAMETERS in order; `moments` [2, size] selects AdamW.
+    """`hyperparameters` holds HYPERPARAMETERS in order; `moments` [2, size] selects AdamW. `grad` may be half.
 
     The corrections are 1 - beta ** steps. Unless grad_scale is positive nothing is written, which lets a
     captured step drop a NaN gradient without a host read.
@@ -69,13 +69,13 @@ def descend(
     tensors = (weights, grad, moments, ahead, hyperparameters)
     for (name, shape), tensor in zip(shapes.items(), tensors, strict=True):
         if tensor is not None:
-            check(name, tensor, shape, torch.float32, weights)
+            check(name, tensor, shape, None if name == "grad" else torch.float32, weights)
             if not tensor.is_contiguous():
                 raise ValueError(f"{name} must be contiguous")
     backend = backend_for(weights)
     if backend == "reference":
         descend_reference(weights, grad, hyperparameters, moments, ahead)
     elif backend == "native":
-        run_native("descend", *tensors)
+        run_native("descend", weights, grad.float(), *tensors[2:])
     else:
         launch(_descend_kernel, (ceil_div(size, _BLOCK),), *tensors, size, BLOCK=_BLOCK)

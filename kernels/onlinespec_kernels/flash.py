@@ -1,4 +1,4 @@
-"""The optional use of flash-attn: whole chains (prefill), and the prefix part of a tree."""
+"""The optional use of flash-attn: whole chains (prefill), and where it is faster the prefix part of a tree."""
 
 import os
 from functools import cache

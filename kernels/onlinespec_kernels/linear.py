@@ -1,16 +1,22 @@
-"""x @ weight.T + bias. On the CPU it goes through kernels that read the weights where they lie."""
+"""x @ weight.T + bias, through kernels that read the weights where they lie."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._triton import next_power_of_2
 from .backend import backend_for, instruction_set, run_native
 from .checks import check, output, unit_stride
+from .linear_triton import MOST_ROWS, launch_products
+from .swiglu import check_activation, swiglu
+from .timing import first_is_faster
 
 _FEW_ROWS = 128
+_Checked = Sequence[tuple[Tensor, Tensor | None, Tensor]]  # products that have their outs
 
 
 class Product(NamedTuple):
@@ -42,10 +48,9 @@ def _checked_output(x: Tensor, weight: Tensor, bias: Tensor | None, out: Tensor 
     return output(out, (len(x), len(weight)), x)
 
 
-def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
-    """`linear` for up to three weights and one x. On the CPU they share its packing and one barrier."""
-    outs, native = [_checked_output(x, *each) for each in products], list[Tensor | None]()
-    for (weight, bias, _), out in zip(products, outs, strict=True):
+def _multiply_apart(x: Tensor, products: _Checked, activation: str | None) -> None:
+    native = list[Tensor | None]()
+    for weight, bias, out in products:
         if uses_native_product(len(x), weight):
             native += [weight, None if bias is None else unit_stride(bias), out]
         elif bias is None:
@@ -54,7 +59,37 @@ def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
             torch.addmm(bias.detach(), x.detach(), weight.detach().T, out=out)
     if native:
         run_native("linear", unit_stride(x), *native)
-    return outs
+    if activation is not None:
+        (_, _, gate), (_, _, up) = products
+        swiglu(gate, up, activation=activation, out=gate)
+
+
+def _multiply(x: Tensor, products: Sequence[Product], activation: str | None) -> list[Tensor]:
+    checked = [(each.weight, each.bias, _checked_output(x, *each)) for each in products]
+    way = apart = partial(_multiply_apart, x, checked, activation)
+    if len(products) > 1 and len(x) <= MOST_ROWS and backend_for(x) == "triton":
+        together = partial(launch_products, x, checked, activation)
+        is_dense = all(each is None or each.is_contiguous() for product in products for each in product[:2])
+        case = next_power_of_2(len(x)), x.dtype, activation, *(each.weight.shape for each in products)
+        if is_dense and x.stride(1) == 1 and first_is_faster(case, x.device, lambda: (together, apart), untimed=True):
+            way = together
+    way()
+    return [out for _, _, out in checked]
+
+
+def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
+    """`linear` for up to three weights and one x.
+
+    On the CPU they share its packing and one barrier. On a GPU they share a launch, unless torch's products are faster.
+    """
+    return _multiply(x, products, None)
+
+
+def multiply_gated(x: Tensor, gate: Product, up: Product, activation: str = "silu") -> Tensor:
+    """`swiglu` of two products, in the gate's out. The up's out is scratch."""
+    check("up", up.weight, tuple(gate.weight.shape), None, gate.weight)
+    check_activation(activation)
+    return _multiply(x, [gate, up], activation)[0]
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:

@@ -7,6 +7,8 @@ items of a head are rotated. A layer that reads another's cache has neither key 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,13 +16,32 @@ from ._triton import Block, Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, check_writable, unit_stride
 from .paging import find_slots, launch_arguments, locate
+from .rms_norm import rms_norm
 from .tree import check_cache, check_cache_layout, count_bits, highest_bit, token_places
 
 
+class HeadNorms(NamedTuple):
+    """An RMSNorm of each query and key head before it is rotated, with the gain `offset + weight`."""
+
+    query: Tensor  # [head size]
+    key: Tensor
+    eps: float
+    offset: float = 0.0
+
+
 @jit
-def _rotate(source: Pointer, target: Pointer, cos: Block, sin: Block, mask: Block, HALF: tl.constexpr) -> None:
+def _rotate(
+    source: Pointer, target: Pointer, angles: Block, mask: Block, weight: Pointer, norm: Block, HALF: tl.constexpr
+) -> None:
+    """On [heads, dims]. With a norm's `weight`, the two halves must be the whole head."""
+    cos, sin = angles
     low = tl.load(source, mask=mask, other=0.0).to(tl.float32)
     high = tl.load(source + HALF, mask=mask, other=0.0).to(tl.float32)
+    if weight is not None:
+        dim = tl.arange(0, cos.shape[1])[None, :]
+        scale = tl.rsqrt(tl.sum(low * low + high * high, 1) / (2 * HALF) + norm[0])[:, None]
+        low *= scale * (norm[1] + tl.load(weight + dim, mask=dim < HALF, other=0.0).to(tl.float32))
+        high *= scale * (norm[1] + tl.load(weight + HALF + dim, mask=dim < HALF, other=0.0).to(tl.float32))
     tl.store(target, low * cos - high * sin, mask=mask)
     tl.store(target + HALF, high * cos + low * sin, mask=mask)
 
@@ -37,6 +58,10 @@ def _rope_kernel(
     lengths: Pointer,
     ancestors: Pointer,
     table: Pointer,
+    query_weight: Pointer,
+    key_weight: Pointer,
+    eps: float,
+    norm_offset: float,
     query_strides: Tuple,
     key_strides: Tuple,
     value_strides: Tuple,
@@ -71,16 +96,17 @@ def _rope_kernel(
     inside = dim < tl.where(live, HALF, 0)
     c = tl.load(cos + position * HALF + dim, mask=inside, other=0.0)
     s = tl.load(sin + position * HALF + dim, mask=inside, other=0.0)
+    angles, norm = (c[None, :], s[None, :]), (eps, norm_offset)
 
     member = tl.arange(0, BLOCK_G)[:, None]
     query += row * query_strides[0] + node * query_strides[1] + (kv_head * GROUP + member) * query_strides[2]
     query += dim[None, :]
-    _rotate(query, query, c[None, :], s[None, :], (member < GROUP) & inside[None, :], HALF)
+    _rotate(query, query, angles, (member < GROUP) & inside[None, :], query_weight, norm, HALF)
     if key is not None:
         cached = page * cache_strides[0] + kv_head * cache_strides[1] + offset * cache_strides[2]
         key += row * key_strides[0] + node * key_strides[1] + kv_head * key_strides[2]
         value += row * value_strides[0] + node * value_strides[1] + kv_head * value_strides[2]
-        _rotate(key + dim, keys + cached + dim, c, s, inside, HALF)
+        _rotate(key + dim[None, :], keys + cached + dim[None, :], angles, inside[None, :], key_weight, norm, HALF)
         item = tl.arange(0, BLOCK_H)
         in_head = item < tl.where(live, HEAD_SIZE, 0)
         tl.store(values + cached + item, tl.load(value + item, mask=in_head, other=0.0), mask=in_head)
@@ -129,8 +155,13 @@ def rope_and_cache(
     lengths: Tensor,
     ancestors: Tensor | None = None,
     table: Tensor | None = None,
+    *,
+    norms: HeadNorms | None = None,
 ) -> None:
-    """The cache arguments are those of `tree_attention`. Padding nodes are left alone."""
+    """The cache arguments are those of `tree_attention`. Padding nodes are neither rotated nor cached.
+
+    With `norms`, query and key must be contiguous, and the key may be overwritten. On a GPU they cost no launch.
+    """
     check_cache(query, keys, values, lengths, ancestors, table)
     check_cache_layout(keys, values)
     check_writable("query", query)
@@ -151,6 +182,14 @@ def rope_and_cache(
     lengths = unit_stride(lengths)
     tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors, table)
     backend = backend_for(query)
+    if norms is not None:
+        for name, projected, weight in (("query", query, norms.query), ("key", key, norms.key)):
+            check(f"the {name}'s norm", weight, (head_size,), query.dtype, query)
+            if projected is None or not (projected.is_contiguous() and weight.is_contiguous()):
+                raise ValueError(f"with norms, the {name} and its weight must be contiguous")
+            if backend != "triton" or 2 * half < head_size:
+                each_head = projected.view(-1, head_size)
+                rms_norm(each_head, weight, norms.eps, offset=norms.offset, out=each_head)
     if backend == "reference":
         rope_and_cache_reference(*tensors)
     elif backend == "native":
@@ -161,6 +200,11 @@ def rope_and_cache(
             _rope_kernel,
             (batch * nodes, kv_heads),
             *tensors,
+            *(
+                (*norms[:2], float(norms.eps), float(norms.offset))
+                if norms and 2 * half == head_size
+                else (None, None, 0.0, 0.0)
+            ),
             *((query if tensor is None else tensor).stride()[:3] for tensor in (query, key, value, keys)),
             *(0 if ancestors is None else ancestors.stride(0), nodes),
             *launch_arguments(table, len(keys), keys.shape[2]),

@@ -70,8 +70,8 @@ def draw(weights: Tensor, seeds: Tensor, positions: Tensor, stream: int) -> Tens
     return (weights / -torch.log1p(-keyed_uniforms(seeds, positions, stream, weights.shape[-1]))).argmax(-1)
 
 
-def filtered_probs(logits: Tensor, sampling: Sampling) -> Tensor:
-    """The distribution [batch, vocabulary] after temperature, top-k and top-p; one-hot where greedy.
+def filtered_probs(logits: Tensor, sampling: Sampling, min_p: Tensor | None = None) -> Tensor:
+    """The distribution [batch, vocabulary] after temperature, top-k, top-p and min-p; one-hot where greedy.
 
     As in transformers, top-k keeps all ties, and top-p drops the lower ids among ties first.
     """
@@ -83,5 +83,7 @@ def filtered_probs(logits: Tensor, sampling: Sampling) -> Tensor:
     probs = scaled.masked_fill(ascending < kth, -torch.inf).softmax(-1)
     rank = torch.arange(vocabulary, device=logits.device)
     probs = probs.masked_fill((probs.cumsum(-1) <= 1 - top_p) & (rank < vocabulary - 1), 0)
+    if min_p is not None:
+        probs = probs.masked_fill(ascending < ascending[:, -1:] + temperature * min_p[:, None].log(), 0)
     probs = torch.empty_like(probs).scatter_(1, order, probs / probs.sum(-1, keepdim=True))
     return torch.where(temperature > 0, probs, (rank == scores.argmax(-1, keepdim=True)).float())

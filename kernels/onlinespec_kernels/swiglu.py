@@ -8,7 +8,7 @@ from functools import partial
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._triton import Pointer, Tuple, ceil_div, jit, tl
+from ._triton import Block, Pointer, Tuple, ceil_div, jit, tl
 from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 
@@ -20,6 +20,17 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": F.sigmoid,
     "identity": lambda gate: gate,
 }
+
+
+@jit
+def activate(g: Block, ACTIVATION: tl.constexpr) -> Block:
+    if ACTIVATION == "silu":
+        g *= tl.sigmoid(g)
+    elif ACTIVATION == "gelu_tanh":  # (1 + tanh(z)) / 2 is sigmoid(2 z)
+        g *= tl.sigmoid(1.5957691216057308 * (g + 0.044715 * g * g * g))
+    elif ACTIVATION == "sigmoid":
+        g = tl.sigmoid(g)
+    return g
 
 
 @jit
@@ -37,13 +48,12 @@ def _swiglu_kernel(
     inside = column < size
     g = tl.load(gate + row * row_strides[0] + column, mask=inside, other=0.0).to(tl.float32)
     u = tl.load(up + row * row_strides[1] + column, mask=inside, other=0.0).to(tl.float32)
-    if ACTIVATION == "silu":
-        g *= tl.sigmoid(g)
-    elif ACTIVATION == "gelu_tanh":  # (1 + tanh(z)) / 2 is sigmoid(2 z)
-        g *= tl.sigmoid(1.5957691216057308 * (g + 0.044715 * g * g * g))
-    elif ACTIVATION == "sigmoid":
-        g = tl.sigmoid(g)
-    tl.store(out + row * row_strides[2] + column, g * u, mask=inside)
+    tl.store(out + row * row_strides[2] + column, activate(g, ACTIVATION) * u, mask=inside)
+
+
+def check_activation(activation: str) -> None:
+    if activation not in ACTIVATIONS:
+        raise ValueError(f"unknown activation {activation!r}: choose from {', '.join(ACTIVATIONS)}")
 
 
 def swiglu_reference(gate: Tensor, up: Tensor, *, activation: str = "silu") -> Tensor:
@@ -55,8 +65,7 @@ def swiglu(gate: Tensor, up: Tensor, *, activation: str = "silu", out: Tensor | 
     check("gate", gate, (None, None), None, gate)
     rows, size = gate.shape
     check("up", up, (rows, size), gate.dtype, gate)
-    if activation not in ACTIVATIONS:
-        raise ValueError(f"unknown activation {activation!r}: choose from {', '.join(ACTIVATIONS)}")
+    check_activation(activation)
     out = output(out, (rows, size), gate)
     backend = backend_for(gate)
     if backend == "reference":

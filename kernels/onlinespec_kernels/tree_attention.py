@@ -7,6 +7,8 @@ values are [pages, KV heads, page size, head size], as `paging.py` describes.
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,14 @@ from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div
 from .backend import backend_for, launch, run_native
 from .checks import output, unit_stride
 from .paging import find_slots, gather_rows, launch_arguments
+from .timing import Ways, first_is_faster
 from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_keys
 
 MAX_HEAD_SIZE = 512
 _PROGRAMS_WANTED = 256  # about two for each multiprocessor of an A100 or H100
 _KEYS_PER_SPLIT = 256
 _MAX_SPLITS = 32
+_TIMED_LENGTH, _TIMED_TOKENS = 1024, 2**14  # a row's prefix when flash-attn is timed, and the most that all rows hold
 
 
 @jit
@@ -178,6 +182,35 @@ def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, 
     return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d} | options
 
 
+def _ways_to_time(query: Tensor, keys: Tensor, ancestors: Tensor, table: Tensor | None, scale: float) -> Ways:
+    """With flash-attn and without. The real lengths are unknown to the host and will grow, so usual ones stand in."""
+    (batch, nodes), size, cached = ancestors.shape, keys.shape[2], (keys, keys)
+    length = min(_TIMED_LENGTH, launch_arguments(table, len(keys), size)[2] - nodes)
+    if table is not None:  # only as many pages as have been used are backed by memory
+        per_row = ceil_div(length + nodes, size)
+        count = min(batch * per_row, ceil_div(_TIMED_TOKENS, size))
+        cached = keys.new_zeros(count, *keys.shape[1:]), keys.new_zeros(count, *keys.shape[1:])
+        first, page = (torch.arange(each, device=table.device) for each in table.shape)
+        table = (first[:, None] * per_row + page) % count
+    cache = *cached, ancestors.new_full((batch,), length), ancestors, table
+    way = partial(_tree_attention_triton, query, *cache, scale, None, query.new_empty(query.shape))
+    return partial(way, True), partial(way, False)
+
+
+def _wants_flash(
+    query: Tensor, keys: Tensor, ancestors: Tensor | None, table: Tensor | None, scale: float, window: int | None
+) -> bool:
+    """Always for a chain. For a tree it neither packs grouped heads nor splits by length, so it must win a timing."""
+    if flash.obstacle(query, 0 if table is None else keys.shape[2]) is not None:
+        return False
+    if ancestors is None or window is not None:  # it would slide a window by index in the tree, not by depth
+        return ancestors is None
+    case = query.shape, query.dtype, keys.shape[1:], None if table is None else table.shape
+    return first_is_faster(
+        case, query.device, partial(_ways_to_time, query, keys, ancestors, table, scale), untimed=False
+    )
+
+
 def _tree_attention_triton(
     query: Tensor,
     keys: Tensor,
@@ -188,17 +221,17 @@ def _tree_attention_triton(
     scale: float,
     window: int | None,
     out: Tensor,
+    with_flash: bool,
 ) -> None:
     batch, nodes, heads, head_size = query.shape
     kv_heads, page_size = keys.shape[1], 0 if table is None else keys.shape[2]
     table_row, pages, capacity = launch_arguments(table, len(keys), keys.shape[2])
     prefix: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
-    if flash.obstacle(query, page_size) is None:
+    if with_flash:
         if ancestors is None:
             out.copy_(flash.attend_to_chain(query, keys, values, lengths, table, scale, window))
             return
-        if window is None:  # flash-attn would slide its window by index in the tree, not by depth
-            prefix = flash.attend_to_prefix(query, keys, values, lengths, table, scale)
+        prefix = flash.attend_to_prefix(query, keys, values, lengths, table, scale)
     if keys.stride() != values.stride():
         keys, values = keys.contiguous(), values.contiguous()
 
@@ -293,5 +326,6 @@ def tree_attention(
     if backend == "native":
         run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0, table)
     else:
-        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out)
+        with_flash = _wants_flash(query, keys, ancestors, table, scale, window)
+        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out, with_flash)
     return out

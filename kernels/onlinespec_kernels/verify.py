@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .backend import backend_for, run_native
 from .checks import check, unit_stride
+from .penalties import Penalties, penalise_reference, penalise_triton
 from .sampling import ACCEPTANCE_STREAM, TARGET_STREAM, Sampling, draw, filtered_probs, keyed_uniforms
 from .verify_triton import verify_triton
 
@@ -58,13 +59,13 @@ class Verdict(NamedTuple):
 
 
 def _choose_token(
-    logits: Tensor, sampling: Sampling, position: Tensor, draft_token: int, draft_probs: Tensor | None
+    logits: Tensor, sampling: Sampling, min_p: Tensor, position: Tensor, draft_token: int, draft_probs: Tensor | None
 ) -> int:
     """One row [1, vocabulary] to its token, or -1."""
     sampled = bool(sampling.temperature > 0)
     if logits.isnan().any() or logits.max() == -torch.inf or (sampled and logits.max() == torch.inf):
         return -1
-    weights = filtered_probs(logits, sampling)
+    weights = filtered_probs(logits, sampling, min_p)
     if sampled and draft_probs is not None and 0 <= draft_token < logits.shape[1] and not draft_probs.isnan().any():
         uniform = keyed_uniforms(sampling.seeds, position, ACCEPTANCE_STREAM, 1)
         accepted = uniform * draft_probs[draft_token] < weights[0, draft_token]
@@ -76,19 +77,26 @@ def _choose_token(
 
 
 def verify_reference(
-    logits: Tensor, tokens: Tensor, parents: Tensor, draft_probs: Tensor | None, sampling: Sampling, positions: Tensor
+    logits: Tensor,
+    tokens: Tensor,
+    parents: Tensor,
+    draft_probs: Tensor | None,
+    sampling: Sampling,
+    positions: Tensor,
+    min_p: Tensor | None = None,
 ) -> Verdict:
     batch, nodes, _ = logits.shape
+    min_p = torch.zeros_like(sampling.top_p) if min_p is None else min_p
     verdict = Verdict(tokens.new_full((batch, 2 + 2 * nodes), -1))
     for row in range(batch):
-        settings = Sampling(*(setting[row : row + 1] for setting in sampling))
+        settings = Sampling(*(setting[row : row + 1] for setting in sampling)), min_p[row : row + 1]
         links = list(zip(parents[row].tolist(), tokens[row].tolist(), strict=True))
         node, count = 0, 0
         while node < nodes:
             draft_token, probs = -1, None
             if draft_probs is not None and node + 1 < nodes:
                 draft_token, probs = links[node + 1][1], draft_probs[row, node]
-            token = _choose_token(logits[row, node][None], settings, positions[row, None] + count, draft_token, probs)
+            token = _choose_token(logits[row, node][None], *settings, positions[row, None] + count, draft_token, probs)
             if token < 0:
                 break
             verdict.path[row, count], verdict.tokens[row, count] = node, token
@@ -99,42 +107,68 @@ def verify_reference(
 
 
 def _verify(
-    logits: Tensor, tokens: Tensor, parents: Tensor, draft_probs: Tensor | None, sampling: Sampling, positions: Tensor
+    logits: Tensor,
+    tokens: Tensor,
+    parents: Tensor,
+    draft_probs: Tensor | None,
+    sampling: Sampling,
+    positions: Tensor,
+    min_p: Tensor | None,
+    penalties: Penalties | None,
 ) -> Verdict:
     batch, nodes, _ = logits.shape
     check("tokens", tokens, (batch, nodes), torch.int64, logits)
     check("parents", parents, (batch, nodes), torch.int64, logits)
     check("positions", positions, (batch,), torch.int64, logits)
+    if min_p is not None:
+        check("min_p", min_p, (batch,), torch.float32, logits)
     sampling.check(batch, logits)
-    backend = backend_for(logits)
+    backend, penalties = backend_for(logits), penalties and penalties.checked(batch, logits)
     if backend == "reference":
-        return verify_reference(logits, tokens, parents, draft_probs, sampling, positions)
-    packed = tokens.new_empty(batch, 2 + 2 * nodes)
-    logits, tokens, parents, positions = (
-        unit_stride(logits),
-        tokens.contiguous(),
-        parents.contiguous(),
-        unit_stride(positions),
-    )
-    sampling = Sampling(*map(unit_stride, sampling))
-    draft_probs = None if draft_probs is None else unit_stride(draft_probs)
+        logits = logits if penalties is None else penalise_reference(logits, tokens, parents, positions, penalties)
+        return verify_reference(logits, tokens, parents, draft_probs, sampling, positions, min_p)
+    packed, tree = tokens.new_empty(batch, 2 + 2 * nodes), (tokens.contiguous(), parents.contiguous())
+    logits, positions, sampling = unit_stride(logits), unit_stride(positions), Sampling(*map(unit_stride, sampling))
+    draft_probs, min_p = (None if each is None else unit_stride(each) for each in (draft_probs, min_p))
     if backend == "native":
-        run_native("verify", logits, tokens, parents, draft_probs, *sampling, positions, packed)
+        fields = penalties or [None] * len(Penalties._fields)
+        run_native("verify", logits, *tree, draft_probs, *sampling, positions, packed, min_p, *fields)
     else:
-        verify_triton(logits, tokens, parents, draft_probs, sampling, positions, packed)
+        logits = logits if penalties is None else penalise_triton(logits, *tree, positions, penalties)
+        verify_triton(logits, *tree, draft_probs, sampling, positions, min_p, packed)
     return Verdict(packed)
 
 
-def verify_tree(logits: Tensor, tokens: Tensor, parents: Tensor, sampling: Sampling, positions: Tensor) -> Verdict:
+def verify_tree(
+    logits: Tensor,
+    tokens: Tensor,
+    parents: Tensor,
+    sampling: Sampling,
+    positions: Tensor,
+    *,
+    min_p: Tensor | None = None,
+    penalties: Penalties | None = None,
+) -> Verdict:
     """logits [batch, nodes, vocabulary]; tokens, parents [batch, nodes]; positions [batch], the roots' own.
 
-    The result for a seed is the same whatever the tree: a better tree only yields more of it per call.
+    `penalties` apply first. `min_p`, float32 [batch], applies last: it drops each token whose probability is below
+    that share of the highest. The result for a seed is the same whatever the tree: a better tree only yields more of
+    it per call.
     """
     check("logits", logits, (None, None, None), None, logits)
-    return _verify(logits, tokens, parents, None, sampling, positions)
+    return _verify(logits, tokens, parents, None, sampling, positions, min_p, penalties)
 
 
-def verify_chain(logits: Tensor, tokens: Tensor, draft_probs: Tensor, sampling: Sampling, positions: Tensor) -> Verdict:
+def verify_chain(
+    logits: Tensor,
+    tokens: Tensor,
+    draft_probs: Tensor,
+    sampling: Sampling,
+    positions: Tensor,
+    *,
+    min_p: Tensor | None = None,
+    penalties: Penalties | None = None,
+) -> Verdict:
     """The ratio test, residual and bonus token of speculative sampling.
 
     tokens [batch, nodes] is the root, then the drafts, then -1. draft_probs, float32 [batch, nodes - 1,
@@ -144,4 +178,4 @@ def verify_chain(logits: Tensor, tokens: Tensor, draft_probs: Tensor, sampling: 
     batch, nodes, vocabulary = logits.shape
     check("draft_probs", draft_probs, (batch, nodes - 1, vocabulary), torch.float32, logits)
     parents = torch.arange(-1, nodes - 1, device=logits.device).expand(batch, -1)
-    return _verify(logits, tokens, parents, draft_probs, sampling, positions)
+    return _verify(logits, tokens, parents, draft_probs, sampling, positions, min_p, penalties)

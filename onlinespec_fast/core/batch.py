@@ -1,16 +1,17 @@
 """One round's view of some sequences, as device tensors."""
 
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import Sampling
+from onlinespec_kernels import Penalties, Sampling
 from onlinespec_kernels.paging import locate
 
 from ..targets.cache import Cache
 from .sequence import Sequence
-from .tree import Tree
+from .tree import HostTree, Tree
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ class Batch:
     ends: Tensor  # [rows]: the cache length at which a row stops advancing
     learns: Tensor  # float32 [rows]: 1 where a row may be learned from
     sampling: Sampling
+    min_p: Tensor
+    penalties: Penalties | None  # None unless a row has any
     tree: Tree
+    host_trees: Mapping[Hashable, tuple[HostTree, Tree]]  # by drafter: where it writes, and where that arrives
+    upload: Callable[[], None]  # until this is called, the tensors describe an earlier round
 
     @property
     def rows(self) -> int:

@@ -42,3 +42,26 @@ class RowReport(NamedTuple):
         links = zip(self.draft.tokens.tolist(), self.draft.parents.tolist()[: self.nodes], strict=False)
         drafts = [token for token, parent in links if parent == self.path[-1]] if self.path else []
         return bool(drafts) and self.emitted[-1] not in drafts
+
+
+class Report(NamedTuple):
+    """The same for all rows at once: each field has a first dimension of rows."""
+
+    emitted: list[list[int]]
+    paths: list[list[int]]
+    failed: list[bool]
+    drafts: HostTree
+    likely_ids: np.ndarray
+    likely_logprobs: np.ndarray
+    digests: np.ndarray | None
+
+    @classmethod
+    def of(cls, rows: list[RowReport]) -> "Report":
+        emitted, paths, failed, drafts, ids, logprobs, digests = map(list, zip(*rows, strict=True))
+        trees = HostTree(*map(np.stack, zip(*drafts, strict=True)))
+        stacked = np.stack(ids), np.stack(logprobs), None if digests[0] is None else np.stack(digests)
+        return cls(emitted, paths, failed, trees, *stacked)
+
+    def row(self, row: int) -> RowReport:
+        likely = self.likely_ids[row], self.likely_logprobs[row], None if self.digests is None else self.digests[row]
+        return RowReport(self.emitted[row], self.paths[row], self.failed[row], self.drafts.row(row), *likely)

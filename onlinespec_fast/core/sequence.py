@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +15,15 @@ from .stats import Tally
 
 PREFILL_CHUNK = 512  # tokens in one pass; enough to keep a device busy while activations stay small
 _numbers = itertools.count()
+
+
+class Penalty(NamedTuple):
+    """One row of the kernels' `Penalties`. Presence and frequency count from the prompt's end."""
+
+    repetition: float = 1.0
+    presence: float = 0.0
+    frequency: float = 0.0
+    repetition_start: int = 0
 
 
 @dataclass
@@ -44,6 +54,8 @@ class Sequence:
     top_p: float = 1.0
     seed: int = 0
     learn: bool = True
+    min_p: float = 0.0
+    penalty: Penalty | None = None
     caller_chooses: bool = False  # logits go to the caller, who picks each token; see `Scored`
     wants_entries: bool = False
     prefill_chunk: int = PREFILL_CHUNK
@@ -99,6 +111,8 @@ class Sequence:
 
     def append(self, emitted: list[int]) -> None:
         """Takes tokens up to the first that ends the text."""
-        last = next((index for index, token in enumerate(emitted) if token in self.eos_ids), len(emitted))
+        last = len(emitted)
+        if not self.eos_ids.isdisjoint(emitted):
+            last = next(index for index, token in enumerate(emitted) if token in self.eos_ids)
         self.has_overshot = last + 1 < len(emitted)
         self.tokens += emitted[: last + 1]

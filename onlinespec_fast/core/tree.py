@@ -9,11 +9,14 @@ from torch import Tensor
 
 
 class HostTree(NamedTuple):
-    """One row of a Tree, on the host."""
+    """A Tree on the host, or one row of it."""
 
     tokens: np.ndarray
     parents: np.ndarray
     probabilities: np.ndarray
+
+    def row(self, row: int | slice) -> "HostTree":
+        return HostTree(self.tokens[row], self.parents[row], self.probabilities[row])
 
     def depths(self, nodes: int) -> list[int]:
         """Of the first `nodes`; 0 for the root and for padding."""

@@ -100,6 +100,7 @@ class Admission:
 
     def release(self, sequence: Sequence) -> None:
         """Takes its pages back. Unless it has finished, it waits again, and will be recomputed."""
+        self._decoder.books.settle(sequence)
         if sequence.pages:
             if sequence.error is None:
                 self._prefixes.keep(sequence)
@@ -109,6 +110,7 @@ class Admission:
 
     def start_over(self, sequences: list[Sequence]) -> None:
         """Takes every page back without trusting any count, and leaves all sequences waiting."""
+        self._decoder.books.outcome = None
         for sequence in sequences:
             if sequence.pages:
                 sequence.queued_at = time.perf_counter()

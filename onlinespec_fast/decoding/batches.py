@@ -1,21 +1,25 @@
 """Lays sequences out as a Batch. The host says anew each round where every row stands, so rows can come and go."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import Sampling
+from onlinespec_kernels import Penalties, Sampling
 
 from ..core.batch import Batch
-from ..core.sequence import Sequence
-from ..core.tree import Tree
+from ..core.sequence import Penalty, Sequence
+from ..core.tree import HostTree, Tree
+from ..drafters import Drafter
+from ..runtime.transfers import Upload
 from ..targets.cache import Cache, Stores
 from .controller import size_limit
 from .pages import Pages
 
 MAX_ROWS = 1024  # in a round; further sequences wait for a place
+_TREE_DTYPES = {"tokens": torch.int64, "parents": torch.int64, "probabilities": torch.float32}
+_Stores = tuple[Stores, Tensor, Tensor]  # the target's cache, the text and the features
 
 
 def bucket(rows: int, device: torch.device) -> int:
@@ -30,50 +34,84 @@ def bucket(rows: int, device: torch.device) -> int:
 class _Frame:
     """The tensors of one bucket, and what the host last wrote to them."""
 
-    def __init__(self, rows: int, nodes: int, pages: Pages, stores: Stores, text: Tensor, features: Tensor) -> None:
-        # All that describes the rows lies in one tensor, so that one transfer carries it. On a CPU there is none.
-        self._header = torch.zeros(9, rows, dtype=torch.int64, device=pages.device)
-        self._staged = self._header if self._header.is_cpu else torch.zeros_like(self._header, device="cpu")
-        self._integers, self._floats = self._staged.numpy()[:6], self._staged.numpy()[6:].view(np.float32)
-        lengths, ends, roots, top_k, seeds, slots = self._header[:6]
-        temperature, top_p, learns = self._header[6:].view(torch.float32)[:, :rows]
-        cache = Cache(stores, lengths, lengths.new_zeros(rows, pages.per_row), slots)
-        sampling, tree = Sampling(temperature, top_k, top_p, seeds), Tree.empty(rows, nodes, pages.device)
-        self._batch = Batch([], cache, text, features, roots, ends, learns, sampling, tree)
+    def __init__(self, rows: int, nodes: int, pages: Pages, host_parts: list[Drafter], stores: _Stores) -> None:
+        fields: dict[Hashable, tuple[tuple[int, ...], torch.dtype]] = {
+            "positions": ((3, rows), torch.int64),
+            "integers": ((5, rows), torch.int64),
+            "floats": ((7, rows), torch.float32),
+        }
+        for part in host_parts:
+            fields |= {(part, name): ((rows, nodes), dtype) for name, dtype in _TREE_DTYPES.items()}
+        # The page table is the largest and seldom changes, so it comes last and is mostly left out.
+        self._upload = upload = Upload(fields | {"table": ((rows, pages.per_row), torch.int64)}, pages.device)
+        lengths, roots, slots = upload.tensors["positions"]
+        ends, top_k, seeds, answer_start, repetition_start = upload.tensors["integers"]
+        temperature, top_p, min_p, learns, repetition, presence, frequency = upload.tensors["floats"]
+        (cache_stores, text, features), table = stores, upload.tensors["table"]
+        host_trees: dict[Hashable, tuple[HostTree, Tree]] = {
+            part: (
+                HostTree(*(upload.staged[part, name] for name in _TREE_DTYPES)),
+                Tree(*(upload.tensors[part, name] for name in _TREE_DTYPES)),
+            )
+            for part in host_parts
+        }
+        self._penalties = Penalties(repetition, presence, frequency, repetition_start, answer_start, text, table)
+        cache, sampling = Cache(cache_stores, lengths, table, slots), Sampling(temperature, top_k, top_p, seeds)
+        tree = Tree.empty(rows, nodes, pages.device)
+        self._batch = Batch(
+            [], cache, text, features, roots, ends, learns, sampling, min_p, None, tree, host_trees, upload.send
+        )
         self._tables: list[list[int]] = [[] for _ in range(rows)]
+        self._numbers: list[int] = []  # of the sequences whose settings are staged
+        self._has_new_table = False
 
-    def _load_table(self, row: int, pages: list[int]) -> None:
+    def _send(self) -> None:
+        self._upload.send(before=None if self._has_new_table else "table")
+        self._has_new_table = False
+
+    def _stage(self, name: str, rows: list[tuple[float, ...]]) -> None:
+        staged = self._upload.staged[name].T
+        staged[: len(rows)], staged[len(rows) :] = rows, 0
+
+    def _stage_settings(self, sequences: list[Sequence]) -> None:
+        integers, floats = list[tuple[float, ...]](), list[tuple[float, ...]]()
+        for each in sequences:
+            *penalties, repetition_start = each.penalty or Penalty()
+            end = 0 if each.caller_chooses else each.max_length - 1  # such a row must not advance by itself
+            integers.append((end, each.top_k, each.seed, each.prompt_length, repetition_start))
+            floats.append((each.temperature, each.top_p, each.min_p, each.learn, *penalties))
+        self._stage("integers", integers)
+        self._stage("floats", floats)
+
+    def _stage_table(self, row: int, pages: list[int]) -> None:
         padded = pages + [0] * (len(self._tables[row]) - len(pages))
-        self._tables[row] = [-1] * len(padded)  # unknown, should the write be interrupted
-        self._batch.table[row, : len(padded)] = torch.tensor(padded, device="cpu")
+        self._has_new_table, self._tables[row] = True, [-1] * len(padded)  # unknown, should the write be interrupted
+        self._upload.staged["table"][row, : len(padded)] = padded
         self._tables[row] = list(pages)
 
     def load(self, sequences: list[Sequence]) -> Batch:
-        count = len(sequences)
-        # A row whose caller chooses must not advance by itself.
-        integers = [
-            (s.length, 0 if s.caller_chooses else s.max_length - 1, s.tokens[-1], s.top_k, s.seed, s.slot)
-            for s in sequences
-        ]
-        self._integers.T[:count], self._integers[:, count:] = integers, 0
-        self._floats.T[:count] = [(each.temperature, each.top_p, each.learn) for each in sequences]
-        self._floats[:, count:] = 0
-        if self._staged is not self._header:
-            self._header.copy_(self._staged)
+        if (numbers := [each.number for each in sequences]) != self._numbers:
+            self._numbers = []
+            self._stage_settings(sequences)
+            self._numbers = numbers
+        self._stage("positions", [(len(each.tokens) - 1, each.tokens[-1], each.slot) for each in sequences])
         for row, loaded in enumerate(self._tables):
-            if (pages := sequences[row].pages if row < count else []) != loaded:
-                self._load_table(row, pages)
-        return replace(self._batch, sequences=sequences)
+            if (pages := sequences[row].pages if row < len(sequences) else []) != loaded:
+                self._stage_table(row, pages)
+        penalties = self._penalties if any(each.penalty for each in sequences) else None
+        return replace(self._batch, sequences=sequences, penalties=penalties, upload=self._send)
 
 
 class Batches:
-    def __init__(self, pages: Pages, nodes: int | None, stores: Stores, text: Tensor, features: Tensor) -> None:
+    def __init__(self, pages: Pages, nodes: int | None, host_parts: list[Drafter], stores: _Stores) -> None:
         """Without a number of `nodes`, trees are as wide as the controller may want for that many rows."""
-        self._pages, self._nodes, self._stores = pages, nodes, (stores, text, features)
+        self._pages, self._nodes, self._host_parts, self._stores = pages, nodes, host_parts, stores
         self._frames: dict[int, _Frame] = {}
 
     def load(self, sequences: list[Sequence]) -> Batch:
+        """It has yet to be uploaded, so that the host's drafts can go with it."""
         rows = bucket(len(sequences), self._pages.device)
         if rows not in self._frames:
-            self._frames[rows] = _Frame(rows, self._nodes or size_limit(rows), self._pages, *self._stores)
+            nodes = self._nodes or size_limit(rows)
+            self._frames[rows] = _Frame(rows, nodes, self._pages, self._host_parts, self._stores)
         return self._frames[rows].load(sequences)

@@ -4,8 +4,9 @@ Everything is priced in tokens: a second is worth as many as the engine has late
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, zip_longest
+from typing import NamedTuple
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
@@ -16,6 +17,7 @@ _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is
 _PROBE_SIZE = 4
 _PROBE_ROUNDS = 3  # in a row, because the first also pays for catching up
 _FIRST_SAMPLES = 3
+_MANY_ROWS = 8
 _RETIME_EVERY = 40  # rounds; a neighbouring size is tried, in case it was timed at a bad moment
 _SIMILAR_ROWS = 1.5  # a device that some rows keep busy is as busy with a third fewer
 _PLAIN_ROUNDS = 16  # that a new number of rows starts with; most pass sooner than recording their trees would pay
@@ -35,12 +37,12 @@ def size_limit(rows: int) -> int:
     return max(size for size in SIZES if size * rows <= 1024 or size <= _PROBE_SIZE)
 
 
-def summed_by_node(trees: Sequence[HostTree]) -> list[float]:
-    return list(map(sum, zip(*(tree.probabilities.tolist() for tree in trees), strict=True)))
+def summed_by_node(probabilities: Iterable[list[float]]) -> list[float]:
+    return list(map(sum, zip(*probabilities, strict=True)))
 
 
 class PassCosts:
-    """Seconds for a round's verification by tree size, as a level that follows the machine's load times a ratio."""
+    """Seconds for a round less its draft, by tree size: a level that follows the machine's load, times a ratio."""
 
     def __init__(self) -> None:
         self._level, self._is_level_known = 0.0, True
@@ -107,7 +109,8 @@ class Forecast:
         return min(1 + self.trust * sum(self._probabilities[1:size]) / self._weight, size)
 
     def add_trees(self, trees: Sequence[HostTree]) -> None:
-        pairs = zip_longest(self._probabilities, summed_by_node(trees), fillvalue=0.0)
+        totals = summed_by_node(tree.probabilities.tolist() for tree in trees)
+        pairs = zip_longest(self._probabilities, totals, fillvalue=0.0)
         self._probabilities = [_DECAY * before + total / len(trees) for before, total in pairs]
         self._weight = _DECAY * self._weight + 1
 
@@ -150,8 +153,19 @@ class Workload:
         return any(tokens * costs[1] > _LEAST_GAIN * costs[size] for size, tokens in chains.items())
 
 
+class Choice(NamedTuple):
+    """How a round was run."""
+
+    workload: Workload
+    full: bool
+    skips: bool
+
+
 class Controller:
-    """Each round calls `start`, `size`, `skips_drafting`, `size_for` if it can, and `record`, in that order."""
+    """Each round calls `start`, `size`, `skips_drafting` and `size_for` if it can, in that order.
+
+    Its `record` may come after the next round's calls.
+    """
 
     def __init__(self, fallback_drafts: bool = False, has_choice: bool = True) -> None:
         """The fallback is plain decoding unless it drafts. Without a choice, the drafter is its own fallback."""
@@ -194,11 +208,10 @@ class Controller:
         workload.probe_rounds = max(workload.probe_rounds - 1, 0)
         return self._full
 
-    def _best_size(self, full: bool, sizes: Sequence[int]) -> int:
-        costs, forecast = self._workload.costs.seconds(), self._forecasts[full]
-        drafting = self._workload.draft_seconds[full]
+    def _best_size(self, workload: Workload, full: bool, sizes: Sequence[int]) -> int:
+        costs, forecast, drafting = workload.costs.seconds(), self._forecasts[full], workload.draft_seconds[full]
         speeds = {size: forecast.tokens(size) / max(costs[size] + drafting, 1e-9) for size in sizes}
-        if self._is_busy and 1 in speeds and self._workload.costs.knows(2):
+        if self._is_busy and 1 in speeds and workload.costs.knows(2):
             speeds[1] *= _BUSY_MARGIN
         return max(speeds, key=speeds.__getitem__)
 
@@ -212,8 +225,8 @@ class Controller:
         if not workload.costs.knows(2) and self._fallback_drafts:
             return sizes[-1]
         if self._full and workload.advantage < 0:
-            return self._best_size(True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
-        best = sizes.index(self._best_size(self._full, sizes))
+            return self._best_size(workload, True, [size for size in sizes if size >= _PROBE_SIZE] or sizes[-1:])
+        best = sizes.index(self._best_size(workload, self._full, sizes))
         every = _RETIME_EVERY * (_BUSY_SLOWDOWN if self._is_busy and self._fallback_drafts else 1)
         if workload.rounds % every == 0 and not (self._is_busy and best):
             best += 1 if workload.rounds % (2 * every) else -1
@@ -221,7 +234,7 @@ class Controller:
             self._is_timing = not workload.costs.knows(sizes[best])
         return sizes[min(max(best, 0), len(sizes) - 1)]
 
-    def size_for(self, trees: Sequence[HostTree], planned: int) -> int:
+    def size_for(self, trees: HostTree, planned: int) -> int:
         """The size that suits these very trees, which the fallback has drafted on the host.
 
         A sure continuation is worth more nodes than the usual tree, and a wild guess fewer.
@@ -229,11 +242,20 @@ class Controller:
         if self._is_timing or self._is_busy:
             return planned
         workload, trust = self._workload, self._forecasts[False].trust
-        promised, costs = list(accumulate(summed_by_node(trees))), workload.costs.seconds()
+        promised, costs = list(accumulate(summed_by_node(trees.probabilities.tolist()))), workload.costs.seconds()
         gains = {
             size: trust * promised[size - 1] - workload.rate * costs[size] for size in costs if size <= len(promised)
         }
         return max(gains, key=gains.__getitem__)
+
+    @staticmethod
+    def fallback_budget(rows: int, size: int) -> int:
+        """A fallback drafts more than will be verified, to show whether a larger tree would pay.
+
+        That is twice as much, or just the next size if there are many rows, whose mean varies little.
+        """
+        larger = 2 * size if rows < _MANY_ROWS else next((each for each in SIZES if each > size), size)
+        return max(larger, _PROBE_SIZE)
 
     @property
     def is_saturated(self) -> bool:
@@ -250,38 +272,46 @@ class Controller:
         self._skips = is_idle and self._workload.rounds % _BUSY_SLOWDOWN != 1
         return self._skips
 
+    @property
+    def choice(self) -> Choice:
+        return Choice(self._workload, self._full, self._skips)
+
     def record(
-        self, reports: Sequence[RowReport], fallbacks: Sequence[HostTree] | None, times: tuple[float, float] | None
+        self,
+        choice: Choice,
+        reports: Sequence[RowReport],
+        fallbacks: Sequence[HostTree] | None,
+        times: tuple[float, float] | None,
     ) -> None:
-        """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that drafting and
-        verifying took, or None if they included a one-off cost."""
-        workload = self._workload
-        if not self._skips:
-            self._forecasts[self._full].add(reports)
+        """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that the round
+        took until its tree was drafted and from then on, or None if they included a one-off cost."""
+        workload, full, skips = choice
+        if not skips:
+            self._forecasts[full].add(reports)
         if times is None:
             return
         draft_seconds, seconds = times[0], sum(times)
         size, tokens = reports[0].nodes, sum(len(report.emitted) for report in reports)
         exploring = not workload.costs.knows(size)
         workload.costs.add(size, times[1])
-        workload.draft_seconds[self._full] = min(workload.draft_seconds[self._full] * 1.05 or math.inf, draft_seconds)
+        workload.draft_seconds[full] = min(workload.draft_seconds[full] * 1.05 or math.inf, draft_seconds)
         workload.tokens, workload.seconds = _DECAY * workload.tokens + tokens, _DECAY * workload.seconds + seconds
-        probing = self._full and workload.advantage < 0
-        if not self._full:
+        probing = full and workload.advantage < 0
+        if not full:
             workload.probe_credit += _PROBE_SHARE * seconds
         if exploring:
             return
         costs = workload.costs.seconds()
         self._plain_seconds = 0.998 * self._plain_seconds + costs[1] * tokens / len(reports)
         self._seconds = 0.998 * self._seconds + seconds
-        if not self._full:
+        if not full:
             return
 
         # Both drafters are judged on the same text, which takes out most of the noise.
         other_size, other_tokens = 1, len(reports)
         if fallbacks is not None:
             self._forecasts[False].add_trees(fallbacks)
-            other_size = self._best_size(False, [each for each in costs if each <= len(fallbacks[0].tokens)])
+            other_size = self._best_size(workload, False, [each for each in costs if each <= len(fallbacks[0].tokens)])
             pairs = zip(fallbacks, reports, strict=True)
             other_tokens = sum(len(tree.follow(report.emitted, other_size)) for tree, report in pairs)
         other_drafting, verifying = workload.draft_seconds[False], costs[size] - costs[other_size]

@@ -1,7 +1,8 @@
 """The work that a step does on the device: a pass of prefill, and the round."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
+from itertools import compress, product
 
 import torch
 from torch import Tensor
@@ -11,9 +12,8 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from ..core.batch import Batch
-from ..core.report import RowReport
-from ..core.sequence import Scored, Sequence
-from ..core.tree import HostTree
+from ..core.report import Report
+from ..core.sequence import Penalty, Scored, Sequence
 from ..drafters import Drafter
 from ..drafters.base import Draft
 from ..drafters.neural import CATCH_UP_WIDTHS
@@ -23,21 +23,22 @@ from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
 from ..targets.cache import Cache
 from .batches import Batches, bucket
-from .controller import SIZES, Controller
+from .books import Books, Outcome
+from .controller import SIZES, Choice, Controller
 from .levels import Levels
 from .pages import HEADROOM, Pages
 from .verifier import Results, Verifier
 
-_LEAST_FALLBACK_NODES = 4
+_LEAST_OVERLAPPED_ROWS = 4
 
 
-@dataclass
-class _Outcome:
-    """A round as the controller hears of it. That waits until the next, by when callers have made their choices."""
-
-    fallbacks: dict[int, HostTree | None]  # for every sequence of the round, by number
-    times: tuple[float, float] | None
-    reports: dict[int, RowReport] = field(default_factory=dict)
+def _extend(sequence: Sequence, emitted: list[int], failed: bool) -> None:
+    """By a path that the sequence's pages already hold, if it has any."""
+    sequence.append(emitted)
+    if sequence.pages:
+        sequence.cached = len(sequence.tokens) - 1
+    if failed and not sequence.finished:
+        sequence.error = FloatingPointError(NO_DISTRIBUTION)
 
 
 class Decoder:
@@ -69,12 +70,14 @@ class Decoder:
             self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
             self.controller.levels = Levels(self._blend.take_trials) if self._blend else None
         widest = None if self.controller else nodes or 1
-        self.batches = Batches(pages, widest, self._stores, self.text, self.features)
+        self.batches = Batches(pages, widest, drafter.host_parts, (self._stores, self.text, self.features))
         self.verifier = Verifier(
             target, self._taps, self._blend.corrector if self._blend else None, self.text, self.features
         )
         self._stopwatch = Stopwatch(target.device)
-        self._outcome = _Outcome({}, None)
+        self.books = Books(drafter, self.controller, target.vocabulary)
+        self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
+        self.speculates = True
 
     def replace_target(self, target: Target) -> None:
         """With one that `can_replace` it. Whatever the pages hold is then stale."""
@@ -87,37 +90,24 @@ class Decoder:
 
         Returns those whose logits were unusable. If such a one started from another's pages, it is left as it was.
         """
-        controller, watch, regions = self.controller, self._stopwatch, len(self.graphs)
+        watch, regions = self._stopwatch, len(self.graphs)
+        overlaps = self.overlaps and len(sequences) >= _LEAST_OVERLAPPED_ROWS
         self._learning.swap()
-        self._tell_controller()
-        batch, longest = self.batches.load(sequences), max(each.length for each in sequences)
-        self.target.cover(longest + HEADROOM)
+        if not overlaps:
+            self.books.close()
         self._show_prompts(sequences)
-
-        # Choose a drafter and a size. A fallback drafts twice the size, to show whether a larger tree would pay.
-        full = controller is None or controller.start(batch.rows, longest)
-        drafter = self.drafter.choose() if full else self._fallback
-        most = min(batch.nodes, drafter.max_nodes)
-        nodes = most if controller is None else controller.size(most)
-        if controller is not None and controller.skips_drafting(nodes):
-            drafter = self._no_drafter
-        if self._blend is not None:
-            self._blend.limit_network(MAX_TREE_NODES if controller is None else controller.network_levels(), nodes)
-        budget = batch.nodes if full else max(2 * nodes, _LEAST_FALLBACK_NODES)
-        if controller is not None and controller.is_saturated and self._learning.takes_decoding_time:
-            # Learning will have time for few of their episodes, so only one at a time is collected.
-            for sequence in [each for each in sequences if each.labels is not None][1:]:
-                sequence.labels = None
         shares_device = self._learning.is_competing
 
         watch.mark(0)
+        batch, longest = self.batches.load(sequences), max(len(each.tokens) for each in sequences) - 1
+        self.target.cover(longest + HEADROOM)
+        drafter, nodes, budget, choice = self._plan(batch, longest)
         draft = self._draft(batch, drafter, budget)
-        if controller is not None and not full and draft.fallback is not None:
-            nodes = controller.size_for(draft.fallback[: len(sequences)], nodes)
+        if self.controller is not None and choice is not None and not choice.full and draft.fallback is not None:
+            nodes = self.controller.size_for(draft.fallback, nodes)
         results = self.verifier.results(batch, nodes)
         watch.mark(1)
         self._verify(batch, results, draft.probs)
-        watch.mark(2)
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
         kept = {
@@ -125,22 +115,54 @@ class Decoder:
             for row, sequence in enumerate(sequences)
             if sequence.caller_chooses
         }
-        reports = self._read(batch, results)
+        self.books.close()
+        report = self._read(batch, results)
+
+        rows, due = {sequence: row for row, sequence in enumerate(sequences)}, {}
+        for sequence, row in rows.items():
+            if sequence.error is not None or (report.failed[row] and sequence.has_borrowed):
+                report.emitted[row], report.paths[row] = [], []
+            elif sequence.caller_chooses:
+                is_padding = sequence.padding is not None
+                sequence.scored = Scored(report.row(row), *kept[row], len(sequence.tokens), is_padding)
+            else:
+                _extend(sequence, report.emitted[row], report.failed[row])
+                due[sequence] = row
+        self.drafter.advance(sequences, report)
+        self.books.outcome = outcome = Outcome(rows, report, due, draft.fallback, choice)
+        if not overlaps:
+            self.books.settle_all()
+        watch.mark(2)
 
         times = watch.seconds(0, 1), watch.seconds(1, 2)
-        is_typical = len(self.graphs) == regions and not shares_device and not self._learning.is_competing
-        fallbacks = {each.number: draft.fallback[row] if draft.fallback else None for row, each in enumerate(sequences)}
-        self._outcome = _Outcome(fallbacks, times if is_typical else None)
-        for row, (sequence, report) in enumerate(zip(sequences, reports, strict=True)):
+        if len(self.graphs) == regions and not shares_device and not self._learning.is_competing:
+            outcome.times = times
+        for sequence in sequences:
             sequence.tally.draft_seconds += times[0] / len(sequences)
             sequence.tally.verify_seconds += times[1] / len(sequences)
-            if sequence.error is not None or (report.failed and sequence.has_borrowed):
-                continue
-            if sequence.caller_chooses:
-                sequence.scored = Scored(report, *kept[row], len(sequence.tokens), sequence.padding is not None)
-            else:
-                self._accept(sequence, report)
-        return [sequence for sequence, report in zip(sequences, reports, strict=True) if report.failed]
+        return list(compress(sequences, report.failed))
+
+    def _plan(self, batch: Batch, longest: int) -> tuple[Drafter, int, int, Choice | None]:
+        """Who drafts, how many nodes are verified and how many drafted, and the controller's part in that."""
+        controller = self.controller
+        if not self.speculates:
+            return self._no_drafter, 1, 1, None
+        full = controller is None or controller.start(batch.rows, longest)
+        drafter = self.drafter.choose() if full else self._fallback
+        most = min(batch.nodes, drafter.max_nodes)
+        nodes = most if controller is None else controller.size(most)
+        if self._blend is not None:
+            self._blend.limit_network(MAX_TREE_NODES if controller is None else controller.network_levels(), nodes)
+        if controller is None:
+            return drafter, nodes, batch.nodes, None
+        if controller.skips_drafting(nodes):
+            drafter = self._no_drafter
+        if controller.is_saturated and self._learning.takes_decoding_time:
+            # Learning will have time for few of their episodes, so only one at a time is collected.
+            for sequence in [each for each in batch.sequences if each.labels is not None][1:]:
+                sequence.labels = None
+        budget = batch.nodes if full else controller.fallback_budget(batch.rows, nodes)
+        return drafter, nodes, budget, controller.choice
 
     def _features_of(self, sequence: Sequence, start: int = 0) -> Tensor:
         return self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, start, sequence.length)])]
@@ -154,49 +176,27 @@ class Decoder:
     def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
         with phase("draft"):
             draft = drafter.prepare(batch, budget)
+            batch.upload()
             key = ("draft", batch.rows, draft.key)
             self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
             # A row that only reads padding drafts that padding, so as not to hold back the rest of its call.
             for row, sequence in enumerate(batch.sequences):
                 if sequence.padding is not None:
-                    batch.tree.tokens[row, 1:] = sequence.padding
-                    batch.tree.parents[row] = torch.arange(-1, batch.nodes - 1)
+                    batch.tree.tokens[row, 1:].fill_(sequence.padding)
+                    torch.arange(-1, batch.nodes - 1, out=batch.tree.parents[row])
         return draft
 
     def _verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
         with phase("verify"):
-            key = ("verify", batch.rows, results.nodes, id(draft_probs))
+            key = ("verify", batch.rows, results.nodes, id(draft_probs), batch.penalties is None)
             self.graphs.run(key, partial(self.verifier.verify, batch, results, draft_probs), self.target.capturable)
 
     def _roll_back(self, batch: Batch, results: Results) -> None:
         with phase("rollback"):
             self.graphs.run(("rollback", batch.rows, results.nodes), partial(self.verifier.roll_back, batch, results))
 
-    def _read(self, batch: Batch, results: Results) -> list[RowReport]:
+    def _read(self, batch: Batch, results: Results) -> Report:
         return self.verifier.read(batch, results)
-
-    def _accept(self, sequence: Sequence, report: RowReport, is_padding: bool = False) -> None:
-        """Tells everyone of a path that the sequence's pages already hold, if it has any."""
-        sequence.append(report.emitted)
-        if sequence.pages:
-            sequence.cached = sequence.length
-        if report.failed and not sequence.finished:
-            sequence.error = FloatingPointError(NO_DISTRIBUTION)
-        if is_padding:
-            return
-        if sequence.labels is not None:
-            sequence.labels.add(report)
-        if sequence.pages:
-            self.drafter.observe(sequence, report)
-        sequence.tally.add_round(report, sequence.temperature, self.target.vocabulary)
-        if report.emitted and sequence.number in self._outcome.fallbacks:
-            self._outcome.reports[sequence.number] = report
-
-    def _tell_controller(self) -> None:
-        outcome, self._outcome = self._outcome, _Outcome({}, None)
-        if self.controller is not None and outcome.reports:
-            fallbacks = [tree for number in outcome.reports if (tree := outcome.fallbacks[number]) is not None]
-            self.controller.record(list(outcome.reports.values()), fallbacks or None, outcome.times)
 
     def accept_choice(self, sequence: Sequence) -> None:
         """Finishes a round for a sequence whose caller has chosen its path."""
@@ -209,7 +209,11 @@ class Decoder:
                 cache, features = self._cache_of([sequence]), scored.features[None]
                 verdict = Verdict.of_path(path, emitted, len(scored.features), features.device)
                 self.verifier.keep_path(verdict, cache, cache.lengths + len(path), features, scored.records[None])
-            self._accept(sequence, scored.chosen, scored.is_padding)
+            _extend(sequence, emitted, scored.chosen.failed)
+            if sequence.pages and not scored.is_padding:
+                self.drafter.advance([sequence], Report.of([scored.chosen]))
+            if not scored.is_padding:
+                self.books.enter(sequence, scored.chosen)
         sequence.scored = None
 
     def _cache_of(self, sequences: list[Sequence]) -> Cache:
@@ -237,6 +241,7 @@ class Decoder:
 
     def hand_over(self, sequence: Sequence) -> None:
         """Copies what a finished sequence's caller wants out of its pages."""
+        self.books.settle(sequence)
         tokens, start = sequence.tokens, sequence.prompt_length
         if sequence.labels is not None and len(tokens) > start:
             episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.temperature)
@@ -246,12 +251,13 @@ class Decoder:
 
     def warm_up(self, rows: int, length: int) -> None:
         """Records every region that up to this many rows will use. They run on the spare page, and nothing is read."""
+        is_penalised = getattr(self.target.model.generation_config, "repetition_penalty", None) not in (None, 1)
         self.target.cover(length + HEADROOM)
         self.prefill({Sequence([0], max_new_tokens=0, pages=[0]): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
             for drafter in [*self.drafter.choices, *([self._fallback, self._no_drafter] if self.controller else [])]:
                 for width in CATCH_UP_WIDTHS:
-                    blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False)
+                    blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False, penalty=Penalty())
                     batch = self.batches.load([blank] * count)
                     drafter.admit(blank)
                     if drafter.blend is not None:
@@ -259,6 +265,7 @@ class Decoder:
                     draft = self._draft(batch, drafter, batch.nodes)
                     drafter.release(blank)
                 most = min(batch.nodes, drafter.max_nodes)
-                for nodes in [size for size in SIZES if size <= most][::-1] if self.controller else [most]:
-                    self._verify(batch, results := self.verifier.results(batch, nodes), draft.probs)
-                    self._roll_back(batch, results)
+                sizes = [size for size in SIZES if size <= most][::-1] if self.controller else [most]
+                for nodes, each in product(sizes, [replace(batch, penalties=None), *[batch] * is_penalised]):
+                    self._verify(each, results := self.verifier.results(each, nodes), draft.probs)
+                    self._roll_back(each, results)

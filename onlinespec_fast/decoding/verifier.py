@@ -1,5 +1,6 @@
 """The target's half of a round, as two regions, and the one report that the host reads back."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from onlinespec_kernels._native import LIKELY_TOKENS
 from onlinespec_kernels.append_path import append_path
 
 from ..core.batch import Batch
-from ..core.report import TOP_TOKENS, RowReport
+from ..core.report import TOP_TOKENS, Report
 from ..core.tree import HostTree
 from ..drafters.corrector import Corrector
 from ..runtime.memory import Buffers
+from ..runtime.transfers import download
 from ..targets import Target
 from ..targets.cache import Cache
 
@@ -77,9 +79,10 @@ class Verifier:
         outputs = {"features": features, "logits": logits, "records": results.records}
         self.target.forward(tokens, batch.cache, ancestors, taps=self._taps, **outputs)
         if draft_probs is None or nodes == 1:
-            verdict = verify_tree(logits, tokens, parents, batch.sampling, batch.lengths)
+            walk = partial(verify_tree, logits, tokens, parents)
         else:
-            verdict = verify_chain(logits, tokens, draft_probs[:, : nodes - 1], batch.sampling, batch.lengths)
+            walk = partial(verify_chain, logits, tokens, draft_probs[:, : nodes - 1])
+        verdict = walk(batch.sampling, batch.lengths, min_p=batch.min_p, penalties=batch.penalties)
         results.verdict.packed.copy_(verdict.packed)
 
     def keep_path(self, verdict: Verdict, cache: Cache, ends: Tensor, features: Tensor, records: Tensor) -> Tensor:
@@ -100,17 +103,19 @@ class Verifier:
         padding = results.report.shape[1] - sum(each.shape[1] for each in words)  # a word at most, for alignment
         torch.cat([*words, words[0][:, :padding]], 1, out=results.report)
 
-    def read(self, batch: Batch, results: Results) -> list[RowReport]:
+    def read(self, batch: Batch, results: Results) -> Report:
         """The round's one transfer to the host."""
-        rows, reports = results.report.cpu().numpy().copy().view(results.layout)[: len(batch.sequences), 0], []
-        for count, _, failed, path, emitted, tokens, parents, top_ids, probabilities, *rest in rows.tolist():
-            tree = HostTree(tokens, parents, probabilities)
-            reports.append(
-                RowReport(emitted[:count].tolist(), path[:count].tolist(), bool(failed), tree, top_ids, *rest)
-            )
-        return reports
+        rows = download(results.report).view(results.layout)[: len(batch.sequences), 0]
+        counts = rows["count"].tolist()
+        emitted, paths = (
+            [row[:count] for row, count in zip(rows[name].tolist(), counts, strict=True)]
+            for name in ("emitted", "path")
+        )
+        drafts = HostTree(rows["tokens"], rows["parents"], rows["probabilities"])
+        failed = list(map(bool, rows["failed"].tolist()))
+        return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["digests"])
 
     def read_digests(self, features: Tensor) -> np.ndarray:
         """Of a prompt's features. This transfer comes once for a sequence, before its first round."""
         assert self._corrector is not None
-        return self._corrector.digest(features).view(torch.uint16).cpu().numpy()
+        return download(self._corrector.digest(features).view(torch.uint16))

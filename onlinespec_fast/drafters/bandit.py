@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.report import RowReport
+from ..core.report import Report
 from ..core.sequence import Sequence
 from .base import Drafter
 from .group import Group
@@ -41,11 +41,12 @@ class Bandit(Group):
         self._arm, self._chosen = self.select(), True
         return self.parts[self._arm].choose()
 
-    def observe(self, sequence: Sequence, report: RowReport) -> None:
-        super().observe(sequence, report)
-        if sequence.learn and self._chosen:  # one reward a choice; a round without drafting earns none
+    def advance(self, sequences: list[Sequence], report: Report) -> None:
+        super().advance(sequences, report)
+        paths = (path for sequence, path in zip(sequences, report.paths, strict=True) if sequence.learn and path)
+        if self._chosen and (path := next(paths, None)):  # one reward a choice; a round without drafting earns none
             self._chosen = False
-            self.update(self._arm, min(max(len(report.path) - 1, 0) / _FULL_REWARD, 1))
+            self.update(self._arm, min((len(path) - 1) / _FULL_REWARD, 1))
 
     def state_dict(self) -> dict[str, Tensor]:
         return super().state_dict() | {"totals": torch.from_numpy(self.totals)}

@@ -12,7 +12,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
 from ..core.feedback import Episode
-from ..core.report import RowReport
+from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree, Tree
 from ..targets import Target
@@ -28,14 +28,15 @@ class Draft(NamedTuple):
 
     key: Hashable  # differs whenever `propose` would record differently
     probs: Tensor | None = None  # [rows, nodes - 1, vocabulary], if the tree will be a chain sampled from these
-    fallback: list[HostTree] | None = None  # what the drafter's `fallback` part drafts for each sequence
+    fallback: HostTree | None = None  # what the drafter's `fallback` part drafts, with a row for each sequence
 
 
 class Drafter:
     """Drafts nothing, which is plain decoding. A subclass overrides what it needs.
 
     A sequence is drafted for between `admit` and `release`. A round calls `prepare` on the host, `propose` inside a
-    captured region, and `observe` on the host again.
+    captured region, and `advance` on the host again. Its `observe` comes before the next round's `advance`, but may
+    follow that round's draft.
     """
 
     name = "none"
@@ -64,6 +65,11 @@ class Drafter:
     def choices(self) -> list[Drafter]:
         """What `choose` may return."""
         return [self]
+
+    @property
+    def host_parts(self) -> list[Drafter]:
+        """The parts that write a tree in `Batch.host_trees`."""
+        return []
 
     @property
     def fallback(self) -> Drafter | None:
@@ -102,8 +108,11 @@ class Drafter:
         """A tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
         return Tree.empty(batch.rows, batch.nodes, batch.text.device)
 
+    def advance(self, sequences: list[Sequence], report: Report) -> None:
+        """Takes from a round what the next draft cannot do without. A row that emitted nothing is to be left alone."""
+
     def observe(self, sequence: Sequence, report: RowReport) -> None:
-        """Hears how a sequence's round went."""
+        """Learns from how a sequence's round went."""
 
     def study(self, episode: Episode) -> None:
         """Learns what it would have by observing a sequence that another engine served."""

@@ -12,7 +12,7 @@ from onlinespec_kernels.backend import as_buffer, instruction_set
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.feedback import Episode
-from ..core.report import RowReport
+from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
 from ..core.tree import HostTree
@@ -75,7 +75,6 @@ class Blend(HostDrafter):
         self._vocabulary = vocabulary
 
     def allocate(self, pages: Pages) -> None:
-        super().allocate(pages)
         self._blender = _native.Blender(self._ngram.index, self.memory, self.corrector.host_arrays(), instruction_set())
         self._followed_from: dict[int, int] = {}  # by sequence number: how many tokens it had
         self.take_trials = self._blender.take_trials
@@ -104,12 +103,19 @@ class Blend(HostDrafter):
 
     def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
         numbers = [sequence.number for sequence in sequences]
-        self._blender.propose(numbers, *trees, self.depth, self._levels, self._network_nodes)
+        self._blender.propose(numbers, *trees, self.depth, self._levels, self._network_nodes, torch.get_num_threads())
+
+    def advance(self, sequences: list[Sequence], report: Report) -> None:
+        numbers, nodes = [sequence.number for sequence in sequences], report.likely_ids.shape[1]
+        trees = report.drafts.tokens[:, :nodes], report.drafts.parents[:, :nodes]
+        verified = *trees, report.likely_ids, report.likely_logprobs, report.digests
+        self._blender.advance(numbers, *verified, report.paths, report.emitted, torch.get_num_threads())
+        self._ngram.advance(sequences, report)
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
-        tree, nodes, top = report.draft, report.nodes, (report.likely_ids, report.likely_logprobs)
-        verified = tree.tokens[:nodes], tree.parents[:nodes], *top, report.digests
-        self._blender.observe(sequence.number, *verified, report.path, report.emitted, sequence.labels is not None)
+        tree, nodes = report.draft, report.nodes
+        verified = tree.tokens[:nodes], tree.parents[:nodes], report.likely_ids, report.likely_logprobs
+        self._blender.observe(sequence.number, *verified, report.path, sequence.labels is not None)
         self._ngram.observe(sequence, report)
 
     def annotate(self, sequence: Sequence, episode: Episode) -> Episode:

@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.feedback import Episode
-from ..core.report import RowReport
+from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
 from ..decoding.pages import Pages
@@ -46,6 +46,10 @@ class Group(Drafter):
         return [student for part in self.parts for student in part.students]
 
     @property
+    def host_parts(self) -> list[Drafter]:
+        return [each for part in self.parts for each in part.host_parts]
+
+    @property
     def blend(self) -> Blend | None:
         return next((part.blend for part in self.parts if part.blend is not None), None)
 
@@ -68,6 +72,10 @@ class Group(Drafter):
     def release(self, sequence: Sequence) -> None:
         for part in self.parts:
             part.release(sequence)
+
+    def advance(self, sequences: list[Sequence], report: Report) -> None:
+        for part in self.parts:
+            part.advance(sequences, report)
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         for part in self.parts:

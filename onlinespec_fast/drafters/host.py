@@ -1,50 +1,46 @@
 """Drafters that work on the host, among them the user's own."""
 
+from functools import cache
 from operator import index
 from typing import Any
-
-import numpy as np
-import torch
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
 from ..core.sequence import Sequence
 from ..core.tree import HostTree, Tree
-from ..decoding.pages import Pages
 from ..targets import Target
 from .base import Draft, Drafter
 
 
+@cache
+def _empty_trees(rows: int, nodes: int) -> HostTree:
+    return HostTree(*(field.numpy() for field in Tree.empty(rows, nodes, "cpu")))
+
+
 class HostDrafter(Drafter):
-    """A drafter that works on the host. Its tree is uploaded before the captured region starts."""
+    """A drafter that works on the host. Its tree goes to the device with the rest of the batch."""
 
     max_nodes = MAX_TREE_NODES
 
-    def allocate(self, pages: Pages) -> None:
-        self._trees: dict[int, tuple[Tree, list[np.ndarray]]] = {}  # by rows: where a tree goes, and an empty one
+    @property
+    def host_parts(self) -> list[Drafter]:
+        return [self]
 
     def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
         """Writes a row for each sequence in empty trees, whose fields are [rows, nodes]."""
         raise NotImplementedError
 
     def prepare(self, batch: Batch, budget: int) -> Draft:
-        if batch.rows not in self._trees:
-            blank = [field.numpy() for field in Tree.empty(batch.rows, batch.nodes, "cpu")]
-            self._trees[batch.rows] = Tree.empty(batch.rows, batch.nodes, batch.text.device), blank
-        tree, blank = self._trees[batch.rows]
-        fields = [field.copy() for field in blank]
-        self.fill(batch.sequences, HostTree(*(field[:, :budget] for field in fields)))
-        for uploaded, field in zip(tree, fields, strict=True):
-            if uploaded.is_cpu:  # a round starts with cold caches, where torch's copy costs ten times numpy's
-                uploaded.numpy()[:] = field
-            else:
-                uploaded.copy_(torch.from_numpy(field))
-        trees = [HostTree(*row) for row in zip(*fields, strict=True)] if self.fallback is self else None
-        return Draft(id(self), fallback=trees)
+        # The staged trees are overwritten next round, when the controller may still need these.
+        trees = HostTree(*(field.copy() for field in _empty_trees(batch.rows, batch.nodes)))
+        self.fill(batch.sequences, HostTree(*(field[:, :budget] for field in trees)))
+        for staged, field in zip(batch.host_trees[self][0], trees, strict=True):
+            staged[:] = field
+        return Draft(id(self), fallback=trees.row(slice(len(batch.sequences))) if self.fallback is self else None)
 
     def propose(self, batch: Batch) -> Tree:
-        return self._trees[batch.rows][0]
+        return batch.host_trees[self][1]
 
 
 class UserDrafter(HostDrafter):

@@ -66,6 +66,8 @@ class NeuralDrafter(Student, Drafter):
         """Chooses how many of the latest positions `propose` reads again; a longer gap is closed here."""
         self.cover(max(sequence.length for sequence in batch.sequences) + HEADROOM)
         widest = 0
+        if any(each.length - self._cached[each.number] > CATCH_UP_WIDTHS[-1] for each in batch.sequences):
+            batch.upload()
         for row, sequence in enumerate(batch.sequences):
             cached, length = self._cached[sequence.number], sequence.length
             if length - cached > CATCH_UP_WIDTHS[-1]:

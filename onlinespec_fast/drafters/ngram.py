@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels import _native
 
 from ..core.feedback import Episode
-from ..core.report import RowReport
+from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree
 from ..targets import Target
@@ -52,6 +52,9 @@ class Ngram(HostDrafter):
 
     def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
         self.index.propose([sequence.number for sequence in sequences], *trees, self.depth)
+
+    def advance(self, sequences: list[Sequence], report: Report) -> None:
+        self.index.advance([sequence.number for sequence in sequences], report.emitted)
 
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         if sequence.learn and not report.failed:

@@ -46,6 +46,8 @@ class Call:
                 request.top_p,
                 seed + row,
                 request.learn,
+                request.min_p,
+                request.penalties[row] if request.penalties and request.processors is None else None,
                 caller_chooses=request.processors is not None,
                 wants_entries=request.returns_cache,
                 prefill_chunk=request.prefill_chunk,

@@ -16,29 +16,13 @@ from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from ..core.sequence import Sequence
 from ..targets import FusedTarget, Target, Unsupported, unwrapped
-from ..targets.provenance import foreign_mode, is_stock
+from ..targets.provenance import foreign_mode
+from .processors import CountPenalties, are_row_wise, kernel_settings, stock_name
 from .request import Request
 from .transcript import Transcript
 
 _GENERATE = inspect.signature(transformers.GenerationMixin.generate)
 _OTHER_CACHE = "`cache_implementation` asks for another cache"
-_KERNEL_FILTERS = {"TemperatureLogitsWarper": "temperature", "TopKLogitsWarper": "top_k", "TopPLogitsWarper": "top_p"}
-# transformers' processors that keep no state and treat all rows alike, so that rows may be at different steps.
-_ROW_WISE = {
-    *_KERNEL_FILTERS,
-    *("MinPLogitsWarper", "TypicalLogitsWarper", "EpsilonLogitsWarper", "EtaLogitsWarper", "TopHLogitsWarper"),
-    *("RepetitionPenaltyLogitsProcessor", "NoRepeatNGramLogitsProcessor", "NoBadWordsLogitsProcessor"),
-    *("MinLengthLogitsProcessor", "MinNewTokensLengthLogitsProcessor", "SequenceBiasLogitsProcessor"),
-    *("SuppressTokensLogitsProcessor", "SuppressTokensAtBeginLogitsProcessor", "ExponentialDecayLengthPenalty"),
-    *("ForcedBOSTokenLogitsProcessor", "ForcedEOSTokenLogitsProcessor", "InfNanRemoveLogitsProcessor"),
-    "LogitNormalization",
-}
-
-
-def _stock_name(instance: Any) -> str:
-    """The class of one of transformers' own processors or criteria, and "" for any other or a patched one."""
-    kind = type(instance)
-    return kind.__name__ if kind.__module__.startswith("transformers.generation.") and is_stock(kind.__call__) else ""
 
 
 def named_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +56,7 @@ def hooked_arguments(model: Any, arguments: dict[str, Any], hook: Callable[..., 
     stop_strings, tokenizer = _setting("stop_strings", model, arguments), arguments.get("tokenizer")
     if stop_strings is not None and tokenizer is not None:
         criteria = transformers.StoppingCriteriaList(arguments.get("stopping_criteria") or [])
-        if "StopStringCriteria" not in map(_stock_name, criteria):  # the caller's own takes precedence
+        if "StopStringCriteria" not in map(stock_name, criteria):  # the caller's own takes precedence
             criteria.append(transformers.StopStringCriteria(tokenizer, stop_strings))
         hooked |= {"stop_strings": None, "stopping_criteria": criteria}
     return hooked
@@ -101,19 +85,6 @@ def _unpadded(input_ids: Tensor, model_kwargs: dict[str, Any], target: Target) -
     return [row[-length:] for row, length in zip(input_ids.tolist(), mask.sum(1).tolist(), strict=True)]
 
 
-def _kernel_filters(processors: list[Any], do_sample: bool) -> dict[str, Any] | None:
-    """The processors as kernel settings, or None if the kernels cannot stand in for them."""
-    settings, allowed = {}, list(_KERNEL_FILTERS) if do_sample else []
-    for processor in processors:
-        name = _stock_name(processor)
-        plain = getattr(processor, "filter_value", -torch.inf) == -torch.inf
-        if name not in allowed or not plain or getattr(processor, "min_tokens_to_keep", 1) != 1:
-            return None
-        settings[_KERNEL_FILTERS[name]] = getattr(processor, _KERNEL_FILTERS[name])
-        allowed = allowed[allowed.index(name) + 1 :]  # the kernels apply them in this order only
-    return settings
-
-
 def make_request(
     input_ids: Tensor, processors: Any, criteria: Any, config: Any, model_kwargs: dict[str, Any], target: Target
 ) -> Request:
@@ -129,21 +100,23 @@ def make_request(
             raise Unsupported(f"`{name}` is set")
     prompts = _unpadded(input_ids, model_kwargs, target)
 
-    limits = [criterion.max_length for criterion in criteria if _stock_name(criterion) == "MaxLengthCriteria"]
+    limits = [criterion.max_length for criterion in criteria if stock_name(criterion) == "MaxLengthCriteria"]
     ends = [
         criterion.eos_token_id.flatten().tolist()
         for criterion in criteria
-        if _stock_name(criterion) == "EosTokenCriteria"
+        if stock_name(criterion) == "EosTokenCriteria"
     ]
-    timers = [criterion for criterion in criteria if _stock_name(criterion) == "MaxTimeCriteria"]
+    timers = [criterion for criterion in criteria if stock_name(criterion) == "MaxTimeCriteria"]
     pads = any(hasattr(criterion, "eos_token_id") for criterion in criteria)
     if not limits or (pads and config._pad_token_tensor is None):
         raise Unsupported("the stopping criteria give no length limit, or no token to pad with")
     keep_scores, keep_logits = detailed and bool(config.output_scores), detailed and bool(config.output_logits)
-    filters = _kernel_filters(processors, bool(config.do_sample))
+    filters = kernel_settings(processors, bool(config.do_sample), input_ids.shape[1], list(map(len, prompts)))
+    for processor in (each for each in processors if isinstance(each, CountPenalties)):
+        processor.answer_start = input_ids.shape[1]  # rows are walked apart, and none of them is the first
     # A cache that is returned must end where the text does, and recurrent states cannot be cut back to that.
     lockstep = keep_scores or keep_logits or (detailed and (len(prompts) > 1 or bool(target.layout.states)))
-    lockstep |= any(_stock_name(processor) not in _ROW_WISE for processor in processors)
+    lockstep |= not are_row_wise(processors)
     sampling: dict[str, Any] = (
         {"temperature": float(config.temperature or 1.0) if filters is None else 1.0} if config.do_sample else {}
     )
@@ -154,7 +127,7 @@ def make_request(
         eos_ids=frozenset(token for tokens in ends for token in tokens),
         pad_id=int(config._pad_token_tensor) if pads else None,
         processors=processors if filters is None or lockstep else None,
-        criteria=[each for each in criteria if _stock_name(each) not in ("MaxLengthCriteria", "EosTokenCriteria")],
+        criteria=[each for each in criteria if stock_name(each) not in ("MaxLengthCriteria", "EosTokenCriteria")],
         timer=timers[0] if timers and config.max_time is not None else None,
         returns_cache=detailed and model_kwargs.get("cache") is not None,
         keep_scores=keep_scores,

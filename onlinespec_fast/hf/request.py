@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.sequence import PREFILL_CHUNK
+from ..core.sequence import PREFILL_CHUNK, Penalty
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,11 @@ class Request:
     temperature: float = 0.0
     top_k: int = 0
     top_p: float = 1.0
+    min_p: float = 0.0
+    penalties: list[Penalty] | None = None  # by row
     seed: int | None = None  # None: drawn from torch's generator
 
-    # What has to run on the host, token by token. With `processors`, the filters above are among them.
+    # What has to run on the host, token by token. With `processors`, the penalties and filters above are among them.
     processors: Any = None
     criteria: list[Any] = field(default_factory=list)  # besides length and end of sequence
     timer: Any = None  # the one among them that stands for `max_time`

@@ -19,7 +19,7 @@ def phase(name: str) -> AbstractContextManager[Any]:
 
 
 class Stopwatch:
-    """Times stretches of a device's work without waiting for it. Read only marks that the device has passed."""
+    """Times stretches of a device's work, the gaps in it included. Only reading waits for the device."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -34,7 +34,10 @@ class Stopwatch:
 
     def seconds(self, first: int, last: int) -> float:
         start, end = self._marks[first], self._marks[last]
-        return float(start.elapsed_time(end) / 1000 if self._device.type == "cuda" else end - start)
+        if self._device.type != "cuda":
+            return float(end - start)
+        end.synchronize()
+        return float(start.elapsed_time(end) / 1000)
 
 
 @contextmanager

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from onlinespec_kernels import rope_and_cache, swiglu, tree_attention
+from onlinespec_kernels.rope import HeadNorms
 
 from .cache import Cache
 from .parts import Norm, Placement, Scratch
@@ -28,10 +30,19 @@ class Attention:
     window: int | None = None
     is_gated: bool = False  # each query head is followed by a gate for that head's output
 
-    def _heads(self, projected: Tensor, norm: Norm | None, out: Tensor | None = None) -> Tensor:
-        """[tokens, heads, head size], normalised in place or into `out`."""
-        out = projected if out is None else out
-        if norm is not None:
+    @cached_property
+    def _rope_norms(self) -> HeadNorms | None:
+        """The norms of q and k, if the rotation can apply them."""
+        query, key, _ = self.norms
+        if query is None or key is None or query.weight is None or key.weight is None or query[1:] != key[1:]:
+            return None
+        fits = len(self.inputs) > 1 and not self.is_gated and len(query.weight) == len(key.weight) == self.head_size
+        return HeadNorms(query.weight, key.weight, query.eps, query.offset) if fits else None
+
+    def _heads(self, projected: Tensor, part: int, out: Tensor | None = None) -> Tensor:
+        """q, k or v as [tokens, heads, head size], normalised in place or into `out`."""
+        out, norm = projected if out is None else out, self.norms[part]
+        if norm is not None and (part == 2 or self._rope_norms is None):
             width = self.head_size if norm.weight is None else len(norm.weight)
             norm(projected.view(-1, width), out=out.view(-1, width))
         return out.view(len(projected), -1, self.head_size)
@@ -40,14 +51,14 @@ class Attention:
         if not projected:
             return []
         apart = scratch.take("values", projected[0].shape[1]) if len(projected) == 1 else None
-        value = self._heads(projected[-1], self.norms[2], apart)
-        return [self._heads(projected[0], self.norms[1]), value]
+        value = self._heads(projected[-1], 2, apart)
+        return [self._heads(projected[0], 1), value]
 
     def _rotate(self, cache: Cache, ancestors: Tensor | None, query: Tensor, new: list[Tensor]) -> tuple[Any, ...]:
         """Caches the `new` keys and values, if any. Returns the cache as the kernels take it."""
         arguments = *cache.stores.planes[self.layer], cache.lengths, ancestors, cache.table
         key, value = new or (None, None)
-        rope_and_cache(query, key, value, self.rotary.cos, self.rotary.sin, *arguments)
+        rope_and_cache(query, key, value, self.rotary.cos, self.rotary.sin, *arguments, norms=self._rope_norms)
         return arguments
 
     def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
@@ -67,7 +78,7 @@ class Attention:
             query, *others = query.split([query.shape[1] - 2 * width, width, width], 1)
         if self.is_gated:
             query, gate = query.view(len(x), -1, 2 * self.head_size).chunk(2, 2)
-        query, keys_and_values = self._heads(query, self.norms[0]), self._keys_and_values(others, scratch)
+        query, keys_and_values = self._heads(query, 0), self._keys_and_values(others, scratch)
         attended = scratch.take("attended", query[0].numel())
         for cache, (q, out, *new) in placement.groups(query, attended.view(query.shape), *keys_and_values):
             arguments = self._rotate(cache, placement.ancestors, q, new)

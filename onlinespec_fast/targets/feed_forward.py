@@ -8,7 +8,7 @@ from torch import Tensor
 from onlinespec_kernels import scale_add, swiglu
 
 from .parts import Norm, Placement, Scratch
-from .projections import Projection, project
+from .projections import Projection, project, project_gated
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,7 @@ class Mlp:
     activation: str = "silu"
 
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
-        projected = project(x, self.inputs, scratch)
-        gate, up = projected if len(projected) == 2 else projected[0].chunk(2, 1)
-        return self.output(swiglu(gate, up, activation=self.activation, out=gate), scratch)
+        return self.output(project_gated(x, self.inputs, self.activation, scratch), scratch)
 
 
 @dataclass(frozen=True)

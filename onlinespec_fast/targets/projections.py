@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from onlinespec_kernels import LowRank, Packed, add_low_rank, scale_add
-from onlinespec_kernels.linear import Product, multiply
+from onlinespec_kernels import LowRank, Packed, add_low_rank, scale_add, swiglu
+from onlinespec_kernels.linear import Product, multiply, multiply_gated
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed
 
 from .base import failing_as_unsupported
@@ -88,11 +88,15 @@ class Delegated(Projection):
                 out.copy_(each.module(x[None])[0])
 
 
+def _outs(projections: Sequence[Projection], scratch: Scratch) -> list[Tensor]:
+    return [scratch.take(f"projected {index}", each.outputs) for index, each in enumerate(projections)]
+
+
 def project(
     x: Tensor, projections: Sequence[Projection], scratch: Scratch, outs: Sequence[Tensor] | None = None
 ) -> Sequence[Tensor]:
     """Several projections of one x. Without `outs`, the results last until the next such call."""
-    outs = outs or [scratch.take(f"projected {index}", each.outputs) for index, each in enumerate(projections)]
+    outs = outs or _outs(projections, scratch)
     for start in range(0, len(projections), _AT_ONCE):
         pairs = list(zip(projections, outs, strict=True))[start : start + _AT_ONCE]
         for kind, group in groupby(pairs, lambda pair: type(pair[0])):
@@ -102,3 +106,16 @@ def project(
         for turn in zip_longest(*([(adapter, out) for adapter in each.adapters] for each, out in pairs)):
             add_low_rank(x, *zip(*filter(None, turn), strict=True))
     return outs
+
+
+def project_gated(x: Tensor, projections: Sequence[Projection], activation: str, scratch: Scratch) -> Tensor:
+    """activation(gate) * up, from the two projections, or from one that holds them end to end."""
+    plain = [each for each in projections if type(each) is Plain and not each.adapters]
+    if len(plain) == 2:
+        products = (
+            Product(each.weight, each.bias, out) for each, out in zip(plain, _outs(plain, scratch), strict=True)
+        )
+        return multiply_gated(x, next(products), next(products), activation)
+    projected = project(x, projections, scratch)
+    gate, up = projected if len(projected) == 2 else projected[0].chunk(2, 1)
+    return swiglu(gate, up, activation=activation, out=gate)

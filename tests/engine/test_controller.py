@@ -113,7 +113,7 @@ def test_a_sure_tree_gets_more_nodes_than_a_doubtful_one(monkeypatch, model):
     size_for = Controller.size_for
 
     def watched(controller, trees, planned):
-        size, first = size_for(controller, trees, planned), trees[0].probabilities[1]
+        size, first = size_for(controller, trees, planned), trees.probabilities[0, 1]
         if not 0.15 < first < 0.85:
             sizes[bool(first > 0.5)].append(size)
         return size

@@ -11,7 +11,7 @@ from peft import LoraConfig, get_peft_model
 
 from families import model_of
 from onlinespec_fast import Engine
-from onlinespec_fast.core.report import RowReport
+from onlinespec_fast.core.report import Report, RowReport
 from onlinespec_fast.core.sequence import Sequence
 from onlinespec_fast.core.tree import Tree
 from onlinespec_fast.decoding.verifier import Verifier
@@ -134,7 +134,7 @@ def test_the_report_is_a_rounds_only_read(monkeypatch, drafter):
         reads.append(nodes)
         top = np.zeros((nodes, 8), np.int64), np.zeros((nodes, 8), np.float32)
         digests = np.zeros(results.layout["digests"].shape, np.uint16)
-        return [RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top, digests)]
+        return Report.of([RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top, digests)])
 
     def read_digests(verifier, features):
         prompt_reads.append(len(reads))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from kernel_helpers import assert_close, random_parents
-from onlinespec_kernels import flash, tree_ancestors, tree_attention, use_backend
+from onlinespec_kernels import flash, timing, tree_ancestors, tree_attention, use_backend
 from onlinespec_kernels.tree_attention import tree_attention_reference
 
 
@@ -25,6 +25,16 @@ def stand_in(q, k, v, *, cache_seqlens, softmax_scale, causal, window_size=(-1, 
     return (out, scores.logsumexp(-1).nan_to_num(neginf=torch.inf)) if return_softmax_lse else out
 
 
+class Favouring(dict):
+    """As if every timing had been made, and won by flash-attn."""
+
+    def __contains__(self, case):
+        return True
+
+    def get(self, case, untimed):
+        return True
+
+
 @pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.cuda)])
 def calls(request, monkeypatch):
     if request.param == "real":
@@ -35,6 +45,7 @@ def calls(request, monkeypatch):
         function, device = stand_in, "cpu"
         monkeypatch.setattr(flash, "_device_fits", lambda device: True)
     made = []
+    monkeypatch.setattr(timing, "_verdicts", Favouring())
     monkeypatch.setattr(flash, "_load", lambda: (lambda *a, **k: made.append(k) or function(*a, **k), None))
     with use_backend("triton"), torch.device(device):
         yield made
@@ -58,3 +69,25 @@ def test_it_takes_pages_of_its_own_size_only(calls, tree, page_size):
     arguments = query, keys, values, torch.tensor([3, page_size - 4]), ancestors, torch.tensor([[4, 0], [3, 1]])
     assert_close(tree_attention(*arguments), tree_attention_reference(*arguments))
     assert len(calls) == (page_size == 256)
+
+
+@pytest.mark.parametrize("wins", [True, False])
+def test_a_tree_gets_it_only_if_it_wins_a_timing(calls, monkeypatch, wins):
+    timed = []
+
+    def milliseconds(way, device):
+        calls.clear()
+        way()
+        timed.append(bool(calls))
+        return 1 if timed[-1] == wins else 2
+
+    monkeypatch.setattr(timing, "_verdicts", {})
+    monkeypatch.setattr(timing, "_can_time", lambda device: True)
+    monkeypatch.setattr(timing, "_milliseconds", milliseconds)
+    query, (keys, values) = torch.randn(1, 3, 2, 32).half(), torch.randn(2, 2, 1, 256, 32).half()
+    arguments = query, keys, values, torch.tensor([9]), tree_ancestors(random_parents(1, 3)), torch.tensor([[1]])
+    expected = tree_attention_reference(*arguments)
+    for _ in range(2):
+        calls.clear()
+        assert_close(tree_attention(*arguments), expected)
+    assert (timed, len(calls)) == ([True, False], wins)

@@ -30,3 +30,10 @@ def test_a_dropped_step_writes_nothing(backend, grad_scale):
     hyperparameters = torch.tensor([0.1, grad_scale, 0.1, 0.9, 0.9, 1e-8, 1, 1])
     descend(state[0], torch.full((21,), torch.nan), hyperparameters, state[1:3], state[3])
     assert torch.equal(state, before)
+
+
+def test_a_gradient_in_half_precision_is_widened(backend):
+    weights, grad = torch.randn(100), torch.randn(100).bfloat16()
+    expected = weights - 0.1 * grad.float()
+    descend(weights, grad, torch.tensor([0.1, 1, 0, 0, 0, 0, 1, 1]))
+    assert_close(weights, expected)

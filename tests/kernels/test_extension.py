@@ -27,7 +27,7 @@ SIGNATURES = {
     "gated_delta": "fabcd fabcd fabce fabc fabc sc fc s2cde ia iab? iab? ia? fabce?".split(),  # noqa: SIM905
     "rope_and_cache": ["fabcD", "fabcD", "fabcD", "sed", "sed", "faceD", "faceD", "ia", "iab?", "iab?"],
     "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?"],
-    "verify": ["faNc", "iaN", "iaN", "sabc?", "sa", "ia", "sa", "ia", "ia", "iaV"],
+    "verify": "faNc iaN iaN sabc? sa ia sa ia ia iaV sa? sa sa sa ia ia iae? iab?".split(),  # noqa: SIM905
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
     "blend_loss": "saQ sab sRU s4U iaL iac sac sa heE ie sd saQ sab sdRU sd4U".split(),  # noqa: SIM905
     "top_tokens": ["fab", "iac", "sac"],

@@ -4,7 +4,7 @@ import torch
 from kernel_helpers import assert_close, random_parents, scattered, sliced
 from onlinespec_kernels import linear, rms_norm, rope_and_cache, scale_add, swiglu, top_tokens, tree_ancestors
 from onlinespec_kernels.rms_norm import rms_norm_reference
-from onlinespec_kernels.rope import rope_and_cache_reference
+from onlinespec_kernels.rope import HeadNorms, rope_and_cache_reference
 from onlinespec_kernels.scale_add import scale_add_reference
 from onlinespec_kernels.swiglu import ACTIVATIONS, swiglu_reference
 from onlinespec_kernels.top_tokens import top_tokens_reference
@@ -56,6 +56,19 @@ def test_rope_and_cache(backend, dtype, head_size, half, tree):
     assert_close(cache, expected_cache)
 
 
+@pytest.mark.parametrize(("head_size", "half"), [(6, 3), (64, 32), (80, 10)])
+def test_rope_normalises_heads_first(backend, dtype, head_size, half):
+    angles, weights = torch.randn(9, half), torch.randn(2, head_size).to(dtype) / 4
+    query, (key, value) = torch.randn(1, 3, 6, head_size).to(dtype), torch.randn(2, 1, 3, 2, head_size).to(dtype)
+    cache, tables = torch.randn(2, 1, 2, 9, head_size).to(dtype), (angles.cos(), angles.sin())
+    normed = [rms_norm_reference(x, weight, 0.1, offset=1.0) for x, weight in zip((query, key), weights, strict=True)]
+    expected = cache.clone()
+    rope_and_cache_reference(*normed, value, *tables, *expected, torch.tensor([4]))
+    rope_and_cache(query, key, value, *tables, *cache, torch.tensor([4]), norms=HeadNorms(*weights, 0.1, 1.0))
+    assert_close(query, normed[0])
+    assert_close(cache, expected)
+
+
 def test_rope_for_a_layer_that_only_reads_the_cache(backend):
     angles, query, cache = torch.randn(9, 4), torch.randn(1, 3, 2, 8), torch.randn(2, 1, 1, 9, 8)
     rest = None, None, angles.cos(), angles.sin(), *cache, torch.tensor([5])
@@ -66,7 +79,7 @@ def test_rope_for_a_layer_that_only_reads_the_cache(backend):
     assert torch.equal(cache, before)
 
 
-@pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20), (5003, 2100)])
+@pytest.mark.parametrize(("vocabulary", "k"), [(3, 3), (1000, 1), (5003, 20), (8200, 64), (5003, 2100)])
 def test_top_tokens(backend, dtype, vocabulary, k):
     logits = (torch.randn(4, vocabulary) * 3).to(dtype)
     logits[0, : vocabulary - k] = -torch.inf

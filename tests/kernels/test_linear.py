@@ -4,7 +4,8 @@ import torch
 from kernel_helpers import assert_close, sliced
 from onlinespec_kernels import linear
 from onlinespec_kernels.backend import run_native
-from onlinespec_kernels.linear import Product, linear_reference, multiply
+from onlinespec_kernels.linear import Product, linear_reference, multiply, multiply_gated
+from onlinespec_kernels.swiglu import swiglu_reference
 
 
 def native_linear(x, weight, bias=None):
@@ -54,3 +55,22 @@ def test_conversions_round_as_torch_does(instruction_set, half):
     factors = torch.tensor([[1.0], [0.3], [1.7], [1e-3]]).to(half)
     expected = (every_value.float() * factors.float().T).to(half)
     torch.testing.assert_close(native_linear(factors, every_value).T, expected, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(("rows", "inputs", "widths"), [(1, 200, (70, 20, 33)), (70, 24, (32, 5))])
+def test_products_of_one_input(backend, dtype, rows, inputs, widths):
+    x, weights = (
+        torch.randn(rows, inputs).to(dtype),
+        [(torch.randn(n, inputs) * inputs**-0.5).to(dtype) for n in widths],
+    )
+    products = [Product(each, torch.randn(len(each)).to(dtype) if i else None) for i, each in enumerate(weights)]
+    for out, (weight, bias, _) in zip(multiply(sliced(x), products), products, strict=True):
+        assert_close(out, linear_reference(x, weight, bias))
+
+
+@pytest.mark.parametrize("activation", ["silu", "gelu_tanh"])
+def test_gated_products(backend, dtype, activation):
+    x, weights = torch.randn(5, 150).to(dtype), (torch.randn(2, 40, 150) / 20).to(dtype)
+    gate, up = Product(weights[0]), Product(weights[1], torch.randn(40).to(dtype) / 4)
+    expected = swiglu_reference(*(linear_reference(x, *each[:2]) for each in (gate, up)), activation=activation)
+    assert_close(multiply_gated(x, gate, up, activation), expected)

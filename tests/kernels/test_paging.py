@@ -54,7 +54,7 @@ def test_committing(table, dtype):
     assert torch.equal(torch.stack([gather_rows(plane, table, CAPACITY) for plane in pages.entries]), dense.entries)
 
 
-def test_appending(table):
+def test_appending(backend, table):
     verdict = Verdict(torch.tensor([[4, 0, 0, 1, 2, 3, 7, 8, 9, 6]] * BATCH))
     lengths, nodes = torch.tensor([0, 30, 125]), torch.randn(BATCH, 4, 3)
     text, features = torch.ones(BATCH, 1, CAPACITY, 1, dtype=torch.int64), torch.randn(BATCH, 1, CAPACITY, 3)

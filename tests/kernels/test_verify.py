@@ -1,9 +1,16 @@
 import pytest
 import torch
-from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+from transformers import (
+    MinPLogitsWarper,
+    RepetitionPenaltyLogitsProcessor,
+    TemperatureLogitsWarper,
+    TopKLogitsWarper,
+    TopPLogitsWarper,
+)
 
 from kernel_helpers import assert_distributed_as, random_parents, scattered, sliced
-from onlinespec_kernels import Sampling, use_backend, verify_chain, verify_tree
+from onlinespec_kernels import Penalties, Sampling, use_backend, verify_chain, verify_tree
+from onlinespec_kernels.penalties import penalise_reference
 from onlinespec_kernels.sampling import filtered_probs
 
 SETTINGS = [
@@ -30,12 +37,26 @@ def repeated(rows, batch):
     return torch.as_tensor(rows).expand(batch, *torch.as_tensor(rows).shape)
 
 
-def test_filters_equal_those_of_transformers():
+def assert_as_reference(logits, tokens, parents, settings, **options):
+    """For both rules."""
+    draft_probs = (logits[:, :-1].float() + torch.randn(logits[:, :-1].shape)).softmax(-1)
+
+    def verdicts():
+        tree = verify_tree(logits, tokens, parents, *settings, **options)
+        return tree.packed, verify_chain(logits, tokens, draft_probs, *settings, **options).packed
+
+    with use_backend("reference"):
+        expected = verdicts()
+    torch.testing.assert_close(verdicts(), expected)
+
+
+@pytest.mark.parametrize("min_p", [0.0, 0.1])
+def test_filters_equal_those_of_transformers(min_p):
     logits = (torch.randn(20, 500) * 2).bfloat16().float()  # with ties
     scores = logits
-    for warper in (TemperatureLogitsWarper(0.7), TopKLogitsWarper(60), TopPLogitsWarper(0.9)):
+    for warper in (TemperatureLogitsWarper(0.7), TopKLogitsWarper(60), TopPLogitsWarper(0.9), MinPLogitsWarper(min_p)):
         scores = warper(None, scores)
-    probs = filtered_probs(logits, Sampling.create(20, temperature=0.7, top_k=60, top_p=0.9))
+    probs = filtered_probs(logits, Sampling.create(20, temperature=0.7, top_k=60, top_p=0.9), torch.full((20,), min_p))
     torch.testing.assert_close(probs.sort().values, scores.softmax(-1).sort().values)
 
 
@@ -45,30 +66,51 @@ def test_matches_reference(backend, dtype, settings):
     logits[:, :, :2] += 5
     logits[1] = logits[1].round()  # ties
     logits[:, :, 50] = -torch.inf
-    tokens, parents = torch.randint(2, (3, 4)), random_parents(3, 4)
-    draft_probs = (logits[:, :3].float() + torch.randn(3, 3, 100)).softmax(-1)
-    sampling = settings_for(3, **settings)
-
-    def verdicts():
-        return verify_tree(logits, tokens, parents, *sampling), verify_chain(logits, tokens, draft_probs, *sampling)
-
-    with use_backend("reference"):
-        expected = verdicts()
-    for actual, wanted in zip(verdicts(), expected, strict=True):
-        assert torch.equal(actual.packed, wanted.packed)
+    assert_as_reference(logits, torch.randint(2, (3, 4)), random_parents(3, 4), settings_for(3, **settings))
 
 
-@pytest.mark.parametrize("settings", SETTINGS[:4], ids=str)
-def test_matches_reference_on_a_split_vocabulary(backend, settings):
-    arguments = (
-        torch.randn(2, 1, 4500).bfloat16(),
-        *torch.zeros(2, 2, 1, dtype=torch.long),
-        *settings_for(2, **settings),
+@pytest.mark.parametrize("spread", [0.3, 4], ids=["flat", "peaked"])  # Triton's candidates suffice only for the second
+@pytest.mark.parametrize("settings", [*SETTINGS, {"temperature": 1.0, "top_k": 300, "top_p": 0.5}], ids=str)
+def test_matches_reference_on_a_split_vocabulary(backend, settings, spread):
+    logits = (torch.randn(2, 2, 4500) * spread).bfloat16()
+    logits[0, 0, 4100:] += 3
+    logits[1] = logits[1].round()
+    assert_as_reference(logits, logits.argmax(2).roll(1, 1), random_parents(2, 2), settings_for(2, **settings))
+
+
+@pytest.mark.parametrize("settings", SETTINGS[1:5], ids=str)
+def test_min_p_matches_reference(backend, dtype, settings):
+    logits = (torch.randn(4, 2, 60) + torch.tensor([5.0, -5, 0, 5])[:, None, None]).to(dtype)
+    tree, min_p = (logits.argmax(2).roll(1, 1), random_parents(4, 2)), torch.tensor([0.3, 0.5, 0, 1])
+    assert_as_reference(logits, *tree, settings_for(4, **settings), min_p=min_p)
+
+
+def penalties_for(text, table=None):
+    settings = [1.5, 1, 0.7], [0, 0.8, -0.5], [0, 0.3, 0.1], [0, 0, 4], [2, 5, 1]
+    dtypes = [torch.float32] * 3 + [torch.int64] * 2
+    return Penalties(
+        *(torch.tensor(each, dtype=dtype) for each, dtype in zip(settings, dtypes, strict=True)), text, table
     )
-    arguments[0][0, 0, 4100:] += 3
-    with use_backend("reference"):
-        expected = verify_tree(*arguments).tolist()
-    assert verify_tree(*arguments).tolist() == expected
+
+
+def test_penalties_equal_those_of_transformers_and_of_openai():
+    logits, text, positions = torch.randn(3, 3, 9), torch.randint(9, (3, 12)), torch.tensor([7, 7, 7])
+    tokens, parents = repeated([0, 4, 5], 3), repeated([-1, 0, 0], 3)
+    scores = penalise_reference(logits, tokens, parents, positions, penalties_for(text))[:, 2]
+    history = torch.cat([text[:, :8], tokens[:, 2:]], 1)
+    assert torch.equal(scores[:1], RepetitionPenaltyLogitsProcessor(1.5)(history[:1], logits[:1, 2]))
+    counts = history[1, 5:].bincount(minlength=9)
+    torch.testing.assert_close(scores[1], logits[1, 2] - 0.3 * counts - 0.8 * (counts > 0))
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:3], ids=str)
+@pytest.mark.parametrize("is_paged", [False, True])
+def test_penalties_match_reference(backend, dtype, settings, is_paged):
+    pages, table = torch.randint(4, (9, 4)), torch.randperm(9).view(3, 3)
+    penalties = penalties_for(pages, table) if is_paged else penalties_for(pages[table].flatten(1))
+    tokens, parents = repeated([0, 0, 1, 2, 0, 1, 2], 3), repeated([-1, 0, 0, 0, 1, 2, 3], 3)
+    sampling, logits = settings_for(3, **settings)[0], (torch.randn(3, 7, 4) / 2).to(dtype)
+    assert_as_reference(logits, tokens, parents, (sampling, torch.tensor([1, 6, 11])), penalties=penalties)
 
 
 def test_greedy_follows_the_matching_branch(backend):

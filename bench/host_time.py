@@ -1,0 +1,114 @@
+"""The host's time in a round, beside a built checkout of an earlier release.
+
+A GPU idles from the moment the host has a round's report until it launches the next verification. That stretch is
+timed here on a CPU, as is the host's work behind the pass, which a GPU would hide. The model is SmolLM2, packed, at
+default settings. The controller is told that passes cost what they might on a GPU, so that it chooses trees of a GPU's
+size. Rounds after a prefill or the end of a text are left out, as are those that record or run beside the learner.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+from statistics import mean, median
+
+from common import machine, table
+
+from onlinespec_fast import Engine
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.decoding.decoder import Decoder
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
+from onlinespec_fast.runtime.profiling import Stopwatch
+
+PASS_SECONDS, FREE_TOKENS = 0.02, 192  # a pass costs the same up to this many tokens, and grows with them from there
+
+
+class TimedDecoder(Decoder):
+    """It uses only what the earlier release has too."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.overlaps, self.rounds = True, []
+        self._read_at, self._before = 0.0, None
+
+    def _verify(self, batch, results, draft_probs):
+        idle = time.perf_counter() - self._read_at
+        state = [each.number for each in batch.sequences], len(self.graphs), self._learning.is_competing
+        is_steady, self._before = state == self._before and not state[2], state
+        self.rounds.append({"rows": len(batch.sequences), "nodes": results.nodes, "idle": idle, "steady": is_steady})
+        super()._verify(batch, results, draft_probs)
+
+    def _roll_back(self, batch, results):
+        super()._roll_back(batch, results)
+        self._launched_at = time.perf_counter()
+
+    def _read(self, batch, results):
+        self._read_at = time.perf_counter()
+        self.rounds[-1]["hidden"] = self._read_at - self._launched_at
+        return super()._read(batch, results)
+
+    def prefill(self, sizes):
+        self._before = None
+        super().prefill(sizes)
+
+
+def measure(arguments):
+    """In a process of its own, with whichever version is on the path."""
+    model, tokenizer = load_model(demo_model_file(), None, "cpu")
+    prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
+    rows, engine = arguments.measure, Engine(model)
+    decoder = engine.speculator.use_decoder(TimedDecoder)
+
+    def seconds(watch, first, last):
+        tokens = decoder.rounds[-1]["rows"] * decoder.rounds[-1]["nodes"]
+        return PASS_SECONDS * (max(1, tokens / FREE_TOKENS) + tokens / 2000) if first else PASS_SECONDS / 100
+
+    Stopwatch.seconds = seconds
+    for _ in engine.map(prompts[arguments.skip :][: max(3 * rows, 12)], rows, max_new_tokens=128, do_sample=False):
+        pass
+    engine.close()
+    steady = [each for each in decoder.rounds if each["steady"] and each["rows"] == rows and each["nodes"] > 1]
+    print(json.dumps({"rounds": steady, "accepted": engine.stats.accepted_length}))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--prompts", type=Path, required=True, help="a .jsonl file")
+    parser.add_argument("--release", type=Path, help="a checkout with its extension built in place")
+    parser.add_argument("--rows", type=int, nargs="+", default=[1, 32])
+    parser.add_argument("--turns", type=int, default=2, help="each with a cold drafter and prompts of its own")
+    parser.add_argument("--skip", type=int, default=0, help=argparse.SUPPRESS)
+    parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        return measure(arguments)
+    folders = {"ours": Path(__file__).parents[1]} | ({"release": arguments.release} if arguments.release else {})
+    runs = defaultdict(list)
+    for rows in arguments.rows:
+        for turn in range(arguments.turns):
+            for name in list(folders)[:: -1 if turn % 2 else 1]:
+                folder = folders[name].resolve()
+                options = ["--prompts", arguments.prompts, f"--measure={rows}", f"--skip={turn * 3 * rows}"]
+                environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, folder / "kernels")))}
+                output = subprocess.check_output([sys.executable, __file__, *options], env=environment)
+                runs[rows, name].append(json.loads(output.splitlines()[-1]))
+    lines = []
+    for (rows, name), results in runs.items():
+        rounds = [each for result in results for each in result["rounds"]]
+        nodes, idle, hidden = (median(each[key] for each in rounds) for key in ("nodes", "idle", "hidden"))
+        accepted = mean(result["accepted"] for result in results)
+        lines.append(
+            [rows, name, len(rounds), f"{nodes:g}", f"{idle * 1e3:.2f}", f"{hidden * 1e3:.2f}", f"{accepted:.2f}"]
+        )
+    print(f"{machine()}. Times are medians.")
+    print(
+        table(["Rows", "Version", "Rounds", "Nodes", "Device idle, ms", "Behind the pass, ms", "Tokens a pass"], lines)
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Settles a choice between two ways of doing an operation by timing both on the user's GPU."""
+
+from collections.abc import Callable, Hashable
+
+import torch
+
+Ways = tuple[Callable[[], object], Callable[[], object]]
+_verdicts: dict[tuple[torch.device, Hashable], bool] = {}
+
+
+def _can_time(device: torch.device) -> bool:
+    return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
+
+
+def _milliseconds(way: Callable[[], object], device: torch.device) -> float:
+    from triton.testing import do_bench  # it empties the GPU's cache before each run, which also hides the launch
+
+    with torch.cuda.device(device):
+        return float(do_bench(way, warmup=1, rep=5, return_mode="median"))
+
+
+def first_is_faster(case: Hashable, device: torch.device, make_ways: Callable[[], Ways], untimed: bool) -> bool:
+    """Each case is timed once in a process. Until it can be, as inside a capture, the answer is `untimed`."""
+    if (device, case) not in _verdicts and _can_time(device):
+        first, second = make_ways()
+        _verdicts[device, case] = _milliseconds(first, device) < _milliseconds(second, device)
+    return _verdicts.get((device, case), untimed)

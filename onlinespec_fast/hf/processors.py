@@ -1,0 +1,105 @@
+"""transformers' logits processors as settings of the kernels, and the two penalties that it has no processor for."""
+
+import math
+from numbers import Real
+from operator import gt
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+
+from ..core.sequence import Penalty
+from ..targets.provenance import is_stock
+
+_OWN, _REPETITION = "CountPenalties", "RepetitionPenaltyLogitsProcessor"
+_FILTERS = {
+    "TemperatureLogitsWarper": "temperature",
+    "TopKLogitsWarper": "top_k",
+    "TopPLogitsWarper": "top_p",
+    "MinPLogitsWarper": "min_p",
+}
+# Those that keep no state and treat all rows alike, so that rows may be at different steps.
+_ROW_WISE = {
+    *(_OWN, _REPETITION, *_FILTERS),
+    *("TypicalLogitsWarper", "EpsilonLogitsWarper", "EtaLogitsWarper", "TopHLogitsWarper"),
+    *("NoRepeatNGramLogitsProcessor", "NoBadWordsLogitsProcessor", "LogitNormalization"),
+    *("MinLengthLogitsProcessor", "MinNewTokensLengthLogitsProcessor", "SequenceBiasLogitsProcessor"),
+    *("SuppressTokensLogitsProcessor", "SuppressTokensAtBeginLogitsProcessor", "ExponentialDecayLengthPenalty"),
+    *("ForcedBOSTokenLogitsProcessor", "ForcedEOSTokenLogitsProcessor", "InfNanRemoveLogitsProcessor"),
+}
+
+
+class CountPenalties:
+    """A token that the answer already holds loses `presence` once, and `frequency` for each time it occurs."""
+
+    def __init__(self, presence: float, frequency: float) -> None:
+        self.presence, self.frequency = presence, frequency
+        self.answer_start: int | None = None  # by default, where the text stands at the first call
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if self.answer_start is None:
+            self.answer_start = input_ids.shape[1]
+        answer, vocabulary = input_ids[:, self.answer_start :], scores.shape[1]
+        counts = scores.new_zeros(len(scores), vocabulary + 1)  # the last takes a padding token that has no score
+        counts = counts.scatter_add_(1, answer.clamp(max=vocabulary), scores.new_ones(answer.shape))[:, :-1]
+        return scores - (self.frequency * counts + self.presence * (counts > 0))
+
+
+def with_count_penalties(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `generate`, with `presence_penalty` and `frequency_penalty` turned into a processor."""
+    given = {name: arguments.get(name) for name in ("presence_penalty", "frequency_penalty")}
+    for name, value in given.items():
+        if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
+            raise ValueError(f"{name} must be a finite number, not {value!r}")
+    rest = {name: value for name, value in arguments.items() if name not in given}
+    if any(given.values()):
+        own = CountPenalties(*(float(value or 0) for value in given.values()))
+        rest["logits_processor"] = transformers.LogitsProcessorList([*(rest.get("logits_processor") or []), own])
+    return rest
+
+
+def stock_name(instance: Any) -> str:
+    """The class of one of transformers' own processors or criteria, or of ours; "" for any other or a patched one."""
+    kind = type(instance)
+    is_known = kind.__module__.startswith("transformers.generation.") and is_stock(kind.__call__)
+    return kind.__name__ if is_known or kind is CountPenalties else ""
+
+
+def are_row_wise(processors: list[Any]) -> bool:
+    return all(stock_name(processor) in _ROW_WISE for processor in processors)
+
+
+def _repetition_starts(processor: Any, paddings: list[int]) -> list[int] | None:
+    """In texts without their padding. None if some padding is penalised, which the kernels never see."""
+    ignored = torch.as_tensor(processor.prompt_ignore_length if processor.prompt_ignore_length is not None else 0)
+    lengths = ignored.tolist() if ignored.dim() else [int(ignored)] * len(paddings)
+    starts = [length - padding for length, padding in zip(lengths, paddings, strict=False)]
+    return starts if len(lengths) == len(paddings) and min(starts) >= 0 else None
+
+
+def kernel_settings(processors: list[Any], do_sample: bool, width: int, lengths: list[int]) -> dict[str, Any] | None:
+    """The processors as fields of a Request, or None if the kernels cannot stand in for them.
+
+    The prompts have these `lengths`, and are padded to `width`.
+    """
+    settings: dict[str, Any] = {}
+    allowed, penalty, starts = [_REPETITION, _OWN, *(_FILTERS if do_sample else ())], Penalty(), [0] * len(lengths)
+    for processor in processors:
+        name = stock_name(processor)
+        plain = getattr(processor, "filter_value", -torch.inf) == -torch.inf
+        if name not in allowed or not plain or getattr(processor, "min_tokens_to_keep", 1) != 1:
+            return None
+        allowed = allowed[allowed.index(name) + 1 :]  # the kernels apply them in this order only
+        if name == _REPETITION:
+            found = _repetition_starts(processor, [width - length for length in lengths])
+            if found is None or any(map(gt, found, lengths)):  # drafts always count, so it cannot start in the answer
+                return None
+            penalty, starts = penalty._replace(repetition=processor.penalty), found
+        elif name == _OWN:
+            penalty = penalty._replace(presence=processor.presence, frequency=processor.frequency)
+        else:
+            settings[_FILTERS[name]] = getattr(processor, _FILTERS[name])
+    if penalty != Penalty():
+        settings["penalties"] = [penalty._replace(repetition_start=start) for start in starts]
+    return settings

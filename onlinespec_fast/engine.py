@@ -22,8 +22,8 @@ from .hf.processors import with_count_penalties
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
 from .runtime.devices import usable_device
-from .runtime.graphs import device_turn
-from .runtime.memory import return_free_memory
+from .runtime.gpu_turns import device_turn
+from .runtime.memory import OverLimitError, is_out_of_memory, return_free_memory
 from .settings import Settings, memory_size
 from .speculator import PutAway, Speculator
 from .storage.saves import Saves, Snapshot
@@ -197,9 +197,12 @@ class Engine:
         except Unsupported as reason:
             self._warn_once(f"{_PLAIN} {reason}")
         except Exception as error:
-            if calls or isinstance(error, IndexError | MemoryError | Warning):  # the first two are refusals of a prompt
+            if calls and is_out_of_memory(error) and not calls[-1].request.runs_callers_code:
+                self._warn_once(f"{_PLAIN} memory ran out")
+            elif calls or isinstance(error, IndexError | OverLimitError | Warning):  # the first two refuse a prompt
                 raise
-            failure = f"{type(error).__name__}: {error}"
+            else:
+                failure = f"{type(error).__name__}: {error}"
         with torch.random.fork_rng(enabled=own["seed"] is not None):
             if own["seed"] is not None:
                 torch.manual_seed(own["seed"])

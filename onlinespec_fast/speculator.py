@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -27,13 +28,15 @@ from .drafters import Drafter, feature, make_drafter, resumed_drafter
 from .learners import learner_spec, make_learner
 from .learners.background import Background
 from .learners.learning import Learning
-from .runtime.graphs import device_turn, make_graphs
+from .runtime.gpu_turns import device_turn
+from .runtime.graphs import Graphs, make_graphs
+from .runtime.memory import is_out_of_memory, shortage_words
 from .runtime.teams import dismiss_team
 from .settings import Settings
+from .shedding import Shedding
 from .storage.saves import Snapshot
 from .storage.state import StateError
 from .targets import Target, Unsupported, Watch, make_target, unwrapped
-from .targets.base import OUT_OF_MEMORY
 
 _PATIENCE_AT_CLOSE = 10.0  # seconds for the learner's last step, which holds the drafter's memory until it ends
 
@@ -80,6 +83,7 @@ class Speculator:
             rule = make_learner(learner) if saved is None else self._resume(*saved)
         optimiser = {} if saved is None else section(saved[1], "learner")
         self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.lull)
+        self._shedding = Shedding(self.scheduler, self.learning)
         self._follow_model(self._autocast, is_first=True)
         dismiss_team()  # calls may come from other threads than this
 
@@ -128,9 +132,13 @@ class Speculator:
             self._obstacle, self.stats.runner = None, target.runner
         except Exception as reason:
             is_callers = is_first and (isinstance(reason, ValueError) or self._choices[0] != "auto")
-            if isinstance(reason, OUT_OF_MEMORY) or (is_callers and not isinstance(reason, Unsupported)):
+            if is_out_of_memory(reason):
+                self.learning.shed()
+                self._shedding.note(shortage_words(reason), "the model's own `generate` serves")
+            elif is_callers and not isinstance(reason, Unsupported):
                 raise
-            self._obstacle, self.stats.runner = str(reason), Runner("plain", str(reason))
+            self._obstacle = "memory ran out" if is_out_of_memory(reason) else str(reason)
+            self.stats.runner = Runner("plain", self._obstacle)
 
     def _attach(self, target: Target) -> None:
         if not self.has_state and self._choices[0] == "auto" and (reason := feature.obstacle(target)):
@@ -144,10 +152,49 @@ class Speculator:
         if isinstance(settings.draft_length, int):
             self.drafter.set_depth(settings.draft_length)
         graphs = make_graphs(target.device, settings.graphs)
-        self.learning.attach(self.drafter, target, graphs, self.stats.updates)
+        self._start_learning(target, graphs)
         decoder = self._decoder_kind(target, self.drafter, self.learning, graphs, settings.nodes, settings.memory_limit)
         self._schedule(decoder)
         self.has_state = True
+
+    def _start_learning(self, target: Target, graphs: Graphs) -> None:
+        try:
+            self.learning.attach(self.drafter, target, graphs, self.stats.updates)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            self.learning.rest()
+            self._shedding.note(shortage_words(error), "learning stops")
+
+    def _take_up_again(self) -> None:
+        """What was given up for want of memory."""
+        if self._obstacle is not None:
+            self._built_for = None
+            return
+        with self.learning.lock, self._between_steps():
+            if self.learning.is_shed:
+                self._start_learning(self.scheduler.decoder.target, self.scheduler.decoder.graphs)
+            self._shedding.resume()
+
+    def _shed(self, cause: str, shortages: int) -> None:
+        """Unless another thread has, since there had been that many `shortages`."""
+        with self._following:
+            if self._shedding.shortages == shortages:
+                with self.learning.lock, self._between_steps():
+                    self._shedding.shed(cause)
+
+    def _surviving_shortages(self, work: Callable[[], None]) -> None:
+        """Does the scheduler's `work` again until memory suffices."""
+        while True:
+            shortages, cause = self._shedding.shortages, self.learning.shortage
+            try:
+                if cause is None:
+                    return work()
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                cause = shortage_words(error)
+            self._shed(cause, shortages)  # only now has the traceback let go of the failed step's tensors
 
     def _schedule(self, decoder: Decoder) -> None:
         """With an empty prefix cache. Sequences under way are recomputed."""
@@ -166,6 +213,9 @@ class Speculator:
 
     def decoder_for_call(self) -> Decoder:
         """As `decoder`, and under this thread's autocast."""
+        with self._following:
+            if self._shedding.is_time_to_retry():
+                self._take_up_again()
         return self._decoder_under(_callers_autocast(self._model.device))
 
     def _decoder_under(self, autocast: torch.dtype | None) -> Decoder:
@@ -196,7 +246,7 @@ class Speculator:
     def step_until(self, is_needed: Callable[[], bool]) -> None:
         """Serves the sequences that have been added to the scheduler, by any thread, until `is_needed()`."""
         with _own_modes():
-            self._turns.step_until(is_needed)
+            self._surviving_shortages(partial(self._turns.step_until, is_needed))
 
     def decode(self, sequences: list[Sequence]) -> None:
         """Runs sequences that need nothing of their caller to their end. They are neither counted nor trained on."""
@@ -210,8 +260,11 @@ class Speculator:
         for sequence in sequences:
             sequence.cancelled = True
         if not self._turns.is_mine and not all(sequence.done for sequence in sequences):
-            with self._between_steps():
-                self.scheduler.collect()
+            self._surviving_shortages(self._collect)
+
+    def _collect(self) -> None:
+        with self._between_steps():
+            self.scheduler.collect()
 
     def conclude(self, tally: Tally, episodes: list[Episode]) -> None:
         """Counts a finished call, and has it learned from."""

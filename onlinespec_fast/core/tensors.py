@@ -32,8 +32,13 @@ def copy_into(destination: Mapping[str, Tensor], source: Mapping[str, Tensor]) -
         tensor.copy_(source[name])
 
 
+def host_copy(tensor: Tensor) -> Tensor:
+    """That of a meta tensor holds nothing in particular."""
+    return torch.empty_like(tensor, device="cpu") if tensor.is_meta else tensor.to("cpu", copy=True)
+
+
 def host_copies(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name: expanded(tensor.detach()).to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
+    return {name: host_copy(expanded(tensor.detach())).contiguous() for name, tensor in tensors.items()}
 
 
 class Squeezed:

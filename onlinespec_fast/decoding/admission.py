@@ -1,5 +1,6 @@
 """Who gets pages: a sequence that starts, one that grows, and what gives way when they run out."""
 
+import math
 import time
 
 from ..core.sequence import Sequence
@@ -12,6 +13,7 @@ _LEADERS = 8  # how many of the latest sequences a new one is compared with; old
 class Admission:
     def __init__(self, decoder: Decoder, prefixes: Prefixes) -> None:
         self._decoder, self._pages, self._prefixes = decoder, decoder.pages, prefixes
+        self.most_running = math.inf  # lowered when memory runs out
 
     def _may_follow(self, sequence: Sequence, other: Sequence) -> bool:
         if not other.pages or other.error is not None:
@@ -79,7 +81,7 @@ class Admission:
         # A page is left for each running sequence to grow into, or the newcomer would soon be put out again.
         wanted = pages.needed_for(len(sequence.tokens)) - len(held[:-1]) + len(running)
         fits = not running or pages.available >= wanted or pages.available + self._prefixes.idle_pages >= wanted
-        if not fits or (own := self._take_page()) is None:
+        if not fits or len(running) >= self.most_running or (own := self._take_page()) is None:
             pages.release(held)
             return False
         if held:

@@ -71,13 +71,20 @@ class Decoder:
             self.controller.levels = Levels(self._blend.take_trials) if self._blend else None
         widest = None if self.controller else nodes or 1
         self.batches = Batches(pages, widest, drafter.host_parts, (self._stores, self.text, self.features))
-        self.verifier = Verifier(
-            target, self._taps, self._blend.corrector if self._blend else None, self.text, self.features
-        )
+        self.verifier = self._new_verifier()
         self._stopwatch = Stopwatch(target.device)
         self.books = Books(drafter, self.controller, target.vocabulary)
         self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
-        self.speculates = True
+        self.speculates = True  # false while memory is short
+
+    def _new_verifier(self) -> Verifier:
+        corrector = self._blend.corrector if self._blend else None
+        return Verifier(self.target, self._taps, corrector, self.text, self.features)
+
+    def free_scratch(self) -> None:
+        """Lets go of the memory that its largest rounds have left behind."""
+        self.graphs.clear()
+        self.verifier = self._new_verifier()
 
     def replace_target(self, target: Target) -> None:
         """With one that `can_replace` it. Whatever the pages hold is then stale."""

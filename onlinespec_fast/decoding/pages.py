@@ -15,7 +15,7 @@ from torch import Tensor
 from onlinespec_kernels import flash
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
-from ..runtime.memory import free_memory, growth_obstacle
+from ..runtime.memory import OverLimitError, free_memory, growth_obstacle, safe_to_exhaust
 from ..targets.cache import Layout, Stores
 from .pool import Pool
 
@@ -50,9 +50,36 @@ class Pages(Pool):
         # Slots take at most half, and each leaves the pages of a short text.
         slots = min(self.limit // max(2 * state_bytes, state_bytes + least * page_bytes), _MOST_SLOTS)
         self.states = Pool(device, max(slots, 2) if state_bytes else 1)
-        super().__init__(device, max((self.limit - self.states.count * state_bytes) // page_bytes, least))
+        self._page_bytes, self._follows_device = page_bytes, limit is None and growth_obstacle(device) is None
+        super().__init__(device, self._fitting(max(self.limit, safe_to_exhaust(device) * self._follows_device)))
+        self.allowed = self._fitting(self.limit)
         longest = _LONGEST if limit else min(max(max_positions, _USUAL_LONGEST), _LONGEST)
         self.per_row = min(self.count - 1, self.needed_for(longest))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it has taken, where that grows with use."""
+        return self.ever_used * self._page_bytes + self.states.ever_used * self.state_bytes
+
+    def _fitting(self, limit: int) -> int:
+        return max((limit - self.states.count * self.state_bytes) // self._page_bytes, 1 + self.needed_for(2))
+
+    def shrink(self) -> None:
+        super().shrink()
+        self.states.shrink()
+
+    def refit(self) -> None:
+        """Has a default limit follow from what is free now."""
+        if self._follows_device:
+            room = free_memory(self.device) + self.nbytes
+            self.allowed = min(max(self._fitting(int(room * _SHARE_OF_FREE_MEMORY)), self.ever_used), self.count)
+
+    def stretch(self, tokens: int) -> bool:
+        """Lets a text that is alone go past the default limit, if the device may have room. Returns whether it did."""
+        before = self.allowed
+        if self.needed_for(tokens) <= self.per_row:
+            self.allowed = max(before, 1 + self.needed_for(tokens))
+        return self.allowed > before
 
     @property
     def capacity(self) -> int:
@@ -67,7 +94,7 @@ class Pages(Pool):
         if self.needed_for(tokens) <= self.per_row:
             return MemoryError(f"{self.device} has no memory left for a text of {tokens} tokens")
         room = f"the {self.capacity - HEADROOM} that fit within a memory_limit of {self.limit} bytes"
-        return MemoryError(f"a text of {tokens} tokens is longer than {room}")
+        return OverLimitError(f"a text of {tokens} tokens is longer than {room}")
 
     def stores(self, layout: Layout) -> Stores:
         return Stores(layout, self.size, self.store, self.states.store)

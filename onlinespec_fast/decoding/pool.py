@@ -14,9 +14,14 @@ class Pool:
 
     def __init__(self, device: torch.device, count: int) -> None:
         self.device, self.count = device, count
+        self.allowed = count  # how many may be in use for now; the others are only addresses
         self._stores: list[Reservation] = []
         self._users = [1]  # by piece, as far as pieces have ever been used
         self._free: list[int] = []  # a heap
+
+    @property
+    def ever_used(self) -> int:
+        return len(self._users)
 
     @property
     def in_use(self) -> int:
@@ -24,7 +29,7 @@ class Pool:
 
     @property
     def available(self) -> int:
-        return self.count - 1 - self.in_use
+        return self.allowed - 1 - self.in_use
 
     def store(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """A new store [pieces, *shape]. A piece has the same number in every store."""
@@ -60,6 +65,13 @@ class Pool:
     def release_all(self) -> None:
         self._users[1:] = [0] * (len(self._users) - 1)
         self._free = list(range(1, len(self._users)))
+
+    def shrink(self) -> None:
+        """Gives its memory back to the device. No piece may be in use."""
+        assert not self.in_use
+        self._users, self._free = [1], []
+        for store in self._stores:
+            store.shrink(1)
 
     def copy(self, source: int, destination: int) -> None:
         for store in self._stores:

@@ -60,6 +60,7 @@ class Prefixes:
         self._parents: OrderedDict[_Node, _Node] = OrderedDict()  # by last use; a node always follows its children
         self._epoch, self._writes = object(), 0
         self._stamp: Hashable = None
+        self.keeps = True  # false while memory is short
         self.states = SavedStates(pages.states, pages.state_bytes) if pages.state_bytes else None
 
     def __len__(self) -> int:
@@ -101,7 +102,8 @@ class Prefixes:
 
     def keep(self, sequence: Sequence) -> None:
         """Adds what the sequence has cached. It may go on writing its last page, past what the tree counts on."""
-        if not (sequence.learn and self.is_current(sequence) and self.stamps and self.stamps.writes() == self._writes):
+        may_keep = self.keeps and sequence.learn and self.is_current(sequence)
+        if not (may_keep and self.stamps and self.stamps.writes() == self._writes):
             return
         parent, path, size = self._root, [], self._pages.size
         for start, page in zip(range(0, sequence.cached, size), sequence.pages, strict=False):

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..core.sequence import PREFILL_CHUNK, Sequence
-from ..runtime.graphs import device_turn
+from ..runtime.gpu_turns import device_turn
 from ..runtime.lull import Lull
+from ..runtime.memory import is_out_of_memory
 from .admission import Admission
 from .batches import MAX_ROWS
 from .decoder import Decoder
@@ -30,10 +31,10 @@ def _has_cache(sequence: Sequence) -> bool:
 class Scheduler:
     decoder: Decoder
     prefixes: Prefixes
+    admission: Admission
 
     def __init__(self) -> None:
         self._sequences: dict[int, Sequence] = {}  # by number, in order of arrival
-        self._admission: Admission
         self._in_disorder = False  # a step did not end, so only the sequences' tokens can be trusted
         self._in_pass: list[Sequence] = []
         self._charged_until = self._lingers_until = self._round_seconds = 0.0
@@ -45,7 +46,7 @@ class Scheduler:
 
     def attach(self, decoder: Decoder, prefixes: Prefixes) -> None:
         """Called before first use and when the model is rebuilt. Sequences under way are recomputed."""
-        self.decoder, self.prefixes, self._admission = decoder, prefixes, Admission(decoder, prefixes)
+        self.decoder, self.prefixes, self.admission = decoder, prefixes, Admission(decoder, prefixes)
         self._in_disorder = True
 
     def add(self, sequences: list[Sequence]) -> None:
@@ -89,21 +90,25 @@ class Scheduler:
         is_quick = (each.awaits_choice and each.choosing_seconds < self._round_seconds for each in self.sequences)
         return left if left > 0 and any(is_quick) else 0.0
 
+    def start_over(self) -> None:
+        """Takes every page back. All sequences wait, and will be recomputed from their tokens."""
+        self.admission.start_over(self.sequences)
+        for sequence in self.sequences:
+            if len(sequence.tokens) > sequence.prompt_length:
+                sequence.labels = None  # they may be a round out of step
+
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Ctrl-C or an error may end a step anywhere. The next one then starts over from the sequences' tokens."""
         with device_turn(self.decoder.target.device):
             if self._in_disorder:
-                self._admission.start_over(self.sequences)
-                for sequence in self.sequences:
-                    if len(sequence.tokens) > sequence.prompt_length:
-                        sequence.labels = None  # they may be a round out of step
+                self.start_over()
             self._in_disorder = True
             try:
                 yield
                 self._in_disorder = False
             except Exception as error:
-                if not self._in_pass:
+                if not self._in_pass or is_out_of_memory(error):  # no call is to blame for that; see `Shedding`
                     raise
                 self._blame(error)
             finally:
@@ -126,7 +131,7 @@ class Scheduler:
             self.prefixes.forget()
         for sequence in (each for each in failed if each.has_borrowed):
             sequence.reuses = False
-            self._admission.release(sequence)
+            self.admission.release(sequence)
 
     def _charge(self, shares: dict[Sequence, int]) -> None:
         """Divides the time since the last pass among those in this one, so that all tallies add up to the whole."""
@@ -153,7 +158,7 @@ class Scheduler:
             elif sequence.wants_entries:  # it was put out before its end, and must be recomputed first
                 sequence.scored = None
                 return False
-        self._admission.release(sequence)
+        self.admission.release(sequence)
         sequence.scored = sequence.labels = sequence.leader = None
         sequence.done = True
         del self._sequences[sequence.number]
@@ -172,18 +177,26 @@ class Scheduler:
             self.decoder.target.refresh()
         self.prefixes.check_weights(waiting)
         for sequence in waiting:
-            while not self._admission.admit(sequence, running) and sequence.leader is None:
+            while not self.admission.admit(sequence, running) and sequence.leader is None:
                 if any(each.scored is None for each in running):
                     return
                 if running:  # all of them wait for their callers, who may be waiting for this one
-                    self._admission.release(running.pop())
+                    self.admission.release(running.pop())
                 elif sequence.reuses:  # the page that it would copy from may be the one too many
                     sequence.reuses = False
-                else:
-                    sequence.error = self.decoder.pages.shortage(len(sequence.tokens))
+                elif not self._make_room(sequence):
                     break
             if sequence.pages:
                 running.append(sequence)
+
+    def _make_room(self, sequence: Sequence) -> bool:
+        """For a text that lacks pages through no other's fault. If the device is full, this raises."""
+        if self.decoder.pages.stretch(len(sequence.tokens)):
+            return True
+        if is_out_of_memory(error := self.decoder.pages.shortage(len(sequence.tokens))):
+            raise error
+        sequence.error = error
+        return False
 
     def _unless_suspect(self, sequences: list[Sequence]) -> list[Sequence]:
         suspect = next((each for each in sequences if each.suspect), None)
@@ -220,10 +233,10 @@ class Scheduler:
         """The ready sequences, with room to grow. When pages run out, the youngest are put out and wait."""
         ready, pages = self._unless_suspect(self._ready())[:MAX_ROWS], self.decoder.pages
         for sequence in ready:
-            while sequence.pages and sequence.error is None and not self._admission.grow(sequence):
+            while sequence.pages and sequence.error is None and not self.admission.grow(sequence):
                 running = [each for each in self.sequences if each.pages]
                 if running == [sequence] or pages.needed_for(len(sequence.tokens)) > pages.per_row:
-                    sequence.error = pages.shortage(len(sequence.tokens))
+                    self._make_room(sequence)
                 else:
-                    self._admission.release(running[-1])
+                    self.admission.release(running[-1])
         return [each for each in ready if each.pages and each.error is None]

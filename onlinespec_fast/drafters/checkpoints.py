@@ -12,6 +12,7 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM, LlamaConfig
 
 from ..core.tensors import check_layout
+from ..runtime.memory import is_out_of_memory
 from ..targets import Target
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
@@ -178,7 +179,8 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
         try:
             load(drafter, config, dict(tensors), target)
         except Exception as error:  # transformers refuses a bad configuration with error types of its own
-            drafter.config = None
+            if is_out_of_memory(error):
+                raise
             raise explained(error) from error
 
     drafter.start = start

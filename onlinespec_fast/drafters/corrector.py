@@ -8,10 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from onlinespec_kernels import linear
-from onlinespec_kernels._native import EMBEDDING_SIZE, LESSON_DEPTHS
+from onlinespec_kernels._native import LESSON_DEPTHS
 from onlinespec_kernels.backend import as_buffer
 
 from ..core.feedback import Episode
+from ..core.tensors import host_copy
 from ..targets import Target
 from . import blend_network, sketches
 from .blend_loss import blend_loss
@@ -45,13 +46,13 @@ class Corrector(Student):
 
     def _start_from(self, target: Target) -> None:
         hidden, generator = target.hidden_size, torch.Generator().manual_seed(self._seed)
-        self.taps = default_taps(target.layers)
         self._width = self._width or (256 if hidden >= _LARGE_HIDDEN_SIZE else 128)
         with torch.device("cpu"):
             self.set_weights(blend_network.initial_weights(2 * hidden, self._width, generator))
         shapes = {"steps": (), "measured": (), "moments": (2, 2 * hidden), "token_counts": (0,)}
         self._untrained = {name: self.flat.new_zeros(shape) for name, shape in shapes.items()}
         self._untrained |= {"average": self.flat.clone(), "token_basis": sketches.token_basis(target, generator)}
+        self.taps = default_taps(target.layers)  # last, since it marks the start as made, and memory may run out
 
     def _fit_vocabulary(self, size: int) -> None:
         """Tokens keep their counts when the vocabulary is resized."""
@@ -111,7 +112,7 @@ class Corrector(Student):
             if name != "input"
         }
         self.publish()
-        on_host = table.new_zeros(len(table), EMBEDDING_SIZE, device="cpu") if table.is_meta else table.cpu()
+        on_host = table if table.is_cpu else host_copy(table)
         return {name: as_buffer(tensor) for name, tensor in (self._host | {"tokens": on_host}).items()}
 
     def average(self, steps: int) -> None:
@@ -181,7 +182,8 @@ class Corrector(Student):
         return self._untrained
 
     def learned(self, rounded: bool = False) -> dict[str, Tensor]:
-        return {name: tensor for name, tensor in super().learned().items() if name != "token_basis"}
+        learned = {name: tensor for name, tensor in super().learned().items() if name != "token_basis"}
+        return learned | {name: learned[name].bfloat16() for name in ("flat", "average") if rounded}
 
     def spec(self) -> dict[str, Any]:
         return {"width": self._width, "seed": self._seed, "taps": list(self.taps)}

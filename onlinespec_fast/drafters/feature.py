@@ -143,7 +143,7 @@ class FeatureDrafter(NeuralDrafter):
         return any("lm_head" in name for name in self.layout.names)
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
-        if self.config is None:
+        if not hasattr(self, "flat"):
             self.start(self, target)
         self._check_fits(target)
         device, hidden = target.device, target.hidden_size

@@ -12,6 +12,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
 from ..core.sequence import PREFILL_CHUNK, Sequence
+from ..core.tensors import host_copy
 from ..decoding.pages import HEADROOM, Pages
 from .base import Draft, Drafter
 from .student import Student, Weights
@@ -36,9 +37,14 @@ class NeuralDrafter(Student, Drafter):
     def restore(cls, spec: dict[str, Any], state: Weights) -> NeuralDrafter: ...
 
     def place(self, device: torch.device, dtype: torch.dtype) -> None:
-        self.flat = self.flat.to(device)
-        self._served = self.flat.to(dtype, copy=True)
+        self._served = self.flat.to(dtype, copy=True).to(device)
         self.weights = self.layout.views(self._served)
+
+    def keep_weights_on(self, device: torch.device | None) -> None:
+        if device is not None:
+            self.flat = self.flat.to(device)
+        elif not self.flat.is_cpu:
+            self.flat = host_copy(self.flat)
 
     def publish(self) -> None:
         self._served.copy_(self.flat)

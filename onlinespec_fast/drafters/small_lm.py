@@ -118,10 +118,10 @@ class SmallLm(NeuralDrafter):
             source = self._source or pruned(target.model, self._layers or max(round(target.layers / 8), 1))
             # The copy's parameters alias the source's until they are pointed at the served weights below.
             aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
-            self.model, self._source = copy.deepcopy(source, aliases).eval(), None
-            frozen = set(map(id, _frozen_matrices(self.model)))
-            trained = {name: p for name, p in self.model.base_model.named_parameters() if id(p) not in frozen}
-            self.set_weights({name: expanded(p) for name, p in trained.items()})
+            model = copy.deepcopy(source, aliases).eval()
+            frozen = set(map(id, _frozen_matrices(model)))
+            self.set_weights({n: expanded(p) for n, p in model.base_model.named_parameters() if id(p) not in frozen})
+            self.model, self._source = model, None
         self.place(target.device, target.dtype)
         self.model.to(target.device)
         for parameter in _frozen_matrices(self.model):

@@ -43,9 +43,13 @@ class Student(ABC):
     layout: FlatLayout
 
     def set_weights(self, weights: Weights) -> None:
-        self.layout = FlatLayout(weights)
-        self.flat = torch.zeros(self.layout.size, dtype=torch.float32, device=next(iter(weights.values())).device)
-        copy_into(self.layout.views(self.flat), weights)
+        layout = FlatLayout(weights)
+        flat = torch.zeros(layout.size, dtype=torch.float32, device=next(iter(weights.values())).device)
+        copy_into(layout.views(flat), weights)
+        self.layout, self.flat = layout, flat
+
+    def keep_weights_on(self, device: torch.device | None) -> None:  # noqa: B027
+        """Hears where the learner's weights are needed, if anywhere. Large ones otherwise lie on the host."""
 
     @abstractmethod
     def attach(self, target: Target, first_tap: int = 0) -> None:
@@ -86,11 +90,12 @@ class Student(ABC):
         """A copy on `target`'s device, to be trained while this one drafts."""
         other = self.restore(self.spec(), self.state_dict())
         other.attach(target, self.first_tap)
+        other.keep_weights_on(target.device)
         other.load_state_dict(self.state_dict())
         return other
 
     def learned(self, rounded: bool = False) -> dict[str, Tensor]:
-        """All that training changes; if `rounded`, it may have the weights in the dtype from which they draft."""
+        """All that training changes; if `rounded`, the weights may be in the precision in which they draft."""
         changing = {name: tensor for name, tensor in self.buffers().items() if not name.endswith(".weight")}
         return changing | {"flat": self.flat}
 

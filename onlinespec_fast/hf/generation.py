@@ -143,7 +143,8 @@ def _exported_cache(transcript: Transcript, rows: list[Sequence], destination: A
     width, kept = transcript.request.input_ids.shape[1], []
     for row in rows:
         if row.entries is None:
-            raise row.error or RuntimeError("the row's cache was not kept")
+            error = row.error or RuntimeError("the row's cache was not kept")
+            raise (error.__cause__ or error) if isinstance(error, Unsupported) else error  # as in `Call.attend`
         kept.append((row.entries, width - row.prompt_length))
         row.entries = None
     length = width + transcript.width - 1

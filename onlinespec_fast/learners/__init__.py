@@ -30,7 +30,7 @@ class UserLearner(Ogd):
 
     def step(self, weights: Tensor, objective: Objective, unseen: Tensor) -> Tensor:
         loss, gradient = objective(weights)
-        self.source.update(weights, gradient)
+        self.source.update(weights, gradient.float())
         return loss
 
 

@@ -77,7 +77,7 @@ class Ogd:
 
     def _descend(self, weights: Tensor, gradient: Tensor, ahead: Tensor | None = None) -> None:
         """One fused step. A gradient that is not finite is dropped."""
-        size, hyperparameters = gradient.dot(gradient).sqrt(), self._hyperparameters
+        size, hyperparameters = gradient.dot(gradient).float().sqrt(), self._hyperparameters
         taken = size.isfinite()
         scale = torch.ones_like(size) if self.clip is None else (self.clip / size).clamp(max=1)
         self._steps += taken

@@ -4,6 +4,8 @@ import math
 
 from torch import Tensor
 
+from ..core.tensors import host_copy
+
 _BLOW_UP = 4.0  # a change of domain raises the loss too, but by less than this factor and margin together
 _MARGIN = 10.0
 _CHECKPOINT_EVERY = 8
@@ -13,7 +15,7 @@ class DivergenceGuard:
     """A step reports the loss from before it, so weights are trusted only once a later step has scored them."""
 
     def __init__(self, weights: Tensor) -> None:
-        self._trusted, self._candidate = weights.clone(), weights.clone()
+        self._trusted, self._candidate = host_copy(weights), host_copy(weights)  # seldom read, and large
         self._size = weights.norm()
         self._usual: float | None = None
         self._diverged, self._settled = False, 0

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from ..core.feedback import Episode
-from ..core.tensors import nested, section
+from ..core.tensors import host_copies, nested, section
 from ..drafters import Drafter
-from ..runtime.graphs import Graphs, device_turn
+from ..runtime.gpu_turns import device_turn
+from ..runtime.graphs import Graphs
 from ..runtime.lull import Lull
+from ..runtime.memory import is_out_of_memory, shortage_words
 from ..runtime.profiling import phase
 from ..targets import Target
-from .background import Background, LocalTutor, Tutor
+from .background import Background, CopyTutor, OwnTutor, Tutor
 from .descent import Ogd
 from .trainer import Trainer
 
@@ -37,13 +39,19 @@ class Learning:
         self._tutor: Tutor | None = None
         self.background = Background(0, self.lock)
         self.shares_device = True  # whether learning takes time from decoding
-        self.trains_copy = False
+        self.trains_copy = self.is_shed = False
         self._counted = 0
 
     @property
     def trainers(self) -> list[Trainer]:
         """None are left after an error: their state may be half updated, or on a device that is gone."""
         return self._trainers if self.background.error is None else []
+
+    @property
+    def shortage(self) -> str | None:
+        """If the learner has run out of memory and has yet to be shed, what it was told."""
+        error = self.background.error
+        return shortage_words(error) if self._trainers and error is not None and is_out_of_memory(error) else None
 
     @property
     def wants_episodes(self) -> bool:
@@ -67,11 +75,27 @@ class Learning:
         self.background.stop()
         self._saved, self._trainers, self._tutor = self.state_dict(), [], None
 
+    def rest(self) -> None:
+        """Moves all that only learning needs to the host, until the next `attach`."""
+        self.detach()
+        self._saved = host_copies(self._saved) if any(not each.is_cpu for each in self._saved.values()) else self._saved
+        self.is_shed = True
+        for student in self._drafter.students:
+            student.keep_weights_on(None)
+
+    def shed(self) -> bool:
+        """As `rest`, unless nothing is being trained in this process. Returns whether anything was."""
+        if was_training := bool(self._trainers):
+            self.rest()
+        return was_training
+
     def attach(self, drafter: Drafter, target: Target, graphs: Graphs, version: int) -> None:
         self._drafter, serving, device = drafter, target.device, self._device
-        if self.learner is None or not drafter.students:
+        students, self.is_shed = drafter.students, False
+        for student in students:
+            student.keep_weights_on(None if self.learner is None else serving)
+        if self.learner is None or not students:
             return
-        students = drafter.students
         if device is not None:
             moved = target.with_matrices_on(device)
             students = [student.copy_on(moved) for student in students]
@@ -79,19 +103,20 @@ class Learning:
         # the serving device's turns, and so must not capture.
         graphs = graphs if serving.type != "cpu" and device is None else Graphs()
         turn = nullcontext if device else partial(device_turn, serving)
-        self._trainers = [Trainer(each, self.learner, graphs, turn, self._lull) for each in students]
-        for index, trainer in enumerate(self._trainers):
+        trainers = [Trainer(each, self.learner, graphs, turn, self._lull) for each in students]
+        for index, trainer in enumerate(trainers):
             trainer.resume(section(self._saved, str(index)))
             if device not in (None, serving):
                 trainer.take_whole_device()
-        self._saved = {}
-        self.learn_from(LocalTutor(self._trainers, device and serving, version), version, device in (None, serving))
+        tutor = OwnTutor(trainers, version) if device is None else CopyTutor(trainers, serving, version)
+        self._trainers, self._saved = trainers, {}
+        self.learn_from(tutor, version, device in (None, serving))
         self.trains_copy = device is not None
 
     def learn_from(self, tutor: Tutor, version: int, shares_device: bool) -> Background:
         """Hands learning to `tutor`. `version` is that of the weights that now draft."""
         self._tutor, self.shares_device, self.trains_copy = tutor, shares_device, True
-        self.background, self._counted = Background(version, self.lock), version
+        self.background, self._counted = Background(version, self.lock, bool(self._trainers)), version
         return self.background
 
     def take(self, episodes: list[Episode], decode_seconds: float) -> float:
@@ -114,6 +139,8 @@ class Learning:
         """Waits until all that was taken has been learned from. Time that someone waits for is not idle."""
         self._lull.end()
         self.background.drain()
+        if isinstance(tutor := self._tutor, CopyTutor):
+            self.background.learn(tutor.catch_up, [], 0.0)
 
     def swap(self) -> None:
         self.background.swap(self._drafter)

@@ -43,7 +43,9 @@ def make_objective(student: Student, loss_of: Callable[[Weights], Tensor], gradi
 class Stepper:
     def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
         self._student, self._learner, self._graphs = student, learner, graphs
-        self._gradient = torch.zeros_like(student.flat)
+        # Autograd's parts have the training dtype, so a wider gradient would hold no more. A CPU's update wants one.
+        dtype = torch.float32 if student.flat.is_cpu else training_dtype(student.flat.device)
+        self._gradient = torch.zeros_like(student.flat, dtype=dtype)
         self._loss, self._unseen = student.flat.new_zeros(()), student.flat.new_zeros(())
         self._windows: dict[tuple[torch.Size, ...], Any] = {}
 

@@ -13,10 +13,12 @@ from ..core.feedback import Episode, Window, blank_windows, windows
 from ..drafters.blend_network import Roots
 from ..drafters.corrector import Corrector
 from ..drafters.student import Student
+from ..runtime.memory import free_memory
 from .descent import Ogd
 
 _REPLAY_TOKENS = 2**15
 _REPLAY_BYTES = 128 * 2**20  # of roots
+_REPLAY_SHARE = 1 / 16  # of the memory that is free when learning starts
 _FIRST_ROOTS = 1024  # once these are full the ring takes all its memory, which then stays flat
 _STEP_ROOTS, _NEW_ROOTS = 128, 64
 
@@ -38,6 +40,7 @@ class WindowSyllabus:
     def __init__(self, student: Student, learner: Ogd) -> None:
         self._context, self._learner, self._random = student.max_context, learner, random.Random(0)
         self.replay: deque[Window] = deque()
+        self._room = _REPLAY_SHARE * free_memory(student.flat.device)
 
     def _windows(self, episode: Episode) -> Iterator[Window]:
         # Greedy traffic needs only the argmax, but the runners-up carry information too.
@@ -52,7 +55,8 @@ class WindowSyllabus:
         repeats = min(len(self.replay), self._learner.replay * len(new))
         steps += [(self._random.choice(self.replay), False) for _ in range(repeats)]
         self.replay += new if self._learner.replay else []
-        while sum(len(window.tokens) for window in self.replay) > _REPLAY_TOKENS:
+        most = min(_REPLAY_TOKENS, self._room / max(new[0].features[0].nbytes, 1)) if new else _REPLAY_TOKENS
+        while sum(len(window.tokens) for window in self.replay) > most:
             self.replay.popleft()
         return [(partial(Window._make, window), unseen) for window, unseen in steps]
 
@@ -66,11 +70,11 @@ class RootSyllabus:
     def __init__(self, student: Corrector, learner: Ogd) -> None:
         self._student, self._learner, self._random = student, learner, random.Random(0)
         self._ring: Roots | None = None
-        self._written = 0
+        self._written, self._room = 0, min(int(_REPLAY_SHARE * free_memory(student.flat.device)), _REPLAY_BYTES)
 
     def _keep(self, new: Roots) -> list[int]:
         """Returns the places that they were given. The ring's first place stays blank, to fill up a step."""
-        size = min(_REPLAY_BYTES // sum(field[0].nbytes for field in new), _REPLAY_TOKENS)
+        size = min(max(self._room // sum(field[0].nbytes for field in new), _STEP_ROOTS), _REPLAY_TOKENS)
         if self._written + len(new.tokens) <= _FIRST_ROOTS:
             size = min(size, _FIRST_ROOTS)
         if self._ring is None or len(self._ring.tokens) <= size:

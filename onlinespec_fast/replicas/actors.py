@@ -121,6 +121,8 @@ class Replica(_Actor):
         self._engine = Engine(model, **self._plan.options | frozen)
         speculator = self._engine.speculator
         self._context = max((student.max_context for student in speculator.drafter.students), default=128)
+        for student in speculator.drafter.students:
+            student.keep_weights_on(model.device)  # where new ones arrive
         self._background = speculator.learning.learn_from(self._ask_learner, self._version, shares_device=False)
         self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
 

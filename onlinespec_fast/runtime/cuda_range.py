@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .gpu_turns import between_turns
+
 
 def _driver() -> Any:
     return import_module("cuda.bindings.driver")  # CUDA builds of torch depend on it
@@ -33,10 +35,16 @@ def obstacle(device: torch.device) -> str | None:
     return None if supported else "the GPU has no virtual memory management"
 
 
-def _free(device: torch.device, address: int, size: int, pieces: list[tuple[int, int]]) -> None:
+def _unmap(device: torch.device, address: int, pieces: list[tuple[int, int]], kept: int) -> None:
+    """The pieces that hold none of the first `kept` bytes."""
     torch.cuda.synchronize(device)  # unmapping does not wait for the kernels that still read the memory
-    for start, length in pieces:
+    while pieces and pieces[-1][0] >= kept:
+        start, length = pieces.pop()
         _call("cuMemUnmap", address + start, length)
+
+
+def _free(device: torch.device, address: int, size: int, pieces: list[tuple[int, int]]) -> None:
+    _unmap(device, address, pieces, 0)
     _call("cuMemAddressFree", address, size)
 
 
@@ -59,10 +67,14 @@ class CudaRange:
         finest = driver.CUmemAllocationGranularity_flags.CU_MEM_ALLOC_GRANULARITY_MINIMUM
         torch.cuda.synchronize(device)  # which also gives this thread a context
         self._step = int(_call("cuMemGetAllocationGranularity", self._properties, finest))
-        self.size, self._backed = self._rounded(size), 0
+        self.size = self._rounded(size)
         self.address = int(_call("cuMemAddressReserve", self.size, 0, 0, 0))
         self._pieces: list[tuple[int, int]] = []
-        weakref.finalize(self, _free, device, self.address, self.size, self._pieces).atexit = False
+        weakref.finalize(self, between_turns, _free, device, self.address, self.size, self._pieces).atexit = False
+
+    @property
+    def _backed(self) -> int:
+        return sum(self._pieces[-1]) if self._pieces else 0
 
     def _rounded(self, size: int) -> int:
         return -(-size // self._step) * self._step
@@ -83,9 +95,12 @@ class CudaRange:
             self._pieces.append((start, length))
         finally:
             _call("cuMemRelease", memory)  # the mapping keeps it
-        self._backed = start + length
         _call("cuMemSetAccess", self.address + start, length, [self._access], 1)
         self._bytes(start, length).zero_()
+
+    def shrink(self, size: int) -> None:
+        """Gives back the memory that the first `size` bytes do not need."""
+        _unmap(self.device, self.address, self._pieces, size)
 
     def back(self, size: int) -> bool:
         """Gives the first `size` bytes zeroed memory. Returns False if the GPU has none left."""

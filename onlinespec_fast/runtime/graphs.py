@@ -4,38 +4,23 @@ A region takes no arguments and returns nothing: it reads and writes tensors tha
 one memory pool, so anything allocated inside one is scratch that the next may overwrite.
 """
 
-import threading
+import gc
 import time
+import warnings
+import weakref
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 
 from onlinespec_kernels.backend import explain_backend
 
+from .gpu_turns import between_turns
 from .profiling import phase
 from .tape import Tape
 
 Region = Callable[[], None]
-_gpu_lock = threading.RLock()
-_last_streams: dict[torch.device, torch.cuda.Stream] = {}
-
-
-@contextmanager
-def device_turn(device: torch.device) -> Iterator[None]:
-    """One thread at a time on GPUs, and after the work of the last, whatever stream that was on.
-
-    Graphs that share a pool must not overlap, and a process can have only one capture under way.
-    """
-    if device.type != "cuda":
-        yield
-        return
-    with _gpu_lock:
-        stream = torch.cuda.current_stream(device)
-        if _last_streams.setdefault(device, stream) != stream:
-            stream.wait_stream(_last_streams[device])
-            _last_streams[device] = stream
-        yield
+_living: "weakref.WeakSet[CudaGraphs]" = weakref.WeakSet()
 
 
 class Graphs:
@@ -78,29 +63,92 @@ class TapeGraphs(Graphs):
         return tape.replay
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The collector might destroy a graph of the caller's, which would ruin a capture."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _destroy(stream: torch.cuda.Stream, captured: list[torch.cuda.CUDAGraph]) -> None:
+    """A graph takes its stream's cuBLAS workspace with it (pytorch issue 193402), so all that use it must go too.
+
+    torch has only 32 streams to hand out, so two engines can have the same.
+    """
+    for graphs in [each for each in _living if each.stream == stream] if captured else ():
+        graphs.forget()
+    captured.clear()
+
+
 class CudaGraphs(Graphs):
+    """Use it inside a `device_turn`. Once a capture has failed, it runs every region eagerly."""
+
     def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self._device, self._stream = device, torch.cuda.Stream(device)
-        self._pool = torch.cuda.graph_pool_handle()
+        # Streams of high priority come from a pool of their own, so the caller's graphs are unlikely to share this one.
+        self.stream, self._pool = torch.cuda.Stream(device, priority=-1), torch.cuda.graph_pool_handle()
+        self._device, self._is_eager = device, False
+        self._captured: list[torch.cuda.CUDAGraph] = []  # outlives this object, until it is safe to destroy them
+        _living.add(self)
+        weakref.finalize(self, between_turns, _destroy, self.stream, self._captured).atexit = False
 
-    def _record(self, region: Region) -> Region:
-        # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
-        # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
+    @contextmanager
+    def _on_own_stream(self) -> Iterator[None]:
         current = torch.cuda.current_stream(self._device)
-        self._stream.wait_stream(current)
-        with torch.cuda.stream(self._stream):
-            region()
-        current.wait_stream(self._stream)
-        graph = torch.cuda.CUDAGraph()
-        capture = torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local")
-        with phase("record"), torch.cuda.device(self._device), capture:
-            region()
+        self.stream.wait_stream(current)
+        try:
+            with torch.cuda.stream(self.stream):
+                yield
+        finally:
+            current.wait_stream(self.stream)
+
+    def _capture(self, region: Region) -> Region:
+        """Not with `torch.cuda.graph`, which leaves the stream switched if the capture cannot be ended."""
+        self._captured.append(graph := torch.cuda.CUDAGraph())
+        torch.cuda.empty_cache()  # a capture can neither use the allocator's spare blocks nor free them
+        with phase("record"), _without_collection(), self._on_own_stream():
+            try:
+                graph.capture_begin(self._pool, capture_error_mode="thread_local")
+                region()
+            except BaseException:
+                with suppress(RuntimeError):  # it would only repeat that the capture is ruined
+                    graph.capture_end()
+                raise
+            graph.capture_end()
         return graph.replay
 
-    def clear(self) -> None:
+    def _record(self, region: Region) -> Region | None:
+        if self._is_eager:
+            return super()._record(region)
+        # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
+        # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
+        with self._on_own_stream():
+            region()
+        try:
+            return self._capture(region)
+        except BaseException as error:
+            self._is_eager = True
+            self.clear()
+            warnings.warn(
+                f"running without CUDA graphs from now on, because a capture failed ({error!r})", stacklevel=2
+            )
+            if not isinstance(error, Exception):
+                raise
+        return None
+
+    def forget(self) -> None:
+        """Destroys its own graphs alone."""
         super().clear()
+        self._captured.clear()
         self._pool = torch.cuda.graph_pool_handle()  # a pool dies with its last graph
+
+    def clear(self) -> None:
+        _destroy(self.stream, self._captured)
 
 
 def make_graphs(device: torch.device, enabled: bool) -> Graphs:

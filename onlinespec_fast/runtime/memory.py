@@ -4,6 +4,7 @@ import ctypes
 import math
 import mmap
 import sys
+import textwrap
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,6 +17,24 @@ from .huge_pages import huge_pages_allowed
 
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
+
+# A library that allocates for itself, and torch on a CPU, raise a plain RuntimeError with one of these.
+_SHORTAGES = ("out of memory", "_ALLOC_FAILED", "can't allocate memory", "not enough memory")
+
+
+class OverLimitError(MemoryError):
+    """A text is longer than the cache may ever hold. No memory has run out."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return not isinstance(error, OverLimitError)
+    return isinstance(error, RuntimeError) and any(words in str(error) for words in _SHORTAGES)
+
+
+def shortage_words(error: BaseException) -> str:
+    """For a warning. torch goes on for a paragraph."""
+    return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
 
 
 def _container_room() -> float:
@@ -39,6 +58,11 @@ def free_memory(device: torch.device) -> int:
     return int(room)
 
 
+def safe_to_exhaust(device: torch.device) -> int:
+    """How much one may try to take. That is all of a GPU, which says when it is full. A host kills the process."""
+    return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else 0
+
+
 def return_free_memory(device: torch.device) -> None:
     """Hands what the allocators keep for reuse back to the system."""
     if device.type == "cuda":
@@ -58,7 +82,7 @@ class Reservation:
     """A tensor of zeros whose addresses are set aside at once, and whose memory is taken from the front as needed."""
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
-        self._row_bytes, self._range = math.prod(shape[1:]) * dtype.itemsize, None
+        self._row_bytes, self._range, self._mapping = math.prod(shape[1:]) * dtype.itemsize, None, None
         size = shape[0] * self._row_bytes
         if not size or device.type == "meta" or growth_obstacle(device) is not None:
             self.tensor = torch.zeros(shape, dtype=dtype, device=device)
@@ -67,7 +91,7 @@ class Reservation:
             self._range = cuda_range.CudaRange(size, device)
             octets = self._range.as_tensor()
         else:  # the system backs a page when it is first written
-            memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE)
+            memory = self._mapping = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE)
             if huge_pages_allowed():
                 memory.madvise(mmap.MADV_HUGEPAGE)
             octets = torch.frombuffer(memory, dtype=torch.uint8)
@@ -76,6 +100,14 @@ class Reservation:
     def back(self, rows: int) -> bool:
         """Makes `tensor[:rows]` usable. Returns False if the device has no memory left for that."""
         return self._range is None or self._range.back(rows * self._row_bytes)
+
+    def shrink(self, rows: int) -> None:
+        """Gives back what memory it can of all that follows `tensor[:rows]`."""
+        size = rows * self._row_bytes
+        if self._range is not None:
+            self._range.shrink(size)
+        elif self._mapping is not None and (start := size + -size % mmap.PAGESIZE) < len(self._mapping):
+            self._mapping.madvise(mmap.MADV_DONTNEED, start)
 
 
 class Buffers:

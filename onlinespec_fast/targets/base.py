@@ -15,10 +15,9 @@ from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS
 from onlinespec_kernels.packed_tensor import stored
 
 from ..core.stats import Runner
+from ..runtime.memory import is_out_of_memory
 from .cache import Cache, Layout
 from .provenance import wrapped_autocast
-
-OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
 
 class Unsupported(Exception):
@@ -30,9 +29,9 @@ def failing_as_unsupported(what: str) -> Iterator[None]:
     """A model can be unlike what we expect in any number of ways. A lack of memory is not one, and may pass."""
     try:
         yield
-    except (Unsupported, *OUT_OF_MEMORY):
-        raise
     except Exception as error:
+        if isinstance(error, Unsupported) or is_out_of_memory(error):
+            raise
         raise Unsupported(f"{what} fails ({type(error).__name__}: {error})") from error
 
 

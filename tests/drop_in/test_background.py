@@ -99,7 +99,7 @@ def test_decoding_outlives_the_learner(model, tmp_path):
     with Engine(model, "eagle3", learner, tmp_path, learn_on="cpu") as engine:
         assert answers_plainly(engine, 0)
         engine.save()
-        last, learner.error = served(engine), MemoryError("no room")
+        last, learner.error = served(engine), OSError("no room")
 
         def serve_on():
             for seed in range(1, 40):  # the budget may skip a request

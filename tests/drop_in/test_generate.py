@@ -197,7 +197,9 @@ def test_criteria_stop_rows_that_run_ahead(model, accuracy, eos):
     )
 
 
-@pytest.mark.parametrize("settings", [{}, {"repetition_penalty": 1.2}], ids=["kernel", "processor"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"repetition_penalty": 1.2, "suppress_tokens": [1]}], ids=["kernel", "processor"]
+)
 def test_each_row_accepts_its_own_length(model, settings):
     short, long = prompt(3), prompt(11, seed=1)
     inputs, settings = left_padded(short, long), {"max_new_tokens": 20, **settings}

@@ -85,7 +85,7 @@ def test_it_improves_on_prompts_that_it_has_not_seen(singer, passes_without_trai
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"do_sample": True, "top_p": 0.9, "seed": 1}, {"repetition_penalty": 1.5}, {"output_scores": True}],
+    [{}, {"do_sample": True, "top_p": 0.9, "seed": 1}, {"no_repeat_ngram_size": 3}, {"output_scores": True}],
     ids=["greedy", "sampled", "processor", "scores"],
 )
 def test_every_token_of_a_batch_is_a_lesson(settings, tied):

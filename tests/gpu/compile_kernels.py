@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
+from importlib import import_module
 
 import pytest
 import torch
@@ -27,6 +28,7 @@ from onlinespec_fast import Engine
 from onlinespec_kernels import Packed, PackedTensor, flash
 from onlinespec_kernels.packing import FORMATS
 
+attention = import_module("onlinespec_kernels.tree_attention")  # the package has a function of that name
 # Llama-2-7B and Qwen3-8B. Every layer launches the same kernels, so two stand for all.
 CONFIGS = [
     LlamaConfig(
@@ -79,10 +81,12 @@ def engine_launches(dtype):
         for config in CONFIGS:
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+            model.generation_config.repetition_penalty = 1.1 if config is CONFIGS[1] else None
             engine = Engine(model, "eagle3+blend")  # with every tree size that the controller may choose
             Engine(model, "small-lm:1", "none").warm_up()
             for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
+                patch.setattr(attention, "first_is_faster", lambda *case, untimed, wins=with_flash: wins)
                 graphs.clear()
                 engine.speculator.decoder.warm_up(batch_size, length)
             engine.warm_up()

@@ -1,25 +1,18 @@
 """What a CUDA graph demands of a region, checked without a GPU."""
 
-from contextlib import contextmanager, nullcontext
-from types import SimpleNamespace
-
-import numpy as np
 import pytest
 import torch
 from abstract import abstract_gpu
 from peft import LoraConfig, get_peft_model
+from simulated_cuda import SimulatedCuda
 
 from families import model_of
 from onlinespec_fast import Engine
-from onlinespec_fast.core.report import Report, RowReport
-from onlinespec_fast.core.sequence import Sequence
-from onlinespec_fast.core.tree import Tree
-from onlinespec_fast.decoding.verifier import Verifier
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.methods import METHODS
 from onlinespec_fast.runtime.graphs import CudaGraphs, TapeGraphs
-from onlinespec_fast.runtime.tape import CaptureError, Tape, tensors_in
+from onlinespec_fast.runtime.tape import CaptureError
 from tiny import left_padded, prompt, tiny_model
 
 # Each drafter meets a learner, and each learner a drafter of either kind. Of the paper's other pairs, those with
@@ -123,31 +116,6 @@ def test_a_planted_fault_is_caught(monkeypatch, fault, message, place):
         check_abstractly(monkeypatch, *choices)
 
 
-@pytest.mark.controlled
-@pytest.mark.parametrize("drafter", DRAFTERS)
-def test_the_report_is_a_rounds_only_read(monkeypatch, drafter):
-    """Any other read of a meta tensor would raise."""
-    reads, prompt_reads = [], []
-
-    def read(verifier, batch, results):
-        nodes = results.nodes
-        reads.append(nodes)
-        top = np.zeros((nodes, 8), np.int64), np.zeros((nodes, 8), np.float32)
-        digests = np.zeros(results.layout["digests"].shape, np.uint16)
-        return Report.of([RowReport([5], [0], False, Tree.empty(1, batch.nodes, "cpu").on_host()[0], *top, digests)])
-
-    def read_digests(verifier, features):
-        prompt_reads.append(len(reads))
-
-    monkeypatch.setattr(Verifier, "read", read)
-    monkeypatch.setattr(Verifier, "read_digests", read_digests)
-    with abstract_gpu(monkeypatch):
-        sequence = Sequence(prompt()[0].tolist(), max_new_tokens=12)
-        Engine(tiny_model().to("meta"), drafter).speculator.decode([sequence])
-    assert len(reads) == len(sequence.tokens) - 9 == 12
-    assert prompt_reads == ([0] if drafter in ("auto", "blend") else [])
-
-
 class FrozenLength(Eagle3):
     def propose(self, batch):
         tree = super().propose(batch)
@@ -175,45 +143,11 @@ def test_a_planted_stale_value_is_caught(monkeypatch, drafter, learner):
         check_replay(monkeypatch, drafter, learner(budget=None, rate=5e-3, epochs=8), TapeGraphs())
 
 
-class SimulatedGraph(Tape):
-    """Like a capture, its recording leaves no trace in memory."""
-
-    def __init__(self):
-        super().__init__()
-        self.before = []
-
-    def native(self, kernel, arguments):
-        self.before += [(array, array.copy()) for array in arguments if isinstance(array, np.ndarray)]
-        super().native(kernel, arguments)
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if operation._schema.is_mutable:
-            written = tensors_in(kwargs["out"] if "out" in (kwargs or {}) else args[0])
-            self.before += [(tensor.detach(), tensor.detach().clone()) for tensor in written]
-        return super().__torch_dispatch__(operation, types, args, kwargs)
-
-
 def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
-    pools = []
-
-    @contextmanager
-    def capture(graph, pool, stream, capture_error_mode):
-        pools.append(pool)
-        with graph.recording():
-            yield
-        for memory, saved in reversed(graph.before):
-            memory[...] = saved
-
-    def stream(device):
-        return SimpleNamespace(wait_stream=lambda other: None)
-
-    stand_ins = {"graph": capture, "CUDAGraph": SimulatedGraph, "graph_pool_handle": object}
-    stand_ins |= {"Stream": stream, "current_stream": stream, "stream": nullcontext, "device": nullcontext}
-    for name, stand_in in stand_ins.items():
-        monkeypatch.setattr(torch.cuda, name, stand_in)
+    cuda = SimulatedCuda(monkeypatch)
     graphs = CudaGraphs(torch.device("cpu"))
     check_replay(monkeypatch, lambda: "auto", unbudgeted("ogd"), graphs)
-    assert len(set(pools[-len(graphs) :])) == 1
+    assert len(set(cuda.pools[-len(graphs) :])) == 1
 
 
 @pytest.mark.parametrize("learner", [name for name in LEARNERS if name != "none"])

@@ -8,11 +8,9 @@ import pytest
 import torch
 from cuda.bindings import driver
 
-from onlinespec_fast import Engine
 from onlinespec_fast.decoding.pages import Pages
 from onlinespec_fast.runtime import cuda_range
 from onlinespec_fast.runtime.memory import Reservation
-from tiny import prompt, tiny_model
 
 STEP, OK = 4096, driver.CUresult.CUDA_SUCCESS
 
@@ -93,20 +91,14 @@ def test_a_reservation_is_backed_from_the_front_until_the_gpu_is_full(monkeypatc
     assert (store.back(12), list(gpu.mapped.values())) == (True, [STEP, 2 * STEP])
     assert tensor[:12].sum(1).tolist() == [250] * 4 + [0] * 8
     assert (store.back(13), gpu.handles) == (False, {})
+    store.shrink(1)
+    assert list(gpu.mapped.values()) == [STEP]
+    assert store.back(12)
+    assert tensor[:12].sum(1)[[3, 5]].tolist() == [250, 0]
     del store
     assert gpu.mapped
     del tensor
     assert gpu.memory is None
-
-
-def test_a_full_device_is_treated_as_the_limit(monkeypatch):
-    monkeypatch.setattr(Reservation, "back", lambda store, rows: rows <= 6)
-    model = tiny_model()
-    engine, prompts = Engine(model, "none"), [prompt(seed=seed) for seed in range(3)]
-    answers = [tokens for tokens, _ in engine.map(prompts, max_new_tokens=40)]
-    assert answers == [model.generate(ids, max_new_tokens=40)[0, 9:].tolist() for ids in prompts]
-    with pytest.raises(MemoryError, match="no memory left for a text of 97 tokens"):
-        engine.generate(prompt(), max_new_tokens=200)
 
 
 def test_a_device_that_cannot_grow_says_how_much_it_takes(monkeypatch):

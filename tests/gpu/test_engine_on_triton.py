@@ -1,16 +1,24 @@
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
 import pytest
 import torch
+import torch.nn.functional as F
 
+import onlinespec_kernels
 from conftest import TRITON
 from families import model_of
 from onlinespec_fast import Engine, quantize
 from onlinespec_fast.cli import main
+from onlinespec_fast.commands import doctor_checks
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
 from onlinespec_fast.drafters.growth import DynamicShape
+from onlinespec_fast.hf.transcript import Transcript
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.learners.stepper import training_dtype
 from onlinespec_kernels import use_backend
-from onlinespec_kernels.backend import instruction_set
+from onlinespec_kernels.backend import instruction_set, launching_through
 from tiny import Oracle, left_padded, prompt, save_with_tokenizer, tiny_model
 
 
@@ -78,12 +86,39 @@ def test_cuda_graphs_give_the_plain_output(drafter, learner):
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_doctor_passes_and_names_a_models_runner(capsys, tmp_path, device):
-    save_with_tokenizer(model_of("phi"), tmp_path)
-    assert main(["doctor", "--device", device, "--model", str(tmp_path)]) == 0
+def test_doctor_passes_and_tries_a_model(capsys, tmp_path, device):
+    save_with_tokenizer(tiny_model("phi", vocab_size=260), tmp_path)
+    assert main(["doctor", "--device", device, "--model", str(tmp_path), "--dtype", "float32"]) == 0
     printed = capsys.readouterr().out
     assert "All checks passed" in printed
     assert "generic runner (there is no fused runner for phi models)" in printed
+    assert "4 of 4 answers equal" in printed
+    assert len(re.findall(r"^\w+ +[\d.]+ tokens/s +[\d.]+ GiB", printed, re.MULTILINE)) == 2
+
+
+def test_doctor_reports_answers_that_differ(capsys, monkeypatch, tmp_path):
+    save_with_tokenizer(tiny_model("phi", vocab_size=260), tmp_path)
+    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device: ())
+    monkeypatch.setattr(Transcript, "sequences", lambda self, rows, width: F.pad(self.request.input_ids, (0, width)))
+    assert main(["doctor", "--device", "cpu", "--model", str(tmp_path), "--max-new-tokens", "4"]) == 1
+    printed = capsys.readouterr().out
+    assert "0 of 4 answers equal" in printed
+    assert "more than rounding" in printed
+
+
+@pytest.mark.parametrize("backend", ["native", "triton"])
+def test_doctor_launches_every_kernel(backend):
+    launched = set()
+
+    def note(kernel, *arguments):
+        launched.add(kernel if backend == "native" else kernel.fn.__name__)
+
+    with use_backend(backend), launching_through(SimpleNamespace(native=note, triton=note)):
+        for operation in doctor_checks._operations(torch.device("cpu"), torch.bfloat16).values():
+            operation()
+    sources = "".join(path.read_text() for path in Path(onlinespec_kernels.__file__).parent.glob("*.py"))
+    pattern = r'run_native\(\s*"(\w+)"' if backend == "native" else r"^def (_\w+_kernel)\("
+    assert launched == set(re.findall(pattern, sources, re.MULTILINE))
 
 
 def test_doctor_reports_a_wrong_kernel(capsys, monkeypatch):

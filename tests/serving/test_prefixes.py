@@ -87,7 +87,9 @@ def test_the_rows_of_a_call_compute_their_prompt_once(model, passes, reuse_prefi
     assert passes == [("prefill", [69]), *[("round", [70] * 20)] * 2]
 
 
-@pytest.mark.parametrize("settings", [{}, {"repetition_penalty": 1.2}], ids=["kernel", "processor"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"repetition_penalty": 1.2, "suppress_tokens": [1]}], ids=["kernel", "processor"]
+)
 def test_one_texts_nan_does_not_reach_another_through_their_prefix(settings):
     model = tiny_model()
     model.model.embed_tokens.weight.data[1] = torch.nan

@@ -81,6 +81,7 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     [
         {},
         {"repetition_penalty": 1.3},
+        {"no_repeat_ngram_size": 2},
         {"return_dict_in_generate": True, "output_scores": True, "eos_token_id": [5, 6]},
         {"stopping_criteria": [lambda ids, scores: ids[:, -1] % 23 == 0], "eos_token_id": 63},
     ],

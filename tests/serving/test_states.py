@@ -62,7 +62,7 @@ def test_rows_of_one_call_compute_their_common_start_once(model, passes):
 
 
 def test_calls_share_rounds_whoever_chooses_their_tokens(model):
-    prompts, settings = [prompt(9 + seed, seed) for seed in range(3)], [{}, {"repetition_penalty": 1.5}, {}]
+    prompts, settings = [prompt(9 + seed, seed) for seed in range(3)], [{}, {"no_repeat_ngram_size": 2}, {}]
     expected = [new_tokens(model, ids, 20, **own) for ids, own in zip(prompts, settings, strict=True)]
     oracle = Oracle(torch.zeros(0, 0), accuracy=0.8, decoys=2)
     oracle.answers = [ids[0].tolist() + new for ids, new in zip(prompts, expected, strict=True)]

@@ -45,6 +45,7 @@ def test_each_call_keeps_its_own_settings_seed_and_streamer(model, passes):
     all_settings = [
         {"max_new_tokens": 30},
         {"max_new_tokens": 11, "repetition_penalty": 1.4},
+        {"max_new_tokens": 13, "no_repeat_ngram_size": 2},
         {"max_new_tokens": 25, "do_sample": True, "temperature": 0.7, "top_k": 5, "seed": 1},
         {"max_new_tokens": 25, "do_sample": True, "min_p": 0.1, "seed": 2},
         {"max_new_tokens": 40, "eos_token_id": list(range(50, 64)), "learn": False},
@@ -74,7 +75,9 @@ def test_a_calls_seed_is_torchs_without_touching_it(model):
     assert torch.equal(torch.get_rng_state(), before)
 
 
-@pytest.mark.parametrize("settings", [{}, {"repetition_penalty": 1.2}], ids=["kernel", "processor"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"repetition_penalty": 1.2, "suppress_tokens": [1]}], ids=["kernel", "processor"]
+)
 def test_a_stuck_streamer_holds_up_nobody(model, settings):
     engine, gate = Engine(model, "ngram"), threading.Event()
     listener = Listener(lambda: gate.wait(PATIENCE))
@@ -185,7 +188,7 @@ def test_no_answer_is_lost_to_the_learner(model, budget):
     class Broken(Ogd):
         def step(self, weights, *arguments):
             weights.fill_(torch.nan)
-            raise MemoryError("no room")
+            raise OSError("no room")
 
     engine = Engine(model, "eagle3", Broken(budget=budget))
     with pytest.warns(UserWarning, match="learner died.*no room"):  # noqa: PT031

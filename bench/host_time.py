@@ -13,10 +13,12 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
 from common import machine, table
+from scipy.stats import trim_mean
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -25,6 +27,16 @@ from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_mode
 from onlinespec_fast.runtime.profiling import Stopwatch
 
 PASS_SECONDS, FREE_TOKENS = 0.02, 192  # a pass costs the same up to this many tokens, and grows with them from there
+ROUNDS_IN_A_TURN = 8  # the two versions alternate, so that the machine's moods reach both
+
+
+def prompt_count(rows):
+    return max(3 * rows, 12)
+
+
+def wait_for_turn():
+    print(flush=True)
+    input()
 
 
 class TimedDecoder(Decoder):
@@ -40,6 +52,8 @@ class TimedDecoder(Decoder):
         state = [each.number for each in batch.sequences], len(self.graphs), self._learning.is_competing
         is_steady, self._before = state == self._before and not state[2], state
         self.rounds.append({"rows": len(batch.sequences), "nodes": results.nodes, "idle": idle, "steady": is_steady})
+        if len(self.rounds) % ROUNDS_IN_A_TURN == 0:
+            wait_for_turn()
         super()._verify(batch, results, draft_probs)
 
     def _roll_back(self, batch, results):
@@ -68,11 +82,29 @@ def measure(arguments):
         return PASS_SECONDS * (max(1, tokens / FREE_TOKENS) + tokens / 2000) if first else PASS_SECONDS / 100
 
     Stopwatch.seconds = seconds
-    for _ in engine.map(prompts[arguments.skip :][: max(3 * rows, 12)], rows, max_new_tokens=128, do_sample=False):
+    wait_for_turn()
+    for _ in engine.map(prompts[arguments.skip :][: prompt_count(rows)], rows, max_new_tokens=128, do_sample=False):
         pass
     engine.close()
     steady = [each for each in decoder.rounds if each["steady"] and each["rows"] == rows and each["nodes"] > 1]
     print(json.dumps({"rounds": steady, "accepted": engine.stats.accepted_length}))
+
+
+def side_by_side(folders, options):
+    """Each version's result."""
+    running, results = {}, {}
+    for name, folder in folders.items():
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, folder / "kernels")))}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        running[name] = subprocess.Popen([sys.executable, __file__, *options], env=environment, **pipes)
+        running[name].stdout.readline()
+    while running:
+        for name, process in list(running.items()):
+            print(file=process.stdin, flush=True)
+            if (line := process.stdout.readline()) != "\n":
+                results[name] = json.loads(line)
+                running.pop(name).wait()
+    return {name: results[name] for name in folders}
 
 
 def main():
@@ -80,31 +112,29 @@ def main():
     parser.add_argument("--prompts", type=Path, required=True, help="a .jsonl file")
     parser.add_argument("--release", type=Path, help="a checkout with its extension built in place")
     parser.add_argument("--rows", type=int, nargs="+", default=[1, 32])
-    parser.add_argument("--turns", type=int, default=2, help="each with a cold drafter and prompts of its own")
+    parser.add_argument("--runs", type=int, default=2, help="each with a cold drafter and prompts of its own")
     parser.add_argument("--skip", type=int, default=0, help=argparse.SUPPRESS)
     parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         return measure(arguments)
-    folders = {"ours": Path(__file__).parents[1]} | ({"release": arguments.release} if arguments.release else {})
+    folders = {"ours": Path(__file__).resolve().parents[1]}
+    folders |= {"release": arguments.release.resolve()} if arguments.release else {}
     runs = defaultdict(list)
-    for rows in arguments.rows:
-        for turn in range(arguments.turns):
-            for name in list(folders)[:: -1 if turn % 2 else 1]:
-                folder = folders[name].resolve()
-                options = ["--prompts", arguments.prompts, f"--measure={rows}", f"--skip={turn * 3 * rows}"]
-                environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, folder / "kernels")))}
-                output = subprocess.check_output([sys.executable, __file__, *options], env=environment)
-                runs[rows, name].append(json.loads(output.splitlines()[-1]))
+    for rows, run in product(arguments.rows, range(arguments.runs)):
+        options = ["--prompts", arguments.prompts, f"--measure={rows}", f"--skip={run * prompt_count(rows)}"]
+        for name, result in side_by_side(folders, options).items():
+            runs[rows, name].append(result)
     lines = []
     for (rows, name), results in runs.items():
         rounds = [each for result in results for each in result["rounds"]]
-        nodes, idle, hidden = (median(each[key] for each in rounds) for key in ("nodes", "idle", "hidden"))
+        nodes = median(each["nodes"] for each in rounds)
+        idle, hidden = (trim_mean([each[key] for each in rounds], 0.05) for key in ("idle", "hidden"))
         accepted = mean(result["accepted"] for result in results)
         lines.append(
             [rows, name, len(rounds), f"{nodes:g}", f"{idle * 1e3:.2f}", f"{hidden * 1e3:.2f}", f"{accepted:.2f}"]
         )
-    print(f"{machine()}. Times are medians.")
+    print(f"{machine()}. Times are means, without the highest and the lowest 5%.")
     print(
         table(["Rows", "Version", "Rounds", "Nodes", "Device idle, ms", "Behind the pass, ms", "Tokens a pass"], lines)
     )

@@ -50,10 +50,13 @@ class Sheet {
     Candidates candidates;
     for (int index = 0; index < count_; ++index) {
       candidates[index].token = tokens_[index];
+      int32_t steps[kClues];  // narrowed apart, so that this loop vectorises
       for (int clue = 0; clue < kClues; ++clue) {
-        const float value = std::max(-1.f, std::min(1.f, rows_[index][clue])) * kClueUnit;  // a NaN becomes 1
-        candidates[index].clues[clue] = int8_t(int(value + 128.5f) - 128);
+        const float value = rows_[index][clue] * kClueUnit + 128.5f;
+        const float capped = value < 128.5f + kClueUnit ? value : 128.5f + kClueUnit;  // a NaN becomes 1
+        steps[clue] = int32_t(capped > 128.5f - kClueUnit ? capped : 128.5f - kClueUnit) - 128;
       }
+      std::copy_n(steps, kClues, candidates[index].clues.begin());
     }
     return candidates;
   }
@@ -110,9 +113,9 @@ Outlook::Outlook(const Verified& tree, int64_t node, float shift)
 }
 
 int Outlook::rank(int32_t token) const {
-  int rank = size_;
-  for (int i = 0; i < kLikelyTokens; ++i) rank = std::min(rank, tokens_[i] == token ? i : kLikelyTokens);  // vectorises
-  return rank;
+  int found = 0;  // a token is listed once, and this form vectorises on any processor
+  for (int i = 0; i < kLikelyTokens; ++i) found |= -(tokens_[i] == token) & (i + 1);
+  return found ? std::min(found - 1, size_) : size_;
 }
 
 void Root::read_rivals(const Verified& tree, int64_t node, int32_t chosen) {
@@ -154,8 +157,11 @@ Candidates gather(const std::vector<NgramIndex::Candidate>& counted, const Root&
   sheet.shared[kAgreeing] = agreeing > 0 ? agreeing / all : 0;
 
   std::vector<const NgramIndex::Candidate*> likeliest;
+  likeliest.reserve(counted.size());
   for (const auto& each : counted) likeliest.push_back(&each);
-  std::stable_sort(likeliest.begin(), likeliest.end(), [](auto a, auto b) { return a->probability > b->probability; });
+  const auto is_likelier = [](auto a, auto b) { return a->probability > b->probability; };
+  for (auto next = likeliest.begin(); next != likeliest.end(); ++next)  // a stable sort that allocates nothing
+    std::rotate(std::upper_bound(likeliest.begin(), next, *next, is_likelier), next, next + 1);
   likeliest.resize(std::min<size_t>(likeliest.size(), kUpToCounted));
   for (const auto* each : likeliest) {
     Sheet::Row& row = sheet.of(each->token, kUpToCounted);

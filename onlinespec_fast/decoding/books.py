@@ -4,6 +4,7 @@ That is most of the host's work. It can wait until the device is busy with the n
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
@@ -14,13 +15,17 @@ from .controller import Choice, Controller
 
 @dataclass
 class Outcome:
-    rows: dict[Sequence, int]
+    sequences: list[Sequence]
     report: Report
     due: dict[Sequence, int]  # the rows that have advanced, and have yet to be entered
     fallback: HostTree | None  # see `Draft`
     choice: Choice | None  # if the controller made it
     times: tuple[float, float] | None = None  # see `Controller.record`
     entered: dict[int, RowReport] = field(default_factory=dict)  # by row
+
+    @cached_property
+    def rows(self) -> dict[Sequence, int]:
+        return {sequence: row for row, sequence in enumerate(self.sequences)}
 
 
 class Books:

@@ -17,7 +17,7 @@ _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is
 _PROBE_SIZE = 4
 _PROBE_ROUNDS = 3  # in a row, because the first also pays for catching up
 _FIRST_SAMPLES = 3
-_MANY_ROWS = 8
+_MANY_ROWS, _WIDER_EVERY = 8, 4  # rows, and rounds; see `fallback_budget`
 _RETIME_EVERY = 40  # rounds; a neighbouring size is tried, in case it was timed at a bad moment
 _SIMILAR_ROWS = 1.5  # a device that some rows keep busy is as busy with a third fewer
 _PLAIN_ROUNDS = 16  # that a new number of rows starts with; most pass sooner than recording their trees would pay
@@ -114,9 +114,8 @@ class Forecast:
         self._probabilities = [_DECAY * before + total / len(trees) for before, total in pairs]
         self._weight = _DECAY * self._weight + 1
 
-    def add(self, reports: Sequence[RowReport]) -> None:
+    def judge(self, reports: Sequence[RowReport]) -> None:
         """Every child of a verified node can be judged, so this goes on while only roots are verified."""
-        self.add_trees([report.draft for report in reports])
         self._promised, self._delivered = _DECAY * self._promised + 1e-3, _DECAY * self._delivered + 1e-3
         for report in reports:
             links, nodes = (
@@ -159,10 +158,11 @@ class Choice(NamedTuple):
     workload: Workload
     full: bool
     skips: bool
+    is_cut_short: bool  # no more was drafted than was verified
 
 
 class Controller:
-    """Each round calls `start`, `size`, `skips_drafting` and `size_for` if it can, in that order.
+    """Each round calls `start`, `size`, `skips_drafting`, and for a fallback `fallback_budget` and `size_for`.
 
     Its `record` may come after the next round's calls.
     """
@@ -173,7 +173,7 @@ class Controller:
         self._plain_seconds = self._seconds = 0.0  # what recent tokens would have taken with no drafts, and took
         self._workloads: dict[tuple[int, int], Workload] = {}
         self._workload, self._full = Workload(), True
-        self._is_new = self._is_busy = self._skips = False
+        self._is_new = self._is_busy = self._skips = self._is_cut_short = False
         self._is_timing = False  # whether this round's size was chosen to be timed, and so must stand
         self._forecasts = Forecast(), Forecast()  # the fallback's and the full drafter's
         self._gained = self._paid = 0.0  # the two sides of the advantage, over a longer past
@@ -199,6 +199,7 @@ class Controller:
         """Whether to run the full drafter rather than its fallback."""
         self._workload = workload = self._workload_for(rows, (length // 512).bit_length())
         workload.rounds += 1
+        self._is_cut_short = False
         self._is_new, self._is_busy = rows > 1 and workload.rounds <= _PLAIN_ROUNDS, not workload.has_time_to_spare()
         if workload.probe_credit > 0 and not workload.probe_rounds and workload.rounds > workload.probes_from:
             workload.probe_rounds = _PROBE_ROUNDS
@@ -237,9 +238,9 @@ class Controller:
     def size_for(self, trees: HostTree, planned: int) -> int:
         """The size that suits these very trees, which the fallback has drafted on the host.
 
-        A sure continuation is worth more nodes than the usual tree, and a wild guess fewer.
+        A sure continuation is worth more nodes than the usual tree, and a wild guess fewer. Many rows even out.
         """
-        if self._is_timing or self._is_busy:
+        if self._is_timing or self._is_busy or len(trees.tokens) >= _MANY_ROWS:
             return planned
         workload, trust = self._workload, self._forecasts[False].trust
         promised, costs = list(accumulate(summed_by_node(trees.probabilities.tolist()))), workload.costs.seconds()
@@ -248,14 +249,15 @@ class Controller:
         }
         return max(gains, key=gains.__getitem__)
 
-    @staticmethod
-    def fallback_budget(rows: int, size: int) -> int:
-        """A fallback drafts more than will be verified, to show whether a larger tree would pay.
+    def fallback_budget(self, rows: int, size: int) -> int:
+        """A fallback drafts twice what will be verified, to show whether a larger tree would pay.
 
-        That is twice as much, or just the next size if there are many rows, whose mean varies little.
+        The mean of many rows varies little, so they draft only the next size, and that only now and then.
         """
-        larger = 2 * size if rows < _MANY_ROWS else next((each for each in SIZES if each > size), size)
-        return max(larger, _PROBE_SIZE)
+        if rows < _MANY_ROWS or size == 1:
+            return max(2 * size, _PROBE_SIZE)
+        self._is_cut_short = self._workload.rounds % _WIDER_EVERY != 0
+        return size if self._is_cut_short else next((each for each in SIZES if each > size), size)
 
     @property
     def is_saturated(self) -> bool:
@@ -274,7 +276,7 @@ class Controller:
 
     @property
     def choice(self) -> Choice:
-        return Choice(self._workload, self._full, self._skips)
+        return Choice(self._workload, self._full, self._skips, self._is_cut_short)
 
     def record(
         self,
@@ -285,9 +287,11 @@ class Controller:
     ) -> None:
         """`fallbacks` is what the fallback would have drafted, if anything. `times` is the seconds that the round
         took until its tree was drafted and from then on, or None if they included a one-off cost."""
-        workload, full, skips = choice
+        workload, full, skips, is_cut_short = choice
         if not skips:
-            self._forecasts[full].add(reports)
+            self._forecasts[full].judge(reports)
+        if not (skips or is_cut_short):
+            self._forecasts[full].add_trees([report.draft for report in reports])
         if times is None:
             return
         draft_seconds, seconds = times[0], sum(times)

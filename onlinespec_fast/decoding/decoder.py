@@ -125,8 +125,8 @@ class Decoder:
         self.books.close()
         report = self._read(batch, results)
 
-        rows, due = {sequence: row for row, sequence in enumerate(sequences)}, {}
-        for sequence, row in rows.items():
+        due = {}
+        for row, sequence in enumerate(sequences):
             if sequence.error is not None or (report.failed[row] and sequence.has_borrowed):
                 report.emitted[row], report.paths[row] = [], []
             elif sequence.caller_chooses:
@@ -136,7 +136,7 @@ class Decoder:
                 _extend(sequence, report.emitted[row], report.failed[row])
                 due[sequence] = row
         self.drafter.advance(sequences, report)
-        self.books.outcome = outcome = Outcome(rows, report, due, draft.fallback, choice)
+        self.books.outcome = outcome = Outcome(sequences, report, due, draft.fallback, choice)
         if not overlaps:
             self.books.settle_all()
         watch.mark(2)
@@ -144,9 +144,10 @@ class Decoder:
         times = watch.seconds(0, 1), watch.seconds(1, 2)
         if len(self.graphs) == regions and not shares_device and not self._learning.is_competing:
             outcome.times = times
+        drafting, verifying = (seconds / len(sequences) for seconds in times)
         for sequence in sequences:
-            sequence.tally.draft_seconds += times[0] / len(sequences)
-            sequence.tally.verify_seconds += times[1] / len(sequences)
+            sequence.tally.draft_seconds += drafting
+            sequence.tally.verify_seconds += verifying
         return list(compress(sequences, report.failed))
 
     def _plan(self, batch: Batch, longest: int) -> tuple[Drafter, int, int, Choice | None]:

@@ -232,7 +232,7 @@ class Scheduler:
     def _next_round(self) -> list[Sequence]:
         """The ready sequences, with room to grow. When pages run out, the youngest are put out and wait."""
         ready, pages = self._unless_suspect(self._ready())[:MAX_ROWS], self.decoder.pages
-        for sequence in ready:
+        for sequence in (each for each in ready if len(each.pages) < pages.needed_for(len(each.tokens))):
             while sequence.pages and sequence.error is None and not self.admission.grow(sequence):
                 running = [each for each in self.sequences if each.pages]
                 if running == [sequence] or pages.needed_for(len(sequence.tokens)) > pages.per_row:

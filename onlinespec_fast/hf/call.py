@@ -80,7 +80,12 @@ class Call:
 
     def needs_caller(self) -> bool:
         sequences, request = self.sequences, self.request
-        if all(each.done for each in sequences) or any(each.error and not each.stopped for each in sequences):
+        are_done = True
+        for each in sequences:  # a plain loop, since every call is asked between every two rounds
+            if each.error is not None and not each.stopped:
+                return True
+            are_done &= each.done
+        if are_done:
             return True
         if request.processors is not None:
             return bool(self._groups_to_walk())

@@ -85,6 +85,18 @@ def test_the_tree_fills_what_the_device_verifies_for_free(monkeypatch, model, pl
     assert max(set(clock.sizes), key=clock.sizes.count) == free
 
 
+@pytest.mark.parametrize("overlaps", [False, True])
+def test_many_rows_find_their_size_though_they_seldom_draft_past_it(monkeypatch, model, overlaps):
+    engine, inputs = Engine(model, "ngram"), left_padded(*(prompt(seed=seed) for seed in range(8)))
+    engine.speculator.decoder.overlaps = overlaps
+    clock = Clock(monkeypatch, Oracle(prompt(), 1, depth=1), 0, free_up_to(8))
+    for _ in range(3):
+        clock.sizes = []
+        output = engine.generate(**inputs, max_new_tokens=LENGTH)
+    assert torch.equal(output, model.generate(**inputs, max_new_tokens=LENGTH))
+    assert max(set(clock.sizes), key=clock.sizes.count) == 8
+
+
 @pytest.mark.parametrize(("accuracy", "drafting", "used"), [(1, 0.3, True), (0, 0.3, False), (1, 20.0, False)])
 def test_a_union_falls_back_on_its_ngrams(monkeypatch, model, plain, accuracy, drafting, used):
     oracle = Oracle(plain, accuracy, depth=7)

@@ -1,0 +1,62 @@
+"""As on a GPU, a round's books are kept behind the next pass. Nothing but the drafts may differ."""
+
+import pytest
+import torch
+from serving_helpers import assert_all_pages_are_back, new_tokens, room_for
+
+from onlinespec_fast import Engine
+from onlinespec_fast.core.feedback import Labels
+from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.decoding.decoder import Decoder
+from onlinespec_fast.drafters import Ngram
+from onlinespec_fast.runtime.profiling import Stopwatch
+from tiny import prompt
+
+
+def overlapping(model, drafter, **options):
+    engine = Engine(model, drafter, **options)
+    engine.speculator.decoder.overlaps = True
+    return engine
+
+
+@pytest.mark.parametrize("pages", [None, 20], ids=["roomy", "put-out"])
+@pytest.mark.parametrize("drafter", ["auto", "eagle3+ngram", "ucb"])
+def test_texts_labels_and_counts_are_whole(model, drafter, pages):
+    engine, tally = overlapping(model, drafter, memory_limit=pages and room_for(pages, model, drafter)), Tally()
+    prompts = [prompt(5 + seed, seed) for seed in range(7)]
+    sequences = [Sequence(ids[0].tolist(), 9 * ids.shape[1], labels=Labels(), tally=tally) for ids in prompts]
+    engine.speculator.decode(sequences)
+    for sequence, ids in zip(sequences, prompts, strict=True):
+        answer, episode = new_tokens(model, ids, 9 * ids.shape[1]), sequence.episode
+        assert sequence.tokens[ids.shape[1] :] == episode.top_ids[:, 0].tolist() == answer
+        assert drafter != "auto" or len(episode.lessons) == len(answer)
+    assert 0 < tally.accepted == sum(each.max_new_tokens for each in sequences) - tally.rounds
+    assert_all_pages_are_back(engine)
+
+
+def test_the_drafter_learns_between_a_launch_and_its_read(model, monkeypatch):
+    log = []
+
+    def note(owner, name):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *arguments: (log.append(name), real(*arguments))[1])
+
+    note(Decoder, "_roll_back"), note(Decoder, "_read"), note(Ngram, "observe")
+    engine = overlapping(model, "ngram", nodes=1)
+    engine.generate(torch.cat([prompt(seed=seed) for seed in range(4)]), max_new_tokens=2)
+    assert log == ["_roll_back", "_read", "_roll_back", *["observe"] * 4, "_read", *["observe"] * 4]
+
+
+def test_a_rounds_times_cover_all_of_it(model, monkeypatch):
+    engine, clock = Engine(model, "ngram", nodes=1), [0]
+
+    def charge(owner, name, seconds):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given: (clock.append(clock[-1] + seconds), real(*given))[1])
+
+    charge(Decoder, "_draft", 1), charge(Decoder, "_verify", 10), charge(Decoder, "_roll_back", 100)
+    charge(Decoder, "_read", 1000), charge(Ngram, "observe", 10000)
+    monkeypatch.setattr(Stopwatch, "mark", lambda watch, index: watch._marks.update({index: clock[-1]}))
+    engine.generate(prompt(), max_new_tokens=1)
+    assert (engine.stats.draft_seconds, engine.stats.verify_seconds) == (1, 11110)

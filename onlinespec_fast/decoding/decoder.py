@@ -115,6 +115,7 @@ class Decoder:
         results = self.verifier.results(batch, nodes)
         watch.mark(1)
         self._verify(batch, results, draft.probs)
+        watch.mark(2)
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
         kept = {
@@ -139,15 +140,14 @@ class Decoder:
         self.books.outcome = outcome = Outcome(sequences, report, due, draft.fallback, choice)
         if not overlaps:
             self.books.settle_all()
-        watch.mark(2)
+        watch.mark(3)
 
-        times = watch.seconds(0, 1), watch.seconds(1, 2)
+        drafting, verifying = watch.seconds(0, 1), watch.seconds(1, 2)
         if len(self.graphs) == regions and not shares_device and not self._learning.is_competing:
-            outcome.times = times
-        drafting, verifying = (seconds / len(sequences) for seconds in times)
+            outcome.times = drafting, watch.seconds(1, 3)
         for sequence in sequences:
-            sequence.tally.draft_seconds += drafting
-            sequence.tally.verify_seconds += verifying
+            sequence.tally.draft_seconds += drafting / len(sequences)
+            sequence.tally.verify_seconds += verifying / len(sequences)
         return list(compress(sequences, report.failed))
 
     def _plan(self, batch: Batch, longest: int) -> tuple[Drafter, int, int, Choice | None]:

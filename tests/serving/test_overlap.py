@@ -48,7 +48,7 @@ def test_the_drafter_learns_between_a_launch_and_its_read(model, monkeypatch):
     assert log == ["_roll_back", "_read", "_roll_back", *["observe"] * 4, "_read", *["observe"] * 4]
 
 
-def test_a_rounds_times_cover_all_of_it(model, monkeypatch):
+def test_the_controller_is_told_of_all_of_a_round(model, monkeypatch):
     engine, clock = Engine(model, "ngram", nodes=1), [0]
 
     def charge(owner, name, seconds):
@@ -58,5 +58,7 @@ def test_a_rounds_times_cover_all_of_it(model, monkeypatch):
     charge(Decoder, "_draft", 1), charge(Decoder, "_verify", 10), charge(Decoder, "_roll_back", 100)
     charge(Decoder, "_read", 1000), charge(Ngram, "observe", 10000)
     monkeypatch.setattr(Stopwatch, "mark", lambda watch, index: watch._marks.update({index: clock[-1]}))
+    engine.warm_up()  # a round that records is not timed
     engine.generate(prompt(), max_new_tokens=1)
-    assert (engine.stats.draft_seconds, engine.stats.verify_seconds) == (1, 11110)
+    assert (engine.stats.draft_seconds, engine.stats.verify_seconds) == (1, 10)
+    assert engine.speculator.decoder.books.outcome.times == (1, 11110)

@@ -182,8 +182,7 @@ class Corrector(Student):
         return self._untrained
 
     def learned(self, rounded: bool = False) -> dict[str, Tensor]:
-        learned = {name: tensor for name, tensor in super().learned().items() if name != "token_basis"}
-        return learned | {name: learned[name].bfloat16() for name in ("flat", "average") if rounded}
+        return {name: tensor for name, tensor in super().learned().items() if name != "token_basis"}
 
     def spec(self) -> dict[str, Any]:
         return {"width": self._width, "seed": self._seed, "taps": list(self.taps)}

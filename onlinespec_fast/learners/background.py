@@ -64,8 +64,11 @@ class CopyTutor:
         self._streams, self._sync_due = SideStreams(serving, self._device), 0.0
 
     def _weights(self, rounded: bool) -> dict[str, Tensor]:
-        self._sent = self._version
-        return {name: t.to(self._serving, copy=True) for name, t in learned_weights(self._trainers, rounded).items()}
+        self._sent, weights = self._version, learned_weights(self._trainers, rounded)
+        for name, tensor in weights.items():
+            is_halved = rounded and tensor.dtype == torch.float32 and name.endswith((".flat", ".average"))
+            weights[name] = (tensor.bfloat16() if is_halved else tensor).to(self._serving, copy=True)
+        return weights
 
     def __call__(self, episodes: list[Episode], decode_seconds: float) -> Update:
         with self._streams.working():

@@ -85,7 +85,7 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
         {"return_dict_in_generate": True, "output_scores": True, "eos_token_id": [5, 6]},
         {"stopping_criteria": [lambda ids, scores: ids[:, -1] % 23 == 0], "eos_token_id": 63},
     ],
-    ids=["kernel", "processor", "lockstep", "criterion"],
+    ids=["kernel", "penalised", "processor", "lockstep", "criterion"],
 )
 def test_a_call_whose_rows_do_not_all_fit(model, settings):
     inputs = left_padded(*(prompt(20 + seed, seed) for seed in range(5))) | {"max_new_tokens": 30, **settings}

@@ -56,7 +56,7 @@ def test_each_call_keeps_its_own_settings_seed_and_streamer(model, passes):
         for row, settings in enumerate(all_settings)
     ]
     answers = [future.result(PATIENCE)[0] for future in together(engine, *calls)]
-    assert passes[:2] == [("prefill", [4, 5, 6, 7, 8]), ("round", [5, 6, 7, 8, 9])]
+    assert passes[:2] == [("prefill", [4, 5, 6, 7, 8, 9]), ("round", [5, 6, 7, 8, 9, 10])]
     for row, (settings, listener) in enumerate(zip(all_settings, listeners, strict=True)):
         assert answers[row] == alone.complete(prompt(5 + row, row), **settings)[0]
         assert (listener.tokens, len(listener.threads)) == ([*answers[row], "end"], 1)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..decoding.prefixes import shared_length
 from ..engine import Engine
 from ..hf.loading import encode_prompt
 from ..runtime.memory import return_free_memory
@@ -43,9 +44,9 @@ def _timed(generate: Callable[..., Tensor], prompts: list[Tensor], count: int) -
 
 def _parting(model: Any, prompt: Tensor, theirs: list[int], ours: list[int]) -> tuple[int, float]:
     """Where two answers part, and by how much transformers prefers its own token there."""
-    place = next((index for index, pair in enumerate(zip(theirs, ours, strict=False)) if pair[0] != pair[1]), None)
-    if place is None:
-        return min(len(theirs), len(ours)), torch.inf
+    place = shared_length(theirs, ours)
+    if place == min(len(theirs), len(ours)):
+        return place, torch.inf
     ids = torch.cat([prompt, prompt.new_tensor([theirs[:place]])], 1)
     settings = {"max_new_tokens": 1, "do_sample": False, "return_dict_in_generate": True, "output_scores": True}
     scores = model.generate(ids, attention_mask=torch.ones_like(ids), **settings).scores[0][0]

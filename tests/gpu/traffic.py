@@ -7,10 +7,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import AutoModelForCausalLM, LlamaConfig, Qwen3Config
 
-from onlinespec_fast.runtime.tape import tensors_in
+from onlinespec_fast.runtime.tape import _ALLOCATIONS, tensors_in
 
 aten = torch.ops.aten
-_ALLOCATIONS = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided}
 _8B = {"hidden_size": 4096, "num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128}
 CONFIGS = {
     "Llama-3-8B": LlamaConfig(

@@ -4,9 +4,10 @@ import sys
 from importlib import import_module
 
 from .engine import Engine, accelerate
+from .hf.listener import Cancelled
 from .quantised import load_gguf, quantize
 
-__all__ = ["Engine", "accelerate", "load_gguf", "quantize"]
+__all__ = ["Cancelled", "Engine", "accelerate", "load_gguf", "quantize"]
 
 # Released import paths of modules that now live in a subpackage.
 for _name, _home in {

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-COMMANDS = ("run", "demo", "train", "report", "export", "reason", "doctor")
+COMMANDS = ("run", "serve", "demo", "train", "report", "export", "reason", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

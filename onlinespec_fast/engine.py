@@ -17,7 +17,8 @@ from torch import Tensor
 from .core.stats import Runner, Stats, Tally
 from .hf import generation
 from .hf.call import Call, wait_for_any
-from .hf.many import Answer, answer_in_order
+from .hf.listener import with_listener
+from .hf.many import Answer, Job, answer_in_order, split
 from .hf.processors import with_count_penalties
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
@@ -222,7 +223,7 @@ class Engine:
 
     def _complete(self, input_ids: Tensor, settings: dict[str, Any], serve: Callable[..., Any]) -> Answer:
         tally, started, input_ids = Tally(), time.perf_counter(), input_ids.to(self.model.device)
-        arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **settings}
+        arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **with_listener(settings)}
         output = self._generate(arguments, tally, serve)
         new = getattr(output, "sequences", output)[0, input_ids.shape[1] :].tolist()
         if not tally.requests:  # the call was not speculated
@@ -231,14 +232,19 @@ class Engine:
         return new, tally
 
     def complete(self, input_ids: Tensor, **settings: Any) -> Answer:
-        """The new tokens for one prompt [1, length], and the statistics of this call alone."""
+        """The new tokens for one prompt [1, length], and the statistics of this call alone.
+
+        Beside the settings of `generate`, `on_token` is called with each new token, and ends the answer there by
+        returning True. `cancel` is a threading.Event; once it is set, the call raises Cancelled.
+        """
         return self._complete(input_ids, settings, self._serve)
 
     def map(
-        self, prompts: Iterable[Tensor], batch_size: int = BATCH_SIZE, **settings: Any
+        self, prompts: Iterable[Job], batch_size: int = BATCH_SIZE, **settings: Any
     ) -> Generator[Answer, None, None]:
         """`complete` for every prompt, in order, with `batch_size` of them in flight.
 
+        A prompt may come in a pair with settings of its own.
         A round's time is divided among the prompts that shared it, so the answers' seconds add up to the whole.
         """
         if batch_size < 1:
@@ -247,17 +253,17 @@ class Engine:
         def put_off(call: Call, *ignored: Any) -> None:
             raise _Prepared(call)
 
-        def begin(input_ids: Tensor) -> Call | Answer:
+        def begin(job: Job) -> Call | Answer:
             try:
-                return self._complete(input_ids, settings, put_off)
+                return self._complete(*split(job, settings), put_off)
             except _Prepared as prepared:
                 return prepared.call
 
-        def without_speculation(input_ids: Tensor, reason: Unsupported) -> Answer:
+        def without_speculation(job: Job, reason: Unsupported) -> Answer:
             def refuse(*ignored: Any) -> None:
                 raise reason
 
-            return self._complete(input_ids, settings, refuse)
+            return self._complete(*split(job, settings), refuse)
 
         with closing(answer_in_order(prompts, batch_size, begin, without_speculation, self._inside_call)) as answers:
             for answer in answers:

@@ -237,6 +237,7 @@ class Speculator:
                 self.scheduler.prefixes.stamps.record()
             for trainer in () if self.learning.trains_copy else self.learning.trainers:
                 trainer.warm_up(decoder.features, decoder.verifier.top)
+        dismiss_team()
 
     def forget_prefixes(self) -> None:
         """For one who has written the model's weights in a way that `reuse_prefix=True` cannot see."""
@@ -261,6 +262,7 @@ class Speculator:
             sequence.cancelled = True
         if not self._turns.is_mine and not all(sequence.done for sequence in sequences):
             self._surviving_shortages(self._collect)
+            dismiss_team()
 
     def _collect(self) -> None:
         with self._between_steps():

@@ -74,6 +74,14 @@ class Oracle:
         return [*([*guess[:fork], self.wrong(truth[fork]), *truth[fork + 1 :][:1]] for fork in forks), guess]
 
 
+TOOL_TEMPLATE = (
+    "{% for tool in tools or [] %}[offer {{ tool.function.name }}]{% endfor %}{% if mood %}[{{ mood }}]{% endif %}"
+    "{% for message in messages %}<{{ message.role }}>{{ message.content }}"
+    "{% for call in message.tool_calls or [] %}[call {{ call.function.name }} {{ call.function.arguments.port }}]"
+    "{% endfor %}{% endfor %}<|im_start|>assistant\n"
+)
+
+
 def byte_tokenizer(reverse=False):
     """Three special tokens, then one token per byte, then a spare: 260 in all."""
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet(), reverse=reverse)

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 import transformers
-from jinja2 import TemplateError
 from torch import Tensor
 
+from ..chat.encoder import Encoder, context_of
 from ..drafters import DRAFTERS
-from ..hf.loading import DTYPES, encode_prompt, load_model
+from ..hf.loading import DTYPES, load_model
 from ..learners import LEARNERS, make_learner
 from ..methods import METHODS
 from ..quantised import QUANTIZATIONS
@@ -31,7 +31,8 @@ def add_model_options(parser: argparse.ArgumentParser, required: bool = True) ->
 
 
 def add_prompt_options(parser: argparse.ArgumentParser, max_new_tokens: int = 128) -> None:
-    parser.add_argument("--prompts", required=True, metavar="FILE", help="JSONL, JSON, CSV or one prompt a line")
+    parser.add_argument("--prompts", required=True, metavar="FILE", help="JSONL, JSON, CSV, Parquet or plain lines")
+    parser.add_argument("--prompt-key", metavar="KEY", help="the column that holds the prompt, if not a usual one")
     parser.add_argument("--encoding", help="of the prompt file, if it is not Unicode")
     parser.add_argument("--limit", type=positive, metavar="N", help="use the first N prompts")
     parser.add_argument(
@@ -85,7 +86,7 @@ def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def prompts_from(arguments: argparse.Namespace) -> list[Prompt]:
-    return read_prompts(arguments.prompts, arguments.encoding)[: arguments.limit]
+    return read_prompts(arguments.prompts, arguments.encoding, arguments.prompt_key)[: arguments.limit]
 
 
 def model_from(arguments: argparse.Namespace) -> tuple[Any, Any]:
@@ -93,24 +94,32 @@ def model_from(arguments: argparse.Namespace) -> tuple[Any, Any]:
     return load_model(arguments.model, arguments.dtype, arguments.device, quantize=arguments.quantize)
 
 
+def encode(prompt: Prompt, encoder: Encoder, max_new_tokens: int) -> Tensor:
+    try:
+        if (body := prompt.body) is not None:
+            return body.encode(encoder, max_new_tokens)[0]
+        return encoder.chat(prompt.messages, prompt.tools, {}, max_new_tokens)
+    except ValueError as error:
+        raise PromptError(f"{prompt.place}: {error}") from None
+
+
 def encode_all(prompts: list[Prompt], tokenizer: Any, config: Any, max_new_tokens: int) -> list[Tensor]:
     """Tokenises every prompt, refusing any that leaves no room for its answer."""
-    limit = getattr(config.get_text_config(decoder=True), "max_position_embeddings", None)
-    encoded = []
-    for prompt in prompts:
-        # No token is this long, so an enormous prompt is refused without the time it takes to tokenise it.
-        characters = sum(len(message["content"]) for message in prompt.messages)
-        if limit is not None and characters > 256 * limit:
-            raise PromptError(
-                f"{prompt.place}: {characters} characters cannot fit the model's context of {limit} tokens"
-            )
-        try:
-            encoded.append(encode_prompt(tokenizer, prompt.messages))
-        except TemplateError as error:
-            raise PromptError(f"{prompt.place}: the model's chat template refuses it ({error})") from None
-        length = encoded[-1].shape[1]
-        if limit is not None and length + max_new_tokens > limit:
-            raise PromptError(
-                f"{prompt.place}: {length} tokens and {max_new_tokens} new ones exceed the model's context of {limit}"
-            )
-    return encoded
+    return [encode(prompt, Encoder(tokenizer, context_of(config)), max_new_tokens) for prompt in prompts]
+
+
+def add_replica_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--replicas", type=positive, metavar="N", help="N engines on Ray, with one learner")
+    parser.add_argument("--ray-address", metavar="ADDRESS", help="a running cluster; default: a local Ray on loopback")
+
+
+def check_replica_options(arguments: argparse.Namespace) -> None:
+    if arguments.ray_address and not arguments.replicas:
+        raise ValueError("--ray-address needs --replicas")
+
+
+def replicas_from(arguments: argparse.Namespace, **choices: Any) -> Any:
+    from ..replicas import Replicas  # Ray is optional
+
+    place = {"address": arguments.ray_address, "dtype": arguments.dtype, "device": arguments.device}
+    return Replicas(arguments.model, arguments.replicas, quantize=arguments.quantize, **place, **choices)

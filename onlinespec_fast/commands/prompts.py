@@ -1,29 +1,20 @@
-"""Reads prompt files as people save them: JSONL, JSON, CSV or plain text."""
+"""Finds the prompt in each record of a file, with all that shapes it."""
 
-import codecs
-import csv
-import io
-import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-MAX_FILE_BYTES = 2**30
-_TEXT_KEYS = ("prompt", "question")
-_KEYS = (*_TEXT_KEYS, "messages", "conversations", "turns")
+from ..chat.bodies import Body, ChatBody, CompletionBody
+from ..chat.messages import MESSAGE_KEYS, Messages, Tools, checked_text, read_message, read_tools, unpacked
+from .records import MAX_FILE_BYTES, PromptError, decode_text, lowered, read_records
+
+__all__ = ["MAX_FILE_BYTES", "Messages", "Prompt", "PromptError", "decode_text", "read_prompts"]
+
+_TEXT_KEYS, _CHAT_KEYS = ("prompt", "question"), ("messages", "conversations")
+_KEYS = (*_TEXT_KEYS, *_CHAT_KEYS, "turns")
+_ID_KEYS = ("custom_id", "id", "_id", "question_id", "prompt_id", "task_id", "uid", "uuid")
 _ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant", "bot": "assistant", "model": "assistant"}
-_ROLES |= {role: role for role in ("system", "user", "assistant", "tool")}
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-Messages = list[dict[str, str]]
-
-
-class PromptError(ValueError):
-    """The message names the file, the place in it and the cause."""
+# Those of a turn's keys that shape a prompt. Data sets add others, such as a turn's weight in training.
+_TURN_KEYS = (*MESSAGE_KEYS, "function_call", "function_calls", "functions", "tools", "images", "audio")
 
 
 class Prompt(NamedTuple):
@@ -35,78 +26,56 @@ class Prompt(NamedTuple):
     def text(self) -> str:
         return self.messages[-1]["content"]
 
+    @property
+    def tools(self) -> Tools:
+        return read_tools(self.fields.get("tools") or self.fields.get("functions"))
 
-def decode_text(data: bytes, encoding: str | None = None) -> str:
-    if encoding is None:
-        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) > 1 and 0 in data[:2] and any(data[:2]):  # UTF-16 without a mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise PromptError(f"line 1: unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise PromptError(f"line {line}: not valid {error.encoding}; save it as UTF-8 or give --encoding") from None
-    if "\0" in text:
-        raise PromptError(
-            f"line {text[: text.index(chr(0))].count(chr(10)) + 1}: a NUL character; is this a text file?"
-        )
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    @property
+    def body(self) -> Body | None:
+        """The request, if this is a line of an OpenAI batch file."""
+        return _batch_body(self.fields)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The record's id, if it has one, for its result."""
+        value = next((self.fields[key] for key in _ID_KEYS if _is_given(self.fields, key)), None)
+        return {} if value is None else {"id": value if isinstance(value, int | str) else str(value)}
 
 
-def _lowered(record: dict[str, Any]) -> dict[str, Any]:
-    lowered = {key.strip().lower(): value for key, value in record.items()}
-    if len(lowered) < len(record):
-        raise ValueError("two keys differ only in case or spacing")
-    return lowered
+def _is_given(fields: dict[str, Any], key: str) -> bool:
+    return fields.get(key) not in (None, "", [])
 
 
 def _text(value: Any, what: str) -> str:
-    if not isinstance(value, str):
-        raise ValueError(f"{what} must be text, not {json.dumps(value)[:40]}")
-    if not value.strip():
+    if not checked_text(value, what).strip():
         raise ValueError(f"{what} is empty")
-    try:
-        value.encode()
-    except UnicodeEncodeError:
-        raise ValueError(f"{what} holds half of a surrogate pair") from None
     return value
 
 
-def _message(turn: Any) -> dict[str, str]:
+def _user(text: str) -> dict[str, Any]:
+    return {"role": "user", "content": text}
+
+
+def _message(turn: Any) -> dict[str, Any]:
     if not isinstance(turn, dict):
         raise ValueError("each message must be an object with a role and content")
-    turn = _lowered(turn)
-    role, content = turn.get("role", turn.get("from")), turn.get("content", turn.get("value"))
-    if str(role).strip().lower() not in _ROLES:
-        raise ValueError(f"unknown role {role!r}")
-    if isinstance(content, list) and all(
-        isinstance(part, dict) and isinstance(part.get("text"), str) for part in content
-    ):
-        content = "".join(part["text"] for part in content)
-    role = _ROLES[str(role).strip().lower()]
-    return {
-        "role": role,
-        "content": content if role != "user" and content == "" else _text(content, "a message's content"),
-    }
+    turn = lowered(turn)
+    role = str(turn.get("role", turn.get("from"))).strip().lower()
+    own = {"role": _ROLES.get(role, role), "content": turn.get("content", turn.get("value"))}
+    message = read_message({key: turn[key] for key in _TURN_KEYS if key in turn} | own)
+    if message["role"] == "user":
+        _text(message["content"], "a message's content")
+    return message
 
 
-def _messages(fields: dict[str, Any]) -> Messages:
-    keys = [key for key in _KEYS if fields.get(key) not in (None, "")] or [key for key in _KEYS if key in fields][:1]
-    if len(keys) != 1:
-        raise ValueError(
-            f"both {' and '.join(keys)} are given; keep one" if keys else f"none of {', '.join(_KEYS)} is given"
-        )
-    key, value = keys[0], fields[keys[0]]
-    if key in _TEXT_KEYS and not isinstance(value, list):
-        return [{"role": "user", "content": _text(value, key)}]
-    if isinstance(value, str):  # a list inside a CSV cell
-        value = json.loads(value)
-    if not isinstance(value, list) or not value:
+def _turns(key: str, value: Any) -> Messages:
+    is_chat = key in (*_CHAT_KEYS, "turns")
+    if not is_chat and not isinstance(value, list):
+        return [_user(_text(value, key))]
+    if not isinstance(value := unpacked(value, key), list) or not value:
         raise ValueError(f"{key} must be a list with at least one entry")
     if key == "turns":  # later turns refer to answers that are not in the file
-        return [{"role": "user", "content": _text(value[0], "the first turn")}]
+        return [_user(_text(value[0], "the first turn"))]
     messages = [_message(turn) for turn in value]
     while messages and messages[-1]["role"] == "assistant":
         messages.pop()
@@ -115,86 +84,83 @@ def _messages(fields: dict[str, Any]) -> Messages:
     return messages
 
 
-def _json_records(text: str) -> Iterator[tuple[str, Any]]:
-    """Any run of JSON values: one per line, a single array, or objects printed over several lines."""
-    decoder, offset, line = json.JSONDecoder(), 0, 1
-    while True:
-        start = offset
-        while start < len(text) and text[start] in " \t\n\ufeff":
-            start += 1
-        if start == len(text):
-            return
-        line += text.count("\n", offset, start)
-        try:
-            value, offset = decoder.raw_decode(text, start)
-        except json.JSONDecodeError as error:
-            began = f" in the record that starts on line {line}" if error.lineno > line else ""
-            raise PromptError(f"line {error.lineno}: not valid JSON{began} ({error.msg})") from None
-        except (RecursionError, ValueError):
-            raise PromptError(f"line {line}: the JSON is nested too deeply or holds an oversized number") from None
-        if isinstance(value, dict) and not any(key.strip().lower() in _KEYS for key in value):
-            lists = [inner for inner in value.values() if isinstance(inner, list)]
-            value = lists[0] if len(lists) == 1 and len(text[offset:].strip()) == 0 and line == 1 else value
-        is_chat = isinstance(value, list) and value and isinstance(value[0], dict) and "content" in _lowered(value[0])
-        if isinstance(value, list) and not is_chat:
-            yield from ((f"item {index} of the list on line {line}", item) for index, item in enumerate(value, 1))
-        else:
-            yield f"line {line}", value
-        line += text.count("\n", start, offset)
+def _alpaca(fields: dict[str, Any]) -> Messages:
+    """Dolly calls the input a context. A history is a list of questions with their answers."""
+    parts = [_text(fields["instruction"], "instruction")]
+    parts += [checked_text(fields[key], key) for key in ("input", "context") if _is_given(fields, key)]
+    history = unpacked(fields.get("history") or [], "history")
+    if not isinstance(history, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in history):
+        raise ValueError("history must be a list of [question, answer] pairs")
+    turns = (zip(("user", "assistant"), pair, strict=True) for pair in history)
+    earlier = [_message({"role": role, "content": text}) for pair in turns for role, text in pair]
+    return [*earlier, _user("\n\n".join(part for part in parts if part.strip()))]
 
 
-def _csv_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True), 1
-    try:
-        for row in reader:
-            if any(cell.strip() for cell in row):
-                yield line, row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise PromptError(f"line {line}: not valid CSV ({error}); check its quotes") from None
+def _conversation(fields: dict[str, Any], prompt_key: str | None) -> Messages:
+    if prompt_key is not None:
+        if prompt_key not in fields:
+            raise ValueError(f"there is no {prompt_key}, only {', '.join(fields)[:200]}")
+        return _alpaca(fields) if prompt_key == "instruction" else _turns(prompt_key, fields[prompt_key])
+    keys = [key for key in _KEYS if _is_given(fields, key)]
+    if not keys and "instruction" in fields:
+        return _alpaca(fields)
+    if not (keys := keys or [key for key in _KEYS if key in fields][:1]):
+        raise ValueError(f"none of {', '.join(_KEYS)}, instruction is given; name another with --prompt-key")
+    messages = _turns(keys[-1], fields[keys[-1]])
+    # Many data sets repeat a part of the conversation in a column of its own.
+    said = [message["content"].casefold() for message in messages]
+    for key in keys[:-1]:
+        repeats = (
+            any(turn["content"].strip().casefold() in each for each in said) for turn in _turns(key, fields[key])
+        )
+        if keys[-1] not in _CHAT_KEYS or not all(repeats):
+            raise ValueError(f"both {key} and {keys[-1]} are given; choose one with --prompt-key")
+    return messages
 
 
-def _csv_records(text: str) -> Iterator[tuple[str, Any]]:
-    """The header is the first line that names a prompt column; any title above it is skipped."""
-    csv.field_size_limit(MAX_FILE_BYTES)
-    lines = text.split("\n")
-    for skipped, line in enumerate(lines[:20]):
-        splits = {mark: next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for mark in ",;\t|"}
-        fitting = [mark for mark, cells in splits.items() if any(cell.strip().lower() in _KEYS for cell in cells)]
-        if fitting:
-            delimiter = max(fitting, key=lambda mark: len(splits[mark]))
-            header = [cell.strip().lower() for cell in splits[delimiter]]
-            if any(header.count(key) > 1 for key in _KEYS):
-                raise PromptError(f"line {skipped + 1}: a prompt column appears twice")
-            for number, row in _csv_rows("\n" * (skipped + 1) + "\n".join(lines[skipped + 1 :]), delimiter):
-                if any(cell.strip() for cell in row[len(header) :]):
-                    raise PromptError(f"line {number}: more cells than columns; quote text that holds {delimiter!r}")
-                if [cell.strip().lower() for cell in row] != header:  # repeated where files were joined
-                    yield f"line {number}", {name: cell.strip() for name, cell in zip(header, row, strict=False)}
-            return
-    raise PromptError(f"line 1: no header names a column {', '.join(_KEYS)}; for one prompt a line use a .txt file")
+def _with_system(messages: Messages, fields: dict[str, Any]) -> Messages:
+    for key in (key for key in ("system", "system_prompt") if _is_given(fields, key)):
+        system = read_message({"role": "system", "content": fields[key]})
+        if messages[0]["role"] != "system":
+            messages = [system, *messages] if system["content"].strip() else messages
+        elif messages[0]["content"].strip() != system["content"].strip():
+            raise ValueError(f"{key} differs from the conversation's own system message; keep one")
+    return messages
 
 
-def _records(text: str, suffix: str) -> Iterator[tuple[str, Any]]:
-    if suffix in (".csv", ".tsv"):
-        return _csv_records(text)
-    if suffix in (".json", ".jsonl", ".ndjson") or text.lstrip().replace(" ", "").startswith(
-        ('{"', "[{", '["', "[\n", "{\n")
-    ):
-        return _json_records(text)
-    return ((f"line {number}", line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+def _batch_body(fields: dict[str, Any]) -> Body | None:
+    if not isinstance(body := fields.get("body"), dict) or not {"custom_id", "url"} & set(fields):
+        return None
+    url = str(fields.get("url", "/v1/chat/completions"))
+    if not url.endswith("/completions"):
+        raise ValueError(f"a request for {url[:40]} cannot be answered, only one for completions")
+    request = ChatBody.read(body) if url.endswith("/chat/completions") else CompletionBody.read(body)
+    if request.answers > 1 or request.stream:
+        raise ValueError("a line of a batch file gets one answer, which is not streamed")
+    return request
 
 
-def read_prompts(path: str | Path, encoding: str | None = None) -> list[Prompt]:
+def _prompt(record: Any, place: str, prompt_key: str | None) -> Prompt:
+    fields = lowered(record) if isinstance(record, dict) else {prompt_key or "prompt": record}
+    if isinstance(body := _batch_body(fields), ChatBody):
+        return Prompt(body.messages, place, fields)
+    if isinstance(body, CompletionBody):
+        return Prompt([_user(str(body.prompt[0]))], place, fields)
+    if _is_given(fields, "tool_calls") and unpacked(fields["tool_calls"], "tool_calls"):
+        raise ValueError("tool_calls must be inside the assistant's message that made them")
+    prompt = Prompt(_with_system(_conversation(fields, prompt_key), fields), place, fields)
+    _ = prompt.tools  # they are checked with the rest of the file
+    return prompt
+
+
+def read_prompts(path: str | Path, encoding: str | None = None, prompt_key: str | None = None) -> list[Prompt]:
     """Reads and checks the whole file, so that a bad line is found before any generation."""
-    path, prompts = Path(path), []
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise PromptError(f"{path} is larger than {MAX_FILE_BYTES >> 30} GiB; split it")
+    path, prompts, prompt_key = Path(path), [], prompt_key and prompt_key.strip().lower()
+    keys = (prompt_key,) if prompt_key else (*_KEYS, "instruction")
     try:
-        for place, record in _records(decode_text(path.read_bytes(), encoding), path.suffix.lower()):
+        for place, record in read_records(path, encoding, keys):
             try:
-                fields = _lowered(record) if isinstance(record, dict) else {"prompt": record}
-                prompts.append(Prompt(_messages(fields), f"{path}, {place}", fields))
+                prompts.append(_prompt(record, f"{path}, {place}", prompt_key or None))
             except ValueError as error:
                 raise PromptError(f"{place}: {error}") from None
     except PromptError as error:

@@ -9,8 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..chat.encoder import Encoder
 from ..engine import Engine
-from ..hf.loading import encode_prompt, load_model
+from ..hf.loading import load_model
 from ..reasoning import LlmJudge, LookaheadReasoner
 from ..reasoning.answers import is_correct
 from ..reasoning.judges import RULES, check_judge
@@ -63,11 +64,10 @@ def main(arguments: argparse.Namespace) -> None:
     done = len(results)
     with appending(arguments.out) as out:
         for prompt, ids in tqdm(list(zip(prompts, encoded, strict=True))[done:], total=len(prompts), initial=done):
-            draft_ids = None if own is None else encode_prompt(own, prompt.messages)
+            draft_ids = None if own is None else options.encode(prompt, Encoder(own, None), 0)
             reasoning = reasoner.generate(ids, arguments.max_new_tokens, draft_input_ids=draft_ids)
-            result: dict[str, Any] = (
-                {"prompt": prompt.text, "text": reasoning.text} | asdict(reasoning) | {"tokens": len(reasoning.tokens)}
-            )
+            result: dict[str, Any] = {"prompt": prompt.text, "text": reasoning.text} | prompt.identity
+            result |= asdict(reasoning) | {"tokens": len(reasoning.tokens)}
             if alone is not None:
                 new, tally = alone.complete(ids, max_new_tokens=arguments.max_new_tokens, do_sample=False)
                 result |= {"target_text": tokenizer.decode(new, skip_special_tokens=True), "target": tally.summary()}

@@ -1,36 +1,15 @@
 """Draw the learning curves of one or more runs on a self-contained HTML page."""
 
 import argparse
-import html
-import io
 import json
 import math
-from collections.abc import Callable
 from pathlib import Path
 
 from ..core.stats import Stats, Tally
+from ..report_page import PANELS, draw, page
 from ..storage.state import is_state_folder, read_manifest
 from .options import positive
-from .prompts import decode_text
-
-Runs = dict[str, list[Tally]]
-# Title: (the curve, its bounds). A cumulative curve is given the running total.
-_PANELS: dict[str, tuple[Callable[[Tally], float], Callable[[Tally], tuple[float, float]] | None]] = {
-    "Tokens per target pass": (lambda tally: tally.accepted_length, None),
-    "Tokens/s, learning included": (lambda tally: tally.tokens_per_second, None),
-    "Acceptance rate": (lambda tally: tally.acceptance_rate, None),
-    "Cumulative regret, nats": (lambda tally: tally.regret, None),
-    "Tokens per pass within Lemma 1's bounds": (lambda tally: tally.accepted_length, lambda tally: tally.length_bounds),
-    "Modelled speed-up within Theorem 1's bounds": (
-        lambda tally: tally.accepted_length / (1 + tally.cost_ratio * tally.draft_length),
-        lambda tally: tally.speedup_bounds,
-    ),
-}
-_STYLE = (
-    "body{font:15px system-ui,sans-serif;max-width:62em;margin:2em auto;padding:0 1em}svg{width:100%;height:auto}"
-    "table{border-collapse:collapse}td,th{padding:.3em .8em;border-bottom:1px solid #ddd;text-align:right}"
-    "td:first-child,th:first-child{text-align:left}"
-)
+from .records import decode_text
 
 
 def _requests(path: Path) -> list[Tally]:
@@ -59,58 +38,6 @@ def read_run(path: Path, chunk: int | None) -> list[Tally]:
     return stats.chunks
 
 
-def _running_totals(chunks: list[Tally]) -> list[Tally]:
-    totals = [Tally()]
-    for chunk in chunks:
-        totals.append(Tally(**totals[-1].counters()))
-        totals[-1].add(chunk)
-    return totals[1:]
-
-
-def draw(runs: Runs, titles: list[str]) -> str:
-    """An SVG with two panels a row."""
-    import matplotlib  # slow to import, and no other command needs it
-    from matplotlib.figure import Figure
-
-    with matplotlib.rc_context({"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "onlinespec"}):
-        figure = Figure(figsize=(10, 1.6 * len(titles)), layout="constrained")
-        for axes, title in zip(figure.subplots(len(titles) // 2, 2).flat, titles, strict=True):
-            curve, bounds = _PANELS[title]
-            for chunks in runs.values():
-                totals = _running_totals(chunks)
-                requests = [total.requests for total in totals]
-                (line,) = axes.plot(requests, list(map(curve, totals if "Cumulative" in title else chunks)), marker=".")
-                if bounds is not None:
-                    axes.fill_between(
-                        requests, *zip(*map(bounds, chunks), strict=True), color=line.get_color(), alpha=0.12
-                    )
-            axes.set(title=title, xlabel="Requests")
-            axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
-            axes.grid(alpha=0.3)
-        figure.axes[0].legend(figure.axes[0].lines, list(runs), loc="lower right")
-        out = io.StringIO()
-        figure.savefig(out, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    return out.getvalue()[out.getvalue().index("<svg") :]
-
-
-def page(runs: Runs) -> str:
-    rows = [["Run", "Requests", "Tokens per pass", "Acceptance rate", "Tokens/s", "Cost ratio", "Updates"]]
-    for name, chunks in runs.items():
-        total = _running_totals(chunks)[-1]
-        figures = (total.accepted_length, total.acceptance_rate, total.tokens_per_second, total.cost_ratio)
-        rows.append([name, str(total.requests), *(f"{figure:.2f}" for figure in figures), str(total.updates)])
-    table = "".join(
-        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for row, tag in zip(rows, ["th", *["td"] * len(runs)], strict=True)
-    )
-    return (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>onlinespec report</title>'
-        f"<style>{_STYLE}</style><h1>onlinespec report</h1><table>{table}</table>{draw(runs, list(_PANELS))}"
-        "<p>Each point is one chunk of requests. The bounds and the modelled speed-up take a tree's depth as the draft"
-        " length, and assume that verifying a tree costs what one token does.</p></html>\n"
-    )
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a results file of `run`, or a state folder")
     parser.add_argument("--chunk", type=positive, metavar="N", help="requests per point of a results file")
@@ -125,5 +52,5 @@ def main(arguments: argparse.Namespace) -> None:
     distinct = len({path.stem for path in arguments.runs}) == len(arguments.runs)
     runs = {path.stem if distinct else str(path): read_run(path, arguments.chunk) for path in arguments.runs}
     image = arguments.out.suffix.lower() == ".svg"
-    arguments.out.write_text(draw(runs, list(_PANELS)[:2]) if image else page(runs), encoding="utf-8")
+    arguments.out.write_text(draw(runs, list(PANELS)[:2]) if image else page(runs), encoding="utf-8")
     print(f"Wrote {arguments.out}")

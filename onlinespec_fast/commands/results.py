@@ -10,6 +10,10 @@ from typing import Any, TextIO
 from .prompts import Prompt
 
 
+def _answers(result: dict[str, Any], prompt: Prompt) -> bool:
+    return result["prompt"] == prompt.text and ("id" not in result or result["id"] == prompt.identity.get("id"))
+
+
 def finished_results(path: Path | None, prompts: list[Prompt]) -> list[dict[str, Any]]:
     """The results already in the file. Refuses a file that another run wrote, so as not to mix or lose anything."""
     if path is None or not path.is_file():
@@ -19,9 +23,7 @@ def finished_results(path: Path | None, prompts: list[Prompt]) -> list[dict[str,
     for number, line in enumerate(lines, 1):
         try:
             results.append(json.loads(line))
-            matches = "tokens" in results[-1] and (
-                number > len(prompts) or results[-1]["prompt"] == prompts[number - 1].text
-            )
+            matches = "tokens" in results[-1] and (number > len(prompts) or _answers(results[-1], prompts[number - 1]))
         except (ValueError, KeyError, TypeError):
             matches = False
         if not matches:

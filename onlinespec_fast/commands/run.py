@@ -1,27 +1,46 @@
 """Answer the prompts in a file, learning on the way."""
 
 import argparse
-import math
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from prometheus_client import write_to_textfile
 from torch import Tensor
 from tqdm import tqdm
 
+from ..chat.bodies import BodyError, CompletionBody, Sampling
+from ..chat.encoder import Encoder, context_of
+from ..chat.reply import Reply
 from ..core.stats import Tally
 from ..engine import BATCH_SIZE, Engine
 from ..hf.loading import load_without_weights
 from ..metrics import Metrics
 from ..runtime.profiling import profiled
 from . import options
+from .prompts import Prompt
 from .results import appending, finished_results, write_result
 
 Serving = tuple[Any, Iterator[tuple[list[int], Tally]]]  # what keeps the statistics, and its answers in order
+_SAMPLING = {
+    "top_p": (float, "sample from the likeliest tokens that make up this probability"),
+    "top_k": (int, "sample from this many tokens; 0 keeps all"),
+    "min_p": (float, "sample from the tokens that are at least this share as likely as the best"),
+    "repetition_penalty": (float, "as in transformers"),
+    "presence_penalty": (float, "as in OpenAI's API"),
+    "frequency_penalty": (float, "as in OpenAI's API"),
+    "seed": (int, "makes sampling repeatable; each prompt adds its number to it"),
+}
+
+
+class _Job(NamedTuple):
+    input_ids: Tensor
+    settings: dict[str, Any]
+    stops: list[str]
+    continues: list[int]  # the prompt, if the answer goes on from its text rather than from a chat template
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_prompt_options(parser)
     options.add_engine_options(parser)
     parser.add_argument("--temperature", type=float, default=0.0, help="default: 0, which is greedy")
+    for name, (kind, meaning) in _SAMPLING.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help=meaning)
+    parser.add_argument("--stop", action="append", metavar="TEXT", help="end an answer before this; may be repeated")
     parser.add_argument(
         "--batch-size",
         type=options.positive,
@@ -37,8 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="JSONL results, resumed if it exists; default: stdout")
     parser.add_argument("--metrics", type=Path, metavar="FILE", help="keep statistics here, in Prometheus's format")
-    parser.add_argument("--replicas", type=options.positive, metavar="N", help="N engines on Ray, with one learner")
-    parser.add_argument("--ray-address", metavar="ADDRESS", help="a running cluster; default: a local Ray on loopback")
+    options.add_replica_options(parser)
     parser.add_argument(
         "--profile",
         nargs="?",
@@ -49,21 +70,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    if arguments.ray_address and not arguments.replicas:
-        raise ValueError("--ray-address needs --replicas")
+    options.check_replica_options(arguments)
     if arguments.profile and arguments.replicas:
         raise ValueError("--profile sees this process alone, so it cannot go with --replicas")
     if arguments.profile == "nsight" and not torch.cuda.is_available():
         raise ValueError("--profile alone is for Nsight and needs a GPU; use --profile trace.json for torch.profiler")
-    if not 0 <= arguments.temperature < math.inf:
-        raise ValueError(f"--temperature must be 0 or more, not {arguments.temperature}")
     if arguments.metrics and not arguments.metrics.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {arguments.metrics.parent} for --metrics")
 
 
-def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
-    settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": bool(arguments.temperature)}
-    return settings | ({"temperature": arguments.temperature} if arguments.temperature else {})
+def _sampling(arguments: argparse.Namespace) -> Sampling:
+    try:
+        sampling = Sampling.read({name: getattr(arguments, name) for name in (*_SAMPLING, "temperature", "stop")})
+    except BodyError as error:
+        raise ValueError(f"--{error.parameter.split('.')[0].replace('_', '-')} {error.problem}") from None
+    if not sampling.temperature and (filters := sampling.model_fields_set & {"top_p", "top_k", "min_p"}):
+        raise ValueError(f"--{min(filters).replace('_', '-')} has no effect without a --temperature")
+    return sampling
+
+
+def _job(prompt: Prompt, index: int, flags: Sampling, encoder: Encoder, max_new_tokens: int) -> _Job:
+    """What a line of a batch file asks for comes before the flags."""
+    sampling = flags
+    if (body := prompt.body) is not None:
+        given = body.model_fields_set
+        sampling = body.model_copy(update={name: getattr(flags, name) for name in flags.model_fields_set - given})
+        index = 0 if "seed" in given else index
+        if given & {"max_tokens", "max_completion_tokens"}:
+            max_new_tokens = body.token_limit or max_new_tokens
+    input_ids = options.encode(prompt, encoder, max_new_tokens)
+    continues = input_ids[0].tolist() if isinstance(body, CompletionBody) else []
+    return _Job(input_ids, sampling.settings(index) | {"max_new_tokens": max_new_tokens}, sampling.stop, continues)
+
+
+def _with_stops(jobs: list[_Job], tokenizer: Any) -> Iterator[tuple[Tensor, dict[str, Any]]]:
+    for job in jobs:
+        stopping = {"on_token": Reply(tokenizer, job.stops, job.continues).stops_at} if job.stops else {}
+        yield job.input_ids, job.settings | stopping
+
+
+def _text(job: _Job, new: list[int], tokenizer: Any) -> str:
+    if job.stops or job.continues:
+        return Reply(tokenizer, job.stops, job.continues).whole(new)
+    return tokenizer.decode(new, skip_special_tokens=True)
 
 
 def _batch_size(arguments: argparse.Namespace) -> int:
@@ -71,44 +120,37 @@ def _batch_size(arguments: argparse.Namespace) -> int:
     return int(arguments.batch_size or (1 if arguments.method or arguments.profile else BATCH_SIZE))
 
 
-def _serve_here(
-    arguments: argparse.Namespace, choices: dict[str, Any], prompts: list[Tensor], stack: ExitStack
+def _serve(
+    arguments: argparse.Namespace, choices: dict[str, Any], jobs: list[_Job], tokenizer: Any, stack: ExitStack
 ) -> Serving:
+    batch_size, prompts = _batch_size(arguments), _with_stops(jobs, tokenizer)
+    if arguments.replicas:
+        stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its notices where the results may be going
+        replicas = stack.enter_context(options.replicas_from(arguments, batch_size=batch_size, **choices))
+        return replicas, stack.enter_context(closing(replicas.map(prompts)))
     engine = stack.enter_context(Engine(options.model_from(arguments)[0], **choices))
-    batch_size = _batch_size(arguments)
-    if arguments.profile and prompts:
-        engine.warm_up(min(batch_size, len(prompts)), max(ids.shape[1] for ids in prompts) + arguments.max_new_tokens)
+    if arguments.profile and jobs:
+        longest = max(job.input_ids.shape[1] + job.settings["max_new_tokens"] for job in jobs)
+        engine.warm_up(min(batch_size, len(jobs)), longest)
         stack.enter_context(profiled(None if arguments.profile == "nsight" else Path(arguments.profile)))
-    return engine, stack.enter_context(closing(engine.map(prompts, batch_size, **_settings(arguments))))
-
-
-def _serve_on_ray(
-    arguments: argparse.Namespace, choices: dict[str, Any], prompts: list[Tensor], stack: ExitStack
-) -> Serving:
-    from ..replicas import Replicas  # Ray is optional
-
-    stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its notices where the results may be going
-    place = {"address": arguments.ray_address, "dtype": arguments.dtype, "device": arguments.device}
-    choices = choices | {"batch_size": _batch_size(arguments), "quantize": arguments.quantize}
-    replicas = stack.enter_context(Replicas(arguments.model, arguments.replicas, **place, **choices))
-    return replicas, stack.enter_context(closing(replicas.map(prompts, **_settings(arguments))))
+    return engine, stack.enter_context(closing(engine.map(prompts, batch_size)))
 
 
 def main(arguments: argparse.Namespace) -> None:
     _check(arguments)
-    choices, prompts = options.engine_options(arguments), options.prompts_from(arguments)
+    flags, choices, prompts = _sampling(arguments), options.engine_options(arguments), options.prompts_from(arguments)
     done, total = len(finished_results(arguments.out, prompts)), Tally()
     config, tokenizer = load_without_weights(arguments.model)
-    encoded = options.encode_all(prompts, tokenizer, config, arguments.max_new_tokens)
-    serve, stdout = _serve_on_ray if arguments.replicas else _serve_here, sys.stdout
+    encoder, stdout = Encoder(tokenizer, context_of(config)), sys.stdout
+    jobs = [_job(prompt, index, flags, encoder, arguments.max_new_tokens) for index, prompt in enumerate(prompts)]
     with ExitStack() as stack:
-        server, answers = serve(arguments, choices, encoded[done:], stack)
+        server, answers = _serve(arguments, choices, jobs[done:], tokenizer, stack)
         out = stack.enter_context(appending(arguments.out)) if arguments.out else stdout
         progress = stack.enter_context(tqdm(total=len(prompts), initial=done, unit="prompt"))
-        for prompt, (new, tally) in zip(prompts[done:], answers, strict=True):
+        for prompt, job, (new, tally) in zip(prompts[done:], jobs[done:], answers, strict=True):
             total.add(tally)
-            text = tokenizer.decode(new, skip_special_tokens=True)
-            write_result(out, {"prompt": prompt.text, "text": text, **tally.summary()})
+            result = {"prompt": prompt.text, "text": _text(job, new, tokenizer)}
+            write_result(out, result | prompt.identity | tally.summary())
             if arguments.metrics:
                 write_to_textfile(str(arguments.metrics), Metrics(server))
             progress.set_postfix_str(f"{total.accepted_length:.2f} tokens/pass, {total.tokens_per_second:.0f} tokens/s")

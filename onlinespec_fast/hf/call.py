@@ -16,6 +16,7 @@ from ..core.stats import Tally
 from ..speculator import Speculator
 from ..targets import Unsupported
 from . import host_walk
+from .listener import Cancelled
 from .request import Request
 from .transcript import Transcript
 
@@ -85,7 +86,7 @@ class Call:
             if each.error is not None and not each.stopped:
                 return True
             are_done &= each.done
-        if are_done:
+        if are_done or request.is_cancelled:
             return True
         if request.processors is not None:
             return bool(self._groups_to_walk())
@@ -96,6 +97,8 @@ class Call:
     def attend(self) -> None:
         """Shows the caller's code what is new, and passes on what that decides."""
         request, transcript, sequences = self.request, self.transcript, self.sequences
+        if request.is_cancelled:
+            raise Cancelled
         # Read first: the tokens that came before an error or an end are then certain to be seen below.
         errors, are_done = [each.error for each in sequences], all(each.done for each in sequences)
         if request.timer is not None:  # time spent waiting for pages is not generation

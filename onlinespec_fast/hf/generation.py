@@ -17,6 +17,7 @@ from transformers.generation.utils import GenerateDecoderOnlyOutput
 from ..core.sequence import Sequence
 from ..targets import FusedTarget, Target, Unsupported, unwrapped
 from ..targets.provenance import foreign_mode
+from .listener import Listener
 from .processors import CountPenalties, are_row_wise, kernel_settings, stock_name
 from .request import Request
 from .transcript import Transcript
@@ -129,6 +130,7 @@ def make_request(
         processors=processors if filters is None or lockstep else None,
         criteria=[each for each in criteria if stock_name(each) not in ("MaxLengthCriteria", "EosTokenCriteria")],
         timer=timers[0] if timers and config.max_time is not None else None,
+        cancel=next((each.cancel for each in criteria if isinstance(each, Listener)), None),
         returns_cache=detailed and model_kwargs.get("cache") is not None,
         keep_scores=keep_scores,
         keep_logits=keep_logits,

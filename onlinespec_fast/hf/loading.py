@@ -12,6 +12,7 @@ from filelock import FileLock
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from .. import quantised
+from ..chat.encoder import Encoder
 from ..quantised.gguf_config import read_config, read_tokenizer
 from ..quantised.gguf_file import GgufFile
 from ..quantised.gguf_model import load_gguf
@@ -118,6 +119,4 @@ def load_without_weights(name: str | Path) -> tuple[Any, Any]:
 
 def encode_prompt(tokenizer: Any, messages: list[dict[str, str]]) -> torch.Tensor:
     """Token ids [1, length], through the chat template if the tokenizer has one."""
-    if tokenizer.chat_template:
-        return tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")["input_ids"]
-    return tokenizer("\n\n".join(message["content"] for message in messages), return_tensors="pt")["input_ids"]
+    return Encoder(tokenizer, None).chat(messages, [], {}, 0)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -11,13 +12,19 @@ from ..core.stats import Tally
 from ..targets import Unsupported
 from .call import Call, wait_for_any
 
+Job = Tensor | tuple[Tensor, dict[str, Any]]  # a prompt, perhaps with settings of its own
 Answer = tuple[list[int], Tally]
 _AHEAD = 4  # batches that may be finished or under way behind one slow prompt; an interruption loses no more
 
 
+def split(job: Job, settings: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
+    """Its prompt, and these settings under its own."""
+    return (job[0], settings | job[1]) if isinstance(job, tuple) else (job, settings)
+
+
 @dataclass
 class _Place:
-    prompt: Tensor | None
+    prompt: Job | None
     outcome: Call | Answer | Exception  # a call until it has ended
 
 
@@ -32,10 +39,10 @@ def _attend(place: _Place, call: Call) -> None:
 
 
 def answer_in_order(
-    prompts: Iterable[Tensor],
+    prompts: Iterable[Job],
     batch_size: int,
-    begin: Callable[[Tensor], Call | Answer],
-    without_speculation: Callable[[Tensor, Unsupported], Answer],
+    begin: Callable[[Job], Call | Answer],
+    without_speculation: Callable[[Job, Unsupported], Answer],
     serving: Callable[[], AbstractContextManager[None]],
 ) -> Generator[Answer, None, None]:
     """`begin` makes a prompt's call or, if that cannot be speculated, answers it at once. Calls are served inside
@@ -48,14 +55,14 @@ def answer_in_order(
 
     def start_next() -> bool:
         try:
-            if (input_ids := next(remaining, None)) is not None:
-                places.append(place := _Place(input_ids, begin(input_ids)))
+            if (job := next(remaining, None)) is not None:
+                places.append(place := _Place(job, begin(job)))
                 if isinstance(place.outcome, Call):
                     place.outcome.start()
         except Exception as error:
             places.append(_Place(None, error))
             return False
-        return input_ids is not None
+        return job is not None
 
     has_more = True
     try:

@@ -1,5 +1,6 @@
 """One call to `generate`, once transformers has resolved its arguments."""
 
+import threading
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,7 @@ class Request:
     processors: Any = None
     criteria: list[Any] = field(default_factory=list)  # besides length and end of sequence
     timer: Any = None  # the one among them that stands for `max_time`
+    cancel: threading.Event | None = None  # a listener's, which is heeded even before the first token
     streamer: Any = None
     keep_scores: bool = False
     keep_logits: bool = False
@@ -36,6 +38,10 @@ class Request:
     returns_cache: bool = False
     prefill_chunk: int = PREFILL_CHUNK
     learn: bool = True
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self.cancel is not None and self.cancel.is_set()
 
     @property
     def runs_callers_code(self) -> bool:

@@ -1,10 +1,13 @@
 """What runs in the actors: a learner that never decodes, and replicas that never train."""
 
 import math
+import queue
 import threading
 import time
 import warnings
 from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -82,6 +85,10 @@ class Learner(_Actor):
         self.ready()
         return self._speculator.stats.updates
 
+    def generation_config(self) -> Any:
+        self.ready()
+        return self._engine.model.generation_config
+
     def join(self, replica: int) -> tuple[int, dict[str, Any], bytes]:
         """The version, description and tensors of the drafter from which a replica starts."""
         version, drafter = self.version(), self._speculator.drafter
@@ -125,6 +132,7 @@ class Replica(_Actor):
             student.keep_weights_on(model.device)  # where new ones arrive
         self._background = speculator.learning.learn_from(self._ask_learner, self._version, shares_device=False)
         self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
+        self._streams: dict[str, tuple[threading.Event, threading.Event]] = {}  # by name: stop, and cancel
 
     def _ask_learner(self, episodes: list[Episode], decode_seconds: float) -> Update:
         """Runs in the background thread, which waits here while the learner restarts."""
@@ -145,6 +153,31 @@ class Replica(_Actor):
             background, before, self._dropped = self._background, self._dropped, self._background.dropped
             error = None if background.error is None else repr(background.error)
             return Answer(tokens, tally, background.version, self._dropped - before, error)
+
+    def stream(self, name: str, prompt: list[int], settings: dict[str, Any]) -> Iterator[int | Answer]:
+        """Each token, and then the Answer. When Ray repeats a call, it skips as many items as it has delivered."""
+        self.ready()
+        stop, cancel = self._streams[name] = threading.Event(), threading.Event()
+        tokens = queue.SimpleQueue[int | None]()
+
+        def on_token(token: int) -> bool:
+            tokens.put(token)
+            return stop.is_set()
+
+        try:
+            with ThreadPoolExecutor(1) as thread:
+                answer = thread.submit(self.complete, prompt, settings | {"on_token": on_token, "cancel": cancel})
+                answer.add_done_callback(lambda _: tokens.put(None))
+                while (token := tokens.get()) is not None:
+                    yield token
+            yield answer.result()
+        finally:
+            del self._streams[name]
+
+    def end(self, name: str, is_cancelled: bool) -> None:
+        """Does nothing to a stream that has not started, so its caller asks until it ends."""
+        if self._failure is None and (events := self._streams.get(name)):
+            events[is_cancelled].set()
 
     def drain(self) -> None:
         self.ready()

@@ -4,22 +4,26 @@ import os
 import queue
 import tempfile
 import threading
+import uuid
 import warnings
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import ray
+import torch
 from torch import Tensor
 
 from ..core.stats import Stats, Tally
 from ..hf.loading import gguf_path, model_source
-from .actors import Learner, Plan, Replica
+from ..hf.many import Job, split
+from .actors import Answer, Learner, Plan, Replica
 from .cluster import Cluster
 
 _RETRIES = 3  # of one call; a request that kills every actor that it meets must fail in the end
+_POLL_SECONDS = 0.1  # between two looks at a stream's `cancel` while no token comes
 
 
 def _result(reference: Any) -> Any:
@@ -30,6 +34,38 @@ def _result(reference: Any) -> Any:
         raise error.cause from error
     except ray.exceptions.RayActorError as error:
         raise ChildProcessError(f"a Ray actor died {_RETRIES + 1} times over one call: {error}") from error
+
+
+def _streamed(
+    actor: Any,
+    prompt: list[int],
+    on_token: Callable[[int], bool | None] | None = None,
+    cancel: threading.Event | None = None,
+    **settings: Any,
+) -> Answer:
+    """The actor runs a little ahead of `on_token`. What it writes past the end is left out of the answer."""
+    if settings.get("seed") is None:  # so that a restarted actor writes the same answer again
+        settings["seed"] = int(torch.randint(2**62, (), device="cpu"))
+    name, heard, has_ended = uuid.uuid4().hex, list[int](), False
+    stream = actor.stream.remote(name, prompt, settings)
+    try:
+        while True:
+            if (is_cancelled := cancel is not None and cancel.is_set()) or has_ended:
+                actor.end.remote(name, is_cancelled)
+            if not ray.wait([stream], timeout=_POLL_SECONDS)[0]:
+                continue
+            if isinstance(item := _result(next(stream)), Answer):
+                break
+            if not has_ended:
+                heard.append(item)
+                has_ended = bool(on_token is not None and on_token(item))
+    except BaseException:
+        actor.end.remote(name, True)
+        raise
+    if item.tokens[: len(heard)] != heard:
+        raise ChildProcessError("a replica died, and its successor wrote another answer than the one already begun")
+    item.tally.tokens = len(heard)
+    return item._replace(tokens=heard)
 
 
 class Replicas:
@@ -90,7 +126,9 @@ class Replicas:
                 return actor
 
             self._learner = start(Learner, learn_on, 1)
-            self._actors = [start(Replica, device, batch_size, index, self._learner) for index in range(replicas)]
+            calls = batch_size + 1  # one more is for ending a stream
+            self._actors = [start(Replica, device, calls, index, self._learner) for index in range(replicas)]
+            self.generation_config = _result(self._learner.generation_config.remote())
             self.version: int = _result(self._learner.version.remote())
             for actor in self._actors:
                 _result(actor.ready.remote())
@@ -107,7 +145,10 @@ class Replicas:
             raise ValueError(f"input_ids must have shape [1, length], not {list(input_ids.shape)}")
         actor = self._idle.get()
         try:
-            tokens, tally, version, dropped, error = _result(actor.complete.remote(input_ids[0].tolist(), settings))
+            if settings.get("on_token") is not None or settings.get("cancel") is not None:
+                tokens, tally, version, dropped, error = _streamed(actor, input_ids[0].tolist(), **settings)
+            else:
+                tokens, tally, version, dropped, error = _result(actor.complete.remote(input_ids[0].tolist(), settings))
         finally:
             self._idle.put(actor)
         with self._lock:
@@ -119,11 +160,16 @@ class Replicas:
                 warnings.warn(f"a replica lost its learner ({error}) and goes on with its last weights", stacklevel=2)
         return tokens, tally
 
-    def map(self, prompts: Iterable[Tensor], **settings: Any) -> Generator[tuple[list[int], Tally], None, None]:
+    def map(self, prompts: Iterable[Job], **settings: Any) -> Generator[tuple[list[int], Tally], None, None]:
         """`complete` for every prompt, with all replicas busy and the results in the prompts' order."""
+
+        def complete(job: Job) -> tuple[list[int], Tally]:
+            input_ids, own = split(job, settings)
+            return self.complete(input_ids, **own)
+
         threads = ThreadPoolExecutor(len(self._places))
         try:
-            yield from threads.map(lambda input_ids: self.complete(input_ids, **settings), prompts)
+            yield from threads.map(complete, prompts)
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
 

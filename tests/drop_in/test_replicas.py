@@ -4,19 +4,21 @@ import ipaddress
 import json
 import os
 import signal
+import threading
 
 import psutil
 import pytest
 import ray
 import torch
 
-from onlinespec_fast import Engine
+from onlinespec_fast import Cancelled, Engine
 from onlinespec_fast.cli import main
 from onlinespec_fast.core.feedback import Episode, windows
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.replicas import Replicas, wire
 from onlinespec_fast.storage.state import read_manifest
-from tiny import prompt, save_with_tokenizer, tiny_model
+from running_server import running_server
+from tiny import byte_tokenizer, prompt, save_with_tokenizer, tiny_model
 
 LENGTH = 24
 
@@ -51,6 +53,24 @@ def listening_addresses():
 
 def settle(replicas):
     ray.get([actor.drain.remote() for actor in replicas._actors])
+
+
+def check_streams(replicas, model, ids, expected):
+    """It adds two requests to the statistics."""
+    heard, cancel, tokenizer = [], threading.Event(), byte_tokenizer()
+    new, _ = replicas.complete(
+        ids, max_new_tokens=LENGTH, on_token=lambda token: heard.append(token) or len(heard) == 5
+    )
+    assert new == heard == expected[:5]
+    with running_server(replicas, tokenizer, model.config) as (client, _):
+        settings = {"model": "tiny", "prompt": ids[0].tolist(), "temperature": 0, "max_tokens": LENGTH, "stream": True}
+        text = "".join(chunk.choices[0].text for chunk in client.completions.create(**settings))
+    before, whole = (tokenizer.decode(ids[0].tolist() + new, skip_special_tokens=True) for new in ([], expected))
+    assert text == whole[len(before) :]
+
+    cancel.set()
+    with pytest.raises(Cancelled):
+        replicas.complete(ids, max_new_tokens=100_000, cancel=cancel)
 
 
 def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
@@ -99,12 +119,13 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
         with pytest.raises(IndexError, match="outside the model's vocabulary"):
             replicas.complete(torch.tensor([[999]]), max_new_tokens=2)
         assert replicas.complete(prompts[1], max_new_tokens=LENGTH)[0] == expected[1]
+        check_streams(replicas, model, prompts[1], expected[1])
         assert replicas.error is None
     assert not ray.is_initialized()
     with pytest.raises(ValueError, match="closed"):
         replicas.complete(prompts[0])
     with Engine(model, state_dir=tmp_path) as engine:
-        assert (engine.stats.updates, engine.stats.requests) == (resumed + 1, 5 + len(prompts))
+        assert (engine.stats.updates, engine.stats.requests) == (resumed + 3, 7 + len(prompts))
         assert engine.complete(prompts[1], max_new_tokens=LENGTH)[1].rounds < LENGTH / 2
 
 

@@ -1,0 +1,1 @@
+"""Between conversations and tokens, for prompt files and for the server alike."""

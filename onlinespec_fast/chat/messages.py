@@ -1,0 +1,77 @@
+"""Messages and tools as OpenAI's API writes them, turned into what chat templates expect."""
+
+import json
+from typing import Any
+
+Messages = list[dict[str, Any]]
+Tools = list[dict[str, Any]]
+_ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "tool": "tool"}
+_PASSED_ON = ("name", "tool_call_id", "reasoning_content", "thinking")
+MESSAGE_KEYS = ("role", "content", "tool_calls", *_PASSED_ON)
+
+
+def checked_text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{what} must be text, not {json.dumps(value, default=str)[:40]}")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{what} holds half of a surrogate pair") from None
+    return value
+
+
+def unpacked(value: Any, what: str) -> Any:
+    """Tables and OpenAI's API hold structured values as JSON text."""
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{what} must be valid JSON ({error})") from None
+
+
+def _functions(entries: Any, what: str) -> Tools:
+    """Tools and calls have one shape. An entry may also be the bare function, as in many data sets."""
+    entries, wrapped = unpacked(entries, what), []
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise ValueError(f"{what} must be a list of objects")
+    for entry in entries:
+        if entry.get("type", "function") != "function":
+            raise ValueError(f"{what} can only hold functions, not {str(entry['type'])[:40]!r}")
+        bare = {key: value for key, value in entry.items() if key != "type"}
+        wrapped.append({"type": "function"} | (bare if "function" in entry else {"function": bare}))
+        if not isinstance(function := wrapped[-1]["function"], dict) or not isinstance(function.get("name"), str):
+            raise ValueError(f"every function in {what} needs a name")
+    return wrapped
+
+
+def read_tools(tools: Any) -> Tools:
+    return _functions(tools, "tools") if tools else []
+
+
+def _with_parsed_arguments(call: dict[str, Any]) -> dict[str, Any]:
+    arguments = unpacked(call["function"].get("arguments") or {}, "a tool call's arguments")
+    if not isinstance(arguments, dict):
+        raise ValueError("a tool call's arguments must be a JSON object")
+    return call | {"function": call["function"] | {"arguments": arguments}}
+
+
+def _content(content: Any) -> str:
+    if isinstance(content, list):
+        if not all(isinstance(part, dict) and isinstance(part.get("text"), str) for part in content):
+            raise ValueError("a message's content can only hold text parts")
+        content = "".join(part["text"] for part in content)
+    return checked_text(content, "a message's content")
+
+
+def read_message(turn: dict[str, Any]) -> dict[str, Any]:
+    """Refuses whatever it would have to drop."""
+    if unknown := [key for key, value in turn.items() if value and key not in MESSAGE_KEYS]:
+        raise ValueError(f"a message's {unknown[0][:40]!r} is not supported")
+    if (role := _ROLES.get(str(turn.get("role")))) is None:
+        raise ValueError(f"unknown role {str(turn.get('role'))[:40]!r}")
+    content = "" if role == "assistant" and turn.get("content") is None else _content(turn.get("content"))
+    message: dict[str, Any] = {"role": role, "content": content}
+    if turn.get("tool_calls"):
+        if role != "assistant":
+            raise ValueError("only an assistant's message can have tool_calls")
+        message["tool_calls"] = list(map(_with_parsed_arguments, _functions(turn["tool_calls"], "tool_calls")))
+    return message | {key: checked_text(turn[key], f"a message's {key}") for key in _PASSED_ON if turn.get(key)}

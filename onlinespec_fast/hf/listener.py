@@ -1,0 +1,34 @@
+"""Follows one answer token by token, whether it is speculated or not."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+class Cancelled(Exception):
+    """The call's `cancel` event was set."""
+
+
+@dataclass
+class Listener:
+    """A stopping criterion that stands for the `on_token` and `cancel` of `Engine.complete`."""
+
+    on_token: Callable[[int], bool | None] | None
+    cancel: threading.Event | None
+
+    def __call__(self, input_ids: Tensor, scores: Any, **ignored: Any) -> Tensor:
+        if self.cancel is not None and self.cancel.is_set():
+            raise Cancelled
+        is_last = self.on_token is not None and self.on_token(int(input_ids[0, -1]))
+        return input_ids.new_full((len(input_ids),), bool(is_last)).bool()
+
+
+def with_listener(settings: dict[str, Any]) -> dict[str, Any]:
+    rest = dict(settings)
+    listener = Listener(rest.pop("on_token", None), rest.pop("cancel", None))
+    if listener.on_token is not None or listener.cancel is not None:
+        rest["stopping_criteria"] = [*(rest.get("stopping_criteria") or []), listener]
+    return rest

@@ -1,0 +1,45 @@
+"""Every refusal and failure, in the shape that OpenAI's clients understand."""
+
+from typing import Any
+
+from fastapi.responses import JSONResponse
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from ..chat.bodies import BodyError
+from ..chat.encoder import ContextError
+from ..runtime.memory import OverLimitError
+
+_TYPES = {401: "authentication_error", 429: "rate_limit_error", 500: "server_error"}
+_HEADERS = {401: {"WWW-Authenticate": 'Basic realm="onlinespec"'}, 429: {"Retry-After": "1"}}
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, message: str, code: str | None = None, parameter: str | None = None) -> None:
+        super().__init__(message)
+        self.status, self.code, self.parameter = status, code, parameter
+
+    @property
+    def body(self) -> dict[str, Any]:
+        kind = _TYPES.get(self.status, "invalid_request_error")
+        return {"error": {"message": str(self), "type": kind, "param": self.parameter, "code": self.code}}
+
+    def response(self) -> JSONResponse:
+        return JSONResponse(self.body, self.status, _HEADERS.get(self.status))
+
+
+def api_error(error: Exception) -> ApiError:
+    match error:
+        case ApiError():
+            return error
+        case BodyError():
+            return ApiError(400, str(error), error.code, error.parameter)
+        case ContextError() | OverLimitError():
+            return ApiError(400, str(error), "context_length_exceeded")
+        case ValueError() | IndexError():  # the engine refuses a prompt with these
+            return ApiError(400, str(error))
+        case HTTPException():
+            return ApiError(error.status_code, str(error.detail))
+        case ClientDisconnect():
+            return ApiError(499, "the client has left")
+    return ApiError(500, f"{type(error).__name__}: {error}")

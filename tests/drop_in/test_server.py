@@ -1,0 +1,373 @@
+"""The real `openai` client against a running server."""
+
+import base64
+import http.client
+import json
+import re
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import pytest
+import torch
+
+from onlinespec_fast import Engine
+from onlinespec_fast.cli import main
+from onlinespec_fast.decoding.decoder import Decoder
+from onlinespec_fast.storage.state import read_manifest
+from running_server import KEY, MAX_BODY, running_server, wait_until
+from tiny import TOOL_TEMPLATE, byte_tokenizer, save_with_tokenizer, tiny_model
+
+END, TIDE = 2, {"type": "function", "function": {"name": "tide", "parameters": {"type": "object"}}}
+CALL = '<tool_call>\n{"name": "tide", "arguments": {"port": "Brest"}}\n</tool_call>'
+pytestmark = pytest.mark.filterwarnings("ignore:deprecated")  # the client says so of /v1/completions
+
+
+@pytest.fixture(scope="module")
+def model():
+    """It writes printable characters alone, since stray bytes would all decode alike and hide a difference."""
+    model = tiny_model("qwen2", vocab_size=260, eos_token_id=END, initializer_range=0.5)
+    model.lm_head.weight.data[:3] = model.lm_head.weight.data[97:] = 0
+    return model
+
+
+@pytest.fixture(scope="module")
+def tokenizer():
+    tokenizer = byte_tokenizer()
+    tokenizer.chat_template = TOOL_TEMPLATE
+    return tokenizer
+
+
+@pytest.fixture(scope="module")
+def engine(model):
+    return Engine(model, nodes=8)
+
+
+@pytest.fixture(scope="module")
+def server(engine, tokenizer, model):
+    with running_server(engine, tokenizer, model.config, running=16, waiting=2) as served:
+        yield served
+
+
+@pytest.fixture
+def client(server):
+    yield server[0]
+    wait_until(lambda: server[1].taken == server[1].running == 0)
+
+
+@pytest.fixture
+def says(engine, tokenizer, monkeypatch):
+    """Makes the model write a given text, and collects the prompts that it is shown."""
+
+    def force(text):
+        wanted, shown = [*tokenizer.encode(text), END], []
+
+        def complete(input_ids, **settings):
+            shown.append(tokenizer.decode(input_ids[0]))
+            allowed = {"prefix_allowed_tokens_fn": lambda _, ids: [wanted[min(len(ids) - input_ids.shape[1], last)]]}
+            return Engine.complete(engine, input_ids, **settings, **allowed)
+
+        last = len(wanted) - 1
+        monkeypatch.setattr(engine, "complete", complete)
+        return shown
+
+    return force
+
+
+def user(text):
+    return [{"role": "user", "content": text}]
+
+
+def chat(client, text="Hello", **settings):
+    """The message's text, the finish reason and the usage, the same whether streamed or not."""
+    settings = {"model": "tiny", "messages": user(text), "temperature": 0, "max_tokens": 24} | settings
+    if not settings.get("stream"):
+        answer = client.chat.completions.create(**settings)
+        return answer.choices[0].message.content, answer.choices[0].finish_reason, answer.usage
+    *chunks, last = client.chat.completions.create(**settings, stream_options={"include_usage": True})
+    assert [chunk.choices[0].delta.role for chunk in chunks] == ["assistant", *[None] * (len(chunks) - 1)]
+    text = "".join(chunk.choices[0].delta.content or "" for chunk in chunks)
+    return text, chunks[-1].choices[0].finish_reason, last.usage
+
+
+def plain(model, tokenizer, text, length=24):
+    ids = tokenizer.apply_chat_template(user(text), add_generation_prompt=True, return_tensors="pt")["input_ids"]
+    new = model.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=length)[0, ids.shape[1] :]
+    return tokenizer.decode(new, skip_special_tokens=True), ids.shape[1], len(new)
+
+
+def send(client, method, path, body=None, headers=None):
+    """A connection with a request under way, for what the client would not send."""
+    connection = http.client.HTTPConnection("127.0.0.1", client.base_url.port, timeout=120)
+    usual = {"Authorization": f"Bearer {KEY}", "Content-Type": "application/json"}
+    connection.request(method, path, body, usual | (headers or {}))
+    return connection
+
+
+def fetch(*arguments, **options):
+    response = send(*arguments, **options).getresponse()
+    return response.status, response.read().decode()
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_greedy_text_equals_generate(client, model, tokenizer, stream):
+    text, reason, usage = chat(client, "Zoë asks why", stream=stream)
+    assert (text, usage.prompt_tokens, usage.completion_tokens) == plain(model, tokenizer, "Zoë asks why")
+    assert (reason, usage.total_tokens) == ("length", usage.prompt_tokens + 24)
+
+
+def test_sixteen_clients_share_rounds_and_get_their_own_texts(client, engine, model, tokenizer, monkeypatch):
+    rows, one_round = [], Decoder.round
+
+    def counted(decoder, sequences):
+        if not rows:
+            wait_until(lambda: len(engine.speculator.scheduler.sequences) == 16)
+        rows.append(len(sequences))
+        return one_round(decoder, sequences)
+
+    monkeypatch.setattr(Decoder, "round", counted)
+    texts = [f"{'Question ' * (index % 5)}{index}" for index in range(16)]
+    with ThreadPoolExecutor(16) as threads:
+        answers = list(threads.map(lambda index: chat(client, texts[index], stream=bool(index % 2))[0], range(16)))
+    assert answers == [plain(model, tokenizer, text)[0] for text in texts]
+    assert len(set(answers)) == 16
+    assert max(rows) > 4
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_completions_take_texts_and_tokens(client, model, tokenizer, stream):
+    prompts = ["One two", "Three"]
+    outputs = [model.generate(**tokenizer(text, return_tensors="pt"), max_new_tokens=16)[0] for text in prompts]
+    expected = [tokenizer.decode(output, skip_special_tokens=True) for output in outputs]
+    for given in (prompts, list(map(tokenizer.encode, prompts))):
+        answer, texts = client.completions.create(model="tiny", prompt=given, temperature=0, stream=stream), [*prompts]
+        for choice in (choice for chunk in (answer if stream else [answer]) for choice in chunk.choices):
+            texts[choice.index] += choice.text
+        assert texts == expected
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(
+    ("stop", "limit", "expected"),
+    [
+        (None, 40, ("Zoë: ab abc!", "stop", 14)),
+        (None, 14, ("Zoë: ab abc!", "stop", 14)),
+        (["abc", "x"], 40, ("Zoë: ab ", "stop", 12)),
+        ("ë", 40, ("Zo", "stop", 4)),
+        ("abc", 8, ("Zoë: ab", "length", 8)),
+        (None, 3, ("Zo\ufffd", "length", 3)),
+    ],
+)
+def test_how_an_answer_ends(client, says, stream, stop, limit, expected):
+    says("Zoë: ab abc!")
+    text, reason, usage = chat(client, stop=stop, max_tokens=limit, stream=stream)
+    assert (text, reason, usage.completion_tokens) == expected
+
+
+def test_a_seed_repeats_a_sample(client):
+    first, again, other = (chat(client, temperature=1.5, seed=seed, stream=not seed)[0] for seed in (0, 0, 7))
+    assert first == again != other
+    three = client.chat.completions.create(
+        model="tiny", messages=user("Hello"), max_tokens=24, temperature=1.5, seed=0, n=3
+    )
+    assert three.choices[0].message.content == first
+    assert len({choice.message.content for choice in three.choices}) == 3
+
+
+def test_sampling_settings_reach_the_model(client, tokenizer):
+    greedy = chat(client)[0]
+    for narrow in ({"top_p": 0}, {"extra_body": {"top_k": 1}}, {"extra_body": {"min_p": 1}}):
+        assert chat(client, temperature=2, **narrow)[0] == greedy
+    assert chat(client, logit_bias={str(tokenizer.encode("z")[0]): 100})[0] == "z" * 24
+    assert chat(client, frequency_penalty=-2)[0] != greedy
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_round_trip_with_tools(client, says, stream):
+    def ask(messages, **settings):
+        settings = {"model": "tiny", "messages": messages, "tools": [TIDE], "temperature": 0} | settings
+        if not stream:
+            return client.chat.completions.create(**settings).choices[0]
+        with client.chat.completions.stream(
+            **settings | {"tools": openai.omit, "extra_body": {"tools": [TIDE]}}
+        ) as events:
+            return events.get_final_completion().choices[0]
+
+    shown, messages = (
+        says(f"<think>Hm</think>Looking.\n{CALL}\n{CALL}"),
+        [{"role": "developer", "content": "Be brief."}],
+    )
+    choice = ask([*messages, *user("When?")])
+    calls = [(call.function.name, json.loads(call.function.arguments)) for call in choice.message.tool_calls]
+    assert (calls, choice.finish_reason) == ([("tide", {"port": "Brest"})] * 2, "tool_calls")
+    assert (choice.message.content, choice.message.reasoning_content) == ("Looking.", "Hm")
+    assert len(ask(messages, parallel_tool_calls=False).message.tool_calls) == 1
+    assert ask(messages, tool_choice="none").message.tool_calls is None
+
+    result = {"role": "tool", "tool_call_id": choice.message.tool_calls[0].id, "content": "14:05"}
+    ask([*messages, *user("When?"), choice.message, result])
+    history = "<user>When?<assistant>Looking.[call tide Brest][call tide Brest]<tool>14:05"
+    assert shown[-1].startswith(f"[offer tide]<system>Be brief.{history}")
+    assert "offer" not in shown[-2]
+
+
+@pytest.mark.parametrize(("text", "limit"), [("So: <tool_call>{oops</tool_call> Sorry.", 80), (f"So: {CALL}", 30)])
+def test_a_broken_call_is_not_lost(client, says, text, limit):
+    says(text)
+    assert chat(client, tools=[TIDE], max_tokens=limit)[0] == text[:limit]
+
+
+def test_template_variables(client, says):
+    shown = says("Fine")
+    chat(client, extra_body={"chat_template_kwargs": {"mood": "calm"}})
+    assert shown[0].startswith("[calm]")
+
+
+@pytest.mark.parametrize(("opt_out", "is_kept"), [({}, True), ({"learn": False}, False), ({"store": False}, False)])
+def test_a_request_can_opt_out_of_learning(model, tokenizer, opt_out, is_kept):
+    engine = Engine(model)
+    with running_server(engine, tokenizer, model.config) as (client, _):
+        chat(client, "A secret", extra_body=opt_out)
+        if is_kept:  # with no further request to prompt it
+            wait_until(lambda: engine.speculator.learning.background.version > 0)
+        first = engine.stats.rounds
+        chat(client, "A secret", extra_body=opt_out)
+    assert (engine.stats.rounds - first < first / 2) == is_kept
+    assert (engine.stats.updates > 0) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "cause"),
+    [
+        ({"logprobs": True}, 400, "logprobs: only False is supported"),
+        ({"prediction": {"type": "content"}}, 400, "prediction: this parameter is not supported"),
+        ({"response_format": {"type": "json_object"}}, 400, "response_format.type: only 'text'"),
+        ({"tool_choice": "required"}, 400, "tool_choice: only 'auto' or 'none'"),
+        ({"tools": [{"name": "tide", "strict": True}]}, 400, "strict is not supported"),
+        ({"tools": [{"type": "web_search"}]}, 400, "can only hold functions"),
+        ({"temperature": -1}, 400, "temperature: should be greater than or equal to 0"),
+        ({"max_tokens": "5"}, 400, "max_tokens: should be a valid integer"),
+        ({"stop": ""}, 400, "stop.0"),
+        ({"logit_bias": {"260": 1}}, 400, "outside the vocabulary"),
+        ({"messages": []}, 400, "messages"),
+        ({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}, 400, "only hold text parts"),
+        ({"messages": [{"role": "assistant", "content": "a", "prefix": True}]}, 400, "'prefix' is not supported"),
+        ({"chat_template_kwargs": {"tools": []}}, 400, "no variable 'tools'"),
+        ({"chat_template_kwargs": {"colour": 1}}, 400, "no variable 'colour'"),
+        ({"max_tokens": 500}, 400, "exceed the model's context of 512"),
+        ({"messages": user("a" * 90_000)}, 400, "cannot fit the context"),
+        ({"messages": user("a" * MAX_BODY)}, 413, "larger than the limit"),
+        ({"n": 19}, 400, "the limit is 18"),
+        ({"model": "gpt-4"}, 404, "the model here is 'tiny'"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refusals(client, change, status, cause):
+    with pytest.raises(openai.APIStatusError) as raised:
+        chat(client, stream=True, extra_body=change)
+    assert (raised.value.status_code, raised.value.type) == (status, "invalid_request_error")
+    assert cause in raised.value.body["message"]
+
+
+@pytest.mark.parametrize(
+    ("body", "headers", "status"),
+    [
+        *((body, {}, 400) for body in (b"", b"{", b"[]", b"\xff\xfe", b"[" * 9999, b'{"prompt": "\\ud83d"}')),
+        *((body, {}, 400) for body in (b'{"prompt": ""}', b'{"prompt": [-1]}', b'{"prompt": "a", "top_p": NaN}')),
+        (b'{"prompt": "a"}', {"Content-Type": "text/plain"}, 415),
+        (b'{"prompt": "a"}', {"Authorization": "Bearer s\xe9same"}, 401),
+        (b"", {"Content-Length": str(2**40)}, 413),
+        ([b" " * (MAX_BODY + 1)], {}, 413),  # in chunks, so its length is not announced
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_bad_bodies(client, body, headers, status):
+    answered, text = fetch(client, "POST", "/v1/completions", body, headers)
+    assert (answered, set(json.loads(text)["error"])) == (status, {"message", "type", "param", "code"})
+
+
+def test_the_other_routes_and_the_key(client, engine):
+    chat(client)
+    assert [each.id for each in client.models.list()] == [client.models.retrieve("tiny").id] == ["tiny"]
+    assert f"onlinespec_tokens_total {engine.stats.tokens}.0" in fetch(client, "GET", "/metrics")[1]
+    browser = {"Authorization": "Basic " + base64.b64encode(f"anyone:{KEY}".encode()).decode()}
+    assert f"<td>tiny</td><td>{engine.stats.requests}</td>" in fetch(client, "GET", "/", headers=browser)[1]
+    paths = ("/health", "/", "/metrics", "/v1/models", "/v1/embeddings")
+    assert [fetch(client, "GET", path, headers={"Authorization": ""})[0] for path in paths] == [200, 401, 401, 401, 404]
+    with pytest.raises(openai.AuthenticationError):
+        chat(client.with_options(api_key="guess"))
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_full_queue_refuses_and_leaving_clients_free_it(client, server, engine, monkeypatch, stream):
+    places, gate, prefill = server[1], threading.Event(), Decoder.prefill
+    monkeypatch.setattr(Decoder, "prefill", lambda *arguments: gate.wait() and prefill(*arguments))
+    served, left = engine.stats.requests, places.outcomes["disconnected"]
+    body = json.dumps({"messages": user("Hello"), "stream": stream, "n": 9})
+    try:
+        connections = [send(client, "POST", "/v1/chat/completions", body) for _ in range(2)]
+        wait_until(lambda: (places.running, places.taken) == (16, 18))
+        with pytest.raises(openai.RateLimitError, match="18 of 18"):
+            chat(client)
+        for connection in connections:
+            connection.close()
+        wait_until(lambda: places.taken == 0)
+    finally:
+        gate.set()
+    assert chat(client)[1] == "length"
+    wait_until(lambda: not engine.speculator.scheduler.sequences)
+    assert (engine.stats.requests, places.outcomes["disconnected"]) == (served + 1, left + 2)
+
+
+def test_what_happens_in_the_middle_of_a_stream(client, engine, tokenizer, monkeypatch):
+    cancels, go_on = [], threading.Event()
+
+    def complete(input_ids, on_token, cancel, **settings):
+        cancels.append(cancel)
+        on_token(tokenizer.encode("a")[0])
+        wait_until(lambda: cancel.is_set() or go_on.is_set())
+        raise RuntimeError("the device is gone")
+
+    monkeypatch.setattr(engine, "complete", complete)
+    with client.completions.create(model="tiny", prompt="a", stream=True) as chunks:
+        next(chunks)
+    wait_until(cancels[0].is_set)
+    chunks = client.completions.create(model="tiny", prompt="a", stream=True)
+    assert next(chunks).choices[0].text == "a"
+    go_on.set()
+    with pytest.raises(openai.APIError, match="the device is gone"):
+        next(chunks)
+
+
+def test_the_command_finishes_what_is_running_and_saves(tmp_path):
+    model, tokenizer = tiny_model(vocab_size=260), byte_tokenizer()
+    options = ["--model", save_with_tokenizer(model, tmp_path / "model"), "--state-dir", tmp_path / "state"]
+    options += ["--dtype", "fp32", "--device", "cpu", "--port", "0", "--name", "tiny", "--batch-size", "1"]
+    command = [sys.executable, "-m", "onlinespec_fast.cli", "serve", *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            address = next(filter(None, (re.search(r"http://127.0.0.1:\d+/v1", line) for line in process.stderr)))[0]
+            client = openai.OpenAI(base_url=address, api_key="unused", max_retries=0)
+            settings = {"model": "tiny", "prompt": "Hi", "temperature": 0, "max_tokens": 100}
+            chunks = client.completions.create(**settings, n=3, stream=True)  # two of them are still waiting
+            process.send_signal(signal.SIGTERM)
+            text = "".join(chunk.choices[0].text for chunk in chunks)
+            assert process.wait(120) == 0
+        finally:
+            process.kill()
+    new = model.generate(**tokenizer("Hi", return_tensors="pt"), max_new_tokens=100)[0, 2:]
+    assert text == 3 * tokenizer.decode(new, skip_special_tokens=True)
+    assert read_manifest(tmp_path / "state")["stats"]["requests"] == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [(["--max-context", "513"], "context of 512"), (["--api-key", ""], "key is empty"), ([], "cannot listen on")],
+)
+def test_bad_options(client, model, tmp_path, capsys, options, cause):
+    port = "0" if options else str(client.base_url.port)
+    assert main(["serve", "--model", str(save_with_tokenizer(model, tmp_path)), "--port", port, *options]) == 1
+    assert cause in capsys.readouterr().err

@@ -9,22 +9,25 @@ import statistics
 from collections import defaultdict
 from contextlib import ExitStack
 from functools import cache, partial
+from itertools import cycle, islice
 from pathlib import Path
 
 import against_plain
 import floor
 import torch
-from common import kept, loops, machine, resume_only_with, table, total, write_curve
+from common import kept, loops, machine, resume_only_with, settled, table, total, write_curve
 from peers import add_peer_options, start_peers
 from streams import LARGER_TREES, TAIL, count_same_as_plain, run_stream, speed, tallies_of
 
+from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 STREAMS, NEW_TOKENS = ("gsm8k", "spider", "mbpp", "finance"), 128
-TRIAL_PROMPTS = 3  # the first file's last, on which the peers warm up and show their faster dtype
+TRIAL_PROMPTS = 3  # from the files' ends; on these the peers warm up and show their fastest form
+NGRAM = "our `ngram`, bfloat16"
 LIKE_LENGTHS = (0.8, 1.25)  # shorter answers would give prefill a larger share of a peer's time
-QUICK = {"streams": ["gsm8k"], "limit": 48, "scale": 0, "shapes": []}
+QUICK = {"streams": ["gsm8k"], "limit": 48, "scale": 0, "shapes": [], "larger_trees": False}
 SPEC_BENCH = ("translation", "summarization", "qa", "math_reasoning", "rag")  # its other categories are MT-Bench's
 
 
@@ -32,7 +35,7 @@ def measure(arguments, stack):
     source, keep = arguments.model or demo_model_file(), partial(kept, arguments.work)
     model, tokenizer = load_model(source, "bfloat16")
     records = {name: read_prompts(arguments.prompts / f"{name}.jsonl") for name in arguments.streams}
-    held_out = [records[arguments.streams[0]].pop() for _ in range(TRIAL_PROMPTS)]
+    held_out = [records[name].pop() for name in islice(cycle(arguments.streams), TRIAL_PROMPTS)]
     for name, own in records.items():
         records[name] = own[:: arguments.spec_bench_step] if name == "spec_bench" else own[: arguments.limit]
     prompts = {name: [encode_prompt(tokenizer, each.messages) for each in own] for name, own in records.items()}
@@ -41,8 +44,9 @@ def measure(arguments, stack):
 
     def stream(name):
         every = max(len(prompts[name]) // arguments.samples, 1)
-        scratch = None if name == "spec_bench" or arguments.quick else arguments.work / f"state-{name}"
-        return run_stream(model, prompts[name], peers(), every, NEW_TOKENS, scratch)
+        scratch = arguments.work / f"state-{name}" if arguments.larger_trees and name != "spec_bench" else None
+        beside = {NGRAM: settled(Engine(model, "ngram"))}
+        return run_stream(model, prompts[name], peers(), every, NEW_TOKENS, scratch, beside)
 
     streams = {name: keep(name, partial(stream, name)) for name in prompts}
     first = prompts[arguments.streams[0]]
@@ -72,7 +76,7 @@ def shared_with(stream, peer, among=None):
 
 
 def peers_of(stream):
-    """Their names, without and with the dtype. A resumed run may have found another dtype faster."""
+    """Their names, without and with the form. A resumed run may have found another form faster."""
     return {name.rpartition(", ")[0]: name for name in stream["tallies"] if name != "ours"}
 
 
@@ -87,7 +91,7 @@ def print_peers(streams):
         rows[-1] += [" or ".join(sorted({name.rpartition(", ")[2] for _, name in named}))]
         is_alike = LIKE_LENGTHS[0] <= lengths[0] and lengths[-1] <= LIKE_LENGTHS[1]
         rows[-1] += [f"{lengths[0]:.2f} to {lengths[-1]:.2f}" + ("" if is_alike else ": NOT COMPARABLE")]
-    print("\n" + table(["", *streams, "Geometric mean", "Dtype", "Its answers' length over ours"], rows))
+    print("\n" + table(["", *streams, "Geometric mean", "Form", "Its answers' length over ours"], rows))
 
 
 def print_spec_bench(stream, categories):
@@ -129,6 +133,7 @@ def main():
     parser.add_argument("--limit", type=int, default=400, help="prompts in each stream")
     parser.add_argument("--samples", type=int, default=12, help="of each stream, for the slower decoders")
     parser.add_argument("--spec-bench-step", type=int, default=1, metavar="N", help="use every Nth of its prompts")
+    parser.add_argument("--larger-trees", action=argparse.BooleanOptionalAction, default=True, help="replay with them")
     parser.add_argument("--scale", type=int, default=1, help="multiplies the calls of the cases beside `none`")
     parser.add_argument("--shapes", nargs="*", choices=floor.SHAPES, default=list(floor.SHAPES), help="7B needs 19 GB")
     parser.add_argument("--work", type=Path, default=Path("bench/results/speed"))
@@ -140,6 +145,7 @@ def main():
         streams, categories, plain, floors = measure(arguments, stack)
     for name, stream in streams.items():
         write_curve(arguments.work / f"{name}.jsonl", tallies_of(stream, "ours"))
+        write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, NGRAM))
     print(machine())
     if uniform := {name: stream for name, stream in streams.items() if name != "spec_bench"}:
         print_peers(uniform)

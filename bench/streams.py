@@ -55,12 +55,12 @@ def saving_before_tail(engine, requests, folder):
     return complete
 
 
-def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None):
-    """With a `scratch` folder, larger trees are tried too."""
+def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None, beside=None):
+    """With a `scratch` folder, larger trees are tried too. The decoders `beside` answer every prompt."""
     started = time.perf_counter()
     engine = Engine(model)
     start_up, decoder = time.perf_counter() - started, engine.speculator.use_decoder(WatchedDecoder)
-    ours = {"ours": saving_before_tail(engine, len(prompts), scratch)}
+    ours = {"ours": saving_before_tail(engine, len(prompts), scratch)} | (beside or {})
     texts, tallies = take_turns(prompts, ours, peers, every, max_new_tokens)
     tallies["ours"][0].decode_seconds += start_up
     return {

@@ -10,6 +10,7 @@ if not torch.cuda.is_available():
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start; see `threads` below
 os.environ.setdefault("RAY_worker_niceness", "0")  # else the other tests starve them
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a busy machine it starts slowly
 
 from onlinespec_fast.settings import Settings

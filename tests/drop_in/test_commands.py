@@ -237,6 +237,8 @@ def test_demo(capsys):
 @pytest.mark.filterwarnings("error:decoding without speculation")
 @pytest.mark.controlled
 def test_examples_run(example, model_folder, monkeypatch, capsys):
+    if client := {"trl_grpo": "trl", "evaluation_harness": "lm_eval"}.get(example.stem):
+        pytest.importorskip(client)
     monkeypatch.setattr(sys, "argv", [str(example), str(model_folder), str(free_port())])
     runpy.run_path(str(example), run_name="__main__")
     assert "tokens" in capsys.readouterr().out

@@ -73,6 +73,7 @@ def check_streams(replicas, model, ids, expected):
         replicas.complete(ids, max_new_tokens=100_000, cancel=cancel)
 
 
+@pytest.mark.filterwarnings("ignore:deprecated")  # the client says so of /v1/completions
 def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
     prompts = [prompt(5 + seed % 7, seed) for seed in range(36)]
     expected = [model.generate(ids, max_new_tokens=LENGTH)[0, -LENGTH:].tolist() for ids in prompts]

@@ -3,6 +3,7 @@
 import argparse
 import copy
 import itertools
+import math
 import random
 import time
 from typing import Any
@@ -29,7 +30,8 @@ _WHERE = (
     *("a list of prices", "a tuple of integers", "a list of exam scores", "a row of a matrix"),
     *("a list of temperatures", "a dictionary of ages", "a list of lap times"),
 )
-_CHUNK = 8
+_ROW, _COMPARED = 6, 2  # prompts in a row, and those of them that the second drafter answers too
+_PROMPTS, _SECONDS = 60, 70  # by default no row starts after this long, so that a slow machine ends in time too
 
 
 def demo_prompts() -> list[str]:
@@ -42,7 +44,9 @@ def demo_prompts() -> list[str]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", help=f"a hub id, a folder or a .gguf file; default: {DEMO_MODEL}")
-    parser.add_argument("--limit", type=positive, default=48, metavar="N", help="prompts; default: %(default)s")
+    parser.add_argument(
+        "--limit", type=positive, metavar="N", help=f"prompts; default: {_PROMPTS}, or fewer on a slow machine"
+    )
     parser.add_argument("--max-new-tokens", type=positive, default=96, metavar="N", help="default: %(default)s")
 
 
@@ -62,14 +66,15 @@ def _load(name: str | None) -> tuple[Any, Any]:
 
 
 def _transformers_speed(model: Any, ids: torch.Tensor, length: int) -> float:
-    """In the faster of two dtypes, after a warm-up."""
-    speeds = []
-    for each in (model, copy.deepcopy(model).float()):
-        each.generate(ids[:, :4].to(each.device), max_new_tokens=2, do_sample=False)
+    """In the faster of two dtypes, by a short trial that also warms it up."""
+
+    def speed(each: Any, ids: torch.Tensor, length: int) -> float:
         started = time.perf_counter()
         tokens = each.generate(ids.to(each.device), max_new_tokens=length, do_sample=False)[0, ids.shape[1] :].tolist()
-        speeds.append(len(tokens) / (time.perf_counter() - started))
-    return max(speeds)
+        return len(tokens) / (time.perf_counter() - started)
+
+    forms = (model, copy.deepcopy(model).float())
+    return speed(max(forms, key=lambda each: max(speed(each, ids[:, :4], 6) for _ in range(2))), ids, length)
 
 
 def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tuple[list[int], Tally]:
@@ -85,26 +90,31 @@ def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tup
 
 
 def main(arguments: argparse.Namespace) -> None:
+    deadline = math.inf if arguments.limit else time.monotonic() + _SECONDS
     transformers.logging.disable_progress_bar()
     model, tokenizer = _load(arguments.model)
-    texts, length = demo_prompts()[: arguments.limit], arguments.max_new_tokens
+    texts, length = demo_prompts()[: arguments.limit or _PROMPTS], arguments.max_new_tokens
     prompts = [encode_prompt(tokenizer, [{"role": "user", "content": text}]) for text in texts]
-    plain = _transformers_speed(model, prompts[0], length)
-    print(f"\ntransformers writes {plain:.1f} tokens/s on the first prompt, in the faster of bfloat16 and float32.")
-    print("The drafter starts cold and sees each prompt once. Its learning is inside the time.")
-    print("A second drafter keeps nothing between requests, and answers each row's last two prompts.\n")
+    print("\nThe drafter starts cold and sees each prompt once. Its learning is inside the time.")
+    print(f"Each row shows its last {_COMPARED} prompts, beside a drafter that keeps nothing between requests.\n")
     print(f"{'':9}  {'tokens per pass':^22}  {'tokens/s':^22}")
-    print(f"{'prompts':>9}" + f"  {'not learning':>12}  {'learning':>8}" * 2 + "  over transformers")
+    print(f"{'prompts':>9}" + f"  {'not learning':>12}  {'learning':>8}" * 2, flush=True)
     engine, forgetful = Engine(model), Engine(model)
     forgetful.complete(prompts[0], max_new_tokens=1)  # so that it too has the chat template's start in its cache
-    for start in range(0, len(prompts), _CHUNK):
-        chunk = prompts[start : start + _CHUNK]
-        new, ours = _answer(engine, chunk, max_new_tokens=length)
-        _, cold = _answer(forgetful, chunk[-2:], max_new_tokens=length, learn=False)
-        span, speed = f"{start + 1}-{start + len(chunk)}", ours.tokens_per_second
+    for start in range(0, len(prompts), _ROW):
+        row = prompts[start : start + _ROW]
+        if earlier := row[:-_COMPARED]:
+            _answer(engine, earlier, max_new_tokens=length)
+        new, ours = _answer(engine, row[-_COMPARED:], max_new_tokens=length)
+        _, cold = _answer(forgetful, row[-_COMPARED:], max_new_tokens=length, learn=False)
         print(
-            f"{span:>9}  {cold.accepted_length:12.2f}  {ours.accepted_length:8.2f}  {cold.tokens_per_second:12.1f}"
-            f"  {speed:8.1f}  {speed / plain:5.1f}x {'#' * min(round(speed / plain), 20)}",
+            f"{f'{start + 1}-{start + len(row)}':>9}  {cold.accepted_length:12.2f}  {ours.accepted_length:8.2f}"
+            f"  {cold.tokens_per_second:12.1f}  {ours.tokens_per_second:8.1f}  {'#' * round(4 * ours.accepted_length)}",
             flush=True,
         )
-    print(f"\nThe last prompt: {texts[-1]}\n\n{tokenizer.decode(new, skip_special_tokens=True)}")
+        if time.monotonic() > deadline:
+            break
+    print(f"\nThe last prompt: {texts[start + len(row) - 1]}\n\n{tokenizer.decode(new, skip_special_tokens=True)}")
+    plain = _transformers_speed(model, row[-1], length)
+    print(f"\ntransformers, in its faster dtype, answers it at {plain:.1f} tokens/s.", end=" ")
+    print(f"The last row was {ours.tokens_per_second / plain:.1f} times as fast.")

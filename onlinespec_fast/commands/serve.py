@@ -12,6 +12,7 @@ from typing import Any
 from ..chat.encoder import context_of
 from ..engine import Engine
 from ..hf.loading import load_without_weights
+from ..runtime.memory import share_one_heap
 from ..targets import Unsupported
 from . import options
 
@@ -88,6 +89,7 @@ def main(arguments: argparse.Namespace) -> None:
     if (api_key := os.environ.get(_KEY_VARIABLE) if arguments.api_key is None else arguments.api_key) == "":
         raise ValueError(f"the API key is empty; give one, or leave out --api-key and {_KEY_VARIABLE}")
     choices = options.engine_options(arguments)
+    share_one_heap()
     with ExitStack() as stack:
         bound = stack.enter_context(_bound_socket(arguments.host, arguments.port))
         config, tokenizer = load_without_weights(arguments.model)

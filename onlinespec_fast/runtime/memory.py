@@ -3,6 +3,7 @@
 import ctypes
 import math
 import mmap
+import platform
 import sys
 import textwrap
 from contextlib import suppress
@@ -16,6 +17,7 @@ from . import cuda_range
 from .huge_pages import huge_pages_allowed
 
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
+_M_ARENA_MAX = -8  # as in malloc.h
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
 
 # A library that allocates for itself, and torch on a CPU, raise a plain RuntimeError with one of these.
@@ -69,6 +71,16 @@ def return_free_memory(device: torch.device) -> None:
         torch.cuda.empty_cache()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def share_one_heap() -> None:
+    """For a process of our own, in which many threads take turns at running rounds.
+
+    glibc gives each thread a heap that keeps the most it ever held, so memory would creep up until every one of them
+    had run the largest round.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def growth_obstacle(device: torch.device) -> str | None:

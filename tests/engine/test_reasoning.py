@@ -156,7 +156,7 @@ def test_the_llm_judge_accepts_only_a_yes(model, word, verdict):
         def __call__(self, text, **options):
             assert "2 + 2 = 4" in text
             assert "four" in text
-            return {"input_ids": QUESTION}
+            return {"input_ids": QUESTION[0].tolist()}
 
     assert LlmJudge(model, Tokenizer(chat_template=None, decode=lambda tokens: word))("2 + 2 = 4", "four") is verdict
 

@@ -129,12 +129,16 @@ def test_sixteen_clients_share_rounds_and_get_their_own_texts(client, engine, mo
         return one_round(decoder, sequences)
 
     monkeypatch.setattr(Decoder, "round", counted)
+    accepted, rejections = engine.stats.accepted, engine.stats.rejections
     texts = [f"{'Question ' * (index % 5)}{index}" for index in range(16)]
     with ThreadPoolExecutor(16) as threads:
         answers = list(threads.map(lambda index: chat(client, texts[index], stream=bool(index % 2))[0], range(16)))
     assert answers == [plain(model, tokenizer, text)[0] for text in texts]
     assert len(set(answers)) == 16
     assert max(rows) > 4
+    # Equal texts say something of verification only if it both accepted and rejected drafts.
+    assert engine.stats.accepted > accepted
+    assert engine.stats.rejections > rejections
 
 
 @pytest.mark.parametrize("stream", [False, True])

@@ -4,12 +4,13 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
 QUANTISERS := .venv/quantisers
+CONVERTER_NEEDS := .venv/converter-needs
 NATIVE := $(shell find csrc -type f) setup.py
 
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-models test-quantised test-native test-compile test-compile-quick test-gpu lint bench-kernels env
+.PHONY: demo test test-models test-quantised test-gguf test-native test-compile test-compile-quick test-gpu lint bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
@@ -27,6 +28,13 @@ test-quantised: env $(QUANTISERS)
 
 $(QUANTISERS): | .venv/torch
 	$(PIP) --no-deps --target $@ bitsandbytes==0.50.2 torchao==0.18.0
+
+# GGUF reading against llama.cpp's converter and tokenizer: make test-gguf LLAMA_CPP=path/to/llama.cpp
+test-gguf: env $(CONVERTER_NEEDS)
+	LLAMA_CPP="$(LLAMA_CPP)" PYTHONPATH=$(CONVERTER_NEEDS) $(BIN)/pytest -q -n 2 -rs tests/against_llama_cpp/check_*.py
+
+$(CONVERTER_NEEDS): | .venv/torch
+	$(PIP) --no-deps --target $@ sentencepiece
 
 # The extension again, under AddressSanitizer and UBSan and with AVX-512 and AMX in software.
 test-native: env

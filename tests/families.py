@@ -31,6 +31,7 @@ FUSED = {
     "llama-gelu": ("llama", {"hidden_act": "gelu"}),
     "llama3": ("llama", rope("llama3", low_freq_factor=1.0, high_freq_factor=4.0, original_max_position_embeddings=16)),
     "mistral-window": ("mistral", {"sliding_window": 8}),
+    "ministral3": ("ministral3", rope("yarn", original_max_position_embeddings=8, llama_4_scaling_beta=0.5)),
     "mixtral": ("mixtral", {"num_local_experts": 4}),
     "qwen2": ("qwen2", {}),
     "qwen2-window": ("qwen2", QWEN_WINDOW),
@@ -46,6 +47,7 @@ FUSED = {
         "gemma4_unified_text",
         GEMMA4 | {"attention_k_eq_v": True, "num_global_key_value_heads": 1, "global_head_dim": 512},
     ),
+    "gemma4-moe": ("gemma4_text", GEMMA4 | LAYER_INPUTS | EXPERTS | {"enable_moe_block": True, "top_k_experts": 2}),
     "lfm2": ("lfm2", CONV),
     "lfm2-moe": ("lfm2_moe", CONV | EXPERTS | {"num_dense_layers": 1}),
     "phi3": ("phi3", {"sliding_window": 8, "partial_rotary_factor": 0.5}),
@@ -62,7 +64,6 @@ GENERIC = {
     "gpt2-eager": ("gpt2", {"attn_implementation": "eager"}),
     "gemma": ("gemma", {}),
     "gemma2-window": ("gemma2", {"sliding_window": 8}),
-    "gemma4-moe": ("gemma4_text", GEMMA4 | LAYER_INPUTS | EXPERTS | {"enable_moe_block": True, "top_k_experts": 2}),
     "phi": ("phi", {}),
 }
 SIGHT = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}

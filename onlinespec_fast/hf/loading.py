@@ -1,8 +1,8 @@
-"""Loads a model and its tokenizer from a hub id, a folder or a .gguf file."""
+"""Loads a model and its tokenizer from the hub, a folder or a GGUF file."""
 
+import hashlib
 import os
 import tempfile
-import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from .. import quantised
 from ..chat.encoder import Encoder
-from ..quantised.gguf_config import read_config, read_tokenizer
-from ..quantised.gguf_file import GgufFile
-from ..quantised.gguf_model import load_gguf
-from ..quantised.gguf_sources import UNPACKABLE_ARCHITECTURES
+from ..quantised.gguf_config import GgufCheckpoint
+from ..quantised.gguf_file import FLOATS, GgufFile
+from ..quantised.gguf_model import read_model
+from ..quantised.gguf_names import find_model
+from ..quantised.gguf_tokenizer import make_tokenizer
 from ..quantised.quantizing import check_quantization
 from ..quantised.weights import activations_dtype
 from ..runtime.devices import usable_device
@@ -42,68 +43,55 @@ def demo_model_file() -> Path:
 
 
 def converted(gguf: Path) -> Path:
-    """A folder with the file's weights in float32. Dequantising is slow, so it is done once and cached."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onlinespec"
-    folder = cache / f"{gguf.stem}-{sha256(gguf)[:16]}"
+    """A cached folder with the file's model in float32, for programs that read only transformers' format."""
+    # Earlier releases kept their copies one level up. Those may hold random weights, and are never used.
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onlinespec" / "converted"
+    file = GgufFile(gguf)
+    parts = sorted({gguf, *(stored.path for stored in file.tensors.values())})
+    folder = cache / f"{gguf.stem}-{hashlib.sha256(''.join(map(sha256, parts)).encode()).hexdigest()[:16]}"
     cache.mkdir(parents=True, exist_ok=True)
     with FileLock(cache / "convert.lock"):
         if not folder.exists():
-            GgufFile(gguf)  # refuses a file that is not whole
-            loaded = AutoModelForCausalLM.from_pretrained(gguf.parent, gguf_file=gguf.name, dtype=torch.float32)
-            # transformers refuses to save a model that it knows came from a quantised file.
-            vars(loaded.config).pop("quantization_config", None)
-            with torch.device("meta"):
-                model = type(loaded)(loaded.config)
-            model.load_state_dict(loaded.state_dict(), assign=True)
-            model.tie_weights()
             with tempfile.TemporaryDirectory(dir=cache) as staging:
-                model.save_pretrained(Path(staging) / "model")
-                AutoTokenizer.from_pretrained(gguf.parent, gguf_file=gguf.name).save_pretrained(Path(staging) / "model")
+                for each in read_model(file, torch.float32, torch.device("cpu"), stays_packed=False):
+                    each.save_pretrained(Path(staging) / "model")
                 (Path(staging) / "model").rename(folder)
     return folder
 
 
 def gguf_path(name: str | Path) -> Path | None:
-    """The file that this name gives, or None for a folder or a hub id. Raises if it is a path to nothing."""
-    path = Path(name).expanduser()
-    if path.suffix.lower() != ".gguf" and not path.is_absolute() and not str(name).startswith("."):
-        return None
-    if not path.exists():
-        raise FileNotFoundError(f"there is no model at {path}")
-    return path if path.is_file() else None
+    """The GGUF file that this name stands for, or None for any other model. Raises if it is a path to nothing."""
+    found = find_model(name)
+    return None if isinstance(found, str) else found
 
 
 def model_source(name: str | Path) -> str:
     """What `from_pretrained` should be given for this name."""
-    path = gguf_path(name)
-    return os.path.expanduser(name) if path is None else str(converted(path))
-
-
-def _can_stay_packed(path: Path, quantize: str | None) -> bool:
-    file = GgufFile(path)
-    if quantize and (formats := {each.format for each in file.tensors.values()} - {"F32", "F16", "BF16"}):
-        raise ValueError(f"{path} is already quantised ({', '.join(sorted(formats))}), so it needs no quantising")
-    if file.architecture in UNPACKABLE_ARCHITECTURES:
-        warnings.warn(f"{path.name}: a {file.architecture} model cannot stay packed, and is expanded", stacklevel=3)
-    return file.architecture not in UNPACKABLE_ARCHITECTURES
+    found = find_model(name)
+    return found if isinstance(found, str) else str(converted(found))
 
 
 def load_model(
     name: str | Path, dtype: str | None = "bfloat16", device: str | None = None, *, quantize: str | None = None
 ) -> tuple[Any, Any]:
-    """A .gguf file is expanded to `dtype`. With None it stays packed, and any other model is loaded in bfloat16.
+    """Loads a model and its tokenizer.
 
+    A GGUF file is expanded to `dtype`. With None it stays packed, and any other model is loaded in bfloat16.
     `quantize` packs an unquantised model; `dtype` is then that of its activations.
     """
-    place, path = usable_device(device), gguf_path(name)
     if quantize is not None:
         check_quantization(quantize)
-    if path is not None and (dtype is None or quantize) and _can_stay_packed(path, quantize):
-        model, tokenizer = load_gguf(path, device="cpu" if quantize else place)
+    place, found = usable_device(device), find_model(name)
+    if isinstance(found, str):
+        model = AutoModelForCausalLM.from_pretrained(found, dtype="auto" if quantize else DTYPES[dtype or "bfloat16"])
+        tokenizer = AutoTokenizer.from_pretrained(found)
+    elif quantize is None:
+        return read_model(GgufFile(found), DTYPES[dtype] if dtype else None, place, stays_packed=not dtype)
     else:
-        source = model_source(name)
-        model = AutoModelForCausalLM.from_pretrained(source, dtype="auto" if quantize else DTYPES[dtype or "bfloat16"])
-        tokenizer = AutoTokenizer.from_pretrained(source)
+        file = GgufFile(found)
+        if formats := {each.format for each in file.tensors.values()} - FLOATS.keys():
+            raise ValueError(f"{found} is already quantised ({', '.join(sorted(formats))}), so it needs no quantising")
+        model, tokenizer = read_model(file, None, torch.device("cpu"), stays_packed=True)
     if quantize is not None:
         quantised.quantize(model, quantize, DTYPES[dtype] if dtype else activations_dtype(place))
     return model.to(place).eval(), tokenizer
@@ -111,11 +99,10 @@ def load_model(
 
 def load_without_weights(name: str | Path) -> tuple[Any, Any]:
     """The model's configuration and its tokenizer."""
-    if (path := gguf_path(name)) is not None:
-        config = read_config(file := GgufFile(path))
-        return config, read_tokenizer(file, config)
-    source = model_source(name)
-    return AutoConfig.from_pretrained(source), AutoTokenizer.from_pretrained(source)
+    if isinstance(found := find_model(name), str):
+        return AutoConfig.from_pretrained(found), AutoTokenizer.from_pretrained(found)
+    checkpoint = GgufCheckpoint(GgufFile(found))
+    return checkpoint.config, make_tokenizer(checkpoint.vocabulary)
 
 
 def encode_prompt(tokenizer: Any, messages: list[dict[str, str]]) -> torch.Tensor:

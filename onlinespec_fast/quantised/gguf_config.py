@@ -1,64 +1,98 @@
-"""The configuration and the tokenizer that transformers reads from a GGUF file, without its slow look at the header."""
+"""Finds out which model a GGUF file holds, without reading its weights, or says why it cannot be run."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
-import gguf
-import numpy as np
-from transformers import TOKENIZER_MAPPING, AutoConfig, PreTrainedConfig, TokenizersBackend
+from transformers import AutoConfig
 
-from .gguf_file import GgufFile
+from .architectures import ARCHITECTURES, Description
+from .gguf_file import GgufFile, StoredTensor
+from .gguf_settings import ModelSettings, layer_of
+from .gguf_vocabulary import Vocabulary
 
-_TOKENS = "tokenizer.ggml.tokens"
-# For some architectures transformers leaves these at their defaults, which fit only one model of the family.
-_UNREAD = {
-    "expert_feed_forward_length": "moe_intermediate_size",
-    "expert_shared_feed_forward_length": "shared_expert_intermediate_size",
-    "attention.key_length": "head_dim",
+_PROJECTOR = "a multimodal projector (mmproj), which turns images or sound into a language model's input"
+_EMBEDDER = "an embedding or reranking model, which scores text and writes none"
+_DRAFT_HEAD = "a draft head, which only guesses tokens for another model"
+# By `general.type` or `general.architecture`.
+_OTHER_KINDS = {
+    **dict.fromkeys(["mmproj", "clip", "projector"], _PROJECTOR),
+    "adapter": "a LoRA adapter, which holds only changes to another model's weights",
+    "imatrix": "an importance matrix (imatrix), which llama.cpp uses while it quantises a model",
+    "controlvector": "a control vector, which steers another model",
+    **dict.fromkeys(["eagle3", "dflash", "gemma4-assistant"], _DRAFT_HEAD),
 }
+# Settings that any architecture may state, with the values at which they change nothing.
+_NEUTRAL: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(["expert_count", "expert_used_count", "expert_shared_count", "expert_feed_forward_length"], (0,)),
+    **dict.fromkeys(["expert_group_count", "expert_group_used_count", "expert_weights_scale"], (0, 1)),
+    **dict.fromkeys(["attention.sliding_window", "attention.max_alibi_bias", "attention.clamp_kqv"], (0,)),
+    **dict.fromkeys(["attn_logit_softcapping", "final_logit_softcapping"], (0,)),
+    "attention.causal": (True,),
+    "pooling_type": (0, -1),
+}
+# Remarks, and the settings and tensors of an encoder for images or sound, which some tools put in the same file.
+_WITHOUT_EFFECT = ("vocab_size", "tensor_data_layout", "rope.scaling.finetuned", "vision.*", "audio.*", "mm.*")
+_ENCODER_TENSORS = ("v.", "a.", "mm.")
 
 
-def _write_outline(file: GgufFile, path: Path) -> None:
-    """The file's settings and its tensors' names. One token stands for the vocabulary."""
-    writer = gguf.GGUFWriter(path, file.architecture)
-    for key, value in (file.settings | {_TOKENS: [""]}).items():
-        if key not in ("general.architecture", "general.alignment") and not isinstance(value, range) and value != []:
-            is_wide = type(value) is int and value >= 2**31
-            writer.add_key_value(
-                key, value, gguf.GGUFValueType.UINT64 if is_wide else gguf.GGUFValueType.get_type(value)
-            )
-    for name in file.tensors:
-        writer.add_tensor(name, np.zeros(1, np.float32))
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
+def _other_kind(file: GgufFile) -> str | None:
+    """What the file is, if it is a sound one that holds no language model."""
+    name, stated = file.architecture, file.settings.get
+    if kind := _OTHER_KINDS.get(str(stated("general.type")), _OTHER_KINDS.get(name)):
+        return kind
+    pools = stated(f"{name}.pooling_type") not in (None, *_NEUTRAL["pooling_type"])
+    if pools or stated(f"{name}.attention.causal") is False or "bert" in name or "embed" in name:
+        return _EMBEDDER
+    if not file.tensors:
+        return "a vocabulary with no weights"
+    layers = {layer_of(each)[0] for each in file.tensors} - {None}
+    return _DRAFT_HEAD if stated(f"{name}.nextn_predict_layers") and 0 not in layers else None
 
 
-def read_config(file: GgufFile) -> Any:
+def _check_kind(file: GgufFile) -> None:
+    if (kind := _other_kind(file)) is not None:
+        raise ValueError(f"{file.path} is {kind}; give the GGUF file of a language model")
+    if not file.architecture:
+        raise file.inconsistent("it names no architecture")
+    if file.architecture not in ARCHITECTURES:
+        known = ", ".join(sorted(ARCHITECTURES))
+        raise ValueError(f"{file.path} has the GGUF architecture {file.architecture!r:.60}; these can be run: {known}")
+    if rotated := [key for key in file.settings if key.startswith("prism.")]:  # the matrices need a transform
+        raise file.unsupported(rotated[0])
     if "token_embd.weight" not in file.tensors:
         raise file.inconsistent("it has no token_embd.weight")
-    vocabulary, tokens = file.tensors["token_embd.weight"].shape[0], file.settings.get(_TOKENS)
-    if not isinstance(tokens, list | range) or len(tokens) > vocabulary:
-        raise file.inconsistent(f"its tokenizer is missing, or has more tokens than its embedding's {vocabulary}")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            _write_outline(file, Path(folder) / "outline.gguf")
-            settings, _ = PreTrainedConfig.get_config_dict(folder, gguf_file="outline.gguf")
-        for key, name in _UNREAD.items():
-            if (value := file.settings.get(f"{file.architecture}.{key}")) is not None:
-                settings.setdefault(name, value)
-        config = AutoConfig.for_model(**settings | {"vocab_size": vocabulary})
-    except Exception as error:  # a wrong setting can fail anywhere in transformers
-        raise ValueError(f"{file.path} holds no model that transformers knows ({error!r})") from error
-    config.name_or_path = str(file.path)
-    return config
 
 
-def read_tokenizer(file: GgufFile, config: Any) -> Any:
-    kind = TOKENIZER_MAPPING.get(type(config), None) or TokenizersBackend
-    try:
-        return kind.from_pretrained(file.path.parent, gguf_file=file.path.name)
-    except Exception as error:  # the tokenizers package raises nothing more specific
-        raise ValueError(f"the tokenizer in {file.path} cannot be read ({error!r})") from error
+class GgufCheckpoint:
+    """A GGUF file as a language model. Raises ValueError if it is none, or has a setting that would be left unused."""
+
+    def __init__(self, file: GgufFile) -> None:
+        _check_kind(file)
+        self.file, settings = file, ModelSettings(file)
+        self.description: Description = ARCHITECTURES[file.architecture](settings)
+        settings.ignore(*_WITHOUT_EFFECT, *(key for key, values in _NEUTRAL.items() if settings.stated(key) in values))
+        settings.refuse_unread()
+        self.vocabulary = Vocabulary(file)
+        self.config = self._config()
+
+        self.tensors: dict[str, StoredTensor] = {}  # those that the model must use
+        self.mtp_tensors: dict[str, StoredTensor] = {}  # the layers for multi-token prediction, which only draft
+        for name, stored in file.tensors.items():
+            if (layer_of(name)[0] or 0) >= settings.layers:
+                self.mtp_tensors[name] = stored
+            elif not (name in settings.read_tensors or name in self.description.spare):
+                self.tensors |= {} if name.startswith(_ENCODER_TENSORS) else {name: stored}
+
+    def _config(self) -> Any:
+        file, rows = self.file, self.file.tensors["token_embd.weight"].shape[0]
+        if len(self.vocabulary.tokens) > rows:
+            raise file.inconsistent(f"its tokenizer has more tokens than its embedding's {rows}")
+        ids = {f"{role}_token_id": self.vocabulary.ids[role] for role in ("bos", "eos", "pad")}
+        head = {"vocab_size": rows, "tie_word_embeddings": "output.weight" not in file.tensors}
+        try:
+            config = AutoConfig.for_model(**self.description.config, **ids, **head)
+        except Exception as error:  # a wrong setting can fail anywhere in transformers
+            raise ValueError(
+                f"the settings in {file.path} make no model that transformers knows ({error!r})"
+            ) from error
+        config.name_or_path = str(file.path.absolute())
+        return config

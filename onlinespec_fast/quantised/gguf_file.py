@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LONGEST_ARRAY = 4096  # that is read as a setting; longer ones are the tokenizer's
+_LONGEST_ARRAY = 2**24  # the largest vocabularies have about a million merges
 _MOST_DIMENSIONS = 4
-_SHARD = re.compile(r"(.*)-(\d{5})-of-(\d{5})\.gguf", re.IGNORECASE)
+_CHUNK_BYTES = 2**22  # are dequantised at a time
+FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
+_LENGTH = struct.Struct("<Q")
+_PART = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.gguf)", re.IGNORECASE)  # the name of one part of a split file
 
 
 class StoredTensor(NamedTuple):
@@ -33,11 +37,26 @@ class StoredTensor(NamedTuple):
                 raise ValueError(f"{self.path} became shorter while it was being read")
         return blocks.view(*self.shape[:-1], -1)
 
+    def values(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Reads and dequantises it."""
+        if self.format in FLOATS:
+            return self.read().view(FLOATS[self.format]).to(dtype)
+        rows = self.read().view(math.prod(self.shape[:-1]), -1)
+        values, step = torch.empty(len(rows), self.shape[-1], dtype=dtype), max(_CHUNK_BYTES // rows.shape[1], 1)
+        for blocks, out in zip(rows.split(step), values.split(step), strict=True):
+            out.copy_(torch.from_numpy(gguf.dequantize(blocks.numpy(), gguf.GGMLQuantizationType[self.format])))
+        return values.view(self.shape)
+
+    def rows(self, first: int, count: int) -> "StoredTensor":
+        """A stretch of its first dimension, which for a vector must not be quantised."""
+        step = self.size // self.shape[0]
+        return self._replace(shape=(count, *self.shape[1:]), start=self.start + first * step, size=count * step)
+
 
 class _Header(gguf.GGUFReader):
     """The package's reader makes several objects for every token of a vocabulary, which takes it up to half a minute.
 
-    This one steps over long arrays and notes their lengths, and reads nothing past the end of the file.
+    This one reads an array straight into a list, and reads nothing past the end of the file.
     """
 
     def __init__(self, path: Path) -> None:
@@ -53,6 +72,8 @@ class _Header(gguf.GGUFReader):
         return super()._get(offset, dtype, count, override_order)
 
     def _get_field_parts(self, orig_offs: int, raw_type: int) -> Any:
+        if self.byte_order == "S":
+            raise ValueError("it was written for the other byte order")
         if raw_type != gguf.GGUFValueType.ARRAY:
             return super()._get_field_parts(orig_offs, raw_type)
         kind, count = (
@@ -61,16 +82,20 @@ class _Header(gguf.GGUFReader):
         )
         if kind == gguf.GGUFValueType.ARRAY:
             raise ValueError("it nests arrays")
-        if count <= _LONGEST_ARRAY or self.byte_order == "S":
-            return super()._get_field_parts(orig_offs, raw_type)
-        end, data = orig_offs + 12, self.data.data
-        if kind == gguf.GGUFValueType.STRING:
-            self._require(end + 8 * count)
-            for _ in range(count):
-                self._require(end := end + 8 + int.from_bytes(data[end : end + 8], "little"))
-        else:
-            self._require(end := end + count * np.dtype(self.gguf_scalar_to_np[kind]).itemsize)
-        return end - orig_offs, [np.array([count])], [0], []
+        start, data = int(orig_offs) + 12, self.data.data
+        self._require(start + count)
+        if count > _LONGEST_ARRAY:
+            raise ValueError(f"it has an array of {count:,} items, and the limit is {_LONGEST_ARRAY:,}")
+        if kind != gguf.GGUFValueType.STRING:
+            numbers = self._get(start, self.gguf_scalar_to_np[kind], count)
+            return 12 + numbers.nbytes, [numbers.tolist()], [0], []
+        strings, end = [], start
+        for _ in range(count):
+            start, end = end + 8, end + 8 + _LENGTH.unpack_from(data, end)[0]
+            if end > len(data):
+                raise EOFError
+            strings.append(str(data[start:end], "utf-8"))
+        return end - orig_offs, [strings], [0], []
 
     def _build_tensors(self, start_offs: int, fields: list[gguf.ReaderField]) -> None:
         self.entries = fields
@@ -88,19 +113,29 @@ def _stored(entry: gguf.ReaderField, path: Path, data_start: int) -> StoredTenso
     return StoredTensor(entry.name, kind.name, shape, path, data_start + int(offset), size)
 
 
-def _read_header(path: Path) -> tuple[dict[str, Any], list[StoredTensor]]:
+def is_gguf(path: Path) -> bool:
+    """Whether the file starts as a GGUF file does, whatever its name."""
     with path.open("rb") as file:
-        if file.read(4) != b"GGUF":
-            raise ValueError(f"{path} is not a GGUF file; for other formats give the model's folder")
+        return file.read(4) == b"GGUF"
+
+
+def part_names(name: str) -> list[str]:
+    """The names of all parts of a split file, from that of any one. A file that is not split is its only part."""
+    if (match := _PART.fullmatch(name)) is None:
+        return [name]
+    return [f"{match[1]}-{number:05}-of-{match[3]}{match[4]}" for number in range(1, int(match[3]) + 1)] or [name]
+
+
+def _read_header(path: Path) -> tuple[dict[str, Any], list[StoredTensor]]:
+    if not is_gguf(path):
+        raise ValueError(f"{path} is not a GGUF file; for other formats give the model's folder")
     try:
         header = _Header(path)
-        if header.byte_order == "S":
-            raise ValueError("it was written for the other byte order")
-        # A long array has no types, and its one part is its length.
+        # An array has no types, and its last part is its list.
         fields = {key: field for key, field in header.fields.items() if not key.startswith("GGUF.")}
-        settings = {key: each.contents() if each.types else range(each.parts[-1][0]) for key, each in fields.items()}
+        settings = {key: each.contents() if each.types else each.parts[-1] for key, each in fields.items()}
         tensors = [_stored(entry, path, int(header.data_offset)) for entry in header.entries]
-    except EOFError:
+    except (EOFError, struct.error):
         raise ValueError(f"{path} is truncated or corrupt: its header runs past the end of the file") from None
     except (ValueError, KeyError) as error:
         raise ValueError(f"{path} cannot be read as GGUF: {error}") from None
@@ -113,34 +148,33 @@ def _read_header(path: Path) -> tuple[dict[str, Any], list[StoredTensor]]:
     return settings, tensors
 
 
-def _later_shards(path: Path, settings: dict[str, Any]) -> list[Path]:
-    count, match = settings.get("split.count", 0), _SHARD.fullmatch(path.name)
+def _later_parts(path: Path, settings: dict[str, Any]) -> list[Path]:
+    count, names = settings.get("split.count", 0), part_names(path.name)
     if count in (0, 1):
         return []
-    if match is None or (int(match[2]), int(match[3])) != (1, count):
+    if (names[0], len(names)) != (path.name, count):
         raise ValueError(f"{path} is one of {count} parts; give the first, under its name ending in -00001-of-N.gguf")
-    return [path.with_name(f"{match[1]}-{number:05}-of-{match[3]}{path.suffix}") for number in range(2, count + 1)]
+    return [path.with_name(name) for name in names[1:]]
 
 
 class GgufFile:
-    """Raises ValueError if the file is not whole. It may be the first part of a model that is split over several."""
+    """The settings and tensors of a file of any kind, or of all parts of a split one, given the first.
+
+    Raises ValueError if the file is not whole.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.settings, tensors = _read_header(path)  # a long array is a `range` of its length
-        for shard in _later_shards(path, self.settings):
-            tensors += _read_header(shard)[1]
+        self.settings, tensors = _read_header(path)
+        for part in _later_parts(path, self.settings):
+            tensors += _read_header(part)[1]
         self.tensors = {each.name: each for each in tensors}
-        self.architecture: str = self.settings.get("general.architecture", "")
+        self.architecture = str(self.settings.get("general.architecture", ""))
         if len(self.tensors) < len(tensors):
             raise self.inconsistent("two tensors have the same name")
-        if not self.architecture or not isinstance(self.architecture, str):
-            raise self.inconsistent("it names no architecture")
-        # Checked here, because a model with a wild number of layers could not even be built empty.
-        layers = {int(match[1]) for name in self.tensors if (match := re.match(r"blk\.(\d{1,9})\.", name))}
-        stated = self.settings.get(f"{self.architecture}.block_count")
-        if layers != set(range(len(layers))) or stated != len(layers):
-            raise self.inconsistent(f"it states {stated} layers, and has tensors for {len(layers)}")
 
     def inconsistent(self, reason: str) -> ValueError:
         return ValueError(f"{self.path} is inconsistent: {reason}")
+
+    def unsupported(self, what: str) -> ValueError:
+        return ValueError(f"{self.path} cannot be run exactly: it has {what}, which is not supported")

@@ -1,9 +1,8 @@
-"""Builds a transformers model around a GGUF file's own blocks."""
+"""Builds a transformers model from a GGUF file, with its matrices packed or expanded."""
 
 import os
 import warnings
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import gguf
@@ -11,46 +10,32 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
-from onlinespec_kernels.packing import FORMATS
+from onlinespec_kernels.packed_tensor import expanded
 
 from ..runtime.devices import usable_device
-from .gguf_config import read_config, read_tokenizer
-from .gguf_file import GgufFile, StoredTensor
-from .gguf_sources import UNPACKABLE_ARCHITECTURES, Source, find_sources
+from .gguf_config import GgufCheckpoint
+from .gguf_file import FLOATS, GgufFile
+from .gguf_names import find_model
+from .gguf_sources import Source, find_sources
+from .gguf_tokenizer import make_tokenizer
 from .weights import activations_dtype, packable_weights, packed_weight, set_weight
 
-_CHUNK_BYTES = 2**22  # are dequantised at a time
 _MOST_BUFFER_BYTES = 2**28
 
 
-def _values(stored: StoredTensor, dtype: torch.dtype) -> Tensor:
-    rows = stored.read().view(-1, stored.size * stored.shape[-1] // torch.Size(stored.shape).numel())
-    values, step = torch.empty(len(rows), stored.shape[-1], dtype=dtype), max(_CHUNK_BYTES // rows.shape[1], 1)
-    for blocks, out in zip(rows.split(step), values.split(step), strict=True):
-        out.copy_(torch.from_numpy(gguf.dequantize(blocks.numpy(), gguf.GGMLQuantizationType[stored.format])))
-    return values.view(stored.shape)
+def _weight(source: Source, is_packable: bool, stays_packed: bool, dtype: torch.dtype) -> Tensor:
+    if is_packable and source.keeps_blocks:
+        blocks, order = source.blocks()
+        weight = packed_weight(blocks, source.tensors[0].format, dtype, order)
+        return weight if stays_packed else expanded(weight)  # the kernels dequantise faster than the gguf package
+    if not (is_packable and stays_packed) or source.formats == {"F32"}:
+        return source.values(dtype)
+    format = "BF16" if source.formats == {"BF16"} else "F16"
+    return packed_weight(source.values(FLOATS[format]).view(torch.uint8), format, dtype)
 
 
-def _formats(source: Source) -> set[str]:
-    return {stored.format for stored in source.tensors}
-
-
-def _stays_packed(source: Source) -> bool:
-    return source.keeps_blocks and len(_formats(source)) == 1 and _formats(source) <= FORMATS.keys()
-
-
-def _weight(source: Source, is_packable: bool, dtype: torch.dtype) -> Tensor:
-    if not is_packable or _formats(source) == {"F32"}:
-        return source.convert([_values(each, torch.float32) for each in source.tensors]).to(dtype).contiguous()
-    if _stays_packed(source):
-        blocks = source.convert([each.read() for each in source.tensors])
-        return packed_weight(blocks, source.tensors[0].format, dtype, source.order)
-    halves = source.convert([_values(each, torch.float16) for each in source.tensors])
-    return packed_weight(halves.contiguous().view(torch.uint8), "F16", dtype)
-
-
-def _check_types(file: GgufFile) -> None:
-    for format in {stored.format for stored in file.tensors.values()}:
+def _check_types(file: GgufFile, sources: dict[str, Source]) -> None:
+    for format in {format for source in sources.values() for format in source.formats}:
         kind = gguf.GGMLQuantizationType[format]
         try:
             gguf.dequantize(torch.zeros(1, 4 * gguf.GGML_QUANT_SIZES[kind][1], dtype=torch.uint8).numpy(), kind)
@@ -58,48 +43,64 @@ def _check_types(file: GgufFile) -> None:
             raise ValueError(f"{file.path} has tensors of type {format}, which the gguf package cannot read") from None
 
 
-def _warn_of_losses(file: GgufFile, sources: dict[str, Source], packable: set[str], config: Any) -> None:
-    expanded = Counter(
+def _warn_of_expansion(file: GgufFile, sources: dict[str, Source], packable: set[str]) -> None:
+    grown = Counter(
         stored.format
         for name, source in sources.items()
         for stored in source.tensors
-        if gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[stored.format]][0] > 1
-        and not (name in packable and _stays_packed(source))
+        if stored.format not in FLOATS and not (name in packable and source.keeps_blocks)
     )
-    if expanded:
-        counts = ", ".join(f"{count} of type {format}" for format, count in sorted(expanded.items()))
-        warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=3)
-    used = {stored.name for source in sources.values() for stored in source.tensors}
-    drafter = f"blk.{config.num_hidden_layers}."  # a layer after the last is a drafter, which nothing here needs
-    unused = [name for name in file.tensors if name not in used and not name.startswith(drafter)]
-    scaling = f"{file.architecture}.rope.scaling.factor"
-    if file.settings.get(scaling, 1) != 1 and "'factor'" not in str(getattr(config, "rope_parameters", "")):
-        unused.append(scaling)
-    if unused:
-        warnings.warn(f"{file.path.name}: transformers ignores {', '.join(unused[:3])}", stacklevel=3)
+    if grown:
+        counts = ", ".join(f"{count} of type {format}" for format, count in sorted(grown.items()))
+        warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=4)
 
 
-def _default_dtype(file: GgufFile, device: torch.device) -> torch.dtype:
+def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dtype:
     """A bfloat16 file is the original checkpoint, and runs as that would."""
-    is_bfloat16 = {stored.format for stored in file.tensors.values()} - {"F32"} == {"BF16"}
-    return torch.bfloat16 if is_bfloat16 else activations_dtype(device)
+    formats = {stored.format for stored in checkpoint.tensors.values()} - {"F32"}
+    is_half = formats == {"BF16"} or (bool(formats) and checkpoint.description.is_mostly_expanded)
+    return torch.bfloat16 if is_half else activations_dtype(device)
 
 
-def _empty_model(file: GgufFile, config: Any, dtype: torch.dtype) -> Any:
+def _empty_model(checkpoint: GgufCheckpoint, dtype: torch.dtype) -> Any:
     try:
         with torch.device("meta"):
-            return AutoModelForCausalLM.from_config(config, dtype=dtype)
+            return AutoModelForCausalLM.from_config(checkpoint.config, dtype=dtype)
     except Exception as error:  # a wrong setting can fail anywhere in transformers
-        raise ValueError(f"the settings in {file.path} make no causal language model ({error!r})") from error
+        raise ValueError(f"the settings in {checkpoint.file.path} make no causal language model ({error!r})") from error
 
 
 def _fill_buffers(file: GgufFile, model: Any) -> None:
-    """Those that follow from the settings, such as RoPE's frequencies. The parameters are still empty."""
+    """Computes the buffers that follow from the settings, such as RoPE's frequencies. The parameters stay empty."""
     if sum(each.nbytes for each in model.buffers()) > _MOST_BUFFER_BYTES:
         raise file.inconsistent("its settings call for tables that no real model has")
     for name, buffer in list(model.named_buffers()):
-        set_weight(model, name, torch.empty_like(buffer, device="cpu"))
+        set_weight(model, name, torch.full_like(buffer, torch.nan, device="cpu"))
     model.initialize_weights()
+    if unset := [name for name, buffer in model.named_buffers() if not buffer.isfinite().all()]:
+        raise file.inconsistent(f"its settings give no finite values for {unset[0]}")
+
+
+def read_model(file: GgufFile, dtype: torch.dtype | None, device: torch.device, stays_packed: bool) -> tuple[Any, Any]:
+    """Reads the file's model and tokenizer. Unless it `stays_packed`, each weight is then dequantised to `dtype`."""
+    with torch.device("cpu"):
+        checkpoint = GgufCheckpoint(file)
+        model = _empty_model(checkpoint, dtype or _default_dtype(checkpoint, device))
+        sources, packable = find_sources(checkpoint, model), set(packable_weights(model))
+        _check_types(file, sources)
+        _fill_buffers(file, model)
+        tokenizer = make_tokenizer(checkpoint.vocabulary)
+        if stays_packed:
+            _warn_of_expansion(file, sources, packable)
+        dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
+        # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
+        for name in sorted(sources, key=lambda name: -sources[name].shape.numel()):
+            set_weight(model, name, _weight(sources[name], name in packable, stays_packed, dtypes[name]).to(device))
+    model.tie_weights()
+    ends = checkpoint.vocabulary.ends
+    model.generation_config.eos_token_id = ends if len(ends) > 1 else next(iter(ends), None)
+    model.generation_config.suppress_tokens = checkpoint.vocabulary.suppressed or None
+    return model.to(device).eval(), tokenizer
 
 
 def load_gguf(
@@ -107,23 +108,10 @@ def load_gguf(
 ) -> tuple[Any, Any]:
     """A transformers model whose matrices stay in the file's formats, and its tokenizer.
 
+    `path` is a file, a folder of them, or a name on the hub such as "owner/repo:Q4_K_M".
     `dtype` is that of the activations, the norms and the cache: by default float32 on a CPU, and else bfloat16.
-    A file that is truncated or inconsistent raises ValueError before any weight is read.
+    A file that is damaged, or that cannot be run exactly, raises ValueError before any weight is read.
     """
-    place, file = usable_device(device), GgufFile(Path(path).expanduser())
-    if file.architecture in UNPACKABLE_ARCHITECTURES:
-        raise ValueError(f"a {file.architecture} model cannot stay packed; load it with `load_model`")
-    dtype = dtype or _default_dtype(file, place)
-    with torch.device("cpu"):
-        _check_types(file)
-        model = _empty_model(file, read_config(file), dtype)
-        sources, packable = find_sources(file, model), set(packable_weights(model))
-        _fill_buffers(file, model)
-        tokenizer = read_tokenizer(file, model.config)
-        _warn_of_losses(file, sources, packable, model.config)
-        # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
-        for name in sorted(sources, key=lambda name: -sources[name].tensors[0].size):
-            weight = _weight(sources[name], name in packable, dtype)
-            set_weight(model, name, weight.to(place))
-    model.tie_weights()
-    return model.to(place).eval(), tokenizer
+    place, found = usable_device(device), find_model(path, wants_gguf=True)
+    assert not isinstance(found, str)
+    return read_model(GgufFile(found), dtype, place, stays_packed=True)

@@ -1,98 +1,159 @@
-"""Which of a GGUF file's tensors make up each of a model's, and how. transformers knows that, in two different ways."""
+"""Pairs each of a model's tensors with those of a GGUF file that it is made from, and reads it."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
-from types import SimpleNamespace
+import re
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from transformers import modeling_gguf_pytorch_utils as processors
-from transformers.core_model_loading import WeightConverter, WeightRenaming, rename_source_key
-from transformers.integrations.gguf import get_gguf_conversion_mapping, is_gguf_arch_supported
 
-from onlinespec_kernels.packing import BLOCK
+from onlinespec_kernels.packing import BLOCK, FORMATS
 
-from .gguf_file import GgufFile, StoredTensor
+from .architectures import Description, Rule
+from .gguf_config import GgufCheckpoint
+from .gguf_file import FLOATS, StoredTensor
+from .gguf_settings import layer_of
 
-# Their files hold matrices transposed or cut along the inputs, which cannot be undone on blocks.
-UNPACKABLE_ARCHITECTURES = ("gpt2", "bloom", "gpt-oss", "gpt_oss")
+_IN_LAYER = re.compile(r"\w+\.(?:layers|h)\.(\d+)\.(.+)")
+# Tensors that the converter may join along their rows, by the name of the result.
+_JOINED = {
+    "attn_qkv": ("attn_q", "attn_k", "attn_v"),
+    "attn_qkv_gate": ("attn_qkv", "attn_gate"),
+    "ssm_beta_alpha": ("ssm_beta", "ssm_alpha"),
+}
+# Steps that llama.cpp skips when their tensor is absent, and the value that has the same effect.
+_OPTIONAL = {f"{name}.bias": 0.0 for name in ("attn_q", "attn_k", "attn_v", "attn_output")}
+_OPTIONAL |= {"ffn_gate.bias": 0.0, "ffn_up.bias": 0.0, "ffn_down.bias": 0.0, "layer_output_scale.weight": 1.0}
+
+
+def _row_dimension(rule: Rule) -> int:
+    return 1 if "_exps" in rule.names else 0  # the experts come first
 
 
 class Source(NamedTuple):
+    """The stored tensors behind one of the model's. With none, the tensor is all `constant`."""
+
     tensors: list[StoredTensor]
-    convert: Callable[[list[Tensor]], Tensor]  # takes their values, or if `keeps_blocks` their bytes
-    keeps_blocks: bool = True
-    order: Tensor | None = None  # of the blocks, when converted as bytes; see `Packed`
+    rule: Rule
+    shape: torch.Size  # in the model
+    constant: float = 0.0
+
+    @property
+    def formats(self) -> set[str]:
+        return {stored.format for stored in self.tensors}
+
+    @property
+    def keeps_blocks(self) -> bool:
+        """Whether it can be assembled from the file's quantised blocks, in a format that the kernels read."""
+        if len(self.formats) != 1 or not self.formats <= FORMATS.keys() - FLOATS.keys():
+            return False
+        if self.rule.convert or self.rule.is_transposed:
+            return False
+        runs = self._columns().view(-1, BLOCK)
+        return torch.equal(runs, runs[:, :1] // BLOCK * BLOCK + torch.arange(BLOCK))
+
+    def _columns(self) -> Tensor:
+        """For each of the model's columns, its place in the file."""
+        columns = torch.arange(self.shape[-1])
+        return self.rule.columns(columns) if self.rule.columns else columns
+
+    def _rows(self, read: Callable[[StoredTensor], Tensor]) -> Tensor:
+        parts, dimension = [read(stored) for stored in self.tensors], _row_dimension(self.rule)
+        joined = torch.cat(parts, dimension) if len(parts) > 1 else parts[0]
+        del parts
+        if self.rule.rows is None:
+            return joined
+        return joined.index_select(dimension, self.rule.rows(torch.arange(joined.shape[dimension])))
+
+    def blocks(self) -> tuple[Tensor, Tensor | None]:
+        """If it `keeps_blocks`: the bytes [..., outputs, row bytes], and the `order` of a `Packed`."""
+        order = self._columns().argsort()[::BLOCK] // BLOCK if self.rule.columns else None
+        return self._rows(StoredTensor.read).view(*self.shape[:-1], -1), order
+
+    def values(self, dtype: torch.dtype) -> Tensor:
+        if not self.tensors:
+            return torch.full(self.shape, self.constant, dtype=dtype)
+        values = self._rows(lambda stored: stored.values(torch.float32 if self.rule.convert else dtype))
+        values = values[..., self._columns()] if self.rule.columns else values
+        values = self.rule.convert(values).to(dtype) if self.rule.convert else values
+        return (values.mT if self.rule.is_transposed else values).reshape(self.shape).contiguous()
 
 
-def _by_processor(file: GgufFile, model: Any) -> dict[str, Source]:
-    """The older way. On matrices, a processor only reorders and joins rows."""
-    kind = processors.TENSOR_PROCESSORS.get(file.architecture, processors.TensorProcessor)
-    processor = kind(config=model.config.to_dict())
-    # Given the model itself, transformers builds its table anew for every module, which takes seconds.
-    flat = SimpleNamespace(config=model.config, state_dict=model.state_dict, named_children=list)
-    names, groups = processors.get_gguf_hf_weights_map(flat, processor), defaultdict(list)
-    for name, stored in file.tensors.items():
-        if target := names.get(name, names.get(name.removesuffix(".weight"))):
-            groups[target].append(stored)
-
-    def convert(target: str, tensors: list[Tensor]) -> Tensor:
-        joined: dict[str, Tensor] = {}
-        context = {"tensor_key_mapping": names, "parsed_parameters": {"tensors": joined}}
-        for stored, tensor in zip(groups[target], tensors, strict=True):
-            result = processor.process(weights=tensor.numpy(), name=stored.name, **context)
-        return joined[target] if joined else torch.from_numpy(result.weights)
-
-    return {target: Source(tensors, partial(convert, target)) for target, tensors in groups.items()}
+def _rule_for(name: str, shape: torch.Size, description: Description) -> Rule:
+    """The rule for one of the model's tensors, with the file's names in full."""
+    prefix, key = (f"blk.{match[1]}.", match[2]) if (match := _IN_LAYER.fullmatch(name)) else ("", name)
+    module, _, kind = key.rpartition(".")
+    found, suffix = (
+        (description.tensors[key], "") if key in description.tensors else (description.tensors[module], kind)
+    )
+    rule = Rule(found) if isinstance(found, str) else found
+    names = (f"{prefix}{each}.{suffix}".removesuffix(".") for each in rule.names.split())
+    return rule._replace(names=" ".join(names), is_transposed=rule.is_transposed and len(shape) > 1)
 
 
-def _converted(converter: Any, patterns: list[str], target: str, tensors: list[Tensor]) -> Tensor:
-    state: dict[str, Any] = dict(zip(patterns, tensors, strict=True))
-    for operation in getattr(converter, "operations", ()):
-        state = operation.convert(state, source_patterns=converter.source_patterns, target_patterns=[target])
-    (result,) = state.values()
-    return result
+def _stored_shape(rule: Rule, shape: torch.Size) -> list[int]:
+    """The shape of each of a rule's tensors in the file."""
+    stored = [*shape[:-2], shape[-1], shape[-2]] if rule.is_transposed else list(shape)
+    rows = _row_dimension(rule) if len(stored) > 1 else 0
+    stored[rows] = rule.stored_rows or stored[rows] // len(rule.names.split())
+    return stored
 
 
-def _by_converter(file: GgufFile, model: Any) -> dict[str, Source]:
-    """The newer way, in which each operation says whether it works on bytes."""
-    transforms = get_gguf_conversion_mapping(file.architecture, model.config)
-    renamings = [each for each in transforms if isinstance(each, WeightRenaming)]
-    converters = [each for each in transforms if isinstance(each, WeightConverter)]
-    by_pattern = {pattern: each for each in converters for pattern in each.source_patterns}
-    groups: dict[str, dict[str, StoredTensor]] = defaultdict(dict)
-    for name, stored in file.tensors.items():
-        target, pattern = rename_source_key(name, renamings, converters)
-        groups[target][pattern] = stored
-    sources = {}
-    for target, group in groups.items():
-        converter, order = by_pattern.get(next(iter(group))), None
-        operations = getattr(converter, "operations", ())
-        keeps_blocks = all(getattr(each, "supports_packed", False) for each in operations)
-        for columns in (each.input_permutation for each in operations if hasattr(each, "input_permutation")):
-            order = columns[::BLOCK] // BLOCK
-            keeps_blocks &= torch.equal(columns, (BLOCK * order[:, None] + torch.arange(BLOCK)).flatten())
-        sources[target] = Source(
-            [*group.values()], partial(_converted, converter, [*group], target), keeps_blocks, order
-        )
-    return sources
+def _check_shape(checkpoint: GgufCheckpoint, stored: StoredTensor, wanted: list[int]) -> None:
+    """The converter drops some dimensions of 1, so those do not count."""
+    if [size for size in stored.shape if size != 1] != [size for size in wanted if size != 1]:
+        problem = f"{stored.name} is {list(stored.shape)}, but its settings call for {wanted}"
+        raise checkpoint.file.inconsistent(problem)
 
 
-def find_sources(file: GgufFile, model: Any) -> dict[str, Source]:
-    """By the model's names. `model` may be empty. Raises ValueError if a parameter has no source of its shape."""
-    shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
-    found = (_by_converter if is_gguf_arch_supported(file.architecture) else _by_processor)(file, model)
-    sources = {name: source for name, source in found.items() if name in shapes}
-    needed = dict(model.named_parameters(remove_duplicate=False)).keys() - model.all_tied_weights_keys.keys()
-    if missing := sorted(needed - sources.keys()):
-        raise file.inconsistent(f"it has no tensor for {', '.join(missing[:3])}" + ", ..." * (len(missing) > 3))
-    for name, (tensors, *_) in sources.items():
-        wanted = list(shapes[name])
-        if len(tensors) > 1:  # they are joined along the outputs
-            wanted[-2] //= len(tensors)
-        for stored in tensors:
-            if [size for size in stored.shape if size != 1] != [size for size in wanted if size != 1]:
-                raise file.inconsistent(f"{stored.name} is {list(stored.shape)}, but its settings call for {wanted}")
+def _taken_apart(checkpoint: GgufCheckpoint, shapes: dict[str, list[int]]) -> dict[str, StoredTensor]:
+    """The file's tensors, with those cut apart that the file has joined and the model has not."""
+    tensors = dict(checkpoint.tensors)
+    for name, stored in checkpoint.tensors.items():
+        layer, (kind, _, suffix) = layer_of(name)[0], layer_of(name)[1].partition(".")
+        parts = [f"blk.{layer}.{part}.{suffix}" for part in _JOINED.get(kind, ())]
+        if name in shapes or not parts or not all(part in shapes and part not in tensors for part in parts):
+            continue
+        counts = [shapes[part][0] for part in parts]
+        _check_shape(checkpoint, stored, [sum(counts), *shapes[parts[0]][1:]])
+        if stored.shape[0] == sum(counts) and (len(stored.shape) > 1 or stored.format in FLOATS):
+            del tensors[name]
+            for index, part in enumerate(parts):
+                tensors[part] = stored.rows(sum(counts[:index]), counts[index])
+    return tensors
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:3]) + f" and {len(listed) - 3} more" * (len(listed) > 3)
+
+
+def find_sources(checkpoint: GgufCheckpoint, model: Any) -> dict[str, Source]:
+    """The source of each of the model's tensors, by its name. `model` may be empty, and nothing is read.
+
+    Raises ValueError unless every tensor of the model has a source of its shape, and every one of the file is used.
+    """
+    state = {name: each.shape for name, each in model.state_dict().items() if name not in model.all_tied_weights_keys}
+    rules = {name: _rule_for(name, shape, checkpoint.description) for name, shape in state.items()}
+    shapes = {each: _stored_shape(rule, state[name]) for name, rule in rules.items() for each in rule.names.split()}
+    tensors = _taken_apart(checkpoint, shapes)
+    present = {layer_of(name)[1] for name in tensors}
+    sources, missing = {}, []
+    for name, rule in rules.items():
+        names, kind = rule.names.split(), layer_of(rule.names)[1]
+        if absent := [each for each in names if each not in tensors]:
+            if kind in _OPTIONAL and kind not in present:  # if only some layers lack it, the file is damaged
+                sources[name] = Source([], rule, state[name], _OPTIONAL[kind])
+            else:
+                missing.append(f"{name} ({absent[0]})")
+        else:
+            sources[name] = Source([tensors[each] for each in names], rule, state[name])
+    unused = [name for name in tensors if name not in shapes]
+    if missing:
+        others = f"; it has {_listed(unused)}, for which the model has no place" * bool(unused)
+        raise checkpoint.file.inconsistent(f"it has no tensor for {_listed(missing)}{others}")
+    if unused:
+        raise checkpoint.file.unsupported(f"the tensor {_listed(unused)}")
+    for name, stored in tensors.items():
+        _check_shape(checkpoint, stored, shapes[name])
     return sources

@@ -29,7 +29,7 @@ def packable_weights(model: nn.Module) -> dict[str, Tensor]:
 
 def packed_weight(blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None) -> Tensor:
     """From GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype need no packing."""
-    if FORMATS[format].floats == dtype and order is None:
+    if FORMATS[format].floats == dtype:
         return blocks.view(dtype)
     if blocks.dim() == 2:
         return PackedTensor(pack(blocks, format)._replace(order=order), dtype)

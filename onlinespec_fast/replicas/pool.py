@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from ..core.stats import Stats, Tally
-from ..hf.loading import gguf_path, model_source
 from ..hf.many import Job, split
+from ..quantised.gguf_names import find_model
 from .actors import Answer, Learner, Plan, Replica
 from .cluster import Cluster
 
@@ -102,10 +102,8 @@ class Replicas:
             raise ValueError('Ray hands out the GPUs, so the devices of replicas and their learner are "cpu" or "cuda"')
         if not isinstance(options.get("drafter", "auto"), str | os.PathLike):
             raise TypeError("the drafter of replicas is a name or a folder")
-        source = os.fspath(model)
-        if not address:  # a bad path is refused at once, and a file that must be expanded is expanded once
-            path = gguf_path(source)
-            source = str(path) if path and (dtype is None or quantize) else model_source(source)
+        # On this machine, a bad path is refused at once, and a GGUF file is downloaded before the actors start.
+        source = os.fspath(model if address else find_model(model))
         self.stats, self.dropped = Stats(), 0
         self.error: str | None = None  # why a replica has stopped learning, if one has
         self._lock, self._idle = threading.Lock(), queue.SimpleQueue[Any]()

@@ -15,11 +15,11 @@ from .attention import Attention
 from .base import Target, Unsupported
 from .cache import Plane
 from .families import Family
-from .feed_forward import LayerInputGate, LayerInputs, Mlp
+from .feed_forward import ExpertsBesideMlp, LayerInputGate, LayerInputs, Mlp, RoutedExperts
 from .parts import Body, Branch, Norm
 from .projections import Autocast, Delegated, Plain, Projection, Quantised
 from .recurrent import DeltaNet, Recurrent, ShortConv
-from .rotary import Rotary, no_rotation
+from .rotary import Rotary, no_rotation, query_scales
 
 # By the name of the module's class. An MLP without such a module calls SiLU itself.
 _ACTIVATIONS = dict.fromkeys(["SiLUActivation", "SiLU", "NoneType"], "silu")
@@ -117,6 +117,15 @@ class Assembly:
             angles = partial(module, layer_type=kind)
         return self.rotaries.setdefault(kind, Rotary(angles, self._target.position_limit, self._target.device))
 
+    def _query_scales(self, head_size: int) -> Rotary | None:
+        if not self._family.scales_queries:
+            return None
+        rope = self._config.rope_parameters
+        scales = partial(
+            query_scales, head_size, rope["llama_4_scaling_beta"], rope["original_max_position_embeddings"]
+        )
+        return self.rotaries.setdefault("query scales", Rotary(scales, None, self._target.device))
+
     def _attention(self, index: int, module: Any) -> Attention:
         layout, size, source, kv_heads = self._target.layout, module.head_dim, index, 0
         if size > MAX_HEAD_SIZE or size % 2:
@@ -141,6 +150,7 @@ class Assembly:
             float(module.scaling),
             self._target.windows[source],
             self._family.gates_attention,
+            self._query_scales(size),
         )
 
     def _recurrent(self, index: int, module: Any) -> Recurrent:
@@ -171,6 +181,14 @@ class Assembly:
         *inputs, output = self._projections(module, *names)
         return Mlp(inputs, output, activation)
 
+    def _with_experts(self, layer: Any, dense: Branch) -> Branch:
+        """Gemma 4's MLP branch with its experts beside it. Their router reads the stream before any norm."""
+        assert dense.before is not None
+        routed = RoutedExperts(layer.router, layer.pre_feedforward_layernorm_2, layer.experts)
+        mlp = dense.before, dense.body, self._norm(layer.post_feedforward_layernorm_1)
+        experts = self._delegated(routed, self._target.hidden_size), self._norm(layer.post_feedforward_layernorm_2)
+        return dense._replace(before=None, body=ExpertsBesideMlp(*mlp, *experts))
+
     def _layer_inputs(self) -> LayerInputs:
         stack = self._stack
         parts = self._projection(stack.per_layer_model_projection), self._norm(stack.per_layer_projection_norm)
@@ -179,8 +197,6 @@ class Assembly:
 
     def _layer(self, index: int, layer: Any) -> list[Branch]:
         family, factor = self._family, float(getattr(self._own(layer), self._family.residual_factor, 1))
-        if getattr(layer, "enable_moe_block", False):
-            raise Unsupported("its experts run beside its dense MLP")
         if hasattr(layer, "self_attn"):
             mixer: Body = self._attention(index, self._own(layer.self_attn))
         else:
@@ -189,6 +205,8 @@ class Assembly:
         for body, names in ((mixer, family.mixer_norms), (self._mlp(getattr(layer, family.mlp)), family.mlp_norms)):
             before, after = self._named_norms(layer, names)
             branches.append(Branch(before, body, after, factor))
+        if getattr(layer, "enable_moe_block", False):
+            branches[-1] = self._with_experts(layer, branches[-1])
         if self.layer_inputs is not None:
             if (activation := _activation(layer)) is None:
                 raise Unsupported("its inputs for each layer have an unknown activation")

@@ -29,6 +29,7 @@ class Attention:
     scale: float | None = None
     window: int | None = None
     is_gated: bool = False  # each query head is followed by a gate for that head's output
+    query_scales: Rotary | None = None  # applied to the queries alone, after the rotation
 
     @cached_property
     def _rope_norms(self) -> HeadNorms | None:
@@ -82,6 +83,8 @@ class Attention:
         attended = scratch.take("attended", query[0].numel())
         for cache, (q, out, *new) in placement.groups(query, attended.view(query.shape), *keys_and_values):
             arguments = self._rotate(cache, placement.ancestors, q, new)
+            if self.query_scales is not None:
+                rope_and_cache(q, None, None, self.query_scales.cos, self.query_scales.sin, *arguments)
             tree_attention(q, *arguments, scale=self.scale, window=self.window, out=out)
         if self.is_gated:
             heads = attended.view(-1, self.head_size)

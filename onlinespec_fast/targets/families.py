@@ -28,6 +28,7 @@ class Family:
 
     norm_offset: float = 0.0  # a norm's gain is this plus its weight
     gates_attention: bool = False  # q_proj also yields a gate for each head
+    scales_queries: bool = False  # they grow with their position, as `llama_4_scaling_beta` says
     pads_placeholders: bool = False  # the tokens that stand for images and sounds are embedded as padding
 
 
@@ -58,6 +59,7 @@ FAMILIES = {
     **dict.fromkeys(["gemma4_text", "gemma4_unified_text"], _GEMMA),
     **dict.fromkeys(["lfm2", "lfm2_moe"], _LFM),
     **dict.fromkeys(["olmo2", "olmo3"], _OLMO),
+    "ministral3": Family(scales_queries=True),
     "phi3": Family(mlp_projections=("gate_up_proj", "down_proj")),
     "granite": Family(
         embedding_factor="embedding_multiplier", residual_factor="residual_multiplier", logit_divisor="logits_scaling"

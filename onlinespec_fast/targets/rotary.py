@@ -14,6 +14,12 @@ def no_rotation(like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     return like.new_ones(*positions.shape, 2), like.new_zeros(*positions.shape, 2)
 
 
+def query_scales(head_size: int, beta: float, period: int, like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Ministral 3's factor on the queries, which grows with each `period`, as a rotation by no angle with that gain."""
+    gains = (1 + beta * torch.log(1 + torch.floor(positions / period)))[..., None].expand(*positions.shape, head_size)
+    return gains, torch.zeros_like(gains)
+
+
 class Rotary:
     """float32 `cos` and `sin` [capacity, rotated items / 2], whatever the module's scaling."""
 

@@ -1,0 +1,147 @@
+"""Builds a transformers tokenizer, with its chat templates, from a GGUF file alone. It gives llama.cpp's tokens."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from gguf import TokenType
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
+from transformers import TokenizersBackend
+
+from .gguf_vocabulary import Vocabulary
+
+_SPACE = "▁"  # as SentencePiece writes it
+_HIDDEN_TYPES = {TokenType.CONTROL, TokenType.UNKNOWN}
+_TEMPLATE = "tokenizer.chat_template"
+_CHATML = (
+    "{% for message in messages %}<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n{% endfor %}"
+    "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+)
+
+
+class Phi3GgufTokenizer(TokenizersBackend):
+    def tokenize(self, text: str, pair: str | None = None, add_special_tokens: bool = False, **options: Any) -> Any:
+        """The tokens as the vocabulary spells them. The base class would add the white space that one swallowed."""
+        return self.convert_ids_to_tokens(self.encode(text, pair, add_special_tokens=add_special_tokens, **options))
+
+
+def _listed_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
+    """Each is two tokens apart by a space, and the first may itself be one. A repeated merge keeps its first rank."""
+    cuts = ((merge, merge.index(" ", 1)) for merge in dict.fromkeys(vocabulary.merges))
+    return [(merge[:cut], merge[cut + 1 :]) for merge, cut in cuts]
+
+
+def _scored_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
+    """SentencePiece has no list: it joins any two neighbours that make a token, the one with the best score first.
+
+    Among equal scores, as runs of spaces have, it takes the leftmost. Ranking longer left parts first does the same.
+    """
+    index = vocabulary.index
+    ranked = sorted(
+        (-score, -cut, number)
+        for number, (token, score) in enumerate(zip(vocabulary.tokens, vocabulary.scores, strict=True))
+        for cut in range(1, len(token))
+        if token[:cut] in index and token[cut:] in index
+    )
+    return [(vocabulary.tokens[number][:-cut], vocabulary.tokens[number][-cut:]) for _, cut, number in ranked]
+
+
+def _byte_level(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
+    """The tokenizer, and the steps of its decoder."""
+    patterns, takes_whole_words, _ = vocabulary.pre_tokenizer
+    backend = Tokenizer(models.BPE(vocabulary.index, _listed_merges(vocabulary), ignore_merges=takes_whole_words))
+    steps = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in patterns]
+    steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False))
+    if lacking := sorted(set(pre_tokenizers.ByteLevel.alphabet()) - vocabulary.index.keys()):
+        # A byte with no token is dropped, and its neighbours do not merge across the gap.
+        steps.append(pre_tokenizers.Split(Regex(f"[{re.escape(''.join(lacking))}]"), "removed"))
+    backend.pre_tokenizer = pre_tokenizers.Sequence(steps)
+    return backend, [decoders.ByteLevel()]
+
+
+def _sentencepiece(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
+    """The tokenizer, and the steps of its decoder. Gemma 4's is the same but for its listed merges."""
+    is_listed, unknown = vocabulary.kind == "gemma4", vocabulary.ids["unk"]
+    merges = _listed_merges(vocabulary) if is_listed else _scored_merges(vocabulary)
+    fallback = {} if unknown is None else {"unk_token": vocabulary.tokens[unknown]}
+    backend = Tokenizer(models.BPE(vocabulary.index, merges, byte_fallback=True, **fallback))
+    # A normalizer sees each stretch between special tokens by itself, so each gets the leading space.
+    prefix = [normalizers.Prepend(_SPACE)] * vocabulary.adds_space
+    backend.normalizer = normalizers.Sequence([*prefix, normalizers.Replace(" ", _SPACE)])
+    if is_listed:
+        backend.pre_tokenizer = pre_tokenizers.Split(Regex(r"\n+"), "isolated")
+    steps = [decoders.Replace(_SPACE, " "), decoders.ByteFallback(), decoders.Fuse()]
+    return backend, steps + [decoders.Strip(" ", left=1)] * vocabulary.adds_space
+
+
+def _is_phi3(vocabulary: Vocabulary) -> bool:
+    """No setting marks its special tokens as swallowing white space, so llama.cpp goes by the model's name."""
+    return re.search("phi-?3", str(vocabulary.file.settings.get("general.name")), re.IGNORECASE) is not None
+
+
+def _whole_tokens(vocabulary: Vocabulary) -> Iterator[AddedToken]:
+    """The tokens that are looked for in a text before it is cut. Phi-3's swallow the white space after them."""
+    is_phi3 = _is_phi3(vocabulary)
+    for token, kind in zip(vocabulary.tokens, vocabulary.types, strict=True):
+        if kind in _HIDDEN_TYPES or kind == TokenType.USER_DEFINED:
+            swallows = is_phi3 and token not in ("<unk>", "<s>", "<|endoftext|>")
+            yield AddedToken(token, rstrip=swallows, normalized=False, special=kind in _HIDDEN_TYPES)
+
+
+def _bos_and_eos(vocabulary: Vocabulary) -> Any:
+    """The step that puts BOS before a text and EOS after it, if the file asks for them."""
+    wanted = {"bos": vocabulary.adds_bos, "eos": vocabulary.adds_eos}
+    ids = {role: number for role, number in vocabulary.ids.items() if wanted.get(role) and number is not None}
+    tokens = [{"id": role, "ids": [number], "tokens": [vocabulary.tokens[number]]} for role, number in ids.items()]
+    first, second = (["bos"] * wanted["bos"] + [text] + ["eos"] * wanted["eos"] for text in ("$A", "$B"))
+    return processors.TemplateProcessing(single=first, pair=first + second, special_tokens=tokens)
+
+
+def _usable_template(template: str, tokenizer: Any, adds_bos: bool) -> str:
+    """The template as llama.cpp applies it: a chat starts with BOS if texts do, whether the template says so or not."""
+    if template == "chatml":
+        template = _CHATML
+    elif "{" not in template:  # a model with such a name can still complete texts
+        return "{{ raise_exception('the GGUF file holds only the name of a template') }}"
+    if not adds_bos:
+        return template
+    try:
+        text = tokenizer.apply_chat_template([{"role": "user", "content": "?"}], chat_template=template, tokenize=False)
+        has_bos = text.startswith(tokenizer.bos_token)
+    except Exception:  # a template may need tools or variables, and fail in any way without them
+        has_bos = "bos_token" in template or tokenizer.bos_token in template
+    # Jinja drops the line break after a comment, so the template still starts a line of its own.
+    return template if has_bos else "{{ bos_token }}{# #}\n" + template
+
+
+def _chat_templates(vocabulary: Vocabulary, tokenizer: Any) -> str | dict[str, str] | None:
+    """One template, or several by name. transformers takes "tool_use" for a chat with tools, as llama.cpp does."""
+    templates = {
+        key.removeprefix(_TEMPLATE).removeprefix(".") or "default": _usable_template(
+            text, tokenizer, vocabulary.adds_bos
+        )
+        for key, text in vocabulary.file.settings.items()
+        if f"{key}.".startswith(f"{_TEMPLATE}.") and text and isinstance(text, str)
+    }
+    if "tool_use" in templates:
+        templates.setdefault("default", templates["tool_use"])
+    return templates if len(templates) > 1 else templates.get("default")
+
+
+def make_tokenizer(vocabulary: Vocabulary) -> Any:
+    try:
+        backend, steps = (_byte_level if vocabulary.kind == "gpt2" else _sentencepiece)(vocabulary)
+    except Exception as error:  # the tokenizers package raises nothing more specific
+        raise ValueError(f"the tokenizer in {vocabulary.file.path} cannot be read ({error!r})") from error
+    # The converter fills a vocabulary up to the embedding's size with these, which have no text.
+    fillers = [decoders.Replace(Regex(r"\A\[PAD\d+\]\z"), "")] * (TokenType.UNUSED in vocabulary.types)
+    backend.decoder, backend.post_processor = decoders.Sequence(fillers + steps), _bos_and_eos(vocabulary)
+    backend.add_tokens(list(_whole_tokens(vocabulary)))
+    kind = Phi3GgufTokenizer if _is_phi3(vocabulary) else TokenizersBackend
+    tokenizer = kind(tokenizer_object=backend, padding_side="left", clean_up_tokenization_spaces=False)
+    # Given to the constructor, an ordinary token that serves as padding would be cut out of every text.
+    for role in ("bos", "eos", "unk", "pad"):
+        if (number := vocabulary.ids[role]) is not None:
+            setattr(tokenizer, f"{role}_token", vocabulary.tokens[number])
+    tokenizer.name_or_path, tokenizer.chat_template = str(vocabulary.file.path), _chat_templates(vocabulary, tokenizer)
+    return tokenizer

@@ -1,0 +1,121 @@
+"""llama.cpp's converter writes each original to a file. What we read from it must compute what the original does."""
+
+import json
+import re
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from originals import CASES, VOCABULARY, original, save
+
+from onlinespec_fast import Engine, load_gguf
+from onlinespec_fast.hf.loading import load_model
+from onlinespec_fast.quantised.architectures import ARCHITECTURES
+from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
+from onlinespec_fast.quantised.gguf_file import GgufFile
+from onlinespec_kernels import PackedTensor
+from onlinespec_kernels.packed_tensor import expanded
+from tiny import prompt
+
+LENGTHS, TOLERANCE = (48, 4200), 1e-3
+EXPANDS = {"gpt2", "falcon", "gpt-oss"}  # transformers' class does not hold all their matrices as linear layers
+DETAILS = {"max_new_tokens": 4, "return_dict_in_generate": True, "output_logits": True}
+
+
+@pytest.fixture(scope="module")
+def convert(tmp_path_factory):
+    log = tmp_path_factory.mktemp("converter") / "log"
+    command = [sys.executable, Path(__file__).with_name("run_converter.py")]
+
+    def run(folder, kind, *flags):
+        path, start = folder / f"{kind}.gguf", log.stat().st_size
+        print(
+            json.dumps([str(folder), "--outtype", kind, "--outfile", str(path), *flags]), file=process.stdin, flush=True
+        )
+        assert process.stdout.readline() == "0\n", log.read_bytes()[start:].decode()[-3000:]
+        return path
+
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with log.open("w") as errors, subprocess.Popen(command, stderr=errors, **pipes) as process:
+        yield run
+
+
+def error(found, wanted):
+    return float((found - wanted).norm() / wanted.norm())
+
+
+@torch.no_grad()
+def last_logits(model, length):
+    return model(prompt(length, vocabulary=VOCABULARY)).logits[0, -48:]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_logits_equal_the_original_s(name, convert, tmp_path):
+    """In float16, which holds these weights exactly, and whose packed products do not round their inputs."""
+    save(case := CASES[name], model := original(case), tmp_path)
+    path = convert(tmp_path, "f16", *case.flags)
+    packed, wide = load_gguf(path, torch.float32, "cpu")[0], load_model(path, "float32", "cpu")[0]
+    assert GgufFile(path).architecture == case.architecture
+    assert isinstance(packed.get_input_embeddings().weight, PackedTensor)
+    assert not any(isinstance(each, PackedTensor) for each in wide.parameters())
+    for length in LENGTHS:
+        wanted = last_logits(model, length)
+        assert error(last_logits(packed, length), wanted) < TOLERANCE
+        assert error(last_logits(wide, length), wanted) < TOLERANCE
+
+    engine = Engine(packed, "ngram")
+    for length in LENGTHS:
+        ids = prompt(length, vocabulary=VOCABULARY)
+        with warnings.catch_warnings():
+            # Past the length at which LongRoPE changes its factors, no runner is exact, and a call runs plain.
+            may_run_plain = case.runner == "plain" or (length > 4096 and "longrope" in str(case.settings))
+            warnings.filterwarnings("ignore" if may_run_plain else "error", "decoding without speculation")
+            found, wanted = (torch.cat(each.generate(ids, **DETAILS).logits) for each in (engine, model))
+        assert error(found, wanted) < TOLERANCE
+        assert engine.runner.name == case.runner
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_quantised_blocks_stay_packed_in_the_right_places(name, convert, tmp_path):
+    save(case := CASES[name], original(case), tmp_path)
+    exact = load_model(convert(tmp_path, "f16", *case.flags), "float32", "cpu")[0].state_dict()
+    path = convert(tmp_path, "q8_0", *case.flags)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        packed = load_gguf(path, torch.float32, "cpu")[0]
+    assert any("cannot stay packed" in str(each.message) for each in caught) == (case.architecture in EXPANDS)
+    wide = load_model(path, "float32", "cpu")[0].state_dict()
+    for key, weight in packed.state_dict().items():
+        assert torch.equal(expanded(weight), wide[key]), key
+        assert (wide[key] - exact[key]).norm() <= 0.01 * exact[key].norm(), key
+    engine = Engine(packed, "ngram")
+    engine.generate(prompt(48, vocabulary=VOCABULARY), max_new_tokens=4)
+    assert engine.runner.name == case.runner
+
+
+def test_an_mtp_block_is_kept_within_reach_and_refused_by_itself(convert, tmp_path):
+    save(case := CASES["qwen3.5-mtp"], original(case), tmp_path)
+    model, _ = load_gguf(convert(tmp_path, "f32"), device="cpu")
+    block = GgufCheckpoint(GgufFile(Path(model.name_or_path))).mtp_tensors
+    assert torch.equal(block["blk.3.attn_q.weight"].values(), model.model.layers[1].self_attn.q_proj.weight)
+    assert block["blk.3.nextn.eh_proj.weight"].shape == (128, 256)
+    with pytest.raises(ValueError, match="is a draft head"):
+        load_gguf(convert(tmp_path, "f16", "--mtp"))
+
+
+def test_the_converter_s_parts_make_one_model(convert, tmp_path):
+    save(case := CASES["llama-3.1"], model := original(case), tmp_path)
+    convert(tmp_path, "f32", "--split-max-tensors", "8", "--no-tensor-first-split")
+    loaded, _ = load_model(tmp_path / "f32-00001-of-00004.gguf", "float32", "cpu")
+    assert error(last_logits(loaded, 48), last_logits(model, 48)) < TOLERANCE
+
+
+def test_the_manual_s_table_says_what_is_checked_here():
+    manual = (Path(__file__).parents[2] / "docs" / "quantised.md").read_text()
+    rows = re.findall(r"^\| (`.*?`) \|.*\| (fused|generic|plain) \| (.*) \|$", manual, re.MULTILINE)
+    listed = {(name, runner, kept == "All") for names, runner, kept in rows for name in re.findall("`(.*?)`", names)}
+    assert listed == {(each.architecture, each.runner, each.architecture not in EXPANDS) for each in CASES.values()}
+    assert {name for name, *_ in listed} == ARCHITECTURES.keys()

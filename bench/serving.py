@@ -111,7 +111,8 @@ class SteppedCall:
 
     def __init__(self, engine, rows):
         self.speculator, self.tally = engine.speculator, Tally(requests=len(rows))
-        eos, learns = frozenset([engine.model.generation_config.eos_token_id]), self.speculator.learning.wants_episodes
+        eos = frozenset(torch.tensor(engine.model.generation_config.eos_token_id).flatten().tolist())
+        learns = self.speculator.learning.wants_episodes
         self.sequences = [
             Sequence(list(row), NEW_TOKENS, eos, labels=Labels() if learns else None, tally=self.tally, call=self)
             for row in rows

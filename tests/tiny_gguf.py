@@ -67,22 +67,36 @@ def tiny_tensors(architecture="llama", formats=MIXED, tied=False):
     return tensors
 
 
-def write_gguf(path, architecture="llama", tensors=None, settings=None, **options):
-    """`options` are those of the package's writer."""
+def byte_vocabulary(special=(), **settings):
+    """`tokenizer.ggml` settings: padding, BOS and EOS, any more `special` tokens, a token for each byte, and "ab"."""
+    tokens = ["<pad>", "<s>", "</s>", *special, *sorted(pre_tokenizers.ByteLevel.alphabet()), "ab"]
+    own = {"model": "gpt2", "tokens": tokens, "token_type": [3] * (3 + len(special)) + [1] * 257, "merges": ["a b"]}
+    own |= {"padding_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "unknown_token_id": 0}
+    return {f"tokenizer.ggml.{key}": value for key, value in (own | settings).items()}
+
+
+def write_file(path, architecture, settings, tensors, **options):
+    """`settings` have their full keys. `options` are those of the package's writer. None leaves an entry out."""
     writer = gguf.GGUFWriter(path, architecture, **options)
-    for key, value in (SETTINGS | ARCHITECTURES[architecture][0] | (settings or {})).items():
-        kind = gguf.GGUFValueType.get_type(value)
-        writer.add_key_value(f"{architecture}.{key}", value, kind)
-    tokens = ["<pad>", "<s>", "</s>", *sorted(pre_tokenizers.ByteLevel.alphabet()), "ab"]
-    writer.add_tokenizer_model("gpt2")
-    writer.add_token_list(tokens)
-    writer.add_token_types([3] * 3 + [1] * 257)
-    writer.add_token_merges(["a b"])
-    writer.add_pad_token_id(0), writer.add_bos_token_id(1), writer.add_eos_token_id(2), writer.add_unk_token_id(0)
-    for name, (format, blocks) in (tensors or tiny_tensors(architecture)).items():
+    for key, value in settings.items():
+        if value is not None:
+            kind = gguf.GGUFValueType.UINT32 if type(value) is int else gguf.GGUFValueType.get_type(value)
+            writer.add_key_value(key, value, kind)
+    for name, (format, blocks) in ((name, each) for name, each in tensors.items() if each is not None):
         writer.add_tensor(name, blocks.numpy(), raw_dtype=gguf.GGMLQuantizationType[format])
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
     return path
+
+
+def floats(values):
+    return "F32", torch.as_tensor(values).detach().float().contiguous().view(torch.uint8)
+
+
+def write_gguf(path, architecture="llama", tensors=None, settings=None, others=None, **options):
+    """`settings` add to the architecture's, and `others`, with their full keys, to the tokenizer's."""
+    own = SETTINGS | ARCHITECTURES[architecture][0] | (settings or {})
+    entries = {f"{architecture}.{key}": value for key, value in own.items()} | byte_vocabulary() | (others or {})
+    return write_file(path, architecture, entries, tensors or tiny_tensors(architecture), **options)

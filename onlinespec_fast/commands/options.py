@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import transformers
+from huggingface_hub.utils import are_progress_bars_disabled, enable_progress_bars
 from torch import Tensor
 
 from ..chat.encoder import Encoder, context_of
@@ -22,8 +23,8 @@ def positive(text: str) -> int:
 
 
 def add_model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    parser.add_argument("--model", required=required, help="a hub id, a folder or a .gguf file")
-    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a .gguf file stays packed without it")
+    parser.add_argument("--model", required=required, help="a hub id, a folder, a GGUF file, or owner/repo:Q4_K_M")
+    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a GGUF file stays packed without it")
     parser.add_argument(
         "--quantize", type=str.lower, choices=QUANTIZATIONS, help="pack an unquantised model, which changes its output"
     )
@@ -90,7 +91,10 @@ def prompts_from(arguments: argparse.Namespace) -> list[Prompt]:
 
 
 def model_from(arguments: argparse.Namespace) -> tuple[Any, Any]:
-    transformers.logging.disable_progress_bar()
+    shows_downloads = not are_progress_bars_disabled()
+    transformers.logging.disable_progress_bar()  # this also switches off the hub's
+    if shows_downloads:
+        enable_progress_bars()
     return load_model(arguments.model, arguments.dtype, arguments.device, quantize=arguments.quantize)
 
 

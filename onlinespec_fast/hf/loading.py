@@ -17,7 +17,6 @@ from ..quantised.gguf_config import GgufCheckpoint
 from ..quantised.gguf_file import FLOATS, GgufFile
 from ..quantised.gguf_model import read_model
 from ..quantised.gguf_names import find_model
-from ..quantised.gguf_tokenizer import make_tokenizer
 from ..quantised.quantizing import check_quantization
 from ..quantised.weights import activations_dtype
 from ..runtime.devices import usable_device
@@ -102,7 +101,7 @@ def load_without_weights(name: str | Path) -> tuple[Any, Any]:
     if isinstance(found := find_model(name), str):
         return AutoConfig.from_pretrained(found), AutoTokenizer.from_pretrained(found)
     checkpoint = GgufCheckpoint(GgufFile(found))
-    return checkpoint.config, make_tokenizer(checkpoint.vocabulary)
+    return checkpoint.config, checkpoint.tokenizer()
 
 
 def encode_prompt(tokenizer: Any, messages: list[dict[str, str]]) -> torch.Tensor:

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from transformers import AutoConfig
+from transformers import TOKENIZER_MAPPING, AutoConfig
 
 from .architectures import ARCHITECTURES, Description
 from .gguf_file import GgufFile, StoredTensor
 from .gguf_settings import ModelSettings, layer_of
+from .gguf_tokenizer import make_tokenizer
 from .gguf_vocabulary import Vocabulary
 
 _PROJECTOR = "a multimodal projector (mmproj), which turns images or sound into a language model's input"
@@ -22,16 +23,18 @@ _OTHER_KINDS = {
 }
 # Settings that any architecture may state, with the values at which they change nothing.
 _NEUTRAL: dict[str, tuple[Any, ...]] = {
-    **dict.fromkeys(["expert_count", "expert_used_count", "expert_shared_count", "expert_feed_forward_length"], (0,)),
+    **dict.fromkeys(["expert_count", "expert_used_count", "expert_shared_count"], (0,)),
+    **dict.fromkeys(["expert_feed_forward_length", "expert_shared_feed_forward_length"], (0,)),
     **dict.fromkeys(["expert_group_count", "expert_group_used_count", "expert_weights_scale"], (0, 1)),
     **dict.fromkeys(["attention.sliding_window", "attention.max_alibi_bias", "attention.clamp_kqv"], (0,)),
     **dict.fromkeys(["attn_logit_softcapping", "final_logit_softcapping"], (0,)),
     "attention.causal": (True,),
     "pooling_type": (0, -1),
 }
-# Remarks, and the settings and tensors of an encoder for images or sound, which some tools put in the same file.
-_WITHOUT_EFFECT = ("vocab_size", "tensor_data_layout", "rope.scaling.finetuned", "vision.*", "audio.*", "mm.*")
-_ENCODER_TENSORS = ("v.", "a.", "mm.")
+# Older converters wrote `use_parallel_residual = true` for any model, so llama.cpp goes by the tensors.
+_REMARKS = ("vocab_size", "tensor_data_layout", "rope.scaling.finetuned", "use_parallel_residual")
+# Some tools put an encoder for images or sound in the same file. Text does not pass through it.
+_ENCODER_SETTINGS, _ENCODER_TENSORS = ("vision.*", "audio.*", "mm.*"), ("v.", "a.", "mm.")
 
 
 def _other_kind(file: GgufFile) -> str | None:
@@ -69,18 +72,25 @@ class GgufCheckpoint:
         _check_kind(file)
         self.file, settings = file, ModelSettings(file)
         self.description: Description = ARCHITECTURES[file.architecture](settings)
-        settings.ignore(*_WITHOUT_EFFECT, *(key for key, values in _NEUTRAL.items() if settings.stated(key) in values))
+        neutral = (key for key, values in _NEUTRAL.items() if settings.stated(key) in values)
+        settings.ignore(*neutral, *_REMARKS, *_ENCODER_SETTINGS)
         settings.refuse_unread()
         self.vocabulary = Vocabulary(file)
         self.config = self._config()
 
         self.tensors: dict[str, StoredTensor] = {}  # those that the model must use
         self.mtp_tensors: dict[str, StoredTensor] = {}  # the layers for multi-token prediction, which only draft
+        accounted_for = {*settings.read_tensors, *self.description.spare}
         for name, stored in file.tensors.items():
             if (layer_of(name)[0] or 0) >= settings.layers:
                 self.mtp_tensors[name] = stored
-            elif not (name in settings.read_tensors or name in self.description.spare):
-                self.tensors |= {} if name.startswith(_ENCODER_TENSORS) else {name: stored}
+            elif name not in accounted_for and not name.startswith(_ENCODER_TENSORS):
+                self.tensors[name] = stored
+
+    def tokenizer(self) -> Any:
+        """Builds the file's tokenizer. It pads on the side that transformers' own does for this family."""
+        usual = TOKENIZER_MAPPING.get(type(self.config), None)
+        return make_tokenizer(self.vocabulary, getattr(usual, "padding_side", "right"))
 
     def _config(self) -> Any:
         file, rows = self.file, self.file.tensors["token_embd.weight"].shape[0]

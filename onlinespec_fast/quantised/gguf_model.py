@@ -17,7 +17,6 @@ from .gguf_config import GgufCheckpoint
 from .gguf_file import FLOATS, GgufFile
 from .gguf_names import find_model
 from .gguf_sources import Source, find_sources
-from .gguf_tokenizer import make_tokenizer
 from .weights import activations_dtype, packable_weights, packed_weight, set_weight
 
 _MOST_BUFFER_BYTES = 2**28
@@ -89,7 +88,7 @@ def read_model(file: GgufFile, dtype: torch.dtype | None, device: torch.device, 
         sources, packable = find_sources(checkpoint, model), set(packable_weights(model))
         _check_types(file, sources)
         _fill_buffers(file, model)
-        tokenizer = make_tokenizer(checkpoint.vocabulary)
+        tokenizer = checkpoint.tokenizer()
         if stays_packed:
             _warn_of_expansion(file, sources, packable)
         dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}

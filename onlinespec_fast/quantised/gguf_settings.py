@@ -88,6 +88,9 @@ class ModelSettings(Settings):
         own = sum(layer < self.layers for layer in found)
         if not 0 < own == self.layers <= blocks or max(found) >= blocks:
             raise file.inconsistent(f"it states {blocks} layers, and has tensors for {len(found)}")
+        drafting = {layer_of(name)[0] for name in file.tensors if ".nextn." in name}
+        if any(layer >= self.layers and layer not in drafting for layer in found):
+            raise self.invalid("nextn_predict_layers")
 
     def has(self, *tensors: str) -> bool:
         """Whether the file has one of these tensors, by itself or in any layer."""

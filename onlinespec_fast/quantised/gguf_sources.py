@@ -83,9 +83,9 @@ def _rule_for(name: str, shape: torch.Size, description: Description) -> Rule:
     """The rule for one of the model's tensors, with the file's names in full."""
     prefix, key = (f"blk.{match[1]}.", match[2]) if (match := _IN_LAYER.fullmatch(name)) else ("", name)
     module, _, kind = key.rpartition(".")
-    found, suffix = (
-        (description.tensors[key], "") if key in description.tensors else (description.tensors[module], kind)
-    )
+    suffix = "" if key in description.tensors else kind
+    if (found := description.tensors.get(module if suffix else key)) is None:
+        raise ValueError(f"this version of transformers gives the model {name}, which no GGUF tensor is known to hold")
     rule = Rule(found) if isinstance(found, str) else found
     names = (f"{prefix}{each}.{suffix}".removesuffix(".") for each in rule.names.split())
     return rule._replace(names=" ".join(names), is_transposed=rule.is_transposed and len(shape) > 1)

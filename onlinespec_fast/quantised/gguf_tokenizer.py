@@ -50,13 +50,20 @@ def _byte_level(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
     """The tokenizer, and the steps of its decoder."""
     patterns, takes_whole_words, _ = vocabulary.pre_tokenizer
     backend = Tokenizer(models.BPE(vocabulary.index, _listed_merges(vocabulary), ignore_merges=takes_whole_words))
-    steps = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in patterns]
-    steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False))
-    if lacking := sorted(set(pre_tokenizers.ByteLevel.alphabet()) - vocabulary.index.keys()):
+    as_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+    steps = [*(pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in patterns), as_bytes]
+    alphabet = set(as_bytes.alphabet())  # a letter for each byte
+    if lacking := sorted(alphabet - vocabulary.index.keys()):
         # A byte with no token is dropped, and its neighbours do not merge across the gap.
         steps.append(pre_tokenizers.Split(Regex(f"[{re.escape(''.join(lacking))}]"), "removed"))
     backend.pre_tokenizer = pre_tokenizers.Sequence(steps)
-    return backend, [decoders.ByteLevel()]
+    # A whole token is stored as plain text, but the decoder would take the "é" in one for the byte with that letter.
+    whole = (token.content for token in _whole_tokens(vocabulary))
+    unclear = (text for text in whole if not text.isascii() and alphabet.issuperset(text))
+    respelt = [
+        decoders.Replace(Regex(rf"\A{re.escape(text)}\z"), as_bytes.pre_tokenize_str(text)[0][0]) for text in unclear
+    ]
+    return backend, [*respelt, decoders.ByteLevel()]
 
 
 def _sentencepiece(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
@@ -128,7 +135,7 @@ def _chat_templates(vocabulary: Vocabulary, tokenizer: Any) -> str | dict[str, s
     return templates if len(templates) > 1 else templates.get("default")
 
 
-def make_tokenizer(vocabulary: Vocabulary) -> Any:
+def make_tokenizer(vocabulary: Vocabulary, padding_side: str = "right") -> Any:
     try:
         backend, steps = (_byte_level if vocabulary.kind == "gpt2" else _sentencepiece)(vocabulary)
     except Exception as error:  # the tokenizers package raises nothing more specific
@@ -138,7 +145,7 @@ def make_tokenizer(vocabulary: Vocabulary) -> Any:
     backend.decoder, backend.post_processor = decoders.Sequence(fillers + steps), _bos_and_eos(vocabulary)
     backend.add_tokens(list(_whole_tokens(vocabulary)))
     kind = Phi3GgufTokenizer if _is_phi3(vocabulary) else TokenizersBackend
-    tokenizer = kind(tokenizer_object=backend, padding_side="left", clean_up_tokenization_spaces=False)
+    tokenizer = kind(tokenizer_object=backend, padding_side=padding_side, clean_up_tokenization_spaces=False)
     # Given to the constructor, an ordinary token that serves as padding would be cut out of every text.
     for role in ("bos", "eos", "unk", "pad"):
         if (number := vocabulary.ids[role]) is not None:

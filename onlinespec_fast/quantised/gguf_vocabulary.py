@@ -26,10 +26,12 @@ _OLD_FIM_KEYS = {"fim_pre": "prefix", "fim_suf": "suffix", "fim_mid": "middle"}
 _ROLES = {"bos": "bos", "eos": "eos", "unk": "unknown", "pad": "padding", "eot": "eot", "eom": "eom"}  # and their keys
 _DEFAULT_IDS = {"llama": {"unk": 0, "bos": 1, "eos": 2}, "gpt2": {"bos": 11, "eos": 11}, "gemma4": {}}
 _HARMONY = ("<|start|>", "<|channel|>", "<|constrain|>", "<|message|>")  # gpt-oss's answers cannot be read without them
-# These are for other kinds of model or of tokenizer, or for tidying decoded text, which llama.cpp's server does not do.
-_WITHOUT_EFFECT = ("sep*_token_id", "cls_token_id", "mask_token_id", "add_sep_token", "token_type_count")
-_WITHOUT_EFFECT += ("add_padding_token", "add_unknown_token", "remove_extra_whitespaces", "precompiled_charsmap")
-_WITHOUT_EFFECT += ("normalizer.nfc", "clean_spaces")
+# With these kinds of tokenizer, llama.cpp's server gives the same tokens and the same text whatever these say.
+_WITHOUT_EFFECT = (
+    *("sep*_token_id", "cls_token_id", "mask_token_id", "add_sep_token", "token_type_count", "added_tokens"),
+    *("add_padding_token", "add_unknown_token", "remove_extra_whitespaces", "precompiled_charsmap"),
+    *("normalizer.nfc", "clean_spaces"),
+)
 
 
 class Vocabulary:
@@ -63,7 +65,8 @@ class Vocabulary:
         for role in ("bos",) * self.adds_bos + ("eos",) * self.adds_eos:
             if (number := self.ids[role]) is None:
                 raise file.inconsistent(f"its texts should get a {role.upper()} token, and it names none")
-            self.types[number] = TokenType.CONTROL
+            if len(self.tokens[number]) > 1:  # a chat template writes it as text, which must become this token
+                self.types[number] = TokenType.CONTROL
         self.ends = self._find_ends(settings)  # the file's EOS comes first
         self.suppressed = self._known(settings.array("suppress_tokens", int, []))  # they are never to be chosen
 

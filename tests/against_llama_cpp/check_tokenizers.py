@@ -112,6 +112,7 @@ def test_special_tokens_bos_and_ends(path):
     ids, ends = by_llama_cpp(path, text)
     assert_same(tokenizer, tokenizer(text).input_ids, ids)
     assert set(vocabulary.ends) == ends
+    assert [tokenizer.decode(tokenizer.convert_tokens_to_ids(each)) for each in whole] == whole
     assert max(tokenizer.get_vocab().values()) + 1 == len(tokenizer) == len(vocabulary.tokens)
 
 

@@ -11,9 +11,8 @@ import traceback
 from contextlib import redirect_stdout
 from importlib import import_module
 
-from tokenizers import pre_tokenizers
-
 from llama_cpp_folder import LLAMA_CPP
+from tokenizers import pre_tokenizers
 
 sys.path.insert(0, str(LLAMA_CPP))
 converter = import_module("convert_hf_to_gguf")

@@ -3,6 +3,7 @@
 import random
 import struct
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,12 +11,14 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from kernel_helpers import random_blocks
 from onlinespec_fast import Engine, load_gguf
-from onlinespec_fast.hf.loading import load_model
+from onlinespec_fast.hf.loading import load_model, model_source
+from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
 from onlinespec_fast.quantised.gguf_file import GgufFile, StoredTensor
+from onlinespec_fast.storage.state import sha256
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
-from tiny import Oracle, prompt
-from tiny_gguf import ARCHITECTURES, HIDDEN, INNER, MIXED, VOCABULARY, tiny_tensors, write_gguf
+from tiny import Oracle, prompt, tiny_model
+from tiny_gguf import ARCHITECTURES, HIDDEN, INNER, MIXED, VOCABULARY, floats, tiny_tensors, write_file, write_gguf
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation", "error:.*gguf. ")
 
@@ -40,11 +43,13 @@ def test_a_file_loads_packed_with_the_weights_that_transformers_expands(path, ar
     tensors = tiny_tensors(architecture, formats, tied=architecture in ("gemma3", "lfm2"))
     model, tokenizer = load_gguf(write_gguf(path, architecture, tensors), device="cpu")
     exact = expanded_model(path, **{"moe_intermediate_size": INNER} if "moe" in architecture else {})
-    ids = prompt(vocabulary=VOCABULARY)
+    ids, wide = prompt(vocabulary=VOCABULARY), load_model(path, "float32", "cpu")[0]
+    assert set(formats_of(wide).values()) == {None}
     assert type(model) is type(exact)
     assert set(formats_of(model).values()) - {None} == {format for format, _ in tensors.values()} - {"F32"}
     for name, weight in exact.state_dict().items():
         assert torch.equal(expanded(model.state_dict()[name]), weight), name
+        assert torch.equal(wide.state_dict()[name], weight), name
     assert all(torch.equal(model.get_buffer(name), each) for name, each in exact.named_buffers())
     assert all(isinstance(m.weight, PackedTensor) for m in model.modules() if type(m) is torch.nn.Linear)
     assert (model.lm_head.weight is model.model.embed_tokens.weight) == ("output.weight" not in tensors)
@@ -84,28 +89,69 @@ def test_a_file_of_the_model_s_own_floats_loads_as_a_plain_model(path, format, d
 def test_a_dtype_expands_the_file_and_none_keeps_it_packed(path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(path.parent / "cache"))
     packed, _ = load_model(write_gguf(path), None, "cpu")
-    assert not (path.parent / "cache").exists()
     wide, _ = load_model(path, device="cpu")
+    assert not (path.parent / "cache").exists()
     assert (set(formats_of(wide).values()), wide.dtype) == ({None}, torch.bfloat16)
     assert torch.equal(expanded(packed.lm_head.weight).bfloat16(), wide.lm_head.weight)
 
 
-def test_a_model_split_over_files_loads_from_the_first(path):
-    whole = load_gguf(write_gguf(path), device="cpu")[0].state_dict()
+def test_a_copy_that_an_earlier_release_cached_is_never_used(path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(path.parent))
+    model, tokenizer = load_model(write_gguf(path), "float32", "cpu")
+    tiny_model().save_pretrained(path.parent / "onlinespec" / f"tiny-{sha256(path)[:16]}")
+    for loaded in (load_model(path, "float32", "cpu")[0], AutoModelForCausalLM.from_pretrained(model_source(path))):
+        assert torch.equal(loaded(prompt()).logits, model(prompt()).logits)
+    assert AutoTokenizer.from_pretrained(model_source(path))("ab <s>é") == tokenizer("ab <s>é")
+
+
+@pytest.mark.parametrize("dtype", [None, "float32"])
+def test_a_model_split_over_files_loads_from_the_first(path, dtype):
+    whole = load_model(write_gguf(path), dtype, "cpu")[0].state_dict()
     write_gguf(path.with_name("split.gguf"), split_max_tensors=12)
     first, second = sorted(path.parent.glob("split-*"))
-    assert all(torch.equal(each, whole[name]) for name, each in load_gguf(first, device="cpu")[0].state_dict().items())
+    assert all(torch.equal(each, whole[name]) for name, each in load_model(first, dtype, "cpu")[0].state_dict().items())
     with pytest.raises(ValueError, match="give the first"):
-        load_gguf(second)
+        load_model(second, dtype)
     second.unlink()
     with pytest.raises(FileNotFoundError, match=second.name):
-        load_gguf(first)
+        load_model(first, dtype)
 
 
-def test_what_the_model_has_no_place_for_is_named(path):
-    tensors = tiny_tensors() | {"rope_freqs.weight": ("F32", torch.ones(32).view(torch.uint8))}
-    with pytest.warns(UserWarning, match="ignores rope_freqs.weight, llama.rope.scaling.factor$"):
-        load_gguf(write_gguf(path, tensors=tensors, settings={"rope.scaling.factor": 8.0}), device="cpu")
+def test_what_has_no_effect_on_text_is_accepted(path):
+    wanted = load_gguf(write_gguf(path), device="cpu")[0](prompt()).logits
+    settings = {"expert_count": 0, "use_parallel_residual": True, "attention.causal": True, "vision.block_count": 1}
+    settings |= {"rope.scaling.type": "none", "rope.scaling.factor": 8.0}
+    write_gguf(path, tensors=tiny_tensors() | {"v.blk.0.attn_q.weight": floats([1])}, settings=settings)
+    assert torch.equal(load_gguf(path, device="cpu")[0](prompt()).logits, wanted)
+
+
+@pytest.mark.parametrize("block", [{}, {"blk.2.nextn.enorm.weight": floats(torch.arange(HIDDEN))}])
+def test_an_mtp_block_is_no_layer_and_stays_within_reach(path, block):
+    write_gguf(path, "qwen35", tiny_tensors("qwen35") | block, {"block_count": 3, "nextn_predict_layers": 1})
+    model, _ = load_gguf(path, device="cpu")
+    found = GgufCheckpoint(GgufFile(Path(model.name_or_path))).mtp_tensors
+    assert (len(model.model.layers), found.keys()) == (2, block.keys())
+    assert all(torch.equal(found[name].read(), blocks) for name, (_, blocks) in block.items())
+
+
+@pytest.mark.parametrize(
+    ("architecture", "joined"),
+    [
+        ("qwen35", {"0.attn_qkv_gate.weight": "attn_qkv attn_gate", "0.ssm_beta_alpha.weight": "ssm_beta ssm_alpha"}),
+        ("qwen2", dict.fromkeys(["1.attn_qkv.weight", "1.attn_qkv.bias"], "attn_q attn_k attn_v")),
+        ("qwen3moe", {f"{layer}.ffn_gate_up_exps.weight": "ffn_gate_exps ffn_up_exps" for layer in (0, 1)}),
+    ],
+)
+def test_tensors_that_the_converter_joins_stay_packed(path, architecture, joined):
+    tensors = tiny_tensors(architecture, ["Q4_K"])
+    apart = load_gguf(write_gguf(path, architecture, tensors), device="cpu")[0]
+    for name, parts in joined.items():
+        layer, _, suffix = name.split(".")
+        formats, blocks = zip(*(tensors.pop(f"blk.{layer}.{part}.{suffix}") for part in parts.split()), strict=True)
+        tensors[f"blk.{name}"] = formats[0], torch.cat(blocks, int("exps" in name))
+    model = load_gguf(write_gguf(path, architecture, tensors), device="cpu")[0]
+    assert formats_of(model) == formats_of(apart)
+    assert torch.equal(model(prompt()).logits, apart(prompt()).logits)
 
 
 @pytest.fixture
@@ -129,10 +175,22 @@ def test_a_truncated_file_is_refused(path, monkeypatch, length, dtype):
     [
         ({"block_count": 2**30}, {}, "states 1073741824 layers, and has tensors for 2"),
         ({"block_count": 1}, {}, "states 1 layers"),
+        ({"nextn_predict_layers": 1}, {}, "llama.nextn_predict_layers = 1 is not a possible value"),
         ({"feed_forward_length": 2**30}, {}, r"ffn_gate.weight is \[256, 256\], but its settings call for"),
         ({"attention.head_count_kv": 4}, {}, r"attn_k.weight is \[128, 256\]"),
-        ({"attention.head_count": 0}, {}, "no model that transformers knows|no causal language model"),
-        ({"embedding_length": "wide"}, {}, "no model that transformers knows"),
+        ({"attention.head_count": 0}, {}, "llama.attention.head_count = 0 is not a possible value"),
+        ({"embedding_length": "wide"}, {}, "llama.embedding_length = 'wide' is not a possible value"),
+        ({"attention.layer_norm_rms_epsilon": None}, {}, "does not state llama.attention.layer_norm_rms_epsilon"),
+        ({}, {"blk.0.attn_q.bias": floats(torch.ones(256))}, "no tensor for model.layers.1.self_attn.q_proj.bias"),
+        # What would change the computation, and has no place in it:
+        ({"attention.clamp_kqv": 8.0}, {}, "cannot be run exactly: it has llama.attention.clamp_kqv = 8.0"),
+        ({"invented_yesterday": 0}, {}, "llama.invented_yesterday = 0"),
+        ({"rope.scaling.type": "ntk"}, {}, "llama.rope.scaling.type = 'ntk'"),
+        ({"rope.dimension_count": 32}, {}, "llama.rope.dimension_count = 32"),
+        ({"attention.value_length": 32}, {}, "llama.attention.value_length = 32"),
+        ({"attention.head_count_kv": [2, 1]}, {}, r"llama.attention.head_count_kv = \[2, 1\]"),
+        ({}, {"blk.0.attn_q.scale": floats([2])}, "the tensor blk.0.attn_q.scale"),
+        ({}, {"output.bias": floats(torch.ones(VOCABULARY))}, "the tensor output.bias"),
         ({"rope.dimension_count": 2**30}, {}, "inconsistent"),
         ({}, {"blk.1.ffn_up.weight": None}, "no tensor for model.layers.1.mlp.up_proj.weight"),
         ({}, {"token_embd.weight": None}, "no token_embd.weight"),
@@ -140,10 +198,29 @@ def test_a_truncated_file_is_refused(path, monkeypatch, length, dtype):
         ({}, {"output_norm.weight": ("I32", torch.ones(HIDDEN).view(torch.uint8))}, "type I32"),
     ],
 )
-def test_an_inconsistent_file_is_refused(path, settings, changes, reason):
-    tensors = {name: each for name, each in (tiny_tensors() | changes).items() if each is not None}
-    with pytest.raises(ValueError, match=reason):
-        load_gguf(write_gguf(path, tensors=tensors, settings=settings))
+def test_a_file_that_cannot_be_run_exactly_is_refused_by_name(path, settings, changes, reason):
+    write_gguf(path, tensors=tiny_tensors() | changes, settings=settings)
+    for dtype in (None, "float32"):
+        with pytest.raises(ValueError, match=reason):
+            load_model(path, dtype, "cpu")
+
+
+@pytest.mark.parametrize(
+    ("architecture", "settings", "tensor", "kind"),
+    [
+        ("clip", {"general.type": "mmproj"}, "v.blk.0.attn_q.weight", "is a multimodal projector"),
+        ("llama", {"general.type": "adapter"}, "blk.0.attn_q.weight.lora_a", "is a LoRA adapter"),
+        ("llama", {"general.type": "imatrix"}, "blk.0.attn_q.weight.counts", "is an importance matrix"),
+        ("qwen3", {"qwen3.pooling_type": 3}, "token_embd.weight", "is an embedding or reranking model"),
+        ("bert", {}, "token_embd.weight", "is an embedding or reranking model"),
+        ("qwen35", {"qwen35.nextn_predict_layers": 1}, "blk.24.nextn.enorm.weight", "is a draft head"),
+        ("llama", {"prism.hadamard.version": 1}, "token_embd.weight", "it has prism.hadamard.version"),
+        ("rwkv7", {}, "token_embd.weight", "architecture 'rwkv7'; these can be run: bloom, "),
+    ],
+)
+def test_a_file_of_another_kind_is_called_what_it_is(path, architecture, settings, tensor, kind):
+    with pytest.raises(ValueError, match=kind):
+        load_gguf(write_file(path, architecture, settings, {tensor: floats([1])}))
 
 
 @pytest.mark.parametrize(
@@ -173,5 +250,5 @@ def test_a_header_with_any_byte_changed_is_read_or_refused(path):
         data[rng.randrange(header)] = rng.choice([0, 1, 9, 128, 255])
         path.write_bytes(data)
         with suppress(ValueError):
-            read += len(GgufFile(path).tensors) > 0
+            read += len(GgufCheckpoint(GgufFile(path)).tensors) > 0
     assert 0 < read < 100

@@ -102,11 +102,11 @@ def sliding_layers(settings: ModelSettings, period: int) -> list[bool]:
     return [period == 0 or (layer + 1) % period > 0 for layer in range(settings.layers)]
 
 
-def layer_types(marked: list[bool], name: str = "sliding_attention") -> dict[str, list[str]]:
+def layer_types(marked: list[bool], name: str = "sliding_attention") -> dict[str, Any]:
     return {"layer_types": [name if each else "full_attention" for each in marked]}
 
 
-def expert_counts(settings: ModelSettings) -> dict[str, int]:
+def expert_counts(settings: ModelSettings) -> dict[str, Any]:
     count, used = settings.size("expert_count"), settings.size("expert_used_count")
     if used > count:
         raise settings.invalid("expert_used_count")

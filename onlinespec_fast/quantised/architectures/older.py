@@ -59,7 +59,6 @@ def _qkv_by_kv_head(settings: ModelSettings) -> dict[str, Rule]:
 
 
 def stablelm(settings: ModelSettings) -> Description:
-    settings.ignore("use_parallel_residual")  # the converter may guess it, so llama.cpp goes by the tensors
     config = _decoder(settings, "stablelm", "layer_norm_eps", is_partial=True)
     config["use_qkv_bias"] = settings.has("attn_q.bias", "attn_qkv.bias")
     config["use_parallel_residual"] = not settings.has("ffn_norm.weight")

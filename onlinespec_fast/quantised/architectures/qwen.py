@@ -61,7 +61,8 @@ def _hybrid(settings: ModelSettings) -> dict[str, Any]:
     key_heads, value_heads = settings.size("ssm.group_count"), settings.size("ssm.time_step_rank")
     if value_heads % key_heads or settings.size("ssm.inner_size") % value_heads:
         raise settings.invalid("ssm.time_step_rank")
-    config = decoder(settings, "qwen3_5_text", is_partial=True) | {
+    config = decoder(settings, "qwen3_5_text", is_partial=True)
+    config |= {
         "linear_conv_kernel_dim": settings.size("ssm.conv_kernel"),
         "linear_num_key_heads": key_heads,
         "linear_num_value_heads": value_heads,
@@ -79,8 +80,8 @@ def _hybrid(settings: ModelSettings) -> dict[str, Any]:
 def _hybrid_tensors(config: dict[str, Any], is_tiled: bool) -> dict[str, str | Rule]:
     """transformers keeps the value heads of a key head together. A file that `is_tiled` takes the key heads in turn."""
     keys, values = config["linear_num_key_heads"], config["linear_num_value_heads"]
-    turns = (values // keys, keys) if is_tiled else (1, values)
-    each_head, each_item = regrouped(*turns), regrouped(*turns, config["linear_value_head_dim"])
+    turns, heads = (values // keys, keys) if is_tiled else (1, values)
+    each_head, each_item = regrouped(turns, heads), regrouped(turns, heads, config["linear_value_head_dim"])
     first_value = 2 * keys * config["linear_key_head_dim"]
 
     def qkv(rows: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ def _hybrid_tensors(config: dict[str, Any], is_tiled: bool) -> dict[str, str | R
         "linear_attn.A_log": Rule("ssm_a", each_head, convert=log_of_negated),
         "linear_attn.dt_bias": Rule("ssm_dt.bias", each_head),
         "linear_attn.norm": "ssm_norm",
-        "linear_attn.out_proj": Rule("ssm_out", columns=each_item if is_tiled and values > keys else None),
+        "linear_attn.out_proj": Rule("ssm_out", columns=each_item if turns > 1 else None),
     }
 
 

@@ -43,7 +43,7 @@ def demo_prompts() -> list[str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", help=f"a hub id, a folder or a .gguf file; default: {DEMO_MODEL}")
+    parser.add_argument("--model", help=f"a hub id, a folder or a GGUF file; default: {DEMO_MODEL}")
     parser.add_argument(
         "--limit", type=positive, metavar="N", help=f"prompts; default: {_PROMPTS}, or fewer on a slow machine"
     )

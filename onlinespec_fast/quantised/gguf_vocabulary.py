@@ -1,9 +1,11 @@
 """A GGUF file's tokens and their roles, as llama.cpp understands them."""
 
+from itertools import compress
+
 from gguf import TokenType
 
 from .gguf_file import GgufFile
-from .gguf_settings import Settings
+from .gguf_settings import REQUIRED, Settings
 from .pre_tokenizers import PRE_TOKENIZERS
 
 # A file names one EOS token, and often not the one that ends a turn. llama.cpp also ends at any of these.
@@ -48,9 +50,7 @@ class Vocabulary:
             raise file.inconsistent(f"its vocabulary has {twice!r:.60} twice")
         self.types: list[int] = self._for_each_token(settings, "token_type", int, TokenType.NORMAL)
         self.scores: list[float] = self._for_each_token(settings, "scores", float, 0)
-        self.merges: list[str] = (
-            settings.array("merges", str, []) if self.kind == "llama" else settings.array("merges", str)
-        )
+        self.merges: list[str] = settings.array("merges", str, [] if self.kind == "llama" else REQUIRED)
 
         name = settings.get("pre", str, "") or "default"
         if self.kind == "gpt2" and name not in PRE_TOKENIZERS:
@@ -62,7 +62,7 @@ class Vocabulary:
         self.adds_eos = settings.get("add_eos_token", bool, False)
 
         self.ids = {role: self._id(settings, key, _DEFAULT_IDS[self.kind].get(role)) for role, key in _ROLES.items()}
-        for role in ("bos",) * self.adds_bos + ("eos",) * self.adds_eos:
+        for role in compress(["bos", "eos"], [self.adds_bos, self.adds_eos]):
             if (number := self.ids[role]) is None:
                 raise file.inconsistent(f"its texts should get a {role.upper()} token, and it names none")
             if len(self.tokens[number]) > 1:  # a chat template writes it as text, which must become this token
@@ -71,7 +71,7 @@ class Vocabulary:
         self.suppressed = self._known(settings.array("suppress_tokens", int, []))  # they are never to be chosen
 
         # llama.cpp follows `add_space_prefix` alone for SentencePiece.
-        settings.expect("metaspace.prepend_scheme", "never", *("first", "always") * (self.kind == "llama"))
+        settings.expect("metaspace.prepend_scheme", "never", *(["first", "always"] if self.kind == "llama" else []))
         settings.expect("normalizer.lowercase", False)
         settings.expect("normalizer.strip_accents", False)
         settings.ignore(*_WITHOUT_EFFECT)
@@ -89,9 +89,9 @@ class Vocabulary:
 
     def _id(self, settings: Settings, key: str, default: int | None = None) -> int | None:
         """The token with this role. A default is taken only if it is no ordinary text, such as a comma."""
-        usual = [
-            each for each in self._known([default]) if self.kind == "llama" or self.types[each] != TokenType.NORMAL
-        ]
+        usual = self._known([default])
+        if usual and self.kind != "llama" and self.types[usual[0]] == TokenType.NORMAL:
+            usual = []
         return next(iter(self._known([settings.get(f"{key}_token_id", int, None), *usual])), None)
 
     def _find_ends(self, settings: Settings) -> list[int]:

@@ -5,10 +5,12 @@ import re
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
+from llama_cpp_folder import LLAMA_CPP
 from originals import CASES, VOCABULARY, original, save
 
 from onlinespec_fast import Engine, load_gguf
@@ -18,8 +20,10 @@ from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
 from onlinespec_fast.quantised.gguf_file import GgufFile
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
+from onlinespec_kernels.packing import FORMATS
 from tiny import prompt
 
+QUANTIZE = LLAMA_CPP / "build" / "bin" / "llama-quantize"
 LENGTHS, TOLERANCE = (48, 4200), 1e-3
 EXPANDS = {"gpt2", "falcon", "gpt-oss"}  # transformers' class does not hold all their matrices as linear layers
 DETAILS = {"max_new_tokens": 4, "return_dict_in_generate": True, "output_logits": True}
@@ -96,6 +100,22 @@ def test_quantised_blocks_stay_packed_in_the_right_places(name, convert, tmp_pat
     assert engine.runner.name == case.runner
 
 
+@pytest.mark.skipif(not QUANTIZE.exists(), reason="llama-quantize is not built in llama.cpp's build/")
+@pytest.mark.parametrize("kind", [*FORMATS, "Q3_K", "IQ4_XS"])
+def test_each_type_that_llama_cpp_quantises_to(kind, convert, tmp_path):
+    case = CASES["llama-3.1"]._replace(settings={"hidden_size": 256, "intermediate_size": 256, "head_dim": 64})
+    save(case, model := original(case), tmp_path)
+    command = [QUANTIZE, "--pure", convert(tmp_path, "f32"), path := tmp_path / "quantised.gguf", kind]
+    subprocess.run(command, check=True, capture_output=True)
+    with nullcontext() if kind in FORMATS else pytest.warns(UserWarning, match=f"of type {kind}"):
+        packed = load_gguf(path, torch.float32, "cpu")[0]
+    assert packed.model.layers[0].self_attn.q_proj.weight.format == (kind if kind in FORMATS else "F16")
+    wide = load_model(path, "float32", "cpu")[0].state_dict()
+    for key, weight in model.state_dict().items():
+        assert error(expanded(packed.state_dict()[key]), wide[key]) < 1e-3, key
+        assert error(wide[key], weight) < (0.2 if kind == "Q3_K" else 0.1), key
+
+
 def test_an_mtp_block_is_kept_within_reach_and_refused_by_itself(convert, tmp_path):
     save(case := CASES["qwen3.5-mtp"], original(case), tmp_path)
     model, _ = load_gguf(convert(tmp_path, "f32"), device="cpu")
@@ -119,3 +139,4 @@ def test_the_manual_s_table_says_what_is_checked_here():
     listed = {(name, runner, kept == "All") for names, runner, kept in rows for name in re.findall("`(.*?)`", names)}
     assert listed == {(each.architecture, each.runner, each.architecture not in EXPANDS) for each in CASES.values()}
     assert {name for name, *_ in listed} == ARCHITECTURES.keys()
+    assert re.split(", | and ", re.search(r"in any mix of (.*) \|", manual)[1]) == list(FORMATS)

@@ -76,7 +76,7 @@ def test_replay_on_later_rounds_equals_eager(monkeypatch, drafter, learner):
     check_replay(monkeypatch, lambda: drafter, unbudgeted(learner), TapeGraphs())
 
 
-@pytest.mark.parametrize("name", ["qwen3.5", "lfm2", "gemma4", "granite", "olmo2", "phi3"])
+@pytest.mark.parametrize("name", ["qwen3.5", "lfm2", "gemma4", "granite", "olmo2", "phi3", "ministral3"])
 def test_other_families_with_a_lora_can_be_captured_and_replayed(monkeypatch, name):
     model = get_peft_model(model_of(name), LoraConfig(target_modules="all-linear", init_lora_weights=False)).eval()
     replayed, eager = (history(Engine(model, "ngram", nodes=8, graphs=graphs)) for graphs in (True, False))

@@ -30,7 +30,9 @@ def mistral3(settings: ModelSettings) -> Description:
         return llama(settings)
     config = decoder(settings, "ministral3")
     step = settings.size("rope.scaling.original_context_length", config["max_position_embeddings"])
-    config["rope_parameters"] |= {"llama_4_scaling_beta": temperature, "original_max_position_embeddings": step}
+    if config["rope_parameters"].setdefault("original_max_position_embeddings", step) != step:
+        raise settings.unsupported("attention.temperature_scale")  # transformers has one length for it and for RoPE
+    config["rope_parameters"]["llama_4_scaling_beta"] = temperature
     return Description(config, _tensors(config))
 
 

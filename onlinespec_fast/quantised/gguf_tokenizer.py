@@ -46,7 +46,7 @@ def _scored_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
     return [(vocabulary.tokens[number][:-cut], vocabulary.tokens[number][-cut:]) for _, cut, number in ranked]
 
 
-def _byte_level(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
+def _byte_level(vocabulary: Vocabulary, whole: list[AddedToken]) -> tuple[Tokenizer, list[Any]]:
     """The tokenizer, and the steps of its decoder."""
     patterns, takes_whole_words, _ = vocabulary.pre_tokenizer
     backend = Tokenizer(models.BPE(vocabulary.index, _listed_merges(vocabulary), ignore_merges=takes_whole_words))
@@ -58,8 +58,7 @@ def _byte_level(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
         steps.append(pre_tokenizers.Split(Regex(f"[{re.escape(''.join(lacking))}]"), "removed"))
     backend.pre_tokenizer = pre_tokenizers.Sequence(steps)
     # A whole token is stored as plain text, but the decoder would take the "é" in one for the byte with that letter.
-    whole = (token.content for token in _whole_tokens(vocabulary))
-    unclear = (text for text in whole if not text.isascii() and alphabet.issuperset(text))
+    unclear = (each.content for each in whole if not each.content.isascii() and alphabet.issuperset(each.content))
     respelt = [
         decoders.Replace(Regex(rf"\A{re.escape(text)}\z"), as_bytes.pre_tokenize_str(text)[0][0]) for text in unclear
     ]
@@ -136,14 +135,15 @@ def _chat_templates(vocabulary: Vocabulary, tokenizer: Any) -> str | dict[str, s
 
 
 def make_tokenizer(vocabulary: Vocabulary, padding_side: str = "right") -> Any:
+    whole = list(_whole_tokens(vocabulary))
     try:
-        backend, steps = (_byte_level if vocabulary.kind == "gpt2" else _sentencepiece)(vocabulary)
+        backend, steps = _byte_level(vocabulary, whole) if vocabulary.kind == "gpt2" else _sentencepiece(vocabulary)
     except Exception as error:  # the tokenizers package raises nothing more specific
         raise ValueError(f"the tokenizer in {vocabulary.file.path} cannot be read ({error!r})") from error
     # The converter fills a vocabulary up to the embedding's size with these, which have no text.
     fillers = [decoders.Replace(Regex(r"\A\[PAD\d+\]\z"), "")] * (TokenType.UNUSED in vocabulary.types)
     backend.decoder, backend.post_processor = decoders.Sequence(fillers + steps), _bos_and_eos(vocabulary)
-    backend.add_tokens(list(_whole_tokens(vocabulary)))
+    backend.add_tokens(whole)
     kind = Phi3GgufTokenizer if _is_phi3(vocabulary) else TokenizersBackend
     tokenizer = kind(tokenizer_object=backend, padding_side=padding_side, clean_up_tokenization_spaces=False)
     # Given to the constructor, an ordinary token that serves as padding would be cut out of every text.

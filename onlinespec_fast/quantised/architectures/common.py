@@ -80,11 +80,19 @@ def sizes(settings: ModelSettings, model_type: str, among: list[bool] | None = N
     }
 
 
-def decoder(settings: ModelSettings, model_type: str, **rope_options: bool) -> dict[str, Any]:
-    """The configuration of a model that is built like Llama: with RMS norms and RoPE."""
+def decoder(
+    settings: ModelSettings,
+    model_type: str,
+    epsilon_name: str = "rms_norm_eps",
+    *,
+    is_rms: bool = True,
+    among: list[bool] | None = None,
+    **rope_options: bool,
+) -> dict[str, Any]:
+    """The configuration of a transformer with RoPE. `epsilon_name` is what its class calls the norms' epsilon."""
     size = head_size(settings)
     rotation = {"head_dim": size, "rope_parameters": rope(settings, size, **rope_options)}
-    return sizes(settings, model_type) | rotation | {"rms_norm_eps": epsilon(settings)}
+    return sizes(settings, model_type, among) | rotation | {epsilon_name: epsilon(settings, is_rms)}
 
 
 def biases(settings: ModelSettings) -> dict[str, bool]:

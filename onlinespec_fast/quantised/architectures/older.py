@@ -13,12 +13,12 @@ from .common import (
     Description,
     Rule,
     biases,
+    decoder,
     epsilon,
     head_size,
     heads,
     log_of_negated,
     norms_less_one,
-    sizes,
 )
 
 _BLOOM_TENSORS = NORMS | {
@@ -30,12 +30,6 @@ _BLOOM_TENSORS = NORMS | {
     "mlp.dense_h_to_4h": "ffn_up",
     "mlp.dense_4h_to_h": "ffn_down",
 }
-
-
-def _decoder(settings: ModelSettings, model_type: str, epsilon_name: str, is_partial: bool) -> dict[str, Any]:
-    size = head_size(settings)
-    rotation = {"head_dim": size, "rope_parameters": rope(settings, size, is_partial=is_partial)}
-    return sizes(settings, model_type) | rotation | {epsilon_name: epsilon(settings, is_rms=False)}
 
 
 def _whole_width(settings: ModelSettings, model_type: str) -> dict[str, Any]:
@@ -59,19 +53,19 @@ def _qkv_by_kv_head(settings: ModelSettings) -> dict[str, Rule]:
 
 
 def stablelm(settings: ModelSettings) -> Description:
-    config = _decoder(settings, "stablelm", "layer_norm_eps", is_partial=True)
+    config = decoder(settings, "stablelm", "layer_norm_eps", is_rms=False, is_partial=True)
     config["use_qkv_bias"] = settings.has("attn_q.bias", "attn_qkv.bias")
     config["use_parallel_residual"] = not settings.has("ffn_norm.weight")
     return Description(config, DECODER)
 
 
 def starcoder2(settings: ModelSettings) -> Description:
-    config = _decoder(settings, "starcoder2", "norm_epsilon", is_partial=False)
+    config = decoder(settings, "starcoder2", "norm_epsilon", is_rms=False)
     return Description(config, DECODER | {"mlp.c_fc": "ffn_up", "mlp.c_proj": "ffn_down"})
 
 
 def nemotron(settings: ModelSettings) -> Description:
-    config = _decoder(settings, "nemotron", "norm_eps", is_partial=True) | biases(settings)
+    config = decoder(settings, "nemotron", "norm_eps", is_rms=False, is_partial=True) | biases(settings)
     return Description(config, norms_less_one(DECODER))
 
 

@@ -1,19 +1,16 @@
 """The other architectures with RMS norms and RoPE: Phi-3, OLMo 2, LFM2, gpt-oss and MiniMax-M2."""
 
-from ..gguf_rope import rope, unscaled
+from ..gguf_rope import unscaled
 from ..gguf_settings import ModelSettings
 from .common import (
     DECODER,
     Description,
     Rule,
     decoder,
-    epsilon,
     expert_counts,
     experts,
-    head_size,
     layer_types,
     regrouped,
-    sizes,
     sliding_layers,
 )
 
@@ -56,11 +53,8 @@ def olmo2(settings: ModelSettings) -> Description:
 def lfm2(settings: ModelSettings) -> Description:
     """A layer with no KV heads is a short convolution."""
     attends = [count > 0 for count in settings.per_layer("attention.head_count_kv")]
-    config = sizes(settings, "lfm2", attends) | layer_types([not each for each in attends], "conv")
+    config = decoder(settings, "lfm2", "norm_eps", among=attends) | layer_types([not each for each in attends], "conv")
     config |= {
-        "head_dim": head_size(settings),
-        "rope_parameters": rope(settings, head_size(settings)),
-        "norm_eps": epsilon(settings),
         "conv_L_cache": settings.size("shortconv.l_cache"),
         "conv_bias": settings.has("shortconv.conv.bias"),
         "block_auto_adjust_ff_dim": False,  # the file has the final width

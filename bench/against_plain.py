@@ -51,7 +51,7 @@ def compare(model, tokenizer, case, max_new_tokens):
             torch.manual_seed(call)
             started = time.perf_counter()
             outputs.append(engines[name].generate(**inputs.to(model.device), **settings).tolist())
-            engines[name].speculator.settle()
+            engines[name].core.settle()
             seconds[name] += time.perf_counter() - started
         same += outputs[0] == outputs[1]
     speeds = {name: engine.stats.tokens / seconds[name] for name, engine in engines.items()}

@@ -10,7 +10,7 @@ import torch
 import transformers
 from tqdm import tqdm
 
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_kernels.backend import instruction_set
 
 
@@ -40,7 +40,7 @@ def table(header, rows):
 
 
 def total(tallies):
-    result = Tally()
+    result = RequestStats()
     for tally in tallies:
         result.add(tally)
     return result
@@ -52,7 +52,9 @@ def plain_decoder(model):
     def complete(ids, **settings):
         started = time.perf_counter()
         new = model.generate(ids.to(model.device), **settings)[0, ids.shape[1] :].tolist()
-        return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started)
+        return new, RequestStats(
+            requests=1, tokens=len(new), rounds=len(new), decode_seconds=time.perf_counter() - started
+        )
 
     return complete
 
@@ -63,7 +65,7 @@ def settled(engine):
     def complete(ids, **settings):
         new, tally = engine.complete(ids, **settings)
         started, updates = time.perf_counter(), engine.stats.updates
-        engine.speculator.settle()
+        engine.core.settle()
         tally.learn_seconds += time.perf_counter() - started
         tally.updates += engine.stats.updates - updates
         return new, tally
@@ -74,7 +76,7 @@ def settled(engine):
 def take_turns(prompts, engines, peers, every, max_new_tokens):
     """Greedy texts and tallies by decoder and prompt. The `peers` join in on every so-manyth prompt.
 
-    Turns go prompt by prompt, so that a machine's changing load falls on all alike. Their order reverses each time.
+    StepLock go prompt by prompt, so that a machine's changing load falls on all alike. Their order reverses each time.
     """
     texts, tallies = defaultdict(dict), defaultdict(dict)
     for index, ids in enumerate(tqdm(prompts, mininterval=60)):

@@ -52,7 +52,7 @@ def random_model(config):
 @torch.no_grad()
 def pass_jobs(model, context, rolls_back=False):
     """A job for each tree size that runs one pass as the engine replays it, and their decoder."""
-    decoder = Engine(model, "ngram", nodes=NODES[-1]).speculator.decoder
+    decoder = Engine(model, "ngram", nodes=NODES[-1]).core.decoder
     assert decoder.target.runner.name == "fused", decoder.target.runner
     pages = [decoder.pages.take() for _ in range(decoder.pages.needed_for(context + 1))]
     sequence = Sequence([1] * (context + 1), max_new_tokens=2**20, pages=pages)
@@ -103,7 +103,7 @@ def floor_jobs(decoder, context):
 
 @torch.no_grad()
 def time_in_turns(jobs, seconds):
-    """Each job's median, without its first run, which records."""
+    """Each job's median, without its first run, which recurrent_inputs."""
     times, deadline = {key: [] for key in jobs}, time.perf_counter() + seconds
     while time.perf_counter() < deadline or min(map(len, times.values())) < 4:
         for key, job in jobs.items():

@@ -75,7 +75,7 @@ def measure(arguments):
     model, tokenizer = load_model(demo_model_file(), None, "cpu")
     prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
     rows, engine = arguments.measure, Engine(model)
-    decoder = engine.speculator.use_decoder(TimedDecoder)
+    decoder = engine.core.use_decoder(TimedDecoder)
 
     def seconds(watch, first, last):
         tokens = decoder.rounds[-1]["rows"] * decoder.rounds[-1]["nodes"]

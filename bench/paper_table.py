@@ -19,7 +19,7 @@ from recorded_target import Replay, load_recording, record
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.drafters import DRAFTERS, SmallLm
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
@@ -78,7 +78,7 @@ class Experiment:
             )
 
     def episodes(self, part, engine):
-        return load_recording(self.work / f"{part}.safetensors", self.model, engine.speculator.drafter.taps)
+        return load_recording(self.work / f"{part}.safetensors", self.model, engine.core.drafter.taps)
 
     def warm_up(self, drafter, factor, seed):
         """The folder of a drafter trained offline, at `factor` times its base rate."""
@@ -88,7 +88,7 @@ class Experiment:
             cold = SmallLm() if drafter == "small-lm" else DRAFTERS[drafter](seed=seed)
             engine = Engine(self.model, cold, Ogd(BASE_RATES[drafter] * factor, budget=None, replay=WARM_UP_PASSES - 1))
             for episode in shuffled(self.episodes("warm-up", engine), seed):
-                engine.speculator.learning.trainers[0].learn([episode], 0)
+                engine.core.learning.trainers[0].learn([episode], 0)
             engine.save(self.work / name)
 
         kept(self.work, name, compute)
@@ -106,9 +106,9 @@ class Experiment:
                 e for part, count in STREAMS[stream] for e in shuffled(self.episodes(part, engine)[:count], seed)
             ]
             for start in range(0, len(episodes), CHUNK):
-                chunks.append(Tally())
+                chunks.append(RequestStats())
                 feedback = replay(episodes[start : start + CHUNK], self.arguments.max_new_tokens, chunks[-1])
-                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine.speculator.learning.trainers)
+                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine.core.learning.trainers)
             if stream in TIMED and seed == 0:
                 engine.save(self.work / f"final-{method}-{stream}")
             return [chunk.counters() for chunk in chunks]
@@ -124,7 +124,7 @@ class Experiment:
             for method in METHODS:
                 state = shutil.copytree(self.work / f"final-{method}-{stream}", self.work / "timing" / method)
                 decoders[method] = Engine(self.model, state_dir=state, nodes=TIMED_NODES).complete
-            tallies = {name: Tally() for name in decoders}
+            tallies = {name: RequestStats() for name in decoders}
             for index, ids in enumerate(self.prompts(*TIMED[stream])):
                 for name, complete in decoders.items():
                     if name != "transformers" or index % 4 == 0:
@@ -152,7 +152,7 @@ def rate_of(method, factor):
 
 
 def length(chunks):
-    return total(Tally(**chunk) for chunk in chunks).accepted_length
+    return total(RequestStats(**chunk) for chunk in chunks).accepted_length
 
 
 def run_streams(experiment, pool):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 
 VLLM_ENVIRONMENT = {
     "VLLM_NO_USAGE_STATS": "1",
@@ -59,7 +59,7 @@ class Peer:
         """Called like `Engine.complete`."""
         assert not do_sample
         (new,), seconds = self.generate(ids.tolist(), max_new_tokens)
-        return new, Tally(requests=1, tokens=len(new), rounds=len(new), decode_seconds=seconds)
+        return new, RequestStats(requests=1, tokens=len(new), rounds=len(new), decode_seconds=seconds)
 
     def close(self):
         os.killpg(self._process.pid, signal.SIGKILL)

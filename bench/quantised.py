@@ -20,9 +20,9 @@ from streams import count_same_as_plain, run_stream, speed, tallies_of
 
 from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.core.cache import Cache
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.targets import make_target
-from onlinespec_fast.targets.cache import Cache
 
 LONG_PROMPT, LONG_PROMPTS = 1024, 5
 TEXTS, TEXT_TOKENS = 48, 256  # news articles from Spec-Bench's summarization prompts

@@ -78,7 +78,7 @@ def memory_row(path):
     seconds, loaded, engine = time.perf_counter() - started, peak_resident(), Engine(model)
     for ids in torch.randint(300, VOCABULARY, (2, 1, LONG_PROMPT)):
         settled(engine)(ids, max_new_tokens=NEW_TOKENS)
-    decoder = engine.speculator.decoder
+    decoder = engine.core.decoder
     cache = decoder.pages.in_use * decoder.pages.size * decoder.target.layout.token_bytes
     sizes = path.stat().st_size, cache, loaded, peak_resident()
     return model, [f"{seconds:.0f}", *(f"{each / 1e9:.2f}" for each in sizes), f"{sizes[3] / (sizes[0] + cache):.2f}"]

@@ -7,7 +7,7 @@ from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode, Labels
 from onlinespec_fast.core.report import Report, RowReport
 from onlinespec_fast.core.sequence import Sequence
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.core.tensors import nested, section
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Eagle, Eagle3, Ngram, corrector
@@ -23,8 +23,8 @@ def recorded_taps(model):
 def decode(engine, prompts, max_new_tokens, tally):
     """Greedy and together, without learning from them. Returns their episodes."""
     eos = frozenset(np.ravel(engine.model.generation_config.eos_token_id).tolist())
-    sequences = [Sequence(list(each), max_new_tokens, eos, labels=Labels(), tally=tally, call=0) for each in prompts]
-    engine.speculator.decode(sequences)
+    sequences = [Sequence(list(each), max_new_tokens, eos, labels=Labels(), stats=tally, call=0) for each in prompts]
+    engine.core.decode(sequences)
     tally.requests += len(sequences)
     tally.tokens += sum(len(each.tokens) - each.prompt_length for each in sequences)
     return [each.episode for each in sequences]
@@ -34,7 +34,7 @@ def record(model, prompts, max_new_tokens, path):
     drafter = Ngram()
     drafter.taps = recorded_taps(model)
     engine = Engine(model, drafter, "none", nodes=8, reuse_prefix=True)
-    episodes = [decode(engine, [prompt], max_new_tokens, Tally())[0] for prompt in prompts]
+    episodes = [decode(engine, [prompt], max_new_tokens, RequestStats())[0] for prompt in prompts]
     tensors = {str(i): {name: getattr(episode, name) for name in FIELDS} for i, episode in enumerate(episodes)}
     save_file(nested(tensors), path.with_suffix(".new"))
     path.with_suffix(".new").replace(path)
@@ -56,7 +56,7 @@ class Replay:
     """An engine's own scheduling and drafting, with the target's passes replaced by look-ups in episodes."""
 
     def __init__(self, engine):
-        self.engine, self._decoder = engine, engine.speculator.use_decoder(RecordedDecoder)
+        self.engine, self._decoder = engine, engine.core.use_decoder(RecordedDecoder)
 
     def __call__(self, episodes, max_new_tokens, tally):
         self._decoder.episodes = {tuple(prompt_of(episode)): episode for episode in episodes}
@@ -100,9 +100,9 @@ class RecordedDecoder(Decoder):
         for recorded in (episode.top_ids.cpu().numpy(), episode.top_logprobs.cpu().numpy()):
             tops.append(np.full((len(tree.tokens), recorded.shape[1]), -1, recorded.dtype))  # unscored off the path
             tops[-1][path] = recorded[first : first + len(path)]
-        digests = None
+        projected = None
         if self.drafter.blend is not None:
-            on_path = self.verifier.read_digests(episode.features[length : length + len(path)])
-            digests = np.zeros((len(tree.tokens), on_path.shape[1]), on_path.dtype)
-            digests[path] = on_path
-        return RowReport(text[: len(path)], path, False, tree, *tops, digests)
+            on_path = self.verifier.read_projected(episode.features[length : length + len(path)])
+            projected = np.zeros((len(tree.tokens), on_path.shape[1]), on_path.dtype)
+            projected[path] = on_path
+        return RowReport(text[: len(path)], path, False, tree, *tops, projected)

@@ -13,7 +13,7 @@ from recorded_target import Replay, load_recording, record
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.core.tensors import section
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
@@ -26,10 +26,10 @@ NODES, POINTS, CPU = 16, 4, torch.device("cpu")
 
 def serve(model, drafter, shares, max_new_tokens):
     """One learner for as many replicas as there are shares. Returns their tallies by turn, and the traffic."""
-    learner = Engine(model, drafter, Ogd(budget=None, replay=0)).speculator
+    learner = Engine(model, drafter, Ogd(budget=None, replay=0)).core
     replicas, turns, traffic = [Replay(Engine(model, drafter, "none", nodes=NODES)) for _ in shares], [], []
     for episodes in zip(*shares, strict=True):
-        turns.append(Tally())
+        turns.append(RequestStats())
         lessons = [r([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
         for origin, lesson in zip(replicas, lessons, strict=True):
             feedback = wire.pack_episodes([lesson.trimmed(learner.drafter.students[0].max_context)])
@@ -38,10 +38,10 @@ def serve(model, drafter, shares, max_new_tokens):
             traffic.append((len(lesson.top_ids), len(feedback), len(text)))
             for replica in replicas:
                 if replica is not origin:
-                    replica.engine.speculator.drafter.study(*wire.unpack_episodes(text, CPU))
+                    replica.engine.core.drafter.study(*wire.unpack_episodes(text, CPU))
         weights = wire.pack(learned_weights(learner.learning.trainers, rounded=True))
         for replica in replicas:
-            replica.engine.speculator.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
+            replica.engine.core.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
     return turns, traffic, len(weights)
 
 
@@ -73,9 +73,7 @@ def main():
 
     rows, sizes, starts = [], [], range(0, step * POINTS, step)
     for drafter in arguments.drafters:
-        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").speculator.drafter.taps)[
-            :count
-        ]
+        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").core.drafter.taps)[:count]
         shares = [episodes[index :: arguments.replicas] for index in range(arguments.replicas)]
         shared, traffic, weights = serve(model, drafter, shares, length)
         separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))

@@ -26,7 +26,7 @@ from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.core.feedback import Labels
 from onlinespec_fast.core.sequence import Sequence
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model, model_source
 
 STREAMS, NEW_TOKENS, IN_FLIGHT, SYSTEM_TOKENS = ("gsm8k", "spider", "mbpp", "finance"), 128, 32, 800
@@ -80,7 +80,7 @@ def flight(arguments, model, tokenizer, stack):
     def timed(answer, engine, block, max_new_tokens):
         started, settings = time.perf_counter(), {"max_new_tokens": max_new_tokens, "do_sample": False}
         texts = [new for new, _ in answer(engine, [torch.tensor([row]) for row in block], settings)]
-        engine.speculator.settle()
+        engine.core.settle()
         return texts, time.perf_counter() - started
 
     def mapped(engine, prompts, settings):
@@ -110,15 +110,15 @@ class SteppedCall:
     """A batched call that is stepped by hand and keeps its own time, learning included."""
 
     def __init__(self, engine, rows):
-        self.speculator, self.tally = engine.speculator, Tally(requests=len(rows))
+        self.core, self.stats = engine.core, RequestStats(requests=len(rows))
         eos = frozenset(torch.tensor(engine.model.generation_config.eos_token_id).flatten().tolist())
-        learns = self.speculator.learning.wants_episodes
+        learns = self.core.learning.wants_episodes
         self.sequences = [
-            Sequence(list(row), NEW_TOKENS, eos, labels=Labels() if learns else None, tally=self.tally, call=self)
+            Sequence(list(row), NEW_TOKENS, eos, labels=Labels() if learns else None, stats=self.stats, call=self)
             for row in rows
         ]
         self.seconds, self.has_ended = 0.0, False
-        self.speculator.scheduler.add(self.sequences)
+        self.core.scheduler.add(self.sequences)
 
     def progress(self):
         return sum(each.cached if each.pages else len(each.tokens) * each.done for each in self.sequences)
@@ -126,12 +126,12 @@ class SteppedCall:
     @torch.no_grad()
     def step(self):
         started = time.perf_counter()
-        self.speculator.scheduler.step()
+        self.core.scheduler.step()
         if all(each.done for each in self.sequences):
-            self.tally.tokens = sum(len(each.tokens) - each.prompt_length for each in self.sequences)
-            self.tally.decode_seconds, self.has_ended = self.seconds, True
-            self.speculator.conclude(self.tally, [each.episode for each in self.sequences if each.episode])
-            self.speculator.settle()
+            self.stats.tokens = sum(len(each.tokens) - each.prompt_length for each in self.sequences)
+            self.stats.decode_seconds, self.has_ended = self.seconds, True
+            self.core.conclude(self.stats, [each.episode for each in self.sequences if each.episode])
+            self.core.settle()
         self.seconds += time.perf_counter() - started
 
 

@@ -8,7 +8,7 @@ from common import settled, take_turns, total
 from recorded_target import Replay
 
 from onlinespec_fast import Engine
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.decoding.decoder import Decoder
 
 TAIL, LARGER_TREES, CHECKED_TOGETHER, REPLAYED_TOGETHER = 100, (16, 32), 32, 4
@@ -36,7 +36,7 @@ def with_larger_trees(model, state, episodes, max_new_tokens):
     """
     lengths = {}
     for nodes in LARGER_TREES:
-        replay, tally = Replay(Engine(model, state, "none", nodes=nodes)), Tally()
+        replay, tally = Replay(Engine(model, state, "none", nodes=nodes)), RequestStats()
         for start in range(0, len(episodes), REPLAYED_TOGETHER):
             replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, tally)
         lengths[nodes] = tally.accepted_length
@@ -59,7 +59,7 @@ def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None, besid
     """With a `scratch` folder, larger trees are tried too. The decoders `beside` answer every prompt."""
     started = time.perf_counter()
     engine = Engine(model)
-    start_up, decoder = time.perf_counter() - started, engine.speculator.use_decoder(WatchedDecoder)
+    start_up, decoder = time.perf_counter() - started, engine.core.use_decoder(WatchedDecoder)
     ours = {"ours": saving_before_tail(engine, len(prompts), scratch)} | (beside or {})
     texts, tallies = take_turns(prompts, ours, peers, every, max_new_tokens)
     tallies["ours"][0].decode_seconds += start_up
@@ -76,7 +76,7 @@ def as_json(tallies):
 
 
 def tallies_of(stream, name, among=None):
-    return [Tally(**counters) for index, counters in stream["tallies"][name] if among is None or index in among]
+    return [RequestStats(**counters) for index, counters in stream["tallies"][name] if among is None or index in among]
 
 
 def speed(stream, name, among=None):

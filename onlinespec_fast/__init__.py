@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 from .engine import Engine, accelerate
-from .hf.listener import Cancelled
+from .engine_core.listener import Cancelled
 from .quantised import load_gguf, quantize
 
 __all__ = ["Cancelled", "Engine", "accelerate", "load_gguf", "quantize"]

@@ -14,20 +14,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.stats import Runner, Stats, Tally
+from .core.stats import RequestStats, Runner, Stats
+from .engine_core.core import EngineCore, PutAway
+from .engine_core.handle import Call, wait_for_any
+from .engine_core.listener import with_listener
+from .engine_core.many import Answer, Job, answer_in_order, split
+from .engine_core.settings import Settings, memory_size
 from .hf import generation
-from .hf.call import Call, wait_for_any
-from .hf.listener import with_listener
-from .hf.many import Answer, Job, answer_in_order, split
 from .hf.processors import with_count_penalties
 from .learners.background import Background
 from .methods import METHOD_NODES, find_method
+from .runtime.device_lock import device_lock
 from .runtime.devices import usable_device
-from .runtime.gpu_turns import device_turn
 from .runtime.memory import OverLimitError, is_out_of_memory, return_free_memory
-from .settings import Settings, memory_size
-from .speculator import PutAway, Speculator
-from .storage.saves import Saves, Snapshot
+from .storage.saver import Saver, Snapshot
 from .targets import Unsupported
 
 BATCH_SIZE = 16  # prompts in flight: enough to keep a CPU's arithmetic busy, and to use a GPU well
@@ -99,43 +99,43 @@ class Engine:
         if isinstance(model.generate, _Accelerated):
             self._plain_generate = model.generate.engine._plain_generate
         self._lock, self._thread, self._warned = threading.RLock(), threading.local(), set[str]()
-        self.saves = Saves(model, None if state_dir is None else Path(state_dir).expanduser())
+        self.saves = Saver(model, None if state_dir is None else Path(state_dir).expanduser())
         try:
             device = None if learn_on is None else usable_device(learn_on)
             settings = Settings(nodes, draft_length, graphs, reuse_prefix, device, memory_size(memory_limit))
-            speculator = Speculator(model, drafter, learner, settings, self.saves.read())
-            if kind is not None and speculator.drafter.name not in (kind, f"{kind}2"):
-                raise ValueError(f"{method} drafts with {kind}, but the drafter is {speculator.drafter.name}")
+            core = EngineCore(model, drafter, learner, settings, self.saves.read())
+            if kind is not None and core.drafter.name not in (kind, f"{kind}2"):
+                raise ValueError(f"{method} drafts with {kind}, but the drafter is {core.drafter.name}")
         except BaseException:
             self.saves.release()
             raise
-        self._speculator: Speculator | PutAway = speculator
+        self._core: EngineCore | PutAway = core
 
     @property
-    def speculator(self) -> Speculator:
+    def core(self) -> EngineCore:
         """The internal interface, which may change in any release. Using it opens a closed engine again."""
         with self._lock:
-            if isinstance(self._speculator, PutAway):
-                self._speculator = self._speculator.successor()
-            return self._speculator
+            if isinstance(self._core, PutAway):
+                self._core = self._core.successor()
+            return self._core
 
     @property
     def stats(self) -> Stats:
-        return self._speculator.stats
+        return self._core.stats
 
     @property
     def runner(self) -> Runner:
         """Which runner serves the model as it is now, and why. A single call may still need the model's own."""
-        if isinstance(speculator := self._speculator, Speculator):
+        if isinstance(core := self._core, EngineCore):
             with suppress(Unsupported):
-                _ = speculator.decoder
-        assert speculator.stats.runner is not None
-        return speculator.stats.runner
+                _ = core.decoder
+        assert core.stats.runner is not None
+        return core.stats.runner
 
     @property
     def background(self) -> Background | None:
         """With `learn_on`, the learner's `version`, `dropped` and `error`."""
-        return self._speculator.background
+        return self._core.background
 
     @contextmanager
     def _inside_call(self) -> Iterator[None]:
@@ -155,7 +155,7 @@ class Engine:
         finally:
             call.cancel()
         self.saves.save_if_due(self._snapshot)
-        with device_turn(self.model.device) if call.request.returns_cache else nullcontext():
+        with device_lock(self.model.device) if call.request.returns_cache else nullcontext():
             return generation.make_output(call.transcript, call.sequences, config, model_kwargs)
 
     def _warn_once(self, message: str) -> None:
@@ -163,7 +163,7 @@ class Engine:
             self._warned.add(message)
             warnings.warn(message, stacklevel=4)
 
-    def _generate(self, arguments: dict[str, Any], tally: Tally, serve: Callable[..., Any]) -> Any:
+    def _generate(self, arguments: dict[str, Any], tally: RequestStats, serve: Callable[..., Any]) -> Any:
         """Has transformers prepare the call, which then goes to `serve` if it can be speculated."""
         arguments = with_count_penalties(arguments)
         own = {"learn": arguments.pop("learn", True), "seed": arguments.pop("seed", None)}
@@ -180,13 +180,13 @@ class Engine:
             """transformers calls this in place of its own decoding loop."""
             if getattr(self._thread, "is_inside", False):
                 raise Unsupported("`generate` was called from inside another call")
-            target = (speculator := self.speculator).decoder_for_call().target
+            target = (core := self.core).decoder_for_call().target
             request = generation.make_request(
                 input_ids, logits_processor, stopping_criteria, generation_config, rest, target
             )
             if target.runner.name == "generic":
                 self._warn_once(f"speculating on the slower generic runner, because {target.runner.reason}")
-            calls.append(Call(speculator, replace(request, streamer=arguments.get("streamer"), **own), tally))
+            calls.append(Call(core, replace(request, streamer=arguments.get("streamer"), **own), tally))
             return serve(calls[-1], generation_config, rest)
 
         failure = None
@@ -219,15 +219,15 @@ class Engine:
         `presence_penalty` and `frequency_penalty` are taken too, and mean what they do in OpenAI's API.
         """
         arguments = generation.named_arguments(args, kwargs) | {"learn": learn, "seed": seed}
-        return self._generate(arguments, Tally(), self._serve)
+        return self._generate(arguments, RequestStats(), self._serve)
 
     def _complete(self, input_ids: Tensor, settings: dict[str, Any], serve: Callable[..., Any]) -> Answer:
-        tally, started, input_ids = Tally(), time.perf_counter(), input_ids.to(self.model.device)
+        tally, started, input_ids = RequestStats(), time.perf_counter(), input_ids.to(self.model.device)
         arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **with_listener(settings)}
         output = self._generate(arguments, tally, serve)
         new = getattr(output, "sequences", output)[0, input_ids.shape[1] :].tolist()
         if not tally.requests:  # the call was not speculated
-            tally = Tally(requests=1, tokens=len(new), rounds=len(new))
+            tally = RequestStats(requests=1, tokens=len(new), rounds=len(new))
         tally.decode_seconds = time.perf_counter() - started - tally.learn_seconds
         return new, tally
 
@@ -272,17 +272,17 @@ class Engine:
 
     def warm_up(self, batch_size: int = 1, max_length: int = 512) -> None:
         """Compiles and records ahead of time all that up to this many rows need. Nothing is learned."""
-        self.speculator.warm_up(batch_size, max_length)
+        self.core.warm_up(batch_size, max_length)
 
     def reset(self) -> None:
         """Forgets all that was learned from served text, in `state_dir` too, and the statistics."""
         with self._lock:
-            self._speculator = self.speculator.restarted()
+            self._core = self.core.restarted()
         if self.saves.folder is not None:
             self.save()
 
     def _snapshot(self) -> Snapshot:
-        return self.speculator.snapshot()
+        return self.core.snapshot()
 
     def save(self, path: str | os.PathLike[str] | None = None) -> None:
         """Writes the state to `path`, by default `state_dir`, from which `Engine(model, state_dir=path)` resumes."""
@@ -298,12 +298,12 @@ class Engine:
             if self._owner.generate != self._plain_generate:
                 self._owner.generate = self._plain_generate
         self.saves.drain()
-        if self.saves.folder is not None and self.speculator.has_state:
+        if self.saves.folder is not None and self.core.has_state:
             self.save()
         self.saves.release()
         with self._lock:
-            if isinstance(self._speculator, Speculator) and self._speculator.has_state:
-                self._speculator = self._speculator.put_away()
+            if isinstance(self._core, EngineCore) and self._core.has_state:
+                self._core = self._core.put_away()
         return_free_memory(self.model.device)
 
     def __enter__(self) -> "Engine":

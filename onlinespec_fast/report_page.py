@@ -4,11 +4,11 @@ import html
 import io
 from collections.abc import Callable
 
-from .core.stats import Tally
+from .core.stats import RequestStats
 
-Runs = dict[str, list[Tally]]
+Runs = dict[str, list[RequestStats]]
 # Title: (the curve, its bounds). A cumulative curve is given the running total.
-PANELS: dict[str, tuple[Callable[[Tally], float], Callable[[Tally], tuple[float, float]] | None]] = {
+PANELS: dict[str, tuple[Callable[[RequestStats], float], Callable[[RequestStats], tuple[float, float]] | None]] = {
     "Tokens per target pass": (lambda tally: tally.accepted_length, None),
     "Tokens/s, learning included": (lambda tally: tally.tokens_per_second, None),
     "Acceptance rate": (lambda tally: tally.acceptance_rate, None),
@@ -26,10 +26,10 @@ _STYLE = (
 )
 
 
-def _running_totals(chunks: list[Tally]) -> list[Tally]:
-    totals = [Tally()]
+def _running_totals(chunks: list[RequestStats]) -> list[RequestStats]:
+    totals = [RequestStats()]
     for chunk in chunks:
-        totals.append(Tally(**totals[-1].counters()))
+        totals.append(RequestStats(**totals[-1].counters()))
         totals[-1].add(chunk)
     return totals[1:]
 

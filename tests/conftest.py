@@ -13,7 +13,7 @@ os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a busy machine it starts slowly
 
-from onlinespec_fast.settings import Settings
+from onlinespec_fast.engine_core.settings import Settings
 from onlinespec_kernels import use_backend
 from onlinespec_kernels._triton import INTERPRETED
 from onlinespec_kernels.backend import instruction_sets

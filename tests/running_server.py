@@ -9,7 +9,7 @@ import openai
 import uvicorn
 
 from onlinespec_fast.server.app import make_app
-from onlinespec_fast.server.places import Places
+from onlinespec_fast.server.limiter import RequestLimiter
 from onlinespec_fast.server.service import Service
 
 KEY, MAX_BODY = "sesame", 100_000
@@ -26,7 +26,7 @@ def wait_until(is_true):
 @contextmanager
 def running_server(source, tokenizer, config, running=16, waiting=16):
     """Yields a client, and the server's places."""
-    places = Places(running, waiting)
+    places = RequestLimiter(running, waiting)
     app = make_app(Service("tiny", source, tokenizer, config, 512), places, KEY, MAX_BODY)
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5))
     with socket.create_server(("127.0.0.1", 0)) as listener, places.threads:

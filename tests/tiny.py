@@ -51,7 +51,7 @@ def left_padded(*prompts):
 def episode_of(engine, new_tokens=12):
     """The feedback that `prompt()` leaves, without learning from it."""
     sequence = Sequence(prompt()[0].tolist(), new_tokens, labels=Labels())
-    engine.speculator.decode([sequence])
+    engine.core.decode([sequence])
     return sequence.episode
 
 

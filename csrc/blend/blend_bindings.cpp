@@ -46,7 +46,7 @@ void bind_blend(py::module_& module) {
   module.attr("ODDS_RANGE") = kOddsRange;
   module.attr("CANDIDATES") = kCandidates;
   module.attr("LIKELY_TOKENS") = kLikelyTokens;
-  module.attr("LESSON_DEPTHS") = kLessonDepths;
+  module.attr("EXAMPLE_DEPTHS") = kExampleDepths;
   module.attr("JUDGE_UNITS") = kUnits;
   module.attr("EMBEDDING_SIZE") = kEmbeddingSize;
 
@@ -77,9 +77,9 @@ void bind_blend(py::module_& module) {
       .def(py::init<const NgramIndex&, Memory&, const py::dict&, const std::string&>(), py::keep_alive<1, 2>(),
            py::keep_alive<1, 3>())
       .def("open",
-           [](BoundBlender& blender, int64_t text, const std::vector<int64_t>& tokens, Array digests, float temperature) {
+           [](BoundBlender& blender, int64_t text, const std::vector<int64_t>& tokens, Array projected, float temperature) {
              Buffers buffers;
-             blender.open(text, tokens, buffers.maybe_read("digests", digests, bf16, {any, blender.digest_size()}), temperature);
+             blender.open(text, tokens, buffers.maybe_read("projected", projected, bf16, {any, blender.projected_size()}), temperature);
            })
       .def("close", [](BoundBlender& blender, int64_t text, int64_t begin, int64_t end) { blender.close(text, {begin, end}); })
       .def("propose",
@@ -91,7 +91,7 @@ void bind_blend(py::module_& module) {
            })
       .def("advance",
            [](BoundBlender& blender, const std::vector<int64_t>& texts, Array tokens, Array parents, Array top_ids,
-              Array top_logprobs, Array digests, const std::vector<std::vector<int64_t>>& paths,
+              Array top_logprobs, Array projected, const std::vector<std::vector<int64_t>>& paths,
               const std::vector<std::vector<int64_t>>& emitted, int threads) {
              Buffers buffers;
              const int64_t rows = texts.size();
@@ -100,20 +100,20 @@ void bind_blend(py::module_& module) {
              blender.advance(texts,
                              {buffers.read("tokens", tokens, i64, {rows, nodes}), buffers.read("parents", parents, i64, {rows, nodes}),
                               top, buffers.read("top_logprobs", top_logprobs, f32, {rows, nodes, top.shape[2]}),
-                              buffers.read("digests", digests, bf16, {rows, nodes, blender.digest_size()}), paths, emitted},
+                              buffers.read("projected", projected, bf16, {rows, nodes, blender.projected_size()}), paths, emitted},
                              threads);
            })
       .def("observe",
            [](BoundBlender& blender, int64_t text, Array tokens, Array parents, Array top_ids, Array top_logprobs,
-              const std::vector<int64_t>& path, bool takes_lessons) {
+              const std::vector<int64_t>& path, bool takes_examples) {
              Buffers buffers;
              const View top = buffers.read("top_ids", top_ids, i64, {any, any});
              const int64_t nodes = top.shape[0];
              const Verified tree{buffers.read("tokens", tokens, i64, {nodes}), buffers.read("parents", parents, i64, {nodes}),
                                  top, buffers.read("top_logprobs", top_logprobs, f32, {nodes, top.shape[1]})};
-             blender.observe(text, tree, path, takes_lessons);
+             blender.observe(text, tree, path, takes_examples);
            })
-      .def("lessons", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.lessons(text)); })
+      .def("examples", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.examples(text)); })
       .def("keys", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.keyed(text).keys); })
       .def("take_trials", [](BoundBlender& blender) {
         std::vector<std::tuple<int64_t, int64_t, int64_t, int64_t, double>> rows;

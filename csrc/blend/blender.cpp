@@ -8,7 +8,7 @@
 namespace onlinespec {
 namespace {
 
-constexpr int64_t kMostLessons = 4096;  // of one text
+constexpr int64_t kMostExamples = 4096;  // of one text
 constexpr int64_t kRowsPerThread = 4;   // fewer would not repay waking it
 
 void check_path(const Verified& tree, const std::vector<int64_t>& path, int64_t tokens) {
@@ -30,12 +30,12 @@ int32_t Blender::checked(int64_t token) const {
   return int32_t(token);
 }
 
-void Blender::open(int64_t number, const std::vector<int64_t>& tokens, const View& digests, float temperature) {
-  const int64_t unknown = int64_t(tokens.size()) - digests.shape[0];
-  if (tokens.empty() || unknown < 0) throw std::invalid_argument("a text needs a token, and at least one for each digest");
+void Blender::open(int64_t number, const std::vector<int64_t>& tokens, const View& projected, float temperature) {
+  const int64_t unknown = int64_t(tokens.size()) - projected.shape[0];
+  if (tokens.empty() || unknown < 0) throw std::invalid_argument("a text needs a token, and at least one for each projected position");
   Text text;
   for (int64_t i = 0; i < int64_t(tokens.size()); ++i)
-    append(text, checked(tokens[i]), i < unknown ? nullptr : digests.at<BFloat16>(i - unknown));
+    append(text, checked(tokens[i]), i < unknown ? nullptr : projected.at<BFloat16>(i - unknown));
   text.last.root.temperature = temperature;
   text.last.place.context = counts_.context(number);
   text.last.position = tokens.size() - 1;
@@ -47,10 +47,10 @@ void Blender::close(int64_t number, Range answer) {
   if (text) memory_.remember(text.mapped().keyed, answer);
 }
 
-void Blender::append(Text& text, int32_t token, const BFloat16* digest) const {
-  memory_.append(text.keyed, token, digest);
+void Blender::append(Text& text, int32_t token, const BFloat16* projected) const {
+  memory_.append(text.keyed, token, projected);
   text.state.resize(network().width());
-  if (digest) std::copy_n(digest + memory_.key_size(), network().width(), text.state.begin());
+  if (projected) std::copy_n(projected + memory_.key_size(), network().width(), text.state.begin());
 }
 
 const Root& Blender::searched_root(const Text& text, Start& start) const {
@@ -132,7 +132,7 @@ void Blender::advance(const std::vector<int64_t>& numbers, const VerifiedRows& r
     const Verified tree{rows.tokens.row(row), rows.parents.row(row), rows.top_ids.row(row), rows.top_logprobs.row(row)};
     check_path(tree, path, emitted.size());
     Text& text = texts_.at(numbers[row]);
-    for (size_t step = 0; step < path.size(); ++step) append(text, checked(emitted[step]), rows.digests.at<BFloat16>(row, path[step]));
+    for (size_t step = 0; step < path.size(); ++step) append(text, checked(emitted[step]), rows.projected.at<BFloat16>(row, path[step]));
     Start next = start_after(text.last, text, tree, path.back(), text.keyed.tokens.size() - 1);
     text.unobserved = std::exchange(text.last, std::move(next));
   });
@@ -148,16 +148,16 @@ void Blender::judge(const Favourites& favourites, size_t depth, int32_t token) {
   trial.network_over_clues += (favourites.network == token) - (favourites.clues == token);
 }
 
-void Blender::take_lesson(int64_t number, Text& text) {
+void Blender::take_example(int64_t number, Text& text) {
   std::vector<NgramIndex::Candidate>& counted = workers_[0].counted;
   searched_root(text, text.starts.front());
   counts_.predict(number, text.starts.front().place.context, counted);
-  text.lessons.resize((text.emitted + 1) * kLessonDepths);
-  auto lesson = text.lessons.end() - kLessonDepths;
-  for (const Start& start : text.starts) *lesson++ = gather(counted, start.root, start.place, network().vocabulary());
+  text.examples.resize((text.emitted + 1) * kExampleDepths);
+  auto example = text.examples.end() - kExampleDepths;
+  for (const Start& start : text.starts) *example++ = gather(counted, start.root, start.place, network().vocabulary());
 }
 
-void Blender::observe(int64_t number, const Verified& tree, const std::vector<int64_t>& path, bool takes_lessons) {
+void Blender::observe(int64_t number, const Verified& tree, const std::vector<int64_t>& path, bool takes_examples) {
   Text& text = texts_.at(number);
   const int64_t root = text.unobserved.position;
   if (path.empty()) return;
@@ -166,13 +166,13 @@ void Blender::observe(int64_t number, const Verified& tree, const std::vector<in
   for (size_t step = 0; step < path.size(); ++step, ++text.emitted) {
     const int32_t token = text.keyed.tokens[root + 1 + step];
     if (size_t(path[step]) < favourites.size()) judge(favourites[path[step]], step, token);
-    if (!takes_lessons || text.emitted >= kMostLessons) {
+    if (!takes_examples || text.emitted >= kMostExamples) {
       text.starts.clear();
       continue;
     }
     text.starts.push_front(step ? start_after(text.starts.front(), text, tree, path[step - 1], root + step) : std::move(text.unobserved));
-    text.starts.resize(std::min<size_t>(text.starts.size(), kLessonDepths));
-    take_lesson(number, text);
+    text.starts.resize(std::min<size_t>(text.starts.size(), kExampleDepths));
+    take_example(number, text);
     for (Start& start : text.starts) start.place = start.place.child(start.root, token);
   }
 }

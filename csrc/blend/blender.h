@@ -8,7 +8,7 @@
 
 namespace onlinespec {
 
-constexpr int kLessonDepths = 3;  // a lesson is one position's candidates, as seen from each of this many roots
+constexpr int kExampleDepths = 3;  // an example is one position's candidates, as seen from each of this many roots
 constexpr int kTrialLevels = 4;   // the last stands for all deeper ones too
 
 // How the likeliest guess at the nodes that the text reached has fared, at one level of the trees.
@@ -20,12 +20,12 @@ struct Trial {
 
 // What the target said of every row's tree. Each array is [rows, nodes, ...].
 struct VerifiedRows {
-  View tokens, parents, top_ids, top_logprobs, digests;
+  View tokens, parents, top_ids, top_logprobs, projected;
   const std::vector<std::vector<int64_t>>& paths;
   const std::vector<std::vector<int64_t>>& emitted;
 };
 
-// A digest is what the host gets of a position's hidden states, in bf16: its key, then the network's first state.
+// Projected features are what the host gets of a position's hidden states, in bf16: its key, then the network's first state.
 //
 // A round reaches a text in two parts. The next draft needs only `advance`, so `observe` may follow that draft.
 class Blender {
@@ -33,10 +33,10 @@ class Blender {
   Blender(const NgramIndex& counts, Memory& memory, const NetworkViews& network, const cpu::Kernels& kernels)
       : counts_(counts), memory_(memory), workers_{{Network(network, kernels)}} {}
 
-  int64_t digest_size() const { return memory_.key_size() + network().width(); }
+  int64_t projected_size() const { return memory_.key_size() + network().width(); }
 
-  // Starts a text that is open in the n-gram index. digests [n, size] are of the states that produced its last n tokens.
-  void open(int64_t text, const std::vector<int64_t>& tokens, const View& digests, float temperature);
+  // Starts a text that is open in the n-gram index. projected [n, size] are of the states that produced its last n tokens.
+  void open(int64_t text, const std::vector<int64_t>& tokens, const View& projected, float temperature);
 
   // Ends a text. Its tokens [answer.begin, answer.end) are remembered.
   void close(int64_t text, Range answer);
@@ -48,12 +48,12 @@ class Blender {
   // Appends each row's emitted tokens. A row without any is skipped.
   void advance(const std::vector<int64_t>& texts, const VerifiedRows& rows, int threads);
 
-  // Judges the text's last advance, and takes its lessons. The n-grams must not have counted it, or they would know
+  // Judges the text's last advance, and takes its examples. The n-grams must not have counted it, or they would know
   // the answers.
-  void observe(int64_t text, const Verified& tree, const std::vector<int64_t>& path, bool takes_lessons);
+  void observe(int64_t text, const Verified& tree, const std::vector<int64_t>& path, bool takes_examples);
 
-  // [emitted tokens, kLessonDepths], as far as the last one that has a lesson. Those without have no candidates.
-  const std::vector<Candidates>& lessons(int64_t text) const { return texts_.at(text).lessons; }
+  // [emitted tokens, kExampleDepths], as far as the last one that has an example. Those without have no candidates.
+  const std::vector<Candidates>& examples(int64_t text) const { return texts_.at(text).examples; }
   const KeyedText& keyed(int64_t text) const { return texts_.at(text).keyed; }
 
   std::array<Trial, kTrialLevels> take_trials() { return std::exchange(trials_, {}); }
@@ -76,8 +76,8 @@ class Blender {
     int64_t emitted = 0;       // as far as it has been observed
     std::vector<float> state;  // from the states that produced the last token
     Start last, unobserved;    // the last token's, and the one from which the text last advanced
-    std::deque<Start> starts;  // those of the latest lessons, the latest first
-    std::vector<Candidates> lessons;
+    std::deque<Start> starts;  // those of the latest examples, the latest first
+    std::vector<Candidates> examples;
   };
 
   // One thread's scratch.
@@ -90,8 +90,8 @@ class Blender {
   const Network& network() const { return workers_[0].network; }
   int32_t checked(int64_t token) const;
   const Root& searched_root(const Text& text, Start& start) const;
-  void append(Text& text, int32_t token, const BFloat16* digest) const;
-  void take_lesson(int64_t number, Text& text);
+  void append(Text& text, int32_t token, const BFloat16* projected) const;
+  void take_example(int64_t number, Text& text);
   void judge(const Favourites& favourites, size_t depth, int32_t token);
   static Start start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position);
 

@@ -37,7 +37,7 @@ CLUE_UNIT: float
 ODDS_RANGE: float
 CANDIDATES: int
 LIKELY_TOKENS: int
-LESSON_DEPTHS: int
+EXAMPLE_DEPTHS: int
 JUDGE_UNITS: int
 EMBEDDING_SIZE: int
 
@@ -53,7 +53,7 @@ class Blender:
     def __init__(
         self, counts: NgramIndex, memory: Memory, network: dict[str, ndarray], instruction_set: str, /
     ) -> None: ...
-    def open(self, text: int, tokens: Sequence[int], digests: ndarray | None, temperature: float, /) -> None: ...
+    def open(self, text: int, tokens: Sequence[int], projected: ndarray | None, temperature: float, /) -> None: ...
     def close(self, text: int, answer_begin: int, answer_end: int, /) -> None: ...
     def propose(
         self,
@@ -74,7 +74,7 @@ class Blender:
         parents: ndarray,
         top_ids: ndarray,
         top_logprobs: ndarray,
-        digests: ndarray | None,
+        projected: ndarray | None,
         paths: Sequence[Sequence[int]],
         emitted: Sequence[Sequence[int]],
         threads: int,
@@ -88,9 +88,9 @@ class Blender:
         top_ids: ndarray,
         top_logprobs: ndarray,
         path: Sequence[int],
-        takes_lessons: bool,
+        takes_examples: bool,
         /,
     ) -> None: ...
-    def lessons(self, text: int, /) -> bytearray: ...
+    def examples(self, text: int, /) -> bytearray: ...
     def keys(self, text: int, /) -> bytearray: ...
     def take_trials(self) -> list[tuple[int, int, int, int, float]]: ...

@@ -1,4 +1,4 @@
-"""Turns a prompt into tokens, and refuses one that would lose a part on the way or that cannot fit."""
+"""StepLock a prompt into tokens, and refuses one that would lose a part on the way or that cannot fit."""
 
 import inspect
 from collections.abc import Iterator

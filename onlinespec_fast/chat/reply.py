@@ -1,4 +1,4 @@
-"""Turns an answer's tokens into text as they come, and ends it at a stop string."""
+"""StepLock an answer's tokens into text as they come, and ends it at a stop string."""
 
 from collections.abc import Sequence
 from typing import Any

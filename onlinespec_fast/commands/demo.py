@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import transformers
 
-from ..core.stats import Tally
+from ..core.stats import RequestStats
 from ..engine import Engine
 from ..hf.loading import DEMO_MODEL, demo_model_file, encode_prompt, load_model
 from .options import positive
@@ -77,14 +77,14 @@ def _transformers_speed(model: Any, ids: torch.Tensor, length: int) -> float:
     return speed(max(forms, key=lambda each: max(speed(each, ids[:, :4], 6) for _ in range(2))), ids, length)
 
 
-def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tuple[list[int], Tally]:
+def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tuple[list[int], RequestStats]:
     """The last answer, and the statistics of all. Learning that outlasts the answers is counted."""
-    total = Tally()
+    total = RequestStats()
     for ids in prompts:
         new, tally = engine.complete(ids, do_sample=False, **settings)
         total.add(tally)
     started = time.perf_counter()
-    engine.speculator.settle()
+    engine.core.settle()
     total.learn_seconds += time.perf_counter() - started
     return new, total
 

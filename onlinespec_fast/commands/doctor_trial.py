@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..decoding.prefixes import shared_length
 from ..engine import Engine
 from ..hf.loading import encode_prompt
+from ..kv_cache.prefix_cache import shared_length
 from ..runtime.memory import return_free_memory
 from .demo import demo_prompts
 
@@ -70,10 +70,10 @@ def try_model(name: str, model: Any, tokenizer: Any, max_new_tokens: int) -> lis
             engine.warm_up()
         starting_seconds = time.perf_counter() - started
         answers = _timed(engine.generate, prompts, max_new_tokens)[0]
-        engine.speculator.settle()  # learning is inside the time
+        engine.core.settle()  # learning is inside the time
         seconds = time.perf_counter() - started - starting_seconds
         # A GPU's cache lies outside torch's allocator.
-        cache = engine.speculator.decoder.pages.nbytes if speculates and device.type == "cuda" else 0
+        cache = engine.core.decoder.pages.nbytes if speculates and device.type == "cuda" else 0
         rows.append(("onlinespec", sum(map(len, answers)) / seconds, _peak_bytes(device) + cache))
 
     accepted = engine.stats.accepted_length

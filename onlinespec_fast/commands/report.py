@@ -5,19 +5,19 @@ import json
 import math
 from pathlib import Path
 
-from ..core.stats import Stats, Tally
+from ..core.stats import RequestStats, Stats
 from ..report_page import PANELS, draw, page
 from ..storage.state import is_state_folder, read_manifest
 from .options import positive
 from .records import decode_text
 
 
-def _requests(path: Path) -> list[Tally]:
+def _requests(path: Path) -> list[RequestStats]:
     tallies = []
     for number, line in enumerate(decode_text(path.read_bytes()).split("\n"), 1):
         try:
             if line.strip():
-                tallies.append(Tally(**json.loads(line)["stats"]))
+                tallies.append(RequestStats(**json.loads(line)["stats"]))
                 if not all(0 <= value < math.inf for value in tallies[-1].counters().values()):
                     raise ValueError
         except (ValueError, KeyError, TypeError):
@@ -25,7 +25,7 @@ def _requests(path: Path) -> list[Tally]:
     return tallies
 
 
-def read_run(path: Path, chunk: int | None) -> list[Tally]:
+def read_run(path: Path, chunk: int | None) -> list[RequestStats]:
     if is_state_folder(path):
         stats = Stats.from_json(read_manifest(path)["stats"])
     else:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ..chat.bodies import BodyError, CompletionBody, Sampling
 from ..chat.encoder import Encoder, context_of
 from ..chat.reply import Reply
-from ..core.stats import Tally
+from ..core.stats import RequestStats
 from ..engine import BATCH_SIZE, Engine
 from ..hf.loading import load_without_weights
 from ..metrics import Metrics
@@ -24,7 +24,7 @@ from . import options
 from .prompts import Prompt
 from .results import appending, finished_results, write_result
 
-Serving = tuple[Any, Iterator[tuple[list[int], Tally]]]  # what keeps the statistics, and its answers in order
+Serving = tuple[Any, Iterator[tuple[list[int], RequestStats]]]  # what keeps the statistics, and its answers in order
 _SAMPLING = {
     "top_p": (float, "sample from the likeliest tokens that make up this probability"),
     "top_k": (int, "sample from this many tokens; 0 keeps all"),
@@ -139,7 +139,7 @@ def _serve(
 def main(arguments: argparse.Namespace) -> None:
     _check(arguments)
     flags, choices, prompts = _sampling(arguments), options.engine_options(arguments), options.prompts_from(arguments)
-    done, total = len(finished_results(arguments.out, prompts)), Tally()
+    done, total = len(finished_results(arguments.out, prompts)), RequestStats()
     config, tokenizer = load_without_weights(arguments.model)
     encoder, stdout = Encoder(tokenizer, context_of(config)), sys.stdout
     jobs = [_job(prompt, index, flags, encoder, arguments.max_new_tokens) for index, prompt in enumerate(prompts)]

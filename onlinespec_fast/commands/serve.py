@@ -82,7 +82,7 @@ def main(arguments: argparse.Namespace) -> None:
     import uvicorn
 
     from ..server.app import make_app
-    from ..server.places import Places
+    from ..server.limiter import RequestLimiter
     from ..server.service import Service
 
     options.check_replica_options(arguments)
@@ -96,7 +96,7 @@ def main(arguments: argparse.Namespace) -> None:
         context = _context(arguments.max_context, config)
         source = _source(arguments, choices, stack)
         service = Service(arguments.name or arguments.model, source, tokenizer, config, context)
-        places = Places(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
+        places = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
         stack.enter_context(places.threads)  # they end before the state is saved
         app = make_app(service, places, api_key, arguments.max_body)
         settings = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=arguments.drain_seconds)

@@ -33,13 +33,13 @@ def main(arguments: argparse.Namespace) -> None:
 
     learner = Ogd(rate=arguments.rate, replay=arguments.passes - 1, budget=None)
     with Engine(model, arguments.drafter, learner, arguments.out) as engine:
-        speculator = engine.speculator
-        speculator.resumes_with = "auto"  # serving from this folder should not inherit the offline schedule
-        reached = speculator.notes.get("trained_on", "")
+        core = engine.core
+        core.resumes_with = "auto"  # serving from this folder should not inherit the offline schedule
+        reached = core.notes.get("trained_on", "")
         done = digests.index(reached) if reached in digests else 0  # another file is trained on from its start
         for index in tqdm(range(done, len(prompts)), total=len(prompts), initial=done, unit="prompt"):
             engine.complete(encoded[index], max_new_tokens=arguments.max_new_tokens, do_sample=False)
-            speculator.notes["trained_on"] = digests[index + 1]
+            core.notes["trained_on"] = digests[index + 1]
     print(
         f"Trained on {len(prompts) - done} prompts. Use it with --drafter or --state-dir {arguments.out}",
         file=sys.stderr,

@@ -1,1 +1,1 @@
-"""Plain records that every part shares: sequences, batches, trees, reports, feedback and statistics."""
+"""Plain recurrent_inputs that every part shares: sequences, batches, trees, reports, feedback and statistics."""

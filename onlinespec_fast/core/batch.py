@@ -9,7 +9,7 @@ from torch import Tensor
 from onlinespec_kernels import Penalties, Sampling
 from onlinespec_kernels.paging import locate
 
-from ..targets.cache import Cache
+from .cache import Cache
 from .sequence import Sequence
 from .tree import HostTree, Tree
 

@@ -18,7 +18,9 @@ class RowReport(NamedTuple):
     draft: HostTree  # all of it, verified or not
     likely_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node, best first
     likely_logprobs: np.ndarray
-    digests: np.ndarray | None = None  # [verified nodes, size], if the drafter wants them; see `Corrector.digest`
+    projected: np.ndarray | None = (
+        None  # [verified nodes, size], if the drafter wants them; see `Drafter.project_features`
+    )
 
     @property
     def nodes(self) -> int:
@@ -53,15 +55,19 @@ class Report(NamedTuple):
     drafts: HostTree
     likely_ids: np.ndarray
     likely_logprobs: np.ndarray
-    digests: np.ndarray | None
+    projected: np.ndarray | None
 
     @classmethod
     def of(cls, rows: list[RowReport]) -> "Report":
-        emitted, paths, failed, drafts, ids, logprobs, digests = map(list, zip(*rows, strict=True))
+        emitted, paths, failed, drafts, ids, logprobs, projected = map(list, zip(*rows, strict=True))
         trees = HostTree(*map(np.stack, zip(*drafts, strict=True)))
-        stacked = np.stack(ids), np.stack(logprobs), None if digests[0] is None else np.stack(digests)
+        stacked = np.stack(ids), np.stack(logprobs), None if projected[0] is None else np.stack(projected)
         return cls(emitted, paths, failed, trees, *stacked)
 
     def row(self, row: int) -> RowReport:
-        likely = self.likely_ids[row], self.likely_logprobs[row], None if self.digests is None else self.digests[row]
+        likely = (
+            self.likely_ids[row],
+            self.likely_logprobs[row],
+            None if self.projected is None else self.projected[row],
+        )
         return RowReport(self.emitted[row], self.paths[row], self.failed[row], self.drafts.row(row), *likely)

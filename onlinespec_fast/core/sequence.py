@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..targets.cache import Contents
+from .cache import Contents
 from .feedback import Episode, Labels
 from .report import RowReport
-from .stats import Tally
+from .stats import RequestStats
 
 PREFILL_CHUNK = 512  # tokens in one pass; enough to keep a device busy while activations stay small
 _numbers = itertools.count()
@@ -27,13 +27,13 @@ class Penalty(NamedTuple):
 
 
 @dataclass
-class Scored:
+class ScoredTree:
     """A tree that the target has scored, while the sequence's caller chooses a path through it."""
 
     report: RowReport  # with nothing emitted yet
     logits: Tensor  # [nodes, vocabulary]
     features: Tensor  # [nodes, taps * hidden]
-    records: Tensor  # [nodes, record width]; see `Target.forward`
+    recurrent_inputs: Tensor  # [nodes, recurrent width]; see `Target.forward`
     length: int  # how many tokens the sequence had, the root included
     is_padding: bool  # whether the sequence only kept others company in that round
     chosen: RowReport | None = None  # the caller's answer
@@ -56,11 +56,11 @@ class Sequence:
     learn: bool = True
     min_p: float = 0.0
     penalty: Penalty | None = None
-    caller_chooses: bool = False  # logits go to the caller, who picks each token; see `Scored`
+    caller_chooses: bool = False  # logits go to the caller, who picks each token; see `ScoredTree`
     wants_entries: bool = False
     prefill_chunk: int = PREFILL_CHUNK
     labels: Labels | None = None  # given if an episode is wanted
-    tally: Tally = field(default_factory=Tally)  # shared by the rows of a call
+    stats: RequestStats = field(default_factory=RequestStats)  # shared by the rows of a call
     call: Hashable = field(default_factory=object)  # equal for the rows of a call
 
     # Written by the caller.
@@ -75,11 +75,11 @@ class Sequence:
     slot: int = 0  # where the states of recurrent layers lie, while it has pages
     stops: set[int] = field(default_factory=set)  # lengths at which prefill pauses, so that others can copy its states
     has_overshot: bool = False  # its states have also read accepted drafts past the end of its text
-    scored: Scored | None = None
+    scored: ScoredTree | None = None
     reuses: bool = True  # whether it may start from what other sequences have computed
     has_borrowed: bool = False  # whether it did
     leader: "Sequence | None" = None  # a sequence that is computing their common prefix, for which it waits
-    weights_epoch: Hashable = None  # see `Prefixes`
+    weights_epoch: Hashable = None  # see `PrefixCache`
     suspect: bool = False  # a pass that it shared has raised
     waited_seconds: float = 0.0  # for pages, since it was made
     queued_at: float = field(default_factory=time.perf_counter)

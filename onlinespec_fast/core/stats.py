@@ -41,7 +41,7 @@ class Runner(NamedTuple):
 
 
 @dataclass
-class Tally:
+class RequestStats:
     requests: int = 0
     tokens: int = 0
     rounds: int = 0  # verification passes, counted once for each unfinished row
@@ -96,7 +96,7 @@ class Tally:
         return f"{self.accepted_length:.2f} tokens per target pass, {self.tokens_per_second:.1f} tokens/s"
 
     def counters(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(Tally)}
+        return {each.name: getattr(self, each.name) for each in fields(RequestStats)}
 
     def summary(self) -> dict[str, Any]:
         """The figures that go with a result."""
@@ -104,7 +104,7 @@ class Tally:
         counters = {name: round(value, 4) for name, value in self.counters().items()}
         return {"tokens": self.tokens, "rounds": self.rounds, "seconds": seconds, "stats": counters}
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "RequestStats") -> None:
         for name, value in other.counters().items():
             setattr(self, name, getattr(self, name) + value)
 
@@ -117,24 +117,24 @@ class Tally:
 
 
 @dataclass
-class Stats(Tally):
+class Stats(RequestStats):
     """Totals, and the same figures for each chunk of requests. Chunks merge in pairs to keep their number bounded."""
 
     chunk_size: int = 10
-    chunks: list[Tally] = field(default_factory=list, repr=False)
+    chunks: list[RequestStats] = field(default_factory=list, repr=False)
     runner: Runner | None = field(default=None, compare=False)  # the latest; it is not saved
 
     def __str__(self) -> str:
         return super().__str__() + (f", on the {self.runner}" if self.runner else "")
 
-    def add(self, other: Tally) -> None:
+    def add(self, other: RequestStats) -> None:
         super().add(other)
         if len(self.chunks) == _MAX_CHUNKS and self.chunks[-1].requests >= self.chunk_size:
             for first, second in zip(self.chunks[::2], self.chunks[1::2], strict=True):
                 first.add(second)
             self.chunks, self.chunk_size = self.chunks[::2], 2 * self.chunk_size
         if not self.chunks or self.chunks[-1].requests >= self.chunk_size:
-            self.chunks.append(Tally())
+            self.chunks.append(RequestStats())
         self.chunks[-1].add(other)
 
     def to_json(self) -> dict[str, Any]:
@@ -143,5 +143,8 @@ class Stats(Tally):
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Stats":
         stats = cls(**saved)
-        stats.chunks = [Tally(**chunk) for chunk in saved["chunks"]]
+        stats.chunks = [RequestStats(**chunk) for chunk in saved["chunks"]]
         return stats
+
+
+Tally = RequestStats  # its released name

@@ -4,14 +4,14 @@ import math
 import time
 
 from ..core.sequence import Sequence
+from ..kv_cache.prefix_cache import WORTH_A_PASS, PrefixCache, Start, shared_length
 from .decoder import Decoder
-from .prefixes import WORTH_A_PASS, Prefixes, Start, shared_length
 
 _LEADERS = 8  # how many of the latest sequences a new one is compared with; older ones are found in the prefix cache
 
 
 class Admission:
-    def __init__(self, decoder: Decoder, prefixes: Prefixes) -> None:
+    def __init__(self, decoder: Decoder, prefixes: PrefixCache) -> None:
         self._decoder, self._pages, self._prefixes = decoder, decoder.pages, prefixes
         self.most_running = math.inf  # lowered when memory runs out
 

@@ -9,13 +9,13 @@ from torch import Tensor
 from onlinespec_kernels import Penalties, Sampling
 
 from ..core.batch import Batch
+from ..core.cache import Cache, Stores
 from ..core.sequence import Penalty, Sequence
 from ..core.tree import HostTree, Tree
 from ..drafters import Drafter
+from ..kv_cache.pages import Pages
 from ..runtime.transfers import Upload
-from ..targets.cache import Cache, Stores
 from .controller import size_limit
-from .pages import Pages
 
 MAX_ROWS = 1024  # in a round; further sequences wait for a place
 _TREE_DTYPES = {"tokens": torch.int64, "parents": torch.int64, "probabilities": torch.float32}

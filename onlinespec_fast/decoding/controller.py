@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
-from .levels import TRIAL_UPDATES, Levels
+from ..drafters.blend_levels import TRIAL_UPDATES, Levels
 
 SIZES = (1, 2, 4, 6, 8, 12, 16, 24, 32)
 _PROBE_SHARE = 0.015  # of the time, spent on checking whether a drafter that is off would pay now

@@ -12,21 +12,21 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from ..core.batch import Batch
+from ..core.cache import Cache
 from ..core.report import Report
-from ..core.sequence import Penalty, Scored, Sequence
+from ..core.sequence import Penalty, ScoredTree, Sequence
 from ..drafters import Drafter
 from ..drafters.base import Draft
+from ..drafters.blend_levels import Levels
 from ..drafters.neural import CATCH_UP_WIDTHS
+from ..kv_cache.pages import HEADROOM, Pages
 from ..learners.learning import Learning
 from ..runtime.graphs import Graphs
 from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
-from ..targets.cache import Cache
 from .batches import Batches, bucket
-from .books import Books, Outcome
 from .controller import SIZES, Choice, Controller
-from .levels import Levels
-from .pages import HEADROOM, Pages
+from .output_processor import Outcome, OutputProcessor
 from .verifier import Results, Verifier
 
 _LEAST_OVERLAPPED_ROWS = 4
@@ -73,7 +73,7 @@ class Decoder:
         self.batches = Batches(pages, widest, drafter.host_parts, (self._stores, self.text, self.features))
         self.verifier = self._new_verifier()
         self._stopwatch = Stopwatch(target.device)
-        self.books = Books(drafter, self.controller, target.vocabulary)
+        self.books = OutputProcessor(drafter, self.controller, target.vocabulary)
         self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
         self.speculates = True  # false while memory is short
 
@@ -119,7 +119,7 @@ class Decoder:
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
         kept = {
-            row: (results.logits[row].clone(), results.features[row].clone(), results.records[row].clone())
+            row: (results.logits[row].clone(), results.features[row].clone(), results.recurrent_inputs[row].clone())
             for row, sequence in enumerate(sequences)
             if sequence.caller_chooses
         }
@@ -132,7 +132,7 @@ class Decoder:
                 report.emitted[row], report.paths[row] = [], []
             elif sequence.caller_chooses:
                 is_padding = sequence.padding is not None
-                sequence.scored = Scored(report.row(row), *kept[row], len(sequence.tokens), is_padding)
+                sequence.scored = ScoredTree(report.row(row), *kept[row], len(sequence.tokens), is_padding)
             else:
                 _extend(sequence, report.emitted[row], report.failed[row])
                 due[sequence] = row
@@ -146,8 +146,8 @@ class Decoder:
         if len(self.graphs) == regions and not shares_device and not self._learning.is_competing:
             outcome.times = drafting, watch.seconds(1, 3)
         for sequence in sequences:
-            sequence.tally.draft_seconds += drafting / len(sequences)
-            sequence.tally.verify_seconds += verifying / len(sequences)
+            sequence.stats.draft_seconds += drafting / len(sequences)
+            sequence.stats.verify_seconds += verifying / len(sequences)
         return list(compress(sequences, report.failed))
 
     def _plan(self, batch: Batch, longest: int) -> tuple[Drafter, int, int, Choice | None]:
@@ -179,7 +179,7 @@ class Decoder:
         for sequence in sequences:
             if self._blend is not None and not self._blend.follows(sequence):
                 features = self._features_of(sequence, max(sequence.length - self._blend.prompt_states, 0))
-                self._blend.follow(sequence, self.verifier.read_digests(features) if len(features) else None)
+                self._blend.follow(sequence, self.verifier.read_projected(features) if len(features) else None)
 
     def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
         with phase("draft"):
@@ -216,7 +216,9 @@ class Decoder:
             if sequence.pages:
                 cache, features = self._cache_of([sequence]), scored.features[None]
                 verdict = Verdict.of_path(path, emitted, len(scored.features), features.device)
-                self.verifier.keep_path(verdict, cache, cache.lengths + len(path), features, scored.records[None])
+                self.verifier.keep_path(
+                    verdict, cache, cache.lengths + len(path), features, scored.recurrent_inputs[None]
+                )
             _extend(sequence, emitted, scored.chosen.failed)
             if sequence.pages and not scored.is_padding:
                 self.drafter.advance([sequence], Report.of([scored.chosen]))

@@ -1,17 +1,17 @@
-"""Decides what each step does. One thread at a time runs it (see `Turns`), but any thread may add sequences."""
+"""Decides what each step does. One thread at a time runs it (see `StepLock`), but any thread may add sequences."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..core.sequence import PREFILL_CHUNK, Sequence
-from ..runtime.gpu_turns import device_turn
-from ..runtime.lull import Lull
+from ..kv_cache.prefix_cache import PrefixCache
+from ..runtime.device_lock import device_lock
+from ..runtime.idle import IdleTracker
 from ..runtime.memory import is_out_of_memory
 from .admission import Admission
 from .batches import MAX_ROWS
 from .decoder import Decoder
-from .prefixes import Prefixes
 
 _CPU_SHARED_CHUNK = 128  # tokens of prefill between two rounds of other calls; a GPU takes a whole chunk as fast
 
@@ -30,7 +30,7 @@ def _has_cache(sequence: Sequence) -> bool:
 
 class Scheduler:
     decoder: Decoder
-    prefixes: Prefixes
+    prefixes: PrefixCache
     admission: Admission
 
     def __init__(self) -> None:
@@ -38,13 +38,13 @@ class Scheduler:
         self._in_disorder = False  # a step did not end, so only the sequences' tokens can be trusted
         self._in_pass: list[Sequence] = []
         self._charged_until = self._lingers_until = self._round_seconds = 0.0
-        self.lull = Lull()
+        self.idle = IdleTracker()
 
     @property
     def sequences(self) -> list[Sequence]:
         return list(self._sequences.values())
 
-    def attach(self, decoder: Decoder, prefixes: Prefixes) -> None:
+    def attach(self, decoder: Decoder, prefixes: PrefixCache) -> None:
         """Called before first use and when the model is rebuilt. Sequences under way are recomputed."""
         self.decoder, self.prefixes, self.admission = decoder, prefixes, Admission(decoder, prefixes)
         self._in_disorder = True
@@ -53,7 +53,7 @@ class Scheduler:
         if not self._sequences:
             self._charged_until = sequences[0].queued_at
         self._sequences.update({sequence.number: sequence for sequence in sequences})
-        self.lull.end()
+        self.idle.end()
 
     def step(self) -> None:
         """Admits what fits, prefills one chunk, and runs one round for all that are ready."""
@@ -100,7 +100,7 @@ class Scheduler:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Ctrl-C or an error may end a step anywhere. The next one then starts over from the sequences' tokens."""
-        with device_turn(self.decoder.target.device):
+        with device_lock(self.decoder.target.device):
             if self._in_disorder:
                 self.start_over()
             self._in_disorder = True
@@ -108,7 +108,7 @@ class Scheduler:
                 yield
                 self._in_disorder = False
             except Exception as error:
-                if not self._in_pass or is_out_of_memory(error):  # no call is to blame for that; see `Shedding`
+                if not self._in_pass or is_out_of_memory(error):  # no call is to blame for that; see `OomRecovery`
                     raise
                 self._blame(error)
             finally:
@@ -137,7 +137,7 @@ class Scheduler:
         """Divides the time since the last pass among those in this one, so that all tallies add up to the whole."""
         now, total = time.perf_counter(), sum(shares.values())
         for sequence, share in shares.items():
-            sequence.tally.decode_seconds += (now - self._charged_until) * share / total
+            sequence.stats.decode_seconds += (now - self._charged_until) * share / total
         self._charged_until, self._in_pass = now, []
 
     def _collect(self) -> bool:
@@ -163,9 +163,9 @@ class Scheduler:
         sequence.done = True
         del self._sequences[sequence.number]
         if not self._sequences:
-            self.lull.begin()
+            self.idle.begin()
             if self._sequences:  # another thread has added one meanwhile
-                self.lull.end()
+                self.idle.end()
         return True
 
     def _admit(self) -> None:

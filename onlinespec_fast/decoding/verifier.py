@@ -12,13 +12,13 @@ from onlinespec_kernels._native import LIKELY_TOKENS
 from onlinespec_kernels.append_path import append_path
 
 from ..core.batch import Batch
+from ..core.cache import Cache
 from ..core.report import TOP_TOKENS, Report
 from ..core.tree import HostTree
 from ..drafters.corrector import Corrector
 from ..runtime.memory import Buffers
 from ..runtime.transfers import download
 from ..targets import Target
-from ..targets.cache import Cache
 
 
 class Results(NamedTuple):
@@ -26,7 +26,7 @@ class Results(NamedTuple):
 
     logits: Tensor  # [rows, nodes, vocabulary]
     features: Tensor  # [rows, nodes, taps * hidden]
-    records: Tensor  # [rows, nodes, record width]
+    recurrent_inputs: Tensor  # [rows, nodes, recurrent width]
     verdict: Verdict
     report: Tensor  # int32 [rows, words]: all that the host reads, bit for bit
     layout: np.dtype  # of a row of the report
@@ -36,12 +36,12 @@ class Results(NamedTuple):
         return self.logits.shape[1]
 
 
-def _report_layout(drafted: int, verified: int, top: int, digest_size: int) -> np.dtype:
+def _report_layout(drafted: int, verified: int, top: int, projected_size: int) -> np.dtype:
     verdict = [("walked", "i8"), ("failed", "i8"), ("path", "i8", (verified,)), ("emitted", "i8", (verified,))]
     tree = [("tokens", "i8", (drafted,)), ("parents", "i8", (drafted,))]
     floats = [("probabilities", "f4", (drafted,)), ("top_logprobs", "f4", (verified, top))]
-    top_ids, digests = ("top_ids", "i8", (verified, top)), ("digests", "u2", (verified, digest_size))
-    return np.dtype([("count", "i8"), *verdict, *tree, top_ids, *floats, digests], align=True)
+    top_ids, projected = ("top_ids", "i8", (verified, top)), ("projected", "u2", (verified, projected_size))
+    return np.dtype([("count", "i8"), *verdict, *tree, top_ids, *floats, projected], align=True)
 
 
 class Verifier:
@@ -59,15 +59,17 @@ class Verifier:
 
     def results(self, batch: Batch, nodes: int) -> Results:
         if (batch.rows, nodes) not in self._results:
-            digest_size = self._corrector.digest_size if self._corrector else 0
-            layout = _report_layout(batch.nodes, nodes, self._likely, digest_size)
+            projected_size = self._corrector.projected_size if self._corrector else 0
+            layout = _report_layout(batch.nodes, nodes, self._likely, projected_size)
             words = layout.itemsize // 4
-            widths = self.target.vocabulary, batch.features.shape[2], self.target.record_width
+            widths = self.target.vocabulary, batch.features.shape[2], self.target.recurrent_width
             shapes = *((nodes, width) for width in widths), (2 + 2 * nodes,), (words,)
-            logits, features, records, verdict, report = (
+            logits, features, recurrent_inputs, verdict, report = (
                 buffers.take(batch.rows, *shape) for buffers, shape in zip(self._buffers, shapes, strict=True)
             )
-            self._results[batch.rows, nodes] = Results(logits, features, records, Verdict(verdict), report, layout)
+            self._results[batch.rows, nodes] = Results(
+                logits, features, recurrent_inputs, Verdict(verdict), report, layout
+            )
         return self._results[batch.rows, nodes]
 
     def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
@@ -76,7 +78,7 @@ class Verifier:
         tokens, parents, _ = batch.tree.part(batch.rows, nodes)
         tokens[:, 0] = batch.roots  # the root is not the drafter's to choose
         ancestors = tree_ancestors(parents)
-        outputs = {"features": features, "logits": logits, "records": results.records}
+        outputs = {"features": features, "logits": logits, "recurrent_inputs": results.recurrent_inputs}
         self.target.forward(tokens, batch.cache, ancestors, taps=self._taps, **outputs)
         if draft_probs is None or nodes == 1:
             walk = partial(verify_tree, logits, tokens, parents)
@@ -85,20 +87,22 @@ class Verifier:
         verdict = walk(batch.sampling, batch.lengths, min_p=batch.min_p, penalties=batch.penalties)
         results.verdict.packed.copy_(verdict.packed)
 
-    def keep_path(self, verdict: Verdict, cache: Cache, ends: Tensor, features: Tensor, records: Tensor) -> Tensor:
+    def keep_path(
+        self, verdict: Verdict, cache: Cache, ends: Tensor, features: Tensor, recurrent_inputs: Tensor
+    ) -> Tensor:
         """Keeps the accepted path's text, features and cache. Returns how far each row has advanced."""
         counts = append_path(verdict, cache.lengths, ends, self._text, self._features, features, cache.table)
-        self.target.commit(cache, records, verdict.path, counts)
+        self.target.commit(cache, recurrent_inputs, verdict.path, counts)
         return counts
 
     def roll_back(self, batch: Batch, results: Results) -> None:
         """Drops all but the accepted path, and packs the report."""
-        counts = self.keep_path(results.verdict, batch.cache, batch.ends, results.features, results.records)
+        counts = self.keep_path(results.verdict, batch.cache, batch.ends, results.features, results.recurrent_inputs)
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self._likely)
         fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
         if self._corrector is not None:
-            fields.append(self._corrector.digest(results.features.flatten(0, 1)))
+            fields.append(self._corrector.project(results.features.flatten(0, 1)))
         words = [field.view(torch.int32).view(batch.rows, -1) for field in fields]
         padding = results.report.shape[1] - sum(each.shape[1] for each in words)  # a word at most, for alignment
         torch.cat([*words, words[0][:, :padding]], 1, out=results.report)
@@ -113,9 +117,9 @@ class Verifier:
         )
         drafts = HostTree(rows["tokens"], rows["parents"], rows["probabilities"])
         failed = list(map(bool, rows["failed"].tolist()))
-        return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["digests"])
+        return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["projected"])
 
-    def read_digests(self, features: Tensor) -> np.ndarray:
+    def read_projected(self, features: Tensor) -> np.ndarray:
         """Of a prompt's features. This transfer comes once for a sequence, before its first round."""
         assert self._corrector is not None
-        return download(self._corrector.digest(features).view(torch.uint16))
+        return download(self._corrector.project(features).view(torch.uint16))

@@ -18,7 +18,7 @@ from ..core.tree import HostTree, Tree
 from ..targets import Target
 
 if TYPE_CHECKING:
-    from ..decoding.pages import Pages
+    from ..kv_cache.pages import Pages
     from .blend import Blend
     from .student import Student
 

@@ -16,9 +16,9 @@ from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
 from ..core.tree import HostTree
-from ..decoding.pages import Pages
+from ..kv_cache.pages import Pages
 from ..targets import Target
-from .blend_network import LESSON_SHAPE
+from .blend_network import EXAMPLE_SHAPE
 from .corrector import KEY_SIZE, Corrector
 from .host import HostDrafter
 from .ngram import Ngram
@@ -85,10 +85,10 @@ class Blend(HostDrafter):
     def follows(self, sequence: Sequence) -> bool:
         return sequence.number in self._followed_from
 
-    def follow(self, sequence: Sequence, digests: np.ndarray | None) -> None:
-        """`digests` are those of the states that produced its last tokens."""
+    def follow(self, sequence: Sequence, projected: np.ndarray | None) -> None:
+        """`projected` are those of the states that produced its last tokens."""
         tokens = [min(token, self._vocabulary - 1) for token in sequence.tokens]  # an embedding may outsize the head
-        self._blender.open(sequence.number, tokens, digests, sequence.temperature)
+        self._blender.open(sequence.number, tokens, projected, sequence.temperature)
         self._followed_from[sequence.number] = len(tokens)
 
     def release(self, sequence: Sequence) -> None:
@@ -108,7 +108,7 @@ class Blend(HostDrafter):
     def advance(self, sequences: list[Sequence], report: Report) -> None:
         numbers, nodes = [sequence.number for sequence in sequences], report.likely_ids.shape[1]
         trees = report.drafts.tokens[:, :nodes], report.drafts.parents[:, :nodes]
-        verified = *trees, report.likely_ids, report.likely_logprobs, report.digests
+        verified = *trees, report.likely_ids, report.likely_logprobs, report.projected
         self._blender.advance(numbers, *verified, report.paths, report.emitted, torch.get_num_threads())
         self._ngram.advance(sequences, report)
 
@@ -119,15 +119,15 @@ class Blend(HostDrafter):
         self._ngram.observe(sequence, report)
 
     def annotate(self, sequence: Sequence, episode: Episode) -> Episode:
-        """Adds each generated token's key, and its lesson: the evidence that there was for it before it was known."""
+        """Adds each generated token's key, and its example: the evidence that there was for it before it was known."""
         if not self.follows(sequence):
             return episode
         start, count = sequence.prompt_length, len(episode.top_ids)
         keys = torch.frombuffer(self._blender.keys(sequence.number), dtype=torch.bfloat16).view(-1, KEY_SIZE)
-        taken = np.frombuffer(self._blender.lessons(sequence.number), np.int8).reshape(-1, *LESSON_SHAPE)
-        lessons = np.full((self._followed_from[sequence.number] - start, *LESSON_SHAPE), -1, np.int8)  # since lost
-        lessons = np.concatenate([lessons, taken])[:count]
-        return episode._replace(keys=keys[start : start + count].clone(), lessons=torch.from_numpy(lessons))
+        taken = np.frombuffer(self._blender.examples(sequence.number), np.int8).reshape(-1, *EXAMPLE_SHAPE)
+        examples = np.full((self._followed_from[sequence.number] - start, *EXAMPLE_SHAPE), -1, np.int8)  # since lost
+        examples = np.concatenate([examples, taken])[:count]
+        return episode._replace(keys=keys[start : start + count].clone(), examples=torch.from_numpy(examples))
 
     def study(self, episode: Episode) -> None:
         self._ngram.study(episode)

@@ -22,8 +22,8 @@ from onlinespec_kernels._native import (
     CLUE_UNIT,
     CLUES,
     EMBEDDING_SIZE,
+    EXAMPLE_DEPTHS,
     JUDGE_UNITS,
-    LESSON_DEPTHS,
     ODDS_RANGE,
 )
 
@@ -31,7 +31,7 @@ from .student import Weights
 from .vocabulary import DraftVocabulary
 
 FEATURE_UNIT = 24  # a standard deviation, in the bytes that examples keep their features in
-LESSON_SHAPE = (LESSON_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
+EXAMPLE_SHAPE = (EXAMPLE_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
 # A weight acts as this multiple of itself. AdamW moves all weights alike, so this sets each one's pace.
 PACES = {"judge": 40.0, "verdicts": 40.0, "query": 0.3}
 
@@ -41,7 +41,7 @@ class Roots(NamedTuple):
 
     features: Tensor  # int8 [roots, inputs]: the standardised states that produced it
     tokens: Tensor  # [roots, depths]: itself and the next ones
-    lessons: Tensor  # [roots, *LESSON_SHAPE]: the candidates after each of those
+    examples: Tensor  # [roots, *EXAMPLE_SHAPE]: the candidates after each of those
     labels: Tensor  # [roots, depths, k + 1]: tokens of the distribution to imitate
     shares: Tensor  # float32 [roots, depths, k + 1]: their probabilities
     weights: Tensor  # float32 [roots, depths]
@@ -49,10 +49,10 @@ class Roots(NamedTuple):
     @classmethod
     def blank(cls, roots: int, inputs: int, top: int, device: torch.device) -> "Roots":
         """Its weights are NaN, so no learner moves on it."""
-        labels = torch.zeros(roots, LESSON_DEPTHS, top + 1, dtype=torch.int64, device=device)
-        features, lessons = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], LESSON_SHAPE))
+        labels = torch.zeros(roots, EXAMPLE_DEPTHS, top + 1, dtype=torch.int64, device=device)
+        features, examples = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], EXAMPLE_SHAPE))
         shares = torch.ones_like(labels, dtype=torch.float32)
-        return cls(features, labels[..., 0], lessons, labels, shares, shares[..., 0] * torch.nan)
+        return cls(features, labels[..., 0], examples, labels, shares, shares[..., 0] * torch.nan)
 
 
 class Lexicon(NamedTuple):
@@ -107,8 +107,8 @@ def opinions(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, 
     return queries, frequent + lexicon.prior
 
 
-def candidates_of(lessons: Tensor) -> Tensor:
-    return lessons.view(torch.int32)[..., 0].long()
+def candidates_of(examples: Tensor) -> Tensor:
+    return examples.view(torch.int32)[..., 0].long()
 
 
 def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
@@ -116,16 +116,16 @@ def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Te
 
     The columns are the candidates, then "any other token", and with the state the frequent tokens.
     """
-    weights, lessons = effective(weights), roots.lessons.flatten(0, 1)
-    dtype, candidates = weights["input"].dtype, candidates_of(lessons)
+    weights, examples = effective(weights), roots.examples.flatten(0, 1)
+    dtype, candidates = weights["input"].dtype, candidates_of(examples)
     queries, frequent = opinions(weights, roots, lexicon)
     query, mood = queries.split([EMBEDDING_SIZE, JUDGE_UNITS], 1)
 
-    clues = lessons[..., 4:].to(dtype) / CLUE_UNIT
+    clues = examples[..., 4:].to(dtype) / CLUE_UNIT
     for_own, for_maxima, bias = weights["judge"].split([CLUES, CLUES, 1])
     shared = torch.addmm(bias, clues.amax(1).clamp(min=0), for_maxima)
     units = clues @ for_own + shared[:, None]
-    odds = (lessons[..., 4].float() * (ODDS_RANGE / CLUE_UNIT)).masked_fill(candidates < 0, -torch.inf)
+    odds = (examples[..., 4].float() * (ODDS_RANGE / CLUE_UNIT)).masked_fill(candidates < 0, -torch.inf)
     verdicts = weights["verdicts"]
     from_clues = [odds + units.relu() @ verdicts[0], (shared.relu() @ verdicts[1])[:, None].float()]
 
@@ -133,6 +133,6 @@ def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Te
     listed = odds + (units + mood[:, None]).relu() @ verdicts[2] + fit
     other = ((shared + mood).relu() @ verdicts[3])[:, None].float()
     # A frequent token that is also a candidate is scored as that alone. The last column takes all other candidates.
-    slots = lexicon.frequent.slots(candidates.clamp(min=0)).masked_fill(candidates < 0, len(lexicon.prior))
-    frequent = F.pad(frequent, (0, 1)).scatter(1, slots, -torch.inf)[:, :-1]
+    draft_ids = lexicon.frequent.draft_ids(candidates.clamp(min=0)).masked_fill(candidates < 0, len(lexicon.prior))
+    frequent = F.pad(frequent, (0, 1)).scatter(1, draft_ids, -torch.inf)[:, :-1]
     return torch.cat(from_clues, 1), torch.cat([listed, other, frequent], 1)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from onlinespec_kernels import linear
-from onlinespec_kernels._native import LESSON_DEPTHS
+from onlinespec_kernels._native import EXAMPLE_DEPTHS
 from onlinespec_kernels.backend import as_buffer
 
 from ..core.feedback import Episode
@@ -78,13 +78,13 @@ class Corrector(Student):
         frequent = DraftVocabulary(self._untrained["frequent_tokens"], self._untrained["token_counts"])
         self.lexicon = Lexicon(table, frequent, self.flat.new_zeros(len(frequent)))
         self._sketch = sketches.key_sketch(KEY_SIZE, self.inputs, device)
-        self.digest_size = KEY_SIZE + len(self.layout.views(self.flat)["input"])
-        self._projection = table.new_zeros(self.digest_size, self.inputs, dtype=target.dtype)
-        self._offset, self._host = self._projection.new_zeros(self.digest_size), {}
+        self.projected_size = KEY_SIZE + len(self.layout.views(self.flat)["input"])
+        self._projection = table.new_zeros(self.projected_size, self.inputs, dtype=target.dtype)
+        self._offset, self._host = self._projection.new_zeros(self.projected_size), {}
         self.publish()
 
-    def digest(self, features: Tensor) -> Tensor:
-        """All that the host needs of [n, taps * hidden], as bf16 [n, digest_size]: a key, and the network's state."""
+    def project(self, features: Tensor) -> Tensor:
+        """Reduces features [n, taps * hidden] to bf16 [n, projected_size]: a key, and the first state."""
         return linear(features[:, self._columns], self._projection, self._offset).bfloat16()
 
     def _standardisation(self) -> tuple[Tensor, Tensor]:
@@ -149,16 +149,16 @@ class Corrector(Student):
             self._untrained["moments"] += torch.stack([states.sum(0), states.square().sum(0)])
             self._untrained["measured"] += len(states)
 
-    def examples(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots:
+    def roots(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots:
         """One for each generated token, with the token before it as the root."""
-        assert episode.lessons is not None
-        count, (mean, scale) = len(episode.lessons), self._standardisation()
+        assert episode.examples is not None
+        count, (mean, scale) = len(episode.examples), self._standardisation()
         first = len(episode.tokens) - 1 - len(episode.top_ids)  # the first root's position
-        depths = torch.arange(LESSON_DEPTHS, device=mean.device)
+        depths = torch.arange(EXAMPLE_DEPTHS, device=mean.device)
         ahead = torch.arange(count, device=mean.device)[:, None] + depths
         weights, ahead = (ahead < count).float(), ahead.clamp(max=count - 1)
-        lessons = episode.lessons[ahead, depths]
-        weights *= blend_network.candidates_of(lessons)[..., 0] >= 0
+        examples = episode.examples[ahead, depths]
+        weights *= blend_network.candidates_of(examples)[..., 0] >= 0
         if rejected_only:
             weights *= episode.rejected[ahead]
 
@@ -169,7 +169,7 @@ class Corrector(Student):
         labels = torch.cat([episode.tokens[first + 1 :, None], episode.top_ids], 1)
         shares = F.pad(top * (1 - share), (1, 0), value=share)
         return Roots(
-            features.to(torch.int8), episode.tokens[first + ahead], lessons, labels[ahead], shares[ahead], weights
+            features.to(torch.int8), episode.tokens[first + ahead], examples, labels[ahead], shares[ahead], weights
         )
 
     def loss(self, weights: Weights, window: Roots) -> Tensor:

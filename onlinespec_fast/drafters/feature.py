@@ -13,12 +13,12 @@ from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 from onlinespec_kernels.packed_tensor import PackedTensor, expanded, select_rows
 
 from ..core.batch import Batch
+from ..core.cache import Cache, Layout, Plane
 from ..core.feedback import WINDOW_ROWS, Episode, Window
 from ..core.tree import Tree
-from ..decoding.pages import Pages
+from ..kv_cache.pages import Pages
 from ..targets import Target
 from ..targets.base import position_limit
-from ..targets.cache import Cache, Layout, Plane
 from ..targets.parts import Placement
 from ..targets.rotary import Rotary
 from .block import Generator, Layer, UnrolledLayer

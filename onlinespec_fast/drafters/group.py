@@ -13,7 +13,7 @@ from ..core.feedback import Episode
 from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
-from ..decoding.pages import Pages
+from ..kv_cache.pages import Pages
 from ..targets import Target
 from .base import Drafter
 from .blend import Blend

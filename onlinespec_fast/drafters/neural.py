@@ -13,7 +13,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..core.batch import Batch
 from ..core.sequence import PREFILL_CHUNK, Sequence
 from ..core.tensors import host_copy
-from ..decoding.pages import HEADROOM, Pages
+from ..kv_cache.pages import HEADROOM, Pages
 from .base import Draft, Drafter
 from .student import Student, Weights
 

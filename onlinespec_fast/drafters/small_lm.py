@@ -14,12 +14,12 @@ from onlinespec_kernels.sampling import DRAFT_STREAM, draw, filtered_probs
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
+from ..core.cache import Cache
 from ..core.feedback import Window, dense_logits
 from ..core.tree import Tree, best_nodes
-from ..decoding.pages import Pages
+from ..kv_cache.pages import Pages
 from ..runtime.memory import Buffers
 from ..targets import Target, Unsupported, make_target
-from ..targets.cache import Cache
 from .base import Draft
 from .neural import NeuralDrafter
 from .student import Weights

@@ -11,7 +11,7 @@ from onlinespec_kernels.tree import ancestor_bits
 
 from ..core.batch import Batch
 from ..core.tree import Tree, best_nodes
-from ..decoding.pages import Pages
+from ..kv_cache.pages import Pages
 from ..targets import Target
 from .base import Draft, Drafter
 from .group import Group

@@ -10,38 +10,38 @@ _DECAY = 0.999  # per episode
 
 class DraftVocabulary:
     def __init__(self, tokens: Tensor, counts: Tensor) -> None:
-        self.tokens = tokens  # [slots]: the token of each column of the drafter's logits
+        self.tokens = tokens  # [size]: the token of each column of the drafter's logits
         self.counts = counts  # [vocabulary]: the probability that the target has lately given each token
-        self.slot_by_token = tokens.new_empty(len(counts))
+        self.id_by_token = tokens.new_empty(len(counts))
         self.reindex()
 
     def __len__(self) -> int:
         return len(self.tokens)
 
     def reindex(self) -> None:
-        """Must follow any change of `tokens`. A token without a slot maps to one past the last."""
-        self.slot_by_token.fill_(len(self))
-        self.slot_by_token[self.tokens] = torch.arange(len(self), device=self.tokens.device)
+        """Must follow any change of `tokens`. A token without a draft id maps to one past the last."""
+        self.id_by_token.fill_(len(self))
+        self.id_by_token[self.tokens] = torch.arange(len(self), device=self.tokens.device)
 
-    def slots(self, tokens: Tensor) -> Tensor:
-        return self.slot_by_token[tokens]
+    def draft_ids(self, tokens: Tensor) -> Tensor:
+        return self.id_by_token[tokens]
 
     def admit(self, episode: Episode) -> None:
-        """Gives the target's frequent choices the slots of rarer tokens. Every other token keeps its slot."""
+        """Gives the target's frequent choices the draft ids of rarer tokens. Every other token keeps its draft id."""
         self.counts.mul_(_DECAY).index_add_(
             0, episode.top_ids.flatten(), episode.top_logprobs.exp().nan_to_num().flatten()
         )
-        outside = self.counts * (self.slot_by_token == len(self))
+        outside = self.counts * (self.id_by_token == len(self))
         newcomers = outside.topk(min(len(self), episode.top_ids.numel()))
         rarest = self.counts[self.tokens].flip(0).sort(stable=True)  # of unseen tokens, high ids go first
         size = len(newcomers.values)
-        slots = len(self) - 1 - rarest.indices[:size]
+        draft_ids = len(self) - 1 - rarest.indices[:size]
         # The margin keeps two tokens of similar weight from trading places over and over.
         admitted = newcomers.values > 2 * rarest.values[:size] + 0.05
-        self.tokens[slots] = torch.where(admitted, newcomers.indices, self.tokens[slots])
+        self.tokens[size] = torch.where(admitted, newcomers.indices, self.tokens[draft_ids])
         self.reindex()
 
     def targets(self, window: Window) -> tuple[Tensor, Tensor]:
-        """The window's labels as logits [rows, slots], and its weights less the rows whose favourite has no slot."""
-        slots = self.slots(window.top_ids)
-        return dense_logits(slots, window.top_logits, len(self)), window.weights * (slots[:, 0] < len(self))
+        """The window's labels as logits [rows, size], and its weights less the rows whose favourite has no draft id."""
+        draft_ids = self.draft_ids(window.top_ids)
+        return dense_logits(draft_ids, window.top_logits, len(self)), window.weights * (draft_ids[:, 0] < len(self))

@@ -15,12 +15,12 @@ from torch import Tensor
 from transformers.generation.utils import GenerateDecoderOnlyOutput
 
 from ..core.sequence import Sequence
+from ..engine_core.listener import Listener
+from ..engine_core.output import RequestOutput
+from ..engine_core.request import Request
 from ..targets import FusedTarget, Target, Unsupported, unwrapped
 from ..targets.provenance import foreign_mode
-from .listener import Listener
 from .processors import CountPenalties, are_row_wise, kernel_settings, stock_name
-from .request import Request
-from .transcript import Transcript
 
 _GENERATE = inspect.signature(transformers.GenerationMixin.generate)
 _OTHER_CACHE = "`cache_implementation` asks for another cache"
@@ -140,7 +140,7 @@ def make_request(
     )
 
 
-def _exported_cache(transcript: Transcript, rows: list[Sequence], destination: Any) -> Any:
+def _exported_cache(transcript: RequestOutput, rows: list[Sequence], destination: Any) -> Any:
     """Copies the entries into the cache that `generate` had prepared, padded on the left as its own are."""
     width, kept = transcript.request.input_ids.shape[1], []
     for row in rows:
@@ -165,7 +165,7 @@ def _exported_cache(transcript: Transcript, rows: list[Sequence], destination: A
     return destination
 
 
-def make_output(transcript: Transcript, rows: list[Sequence], config: Any, model_kwargs: dict[str, Any]) -> Any:
+def make_output(transcript: RequestOutput, rows: list[Sequence], config: Any, model_kwargs: dict[str, Any]) -> Any:
     sequences = transcript.sequences(slice(None), transcript.width)
     if not config.return_dict_in_generate:
         return sequences

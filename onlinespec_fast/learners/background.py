@@ -30,15 +30,15 @@ class Update(NamedTuple):
     texts: Sequence[Episode] = ()  # what other engines have served, without features
 
 
-# A tutor is whatever learns from a call's episodes, given the decoding time that its budget is a share of.
-Tutor = Callable[[list[Episode], float], Update]
+# A train is whatever learns from a call's episodes, given the decoding time that its budget is a share of.
+TrainFn = Callable[[list[Episode], float], Update]
 
 
 def learned_weights(trainers: Sequence[Trainer], rounded: bool) -> dict[str, Tensor]:
     return nested({str(index): trainer.student.learned(rounded) for index, trainer in enumerate(trainers)})
 
 
-class OwnTutor:
+class TrainInPlace:
     """Trains the serving drafters themselves."""
 
     def __init__(self, trainers: Sequence[Trainer], version: int) -> None:
@@ -55,7 +55,7 @@ class OwnTutor:
         return Update(self._version, None)
 
 
-class CopyTutor:
+class TrainCopy:
     """Trains copies of them on streams of its own, and now and then sends rounded weights to the `serving` device."""
 
     def __init__(self, trainers: Sequence[Trainer], serving: torch.device, version: int) -> None:
@@ -80,7 +80,7 @@ class CopyTutor:
         return Update(self._version, weights)
 
     def catch_up(self, episodes: list[Episode], decode_seconds: float) -> Update:
-        """A tutor that learns nothing, and sends the latest weights unrounded, since the serving side saves them."""
+        """A train that learns nothing, and sends the latest weights unrounded, since the serving side saves them."""
         with self._streams.working():
             weights = self._weights(rounded=False) if self._sent_exactly != self._version else {}
         self._sent_exactly = self._version
@@ -92,7 +92,7 @@ class Background:
     from, and `error` is what killed the learner, if anything has."""
 
     def __init__(self, version: int, lock: AbstractContextManager[Any], can_be_shed: bool = False) -> None:
-        """`lock` is held while a tutor works. If it `can_be_shed`, running out of memory only pauses it."""
+        """`lock` is held while a train works. If it `can_be_shed`, running out of memory only pauses it."""
         self.version, self.dropped, self._can_be_shed = version, 0, can_be_shed
         self.error: Exception | None = None
         self._lock, self._worker, self._stopped = lock, Worker("onlinespec-learner"), False
@@ -103,13 +103,13 @@ class Background:
     def is_busy(self) -> bool:
         return len(self._worker) > 0
 
-    def learn(self, tutor: Tutor, episodes: list[Episode], decode_seconds: float) -> None:
-        """In the thread that calls it. A tutor's error ends learning, never a call."""
+    def learn(self, train: TrainFn, episodes: list[Episode], decode_seconds: float) -> None:
+        """In the thread that calls it. A train's error ends learning, never a call."""
         with self._lock, torch.no_grad():
             if self._stopped or self.error is not None:
                 return
             try:
-                update = tutor(episodes, decode_seconds)
+                update = train(episodes, decode_seconds)
             except Exception as error:
                 self.error = error
                 if self._can_be_shed and is_out_of_memory(error):
@@ -123,7 +123,7 @@ class Background:
             elif update.weights:
                 self._newest.append(update)
 
-    def offer(self, tutor: Tutor, episodes: list[Episode], decode_seconds: float) -> None:
+    def offer(self, train: TrainFn, episodes: list[Episode], decode_seconds: float) -> None:
         """Never waits: what finds the queue full is dropped."""
         if self.error is not None or len(self._worker) >= QUEUE_LENGTH:
             self.dropped += len(episodes)
@@ -132,7 +132,7 @@ class Background:
 
         def job() -> None:
             wait()
-            self.learn(tutor, episodes, decode_seconds)
+            self.learn(train, episodes, decode_seconds)
 
         self._worker.submit(job)
 

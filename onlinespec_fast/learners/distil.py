@@ -6,12 +6,12 @@ import torch
 
 from onlinespec_kernels import top_tokens
 
+from ..core.cache import Cache
 from ..core.feedback import Episode
 from ..core.report import TOP_TOKENS
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
 from ..targets import Target
-from ..targets.cache import Cache
 from .descent import Ogd
 from .trainer import Trainer
 

@@ -11,13 +11,13 @@ from torch import Tensor
 from ..core.feedback import Episode
 from ..core.tensors import host_copies, nested, section
 from ..drafters import Drafter
-from ..runtime.gpu_turns import device_turn
+from ..runtime.device_lock import device_lock
 from ..runtime.graphs import Graphs
-from ..runtime.lull import Lull
-from ..runtime.memory import is_out_of_memory, shortage_words
+from ..runtime.idle import IdleTracker
+from ..runtime.memory import describe_oom, is_out_of_memory
 from ..runtime.profiling import phase
 from ..targets import Target
-from .background import Background, CopyTutor, OwnTutor, Tutor
+from .background import Background, TrainCopy, TrainFn, TrainInPlace
 from .descent import Ogd
 from .trainer import Trainer
 
@@ -28,15 +28,17 @@ class Learning:
     A round may then draft from half-published weights. That costs a draft at worst, since verification trusts none.
     """
 
-    def __init__(self, learner: Ogd | None, device: torch.device | None, saved: dict[str, Tensor], lull: Lull) -> None:
+    def __init__(
+        self, learner: Ogd | None, device: torch.device | None, saved: dict[str, Tensor], idle: IdleTracker
+    ) -> None:
         """With `device`, copies of the drafter are trained there. `saved` is an earlier `state_dict`."""
         if device is not None and learner is None:
             raise ValueError("learn_on has no effect on a frozen drafter")
-        self.learner, self._device, self._saved, self._lull = learner, device, saved, lull
+        self.learner, self._device, self._saved, self._idle = learner, device, saved, idle
         self.lock = threading.RLock()  # held while weights or optimiser state change
         self._trainers: list[Trainer] = []
         self._drafter = Drafter()
-        self._tutor: Tutor | None = None
+        self._train: TrainFn | None = None
         self.background = Background(0, self.lock)
         self.shares_device = True  # whether learning takes time from decoding
         self.trains_copy = self.is_shed = False
@@ -51,11 +53,11 @@ class Learning:
     def shortage(self) -> str | None:
         """If the learner has run out of memory and has yet to be shed, what it was told."""
         error = self.background.error
-        return shortage_words(error) if self._trainers and error is not None and is_out_of_memory(error) else None
+        return describe_oom(error) if self._trainers and error is not None and is_out_of_memory(error) else None
 
     @property
     def wants_episodes(self) -> bool:
-        return self._tutor is not None
+        return self._train is not None
 
     @property
     def takes_decoding_time(self) -> bool:
@@ -73,7 +75,7 @@ class Learning:
     def detach(self) -> None:
         """Lets go of the drafter's tensors, and keeps the optimiser's state for the next `attach`."""
         self.background.stop()
-        self._saved, self._trainers, self._tutor = self.state_dict(), [], None
+        self._saved, self._trainers, self._train = self.state_dict(), [], None
 
     def rest(self) -> None:
         """Moves all that only learning needs to the host, until the next `attach`."""
@@ -102,20 +104,20 @@ class Learning:
         # On a CPU an update is a few large products, and replaying would only add copies. A copy is trained outside
         # the serving device's turns, and so must not capture.
         graphs = graphs if serving.type != "cpu" and device is None else Graphs()
-        turn = nullcontext if device else partial(device_turn, serving)
-        trainers = [Trainer(each, self.learner, graphs, turn, self._lull) for each in students]
+        turn = nullcontext if device else partial(device_lock, serving)
+        trainers = [Trainer(each, self.learner, graphs, turn, self._idle) for each in students]
         for index, trainer in enumerate(trainers):
             trainer.resume(section(self._saved, str(index)))
             if device not in (None, serving):
                 trainer.take_whole_device()
-        tutor = OwnTutor(trainers, version) if device is None else CopyTutor(trainers, serving, version)
+        train = TrainInPlace(trainers, version) if device is None else TrainCopy(trainers, serving, version)
         self._trainers, self._saved = trainers, {}
-        self.learn_from(tutor, version, device in (None, serving))
+        self.learn_from(train, version, device in (None, serving))
         self.trains_copy = device is not None
 
-    def learn_from(self, tutor: Tutor, version: int, shares_device: bool) -> Background:
-        """Hands learning to `tutor`. `version` is that of the weights that now draft."""
-        self._tutor, self.shares_device, self.trains_copy = tutor, shares_device, True
+    def learn_from(self, train: TrainFn, version: int, shares_device: bool) -> Background:
+        """Hands learning to `train`. `version` is that of the weights that now draft."""
+        self._train, self.shares_device, self.trains_copy = train, shares_device, True
         self.background, self._counted = Background(version, self.lock, bool(self._trainers)), version
         return self.background
 
@@ -124,23 +126,23 @@ class Learning:
 
         Only a learner without a budget makes it wait: that is asked to learn from every call before the next.
         """
-        background, tutor, trainers = self.background, self._tutor, self._trainers  # a rebuild may replace them
-        if tutor is None or not episodes:
+        background, train, trainers = self.background, self._train, self._trainers  # a rebuild may replace them
+        if train is None or not episodes:
             return 0.0
         with phase("learn"):
             if self.trains_copy or all(trainer.learner.budget is not None for trainer in trainers):
-                background.offer(tutor, episodes, decode_seconds)
+                background.offer(train, episodes, decode_seconds)
                 return 0.0
             started = time.perf_counter()
-            background.learn(tutor, episodes, decode_seconds)
+            background.learn(train, episodes, decode_seconds)
             return time.perf_counter() - started
 
     def drain(self) -> None:
         """Waits until all that was taken has been learned from. Time that someone waits for is not idle."""
-        self._lull.end()
+        self._idle.end()
         self.background.drain()
-        if isinstance(tutor := self._tutor, CopyTutor):
-            self.background.learn(tutor.catch_up, [], 0.0)
+        if isinstance(train := self._train, TrainCopy):
+            self.background.learn(train.catch_up, [], 0.0)
 
     def swap(self) -> None:
         self.background.swap(self._drafter)

@@ -12,11 +12,11 @@ from ..core.feedback import Episode
 from ..core.tensors import copy_into, nested
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
-from ..runtime.lull import Lull
+from ..runtime.idle import IdleTracker
 from .descent import Ogd
 from .guard import DivergenceGuard
+from .replay import Plan, make_sampler
 from .stepper import Stepper
-from .syllabus import Plan, make_syllabus
 
 _INTAKE_SHARE = 0.25  # of the credit, after which no further episode is absorbed
 
@@ -28,18 +28,18 @@ class Trainer:
         learner: Ogd,
         graphs: Graphs,
         turn: Callable[[], AbstractContextManager[None]] = nullcontext,
-        lull: Lull | None = None,
+        idle: IdleTracker | None = None,
     ) -> None:
         """All work on the device is done inside `turn()`, a step at a time, so that rounds can come between.
 
-        Steps that are taken during a `lull` do not count against the budget.
+        Steps that are taken during a `idle` do not count against the budget.
         """
-        self._turn, self._lull = turn, lull or Lull()
+        self._turn, self._idle = turn, idle or IdleTracker()
         self.student, self.learner = student, copy.copy(learner)
         self.learner.start(student.flat, learner.rate_for(student.default_rate))
         self._guard = DivergenceGuard(student.flat)
         self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
-        self._syllabus = make_syllabus(student, self.learner)
+        self._sampler = make_sampler(student, self.learner)
         self._pending: list[Episode] = []
         self._credit = 0.0
 
@@ -54,7 +54,7 @@ class Trainer:
 
     def warm_up(self, features: Tensor, top: int) -> None:
         """Records the update for every window shape, leaving weights and optimiser as they were."""
-        for window in self._syllabus.blanks(features, top) if self.learner.capturable else ():
+        for window in self._sampler.blanks(features, top) if self.learner.capturable else ():
             self._stepper.step(window, unseen=False)
 
     def take_whole_device(self) -> None:
@@ -62,7 +62,7 @@ class Trainer:
         self.learner.budget = self.learner.budget and 1.0
 
     def _clock(self) -> float:
-        return time.perf_counter() - self._graphs.recording_seconds
+        return time.perf_counter() - self._graphs.capture_seconds
 
     def _publish(self, updates: int) -> None:
         if self._guard.settle(self.student.flat):
@@ -73,7 +73,7 @@ class Trainer:
         self.student.publish()
 
     def _is_free(self) -> bool:
-        return self.learner.budget is None or self._lull.lasts()
+        return self.learner.budget is None or self._idle.lasts()
 
     @contextmanager
     def _charging(self, is_charged: bool) -> Iterator[None]:
@@ -91,7 +91,7 @@ class Trainer:
             if not is_free and self._credit < reserve:
                 break
         with self._charging(not is_free), self._turn():
-            return self._syllabus.plan(taken)
+            return self._sampler.plan(taken)
 
     def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
         """Takes a request's episodes and returns the number of updates made."""

@@ -16,7 +16,7 @@ import torch
 import transformers
 
 from ..core.feedback import Episode
-from ..core.stats import Tally
+from ..core.stats import RequestStats
 from ..drafters import resumed_drafter
 from ..engine import Engine
 from ..hf.loading import load_model
@@ -43,7 +43,7 @@ class Plan:
 
 class Answer(NamedTuple):
     tokens: list[int]
-    tally: Tally
+    stats: RequestStats
     version: int
     dropped: int  # since the replica's last answer
     error: str | None  # why it has stopped learning, if it has
@@ -72,10 +72,10 @@ class _Actor:
 class Learner(_Actor):
     def _start(self, model: Any, *arguments: Any) -> None:
         self._engine = Engine(model, **self._plan.options)
-        self._speculator, self._engine.saves.every_seconds = self._engine.speculator, self._plan.save_seconds
-        if not self._speculator.has_state:
+        self._core, self._engine.saves.every_seconds = self._engine.core, self._plan.save_seconds
+        if not self._core.has_state:
             raise ValueError("replicas need a model that can be speculated; `Engine` says why this one cannot")
-        for trainer in self._speculator.learning.trainers:
+        for trainer in self._core.learning.trainers:
             trainer.take_whole_device()
         self._texts = [deque[Episode](maxlen=_TEXTS_KEPT) for _ in range(self._plan.replicas)]
         if ray.get_runtime_context().was_current_actor_reconstructed:
@@ -83,7 +83,7 @@ class Learner(_Actor):
 
     def version(self) -> int:
         self.ready()
-        return self._speculator.stats.updates
+        return self._core.stats.updates
 
     def generation_config(self) -> Any:
         self.ready()
@@ -91,7 +91,7 @@ class Learner(_Actor):
 
     def join(self, replica: int) -> tuple[int, dict[str, Any], bytes]:
         """The version, description and tensors of the drafter from which a replica starts."""
-        version, drafter = self.version(), self._speculator.drafter
+        version, drafter = self.version(), self._core.drafter
         self._texts[replica].clear()
         return version, drafter.spec(), wire.pack(drafter.state_dict())
 
@@ -99,21 +99,21 @@ class Learner(_Actor):
     def teach(self, replica: int, feedback: bytes, seconds: float, held: int | None) -> tuple[int, bytes, bytes]:
         """Returns the version, the weights if the replica gives another as `held`, and the other replicas' texts."""
         self.ready()
-        speculator, episodes = self._speculator, wire.unpack_episodes(feedback, self._engine.model.device)
+        core, episodes = self._core, wire.unpack_episodes(feedback, self._engine.model.device)
         for episode in episodes:
-            speculator.drafter.study(episode)
+            core.drafter.study(episode)
             text = wire.without_features(episode).to(_CPU)
             for other in (texts for index, texts in enumerate(self._texts) if index != replica):
                 other.append(text)
         # Every replica sends as much, and the learner has to keep up with them all.
-        with speculator.learning.lock:
-            speculator.stats.updates += train_all(speculator.learning.trainers, episodes, seconds / self._plan.replicas)
-        self._engine.saves.save_if_due(speculator.snapshot)
-        weights = {} if held in (None, self.version()) else learned_weights(speculator.learning.trainers, rounded=True)
+        with core.learning.lock:
+            core.stats.updates += train_all(core.learning.trainers, episodes, seconds / self._plan.replicas)
+        self._engine.saves.save_if_due(core.snapshot)
+        weights = {} if held in (None, self.version()) else learned_weights(core.learning.trainers, rounded=True)
         texts, self._texts[replica] = self._texts[replica], deque(maxlen=_TEXTS_KEPT)
         return self.version(), wire.pack(weights), wire.pack_episodes(texts)
 
-    def close(self, served: Tally) -> None:
+    def close(self, served: RequestStats) -> None:
         if served.requests:
             self._engine.stats.add(replace(served, updates=0))
         self._engine.close()
@@ -126,11 +126,11 @@ class Replica(_Actor):
         drafter = resumed_drafter(spec, wire.unpack(state, _CPU))
         frozen: dict[str, Any] = {"drafter": drafter, "learner": "none", "state_dir": None}
         self._engine = Engine(model, **self._plan.options | frozen)
-        speculator = self._engine.speculator
-        self._context = max((student.max_context for student in speculator.drafter.students), default=128)
-        for student in speculator.drafter.students:
+        core = self._engine.core
+        self._context = max((student.max_context for student in core.drafter.students), default=128)
+        for student in core.drafter.students:
             student.keep_weights_on(model.device)  # where new ones arrive
-        self._background = speculator.learning.learn_from(self._ask_learner, self._version, shares_device=False)
+        self._background = core.learning.learn_from(self._ask_learner, self._version, shares_device=False)
         self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
         self._streams: dict[str, tuple[threading.Event, threading.Event]] = {}  # by name: stop, and cancel
 

@@ -16,8 +16,8 @@ import ray
 import torch
 from torch import Tensor
 
-from ..core.stats import Stats, Tally
-from ..hf.many import Job, split
+from ..core.stats import RequestStats, Stats
+from ..engine_core.many import Job, split
 from ..quantised.gguf_names import find_model
 from .actors import Answer, Learner, Plan, Replica
 from .cluster import Cluster
@@ -64,7 +64,7 @@ def _streamed(
         raise
     if item.tokens[: len(heard)] != heard:
         raise ChildProcessError("a replica died, and its successor wrote another answer than the one already begun")
-    item.tally.tokens = len(heard)
+    item.stats.tokens = len(heard)
     return item._replace(tokens=heard)
 
 
@@ -135,7 +135,7 @@ class Replicas:
                 self._idle.put(actor)
             self._resources: ExitStack | None = stack.pop_all()
 
-    def complete(self, input_ids: Tensor, **settings: Any) -> tuple[list[int], Tally]:
+    def complete(self, input_ids: Tensor, **settings: Any) -> tuple[list[int], RequestStats]:
         """As `Engine.complete`, on the next replica with room. Calls from several threads run side by side."""
         if self._resources is None:
             raise ValueError("the replicas are closed")
@@ -158,10 +158,10 @@ class Replicas:
                 warnings.warn(f"a replica lost its learner ({error}) and goes on with its last weights", stacklevel=2)
         return tokens, tally
 
-    def map(self, prompts: Iterable[Job], **settings: Any) -> Generator[tuple[list[int], Tally], None, None]:
+    def map(self, prompts: Iterable[Job], **settings: Any) -> Generator[tuple[list[int], RequestStats], None, None]:
         """`complete` for every prompt, with all replicas busy and the results in the prompts' order."""
 
-        def complete(job: Job) -> tuple[list[int], Tally]:
+        def complete(job: Job) -> tuple[list[int], RequestStats]:
             input_ids, own = split(job, settings)
             return self.complete(input_ids, **own)
 
@@ -178,7 +178,7 @@ class Replicas:
         resources, self._resources = self._resources, None
         with resources:
             ray.wait([actor.drain.remote() for actor in self._actors], num_returns=len(self._actors))
-            _result(self._learner.close.remote(Tally(**self.stats.counters())))
+            _result(self._learner.close.remote(RequestStats(**self.stats.counters())))
 
     def __enter__(self) -> "Replicas":
         return self

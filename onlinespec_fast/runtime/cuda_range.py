@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .gpu_turns import between_turns
+from .device_lock import when_unlocked
 
 
 def _driver() -> Any:
@@ -70,7 +70,7 @@ class CudaRange:
         self.size = self._rounded(size)
         self.address = int(_call("cuMemAddressReserve", self.size, 0, 0, 0))
         self._pieces: list[tuple[int, int]] = []
-        weakref.finalize(self, between_turns, _free, device, self.address, self.size, self._pieces).atexit = False
+        weakref.finalize(self, when_unlocked, _free, device, self.address, self.size, self._pieces).atexit = False
 
     @property
     def _backed(self) -> int:

@@ -1,6 +1,6 @@
-"""Runs each distinct region of work once in Python and replays it from then on.
+"""Runs each distinct work of work once in Python and replays it from then on.
 
-A region takes no arguments and returns nothing: it reads and writes tensors that outlive it. Graphs share
+A work takes no arguments and returns nothing: it reads and writes tensors that outlive it. Graphs share
 one memory pool, so anything allocated inside one is scratch that the next may overwrite.
 """
 
@@ -15,11 +15,11 @@ import torch
 
 from onlinespec_kernels.backend import explain_backend
 
-from .gpu_turns import between_turns
+from .device_lock import when_unlocked
 from .profiling import phase
 from .tape import Tape
 
-Region = Callable[[], None]
+GraphFn = Callable[[], None]
 _living: "weakref.WeakSet[CudaGraphs]" = weakref.WeakSet()
 
 
@@ -27,39 +27,39 @@ class Graphs:
     """Runs regions eagerly. The subclasses replay them."""
 
     def __init__(self) -> None:
-        self.recording_seconds = 0.0  # a one-off cost, which should not count against a time budget
-        self._replays: dict[Hashable, Region] = {}
+        self.capture_seconds = 0.0  # a one-off cost, which should not count against a time budget
+        self._replays: dict[Hashable, GraphFn] = {}
 
     def __len__(self) -> int:
         return len(self._replays)
 
-    def _record(self, region: Region) -> Region | None:
-        """Has the effect of running `region` exactly once, and returns its replay."""
-        region()
+    def _record(self, work: GraphFn) -> GraphFn | None:
+        """Has the effect of running `work` exactly once, and returns its replay."""
+        work()
         return None
 
-    def run(self, key: Hashable, region: Region, capturable: bool = True) -> None:
-        """`key` must differ whenever the shapes, addresses or host values that `region` uses do."""
+    def run(self, key: Hashable, work: GraphFn, capturable: bool = True) -> None:
+        """`key` must differ whenever the shapes, addresses or host values that `work` uses do."""
         if not capturable:
-            return region()
+            return work()
         if key in self._replays:
             return self._replays[key]()
         started = time.perf_counter()
-        replay = self._record(region)
+        replay = self._record(work)
         if replay is not None:
             self._replays[key] = replay
-            self.recording_seconds += time.perf_counter() - started
+            self.capture_seconds += time.perf_counter() - started
 
     def clear(self) -> None:
-        """Forgets everything recorded; needed once a tensor that a region uses has been replaced."""
+        """Forgets everything recorded; needed once a tensor that a work uses has been replaced."""
         self._replays.clear()
 
 
 class TapeGraphs(Graphs):
-    def _record(self, region: Region) -> Region:
+    def _record(self, work: GraphFn) -> GraphFn:
         tape = Tape()
         with phase("record"), tape.recording():
-            region()
+            work()
         return tape.replay
 
 
@@ -86,7 +86,7 @@ def _destroy(stream: torch.cuda.Stream, captured: list[torch.cuda.CUDAGraph]) ->
 
 
 class CudaGraphs(Graphs):
-    """Use it inside a `device_turn`. Once a capture has failed, it runs every region eagerly."""
+    """Use it inside a `device_lock`. Once a capture has failed, it runs every work eagerly."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -95,7 +95,7 @@ class CudaGraphs(Graphs):
         self._device, self._is_eager = device, False
         self._captured: list[torch.cuda.CUDAGraph] = []  # outlives this object, until it is safe to destroy them
         _living.add(self)
-        weakref.finalize(self, between_turns, _destroy, self.stream, self._captured).atexit = False
+        weakref.finalize(self, when_unlocked, _destroy, self.stream, self._captured).atexit = False
 
     @contextmanager
     def _on_own_stream(self) -> Iterator[None]:
@@ -107,14 +107,14 @@ class CudaGraphs(Graphs):
         finally:
             current.wait_stream(self.stream)
 
-    def _capture(self, region: Region) -> Region:
+    def _capture(self, work: GraphFn) -> GraphFn:
         """Not with `torch.cuda.graph`, which leaves the stream switched if the capture cannot be ended."""
         self._captured.append(graph := torch.cuda.CUDAGraph())
         torch.cuda.empty_cache()  # a capture can neither use the allocator's spare blocks nor free them
         with phase("record"), _without_collection(), self._on_own_stream():
             try:
                 graph.capture_begin(self._pool, capture_error_mode="thread_local")
-                region()
+                work()
             except BaseException:
                 with suppress(RuntimeError):  # it would only repeat that the capture is ruined
                     graph.capture_end()
@@ -122,15 +122,15 @@ class CudaGraphs(Graphs):
             graph.capture_end()
         return graph.replay
 
-    def _record(self, region: Region) -> Region | None:
+    def _record(self, work: GraphFn) -> GraphFn | None:
         if self._is_eager:
-            return super()._record(region)
+            return super()._record(work)
         # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
         # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
         with self._on_own_stream():
-            region()
+            work()
         try:
-            return self._capture(region)
+            return self._capture(work)
         except BaseException as error:
             self._is_eager = True
             self.clear()

@@ -34,7 +34,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(words in str(error) for words in _SHORTAGES)
 
 
-def shortage_words(error: BaseException) -> str:
+def describe_oom(error: BaseException) -> str:
     """For a warning. torch goes on for a paragraph."""
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
 

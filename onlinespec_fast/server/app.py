@@ -17,8 +17,8 @@ from ..chat.bodies import Body, ChatBody, CompletionBody
 from ..metrics import Metrics
 from .errors import ApiError, api_error
 from .guards import check_key, read_json
+from .limiter import RequestLimiter, Ticket
 from .live_report import LiveReport
-from .places import Places, Ticket
 from .responses import ChatCompletion, Completion, News
 from .service import Service
 
@@ -49,7 +49,7 @@ async def _stream(ticket: Ticket, completion: Completion, first: News, with_usag
     yield _events([completion.usage_chunk()] if with_usage else []) + "data: [DONE]\n\n"
 
 
-def make_app(service: Service, places: Places, api_key: str | None, max_body: int) -> FastAPI:
+def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_body: int) -> FastAPI:
     started, report = int(time.time()), LiveReport(service.name, service.source)
     encoding = ThreadPoolExecutor(1, "onlinespec-encoder")  # one, so that tokenising leaves the cores to decoding
 

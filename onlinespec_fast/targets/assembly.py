@@ -11,9 +11,9 @@ from onlinespec_kernels.gated_delta import MAX_KEY_SIZE
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 from onlinespec_kernels.tree_conv import MAX_WIDTH
 
+from ..core.cache import Plane
 from .attention import Attention
 from .base import Target, Unsupported
-from .cache import Plane
 from .families import Family
 from .feed_forward import ExpertsBesideMlp, LayerInputGate, LayerInputs, Mlp, RoutedExperts
 from .parts import Body, Branch, Norm
@@ -54,7 +54,7 @@ class Assembly:
         self.projections: list[Projection] = []
         self.rotaries: dict[Any, Rotary] = {}
         self.recurrent: list[Recurrent] = []
-        self.record_width = 0
+        self.recurrent_width = 0
         if not type(stack).__module__.endswith(f"modeling_{self._config.model_type.removesuffix('_text')}"):
             raise Unsupported(f"the model's layers are held by a {type(stack).__name__}")
         self.layer_inputs = self._layer_inputs() if getattr(stack, "hidden_size_per_layer_input", 0) else None
@@ -160,7 +160,7 @@ class Assembly:
             raise Unsupported(f"a convolution is not a plain one of width at most {MAX_WIDTH}")
         names = "in_proj", "in_proj_qkv", "in_proj_z", "in_proj_a", "in_proj_b", "in_proj_qkvz", "in_proj_ba"
         projections = self._projections(module, *names), self._projection(module.out_proj)
-        common = index, self.record_width, *projections, self._tensor(conv.weight)[:, 0], self._tensor(conv.bias)
+        common = index, self.recurrent_width, *projections, self._tensor(conv.weight)[:, 0], self._tensor(conv.bias)
         if not is_delta_net:
             part: Recurrent = ShortConv(*common)
         elif {module.activation, module.norm.activation} != {"silu"} or module.head_k_dim > MAX_KEY_SIZE:
@@ -169,7 +169,9 @@ class Assembly:
             sizes = module.num_k_heads, module.head_k_dim, module.head_v_dim
             part = DeltaNet(*common, *sizes, module.A_log.detach(), module.dt_bias.detach(), self._norm(module.norm, 0))
         self.recurrent.append(part)
-        self.record_width += -(-sum(part.record_widths) // 32) * 32  # keeps every layer's records aligned
+        self.recurrent_width += (
+            -(-sum(part.recurrent_widths) // 32) * 32
+        )  # keeps every layer's recurrent_inputs aligned
         self._target.layout.states[index] = part.states
         return part
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels import rope_and_cache, swiglu, tree_attention
 from onlinespec_kernels.rope import HeadNorms
 
-from .cache import Cache
+from ..core.cache import Cache
 from .parts import Norm, Placement, Scratch
 from .projections import Projection, project
 from .rotary import Rotary

@@ -14,9 +14,9 @@ from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS
 
 from onlinespec_kernels.packed_tensor import stored
 
+from ..core.cache import Cache, Layout
 from ..core.stats import Runner
 from ..runtime.memory import is_out_of_memory
-from .cache import Cache, Layout
 from .provenance import wrapped_autocast
 
 
@@ -49,7 +49,7 @@ def position_limit(config: Any) -> int | None:
 class Target(ABC):
     runner: Runner
     capturable: bool  # whether `forward` can be recorded and replayed
-    record_width = 0  # see `forward`
+    recurrent_width = 0  # see `forward`
     has_features = True  # whether its hidden states are one vector for each token and layer, which drafters can read
     ignores_padding = True  # whether the model's own forward gives a text the same logits after left padding
 
@@ -103,7 +103,13 @@ class Target(ABC):
 
         def outline(target: Target) -> Any:
             matrices = [(stored(each).data_ptr(), each.shape, each.dtype) for each in (target.embedding, target.head)]
-            sizes = target.layers, target.max_positions, target.record_width, target.logits_dtype, target.has_features
+            sizes = (
+                target.layers,
+                target.max_positions,
+                target.recurrent_width,
+                target.logits_dtype,
+                target.has_features,
+            )
             return type(target), target.layout, matrices, sizes
 
         return outline(self) == outline(other)
@@ -137,7 +143,7 @@ class Target(ABC):
     def refresh(self) -> None:  # noqa: B027
         """Called when new sequences arrive, since the weights may have been written after the last."""
 
-    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
+    def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
         """Keeps the first `counts` nodes of each row's path through the tree of the last pass."""
         cache.commit(path, counts)
 
@@ -151,7 +157,7 @@ class Target(ABC):
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
-        records: Tensor | None = None,
+        recurrent_inputs: Tensor | None = None,
     ) -> None:
         """Runs tokens [batch, nodes], a tree or else a chain, and writes their keys and values after the prefix.
 
@@ -159,8 +165,8 @@ class Target(ABC):
         nodes, taps * hidden] receives transformers' `hidden_states[tap]`: the stream entering that layer, or
         after the last one the normalised output.
 
-        A chain advances the states of recurrent layers. A tree leaves them alone, and fills `records` [batch, nodes,
-        record_width] with what `commit` needs.
+        A chain advances the states of recurrent layers. A tree leaves them alone, and fills `recurrent_inputs`
+        [batch, nodes, recurrent_width] with what `commit` needs.
         """
 
     @abstractmethod

@@ -12,12 +12,12 @@ from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import uses_native_product
 from onlinespec_kernels.packed_tensor import stored
 
+from ..core.cache import Cache
 from ..core.stats import Runner
 from ..runtime.huge_pages import prefer_huge_pages
 from .assembly import Assembly
 from .attention import Attention
 from .base import Target, Unsupported
-from .cache import Cache
 from .families import family_of
 from .parts import Body, Branch, Norm, Placement, Scratch
 from .projections import Autocast, Delegated, Plain, Quantised, project
@@ -62,7 +62,10 @@ class FusedTarget(Target):
         if self.dtype not in FLOAT_DTYPES:
             raise Unsupported(f"there are no kernels for {self.dtype}")
         self._parts = parts = Assembly(self, family)
-        self.record_width, self._last_caching = parts.record_width, max([*self.layout.planes, *self.layout.states])
+        self.recurrent_width, self._last_caching = (
+            parts.recurrent_width,
+            max([*self.layout.planes, *self.layout.states]),
+        )
         self._embedding_factor = float(getattr(self.stack, family.embedding_factor, 1))
         self._logit_factor = 1 / getattr(self.config, family.logit_divisor, 1)
         self._logit_cap = getattr(self.config, family.logit_cap, None) or 0.0
@@ -109,9 +112,11 @@ class FusedTarget(Target):
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
-        records: Tensor | None = None,
+        recurrent_inputs: Tensor | None = None,
     ) -> None:
-        placement = Placement(cache, ancestors, (), None if records is None else records.flatten(0, 1))
+        placement = Placement(
+            cache, ancestors, (), None if recurrent_inputs is None else recurrent_inputs.flatten(0, 1)
+        )
         self._run(tokens.flatten(), placement, taps, features, logits)
 
     def prefill(
@@ -119,9 +124,9 @@ class FusedTarget(Target):
     ) -> None:
         self._run(tokens, Placement(cache, None, sizes), taps, features, None)
 
-    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
+    def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
         for layer in self._parts.recurrent:
-            layer.commit(cache, records, path, counts)
+            layer.commit(cache, recurrent_inputs, path, counts)
         cache.commit(path, counts)
 
     def _run(

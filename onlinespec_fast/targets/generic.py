@@ -14,9 +14,9 @@ from onlinespec_kernels.backend import FLOAT_DTYPES
 from onlinespec_kernels.paging import gather_rows, locate
 from onlinespec_kernels.tree import MAX_TREE_NODES, token_places, visible_keys
 
+from ..core.cache import Cache, Plane
 from ..core.stats import Runner
 from .base import Target, Unsupported, failing_as_unsupported
-from .cache import Cache, Plane
 
 _LAYER_TYPES = {"full_attention", "sliding_attention"}
 _MOST_PADDING = 1 / 4  # of a row, in a prefill pass; a chain that would need more goes in another
@@ -121,7 +121,7 @@ class GenericTarget(Target):
         taps: Sequence[int] = (),
         features: Tensor | None = None,
         logits: Tensor | None = None,
-        records: Tensor | None = None,
+        recurrent_inputs: Tensor | None = None,
     ) -> None:
         nodes, past, dtype = tokens.shape[1], int(cache.lengths.max()), self._mask_dtype
         masks = {}

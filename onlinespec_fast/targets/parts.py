@@ -8,7 +8,7 @@ from torch import Tensor
 
 from onlinespec_kernels import rms_norm
 
-from .cache import Cache
+from ..core.cache import Cache
 
 
 class Placement(NamedTuple):
@@ -17,7 +17,7 @@ class Placement(NamedTuple):
     cache: Cache
     ancestors: Tensor | None = None
     sizes: Sequence[int] = ()  # if given, the rows are chains of these lengths; else all rows are equally long
-    records: Tensor | None = None  # [tokens, record width]; see `Target.forward`
+    recurrent_inputs: Tensor | None = None  # [tokens, recurrent width]; see `Target.forward`
 
     def groups(self, *tensors: Tensor) -> Iterator[tuple[Cache, list[Tensor]]]:
         """Cuts tensors [tokens, ...] into groups of equally long rows, [rows, nodes, ...], each with its cache."""

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from onlinespec_kernels import tree_ancestors
 
+from ..core.cache import Cache
 from .base import Target, Unsupported
-from .cache import Cache
 
 _PROMPT, _STEPS = 4, 2
 # Relative errors of the logits. The second allows for half precision, TF32 or quantised activations in every layer.
@@ -52,11 +52,17 @@ def _runner_logits(target: Target, text: Tensor) -> Tensor:
     found = []
     for tokens, parents, path in (([3, 0, 4], [-1, 0, 0], [0, 2]), ([5], [-1], [0])):
         logits = text.new_empty(1, len(tokens), target.vocabulary, dtype=target.logits_dtype)
-        records = text.new_empty(1, len(tokens), target.record_width, dtype=target.dtype)
+        recurrent_inputs = text.new_empty(1, len(tokens), target.recurrent_width, dtype=target.dtype)
         target.forward(
-            text[None, tokens], cache, tree_ancestors(text.new_tensor([parents])), logits=logits, records=records
+            text[None, tokens],
+            cache,
+            tree_ancestors(text.new_tensor([parents])),
+            logits=logits,
+            recurrent_inputs=recurrent_inputs,
         )
-        target.commit(cache, records, text.new_tensor([(path * 2)[: len(tokens)]]), text.new_tensor([len(path)]))
+        target.commit(
+            cache, recurrent_inputs, text.new_tensor([(path * 2)[: len(tokens)]]), text.new_tensor([len(path)])
+        )
         found.append(logits[0, path])
     return torch.cat(found)
 

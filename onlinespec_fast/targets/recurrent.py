@@ -1,6 +1,6 @@
 """Layers that carry a state from token to token: LFM2's short convolution, and Qwen's Gated DeltaNet.
 
-A chain advances the state. A tree leaves it alone and writes *records* instead: for each node, the few inputs from
+A chain advances the state. A tree leaves it alone and writes `recurrent_inputs`: for each node, the few values from
 which `commit` can later take the state along the accepted path.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from onlinespec_kernels import DeltaInputs, commit_delta, commit_history, gated_delta, swiglu, tree_conv
 
-from .cache import Cache, State
+from ..core.cache import Cache, State
 from .parts import Norm, Placement, Scratch
 from .projections import Projection, project
 
@@ -21,14 +21,14 @@ from .projections import Projection, project
 @dataclass(frozen=True)
 class Recurrent(ABC):
     layer: int
-    first_column: int  # of the records
+    first_column: int  # of the recurrent_inputs
     inputs: Sequence[Projection]
     output: Projection
     conv_weight: Tensor  # [channels, width]
     conv_bias: Tensor | None
 
     @property
-    def record_widths(self) -> list[int]:
+    def recurrent_widths(self) -> list[int]:
         """The convolution's input comes first."""
         return [len(self.conv_weight)]
 
@@ -36,25 +36,29 @@ class Recurrent(ABC):
     def states(self) -> tuple[State, ...]:
         return (State(tuple(self.conv_weight.shape[::-1]), self.conv_weight.dtype),)
 
-    def _own(self, records: Tensor) -> Sequence[Tensor]:
-        return records.narrow(-1, self.first_column, sum(self.record_widths)).split(self.record_widths, -1)
+    def _own(self, recurrent_inputs: Tensor) -> Sequence[Tensor]:
+        return recurrent_inputs.narrow(-1, self.first_column, sum(self.recurrent_widths)).split(
+            self.recurrent_widths, -1
+        )
 
-    def _records(self, placement: Placement, scratch: Scratch) -> Sequence[Tensor]:
-        if placement.records is None:
-            return scratch.take("records", sum(self.record_widths)).split(self.record_widths, 1)
-        return self._own(placement.records)
+    def _recurrent_inputs(self, placement: Placement, scratch: Scratch) -> Sequence[Tensor]:
+        if placement.recurrent_inputs is None:
+            return scratch.take("recurrent_inputs", sum(self.recurrent_widths)).split(self.recurrent_widths, 1)
+        return self._own(placement.recurrent_inputs)
 
     def _convolve(self, x: Tensor, cache: Cache, ancestors: Tensor | None, silu: bool, out: Tensor) -> None:
-        assert cache.slots is not None
+        assert cache.state_indices is not None
         history = cache.stores.states[self.layer][0]
-        tree_conv(x, self.conv_weight, self.conv_bias, history, cache.slots, ancestors, silu=silu, out=out)
+        tree_conv(x, self.conv_weight, self.conv_bias, history, cache.state_indices, ancestors, silu=silu, out=out)
         if ancestors is None:
-            commit_history(x, history, cache.slots)
+            commit_history(x, history, cache.state_indices)
 
-    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
-        """records is [rows, nodes, record width]."""
-        assert cache.slots is not None
-        commit_history(self._own(records)[0], cache.stores.states[self.layer][0], cache.slots, path, counts)
+    def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
+        """recurrent_inputs is [rows, nodes, recurrent width]."""
+        assert cache.state_indices is not None
+        commit_history(
+            self._own(recurrent_inputs)[0], cache.stores.states[self.layer][0], cache.state_indices, path, counts
+        )
 
     @abstractmethod
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor: ...
@@ -63,7 +67,7 @@ class Recurrent(ABC):
 class ShortConv(Recurrent):
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
         gate_in, gate_out, values = project(x, self.inputs, scratch)[0].chunk(3, 1)
-        gated = swiglu(gate_in, values, activation="identity", out=self._records(placement, scratch)[0])
+        gated = swiglu(gate_in, values, activation="identity", out=self._recurrent_inputs(placement, scratch)[0])
         for cache, (rows, out) in placement.groups(gated, values):
             self._convolve(rows, cache, placement.ancestors, False, out)
         return self.output(swiglu(gate_out, values, activation="identity", out=values), scratch)
@@ -81,7 +85,7 @@ class DeltaNet(Recurrent):
     norm: Norm
 
     @property
-    def record_widths(self) -> list[int]:
+    def recurrent_widths(self) -> list[int]:
         """qkv before and after the convolution, a and b."""
         return [len(self.conv_weight)] * 2 + [len(self.a_log)] * 2
 
@@ -114,20 +118,20 @@ class DeltaNet(Recurrent):
                 target.copy_(part)
 
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
-        mixed, convolved, a, b = self._records(placement, scratch)
+        mixed, convolved, a, b = self._recurrent_inputs(placement, scratch)
         z, attended = (scratch.take(name, len(self.a_log) * self.value_size) for name in ("z", "attended"))
         self._project(x, scratch, mixed, z, a, b)
         heads = attended.view(len(x), -1, self.value_size)
         for cache, (rows, out, *inputs) in placement.groups(mixed, heads, convolved, a, b):
-            assert cache.slots is not None
+            assert cache.state_indices is not None
             self._convolve(rows, cache, placement.ancestors, True, inputs[0])
             states = cache.stores.states[self.layer][1]
-            gated_delta(self._delta_inputs(*inputs), states, cache.slots, placement.ancestors, out=out)
+            gated_delta(self._delta_inputs(*inputs), states, cache.state_indices, placement.ancestors, out=out)
         self.norm(heads.flatten(0, 1))
         return self.output(swiglu(z, attended, out=attended), scratch)
 
-    def commit(self, cache: Cache, records: Tensor, path: Tensor, counts: Tensor) -> None:
-        assert cache.slots is not None
-        super().commit(cache, records, path, counts)
-        inputs = self._delta_inputs(*self._own(records)[1:])
-        commit_delta(inputs, cache.stores.states[self.layer][1], cache.slots, path, counts)
+    def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
+        assert cache.state_indices is not None
+        super().commit(cache, recurrent_inputs, path, counts)
+        inputs = self._delta_inputs(*self._own(recurrent_inputs)[1:])
+        commit_delta(inputs, cache.stores.states[self.layer][1], cache.state_indices, path, counts)

@@ -38,7 +38,7 @@ def answers_plainly(engine, seed, length=12):
 
 
 def served(engine):
-    return torch.cat([weight.flatten() for s in engine.speculator.drafter.students for weight in s.weights.values()])
+    return torch.cat([weight.flatten() for s in engine.core.drafter.students for weight in s.weights.values()])
 
 
 @pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])
@@ -49,11 +49,11 @@ def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_pat
         for seed in range(3):
             assert answers_plainly(engine, seed)
             # A union weighs its parts by their drafts, which depend on the round in which new weights arrive.
-            engine.speculator.settle()
+            engine.core.settle()
         engine.save(tmp_path / name)
     assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
     torch.testing.assert_close(served(beside), served(inline))
-    resumed = [Engine(model, state_dir=tmp_path / name).speculator.snapshot()[1] for name in ("inline", "beside")]
+    resumed = [Engine(model, state_dir=tmp_path / name).core.snapshot()[1] for name in ("inline", "beside")]
     torch.testing.assert_close(*({k: v for k, v in state.items() if "memory" not in k} for state in resumed))
 
 
@@ -61,7 +61,7 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
     learner = Gated()
     engine = Engine(model, "eagle3", learner, learn_on="cpu")
     engine.warm_up(1, 64)
-    decoder = engine.speculator.decoder
+    decoder = engine.core.decoder
     assert answers_plainly(engine, 0)
     regions, address, cold = len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr(), served(engine)
     versions, one_round = [], Decoder.round
@@ -131,10 +131,10 @@ def test_a_reset_forgets_what_was_still_being_learned(model):
 def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
     engine = Engine(model, drafter)
     assert answers_plainly(engine, 0)
-    speculator, other = engine.speculator, torch.device("meta")
-    speculator.settle()
-    twin = speculator.drafter.copy_on(speculator.decoder.target.with_matrices_on(other))
-    window = speculator.learning.trainers[0]._syllabus.replay[0]
+    core, other = engine.core, torch.device("meta")
+    core.settle()
+    twin = core.drafter.copy_on(core.decoder.target.with_matrices_on(other))
+    window = core.learning.trainers[0]._sampler.replay[0]
     assert twin.loss(twin.weights, window._make(field.to(other) for field in window)).device == other
     assert {tensor.device for tensor in (*twin.learned().values(), twin.head, twin.embedding)} == {other}
 

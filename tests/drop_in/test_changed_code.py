@@ -166,11 +166,11 @@ def test_what_changes_no_value_keeps_the_runner():
     model = tiny_model()
     model.__class__ = Saving
     engine = Engine(model)
-    target = engine.speculator.decoder.target
+    target = engine.core.decoder.target
     model(prompt(), output_hidden_states=True)
     model.train().enable_input_require_grads()
     with spoiled(torch, "load", print):
-        assert engine.speculator.decoder.target is target
+        assert engine.core.decoder.target is target
     model.forward = torch.compile(model.forward, backend="eager")
     assert engine.runner.name == "fused"
 

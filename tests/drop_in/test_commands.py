@@ -158,7 +158,7 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
     assert main(list(map(str, export))) == 0
     assert "the rest of eagle3+ngram has no place" in capsys.readouterr().err
     model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
-    union = Engine(model, state, "none").speculator.drafter
+    union = Engine(model, state, "none").core.drafter
     learned = resumed_drafter(union.parts[0].spec(), union.parts[0].state_dict())
     ours, loaded = (Engine(model, each, "none").complete(ids, max_new_tokens=10)[1] for each in (learned, out))
     assert loaded.rounds == ours.rounds < 10
@@ -177,7 +177,7 @@ def test_the_default_state_exports_an_eagle3_distilled_from_its_texts(tmp_path, 
     for limit in (1, 30):
         assert main(list(map(str, [*export, "--out", tmp_path / str(limit), "--limit", limit]))) == 0
         exported = Engine(model, tmp_path / str(limit), "none")
-        assert exported.speculator.drafter.name == "eagle3"
+        assert exported.core.drafter.name == "eagle3"
         rounds.append(exported.complete(ids, max_new_tokens=20)[1].rounds)
     assert rounds[1] < 0.7 * rounds[0]
 

@@ -61,7 +61,7 @@ def test_placeholders_are_read_as_the_multimodal_class_reads_them():
 
 @pytest.mark.parametrize("name", ["gemma3", "gemma4", "qwen3.5", "lfm2", "olmo2", "granite"])
 def test_drafters_read_the_hidden_states_that_transformers_gives(name):
-    target, text = Engine(model := model_of(name)).speculator.decoder.target, prompt(12)
+    target, text = Engine(model := model_of(name)).core.decoder.target, prompt(12)
     expected = model(text[:, :-1], output_hidden_states=True).hidden_states
     episode = reread(target, tuple(range(len(expected))), text[0, :5].tolist(), text[0, 5:].tolist())
     torch.testing.assert_close(episode.features, torch.cat(expected, -1)[0], atol=3e-4, rtol=3e-4)

@@ -37,14 +37,14 @@ def test_lora_on_every_projection_is_fused_and_recorded(name):
     engine = Engine(get_peft_model(model_of(name), lora(use_rslora=True)).eval())
     assert_follows(engine)
     assert "LoRA" in engine.runner.reason
-    assert any(key[0] == "verify" for key in engine.speculator.decoder.graphs._replays)
+    assert any(key[0] == "verify" for key in engine.core.decoder.graphs._replays)
 
 
 def test_every_change_of_adapter_is_followed():
     model = get_peft_model(tiny_model(), lora()).eval()
     model.add_adapter("other", lora(target_modules=["q_proj", "down_proj"], r=3))
     engine = Engine(model.eval(), reuse_prefix=True)
-    outputs, decoder = [assert_follows(engine)], engine.speculator.decoder
+    outputs, decoder = [assert_follows(engine)], engine.core.decoder
     for change in (
         lambda: model.set_adapter("other"),
         lambda: model.base_model.set_adapter(["default", "other"]),
@@ -59,21 +59,21 @@ def test_every_change_of_adapter_is_followed():
     for change in (model.merge_adapter, model.unmerge_adapter):
         change()
         assert assert_follows(engine) == outputs[0]
-    assert engine.speculator.decoder is decoder
+    assert engine.core.decoder is decoder
 
 
 def test_training_steps_are_followed_without_a_rebuild():
     model = get_peft_model(tiny_model(), lora()).train()
     model.enable_input_require_grads()
     engine, optimiser = Engine(model), torch.optim.SGD([p for p in model.parameters() if p.requires_grad], lr=1.0)
-    target, outputs = engine.speculator.decoder.target, set()
+    target, outputs = engine.core.decoder.target, set()
     for _ in range(3):
         outputs.add(assert_follows(engine))
         model(prompt(), labels=prompt()).loss.backward()
         optimiser.step()
         with model.disable_adapter():  # as for a reference policy
             model(prompt())
-    assert (len(outputs), engine.speculator.decoder.target) == (3, target)
+    assert (len(outputs), engine.core.decoder.target) == (3, target)
 
 
 @pytest.mark.parametrize(

@@ -72,9 +72,9 @@ def test_learning_survives_a_change_of_dtype(drafter):
 def test_training_mode_matters_only_with_dropout():
     model = tiny_model()
     engine = Engine(model)
-    decoder = engine.speculator.decoder
+    decoder = engine.core.decoder
     model.train()
-    assert engine.speculator.decoder is decoder
+    assert engine.core.decoder is decoder
     dropping = Engine(tiny_model(attention_dropout=0.5))
     dropping.model.train()
     with pytest.warns(UserWarning, match="dropout"):

@@ -51,17 +51,17 @@ DRAFTERS = {
 @pytest.mark.parametrize("name", DRAFTERS)
 def test_every_drafter_learns_resumes_and_changes_no_output(model, answers, tmp_path, name):
     with Engine(model, DRAFTERS[name](), Ogd(budget=None, epochs=2), tmp_path, nodes=6) as engine:
-        (student,) = engine.speculator.drafter.students
+        (student,) = engine.core.drafter.students
         before = student.flat.clone()
         for ids, answer in zip(PROMPTS, answers, strict=True):
             assert torch.equal(engine.generate(ids, **CALL), answer)
-        engine.speculator.settle()
+        engine.core.settle()
         assert student.flat.isfinite().all()
         assert not torch.equal(student.flat, before)
         assert "stay packed" in str(engine.runner)
-        learned = host_copies(engine.speculator.drafter.state_dict())
+        learned = host_copies(engine.core.drafter.state_dict())
     with Engine(model, state_dir=tmp_path, learner="none", nodes=6) as resumed:
-        state = resumed.speculator.drafter.state_dict()
+        state = resumed.core.drafter.state_dict()
         assert all(torch.equal(state[key], each) for key, each in learned.items())
         assert torch.equal(resumed.generate(PROMPTS[0], **CALL), answers[0])
     assert all(isinstance(each, PackedTensor) for each in model.parameters() if each.dim() == 2)
@@ -78,7 +78,7 @@ def test_a_batch_and_a_reused_prefix_give_each_prompt_its_own_output(model, answ
     batch = engine.generate(**left_padded(*PROMPTS), **CALL)
     assert [row[-20:].tolist() for row in batch] == [each[0, -20:].tolist() for each in answers]
     long, prefilled = prompt(300, vocabulary=VOCABULARY), []
-    first, decoder = engine.generate(long, **CALL), engine.speculator.decoder
+    first, decoder = engine.generate(long, **CALL), engine.core.decoder
     monkeypatch.setattr(
         decoder, "prefill", lambda sizes, own=decoder.prefill: (prefilled.extend(sizes.values()), own(sizes))
     )
@@ -102,7 +102,7 @@ def test_a_packed_model_cast_to_bfloat16_is_followed(path):
     plain = Engine(model, "none").generate(PROMPTS[0], **CALL)
     assert torch.equal(engine.generate(PROMPTS[0], **CALL), plain)
     assert isinstance(model.lm_head.weight, PackedTensor)
-    assert engine.speculator.decoder.target.dtype == torch.bfloat16
+    assert engine.core.decoder.target.dtype == torch.bfloat16
 
 
 def test_a_lora_trains_on_packed_weights_and_is_fused(path, answers):

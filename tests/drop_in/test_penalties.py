@@ -83,6 +83,6 @@ def test_warm_up_covers_the_models_own_penalty():
     model.generation_config.repetition_penalty = 1.1
     engine = Engine(model, "ngram")
     engine.warm_up(2)
-    recorded = len(engine.speculator.decoder.graphs)
+    recorded = len(engine.core.decoder.graphs)
     assert torch.equal(engine.generate(**INPUTS), model.generate(**INPUTS))
-    assert len(engine.speculator.decoder.graphs) == recorded
+    assert len(engine.core.decoder.graphs) == recorded

@@ -124,7 +124,7 @@ def test_sixteen_clients_share_rounds_and_get_their_own_texts(client, engine, mo
 
     def counted(decoder, sequences):
         if not rows:
-            wait_until(lambda: len(engine.speculator.scheduler.sequences) == 16)
+            wait_until(lambda: len(engine.core.scheduler.sequences) == 16)
         rows.append(len(sequences))
         return one_round(decoder, sequences)
 
@@ -236,7 +236,7 @@ def test_a_request_can_opt_out_of_learning(model, tokenizer, opt_out, is_kept):
     with running_server(engine, tokenizer, model.config) as (client, _):
         chat(client, "A secret", extra_body=opt_out)
         if is_kept:  # with no further request to prompt it
-            wait_until(lambda: engine.speculator.learning.background.version > 0)
+            wait_until(lambda: engine.core.learning.background.version > 0)
         first = engine.stats.rounds
         chat(client, "A secret", extra_body=opt_out)
     assert (engine.stats.rounds - first < first / 2) == is_kept
@@ -322,7 +322,7 @@ def test_a_full_queue_refuses_and_leaving_clients_free_it(client, server, engine
     finally:
         gate.set()
     assert chat(client)[1] == "length"
-    wait_until(lambda: not engine.speculator.scheduler.sequences)
+    wait_until(lambda: not engine.core.scheduler.sequences)
     assert (engine.stats.requests, places.outcomes["disconnected"]) == (served + 1, left + 2)
 
 

@@ -32,7 +32,7 @@ def contents(folder):
 
 
 def everything(engine):
-    return {name: tensor.clone() for name, tensor in engine.speculator.snapshot()[1].items()}
+    return {name: tensor.clone() for name, tensor in engine.core.snapshot()[1].items()}
 
 
 @pytest.fixture
@@ -223,7 +223,7 @@ def live_tensor_bytes():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_500_requests_some_interrupted(model, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.learners.syllabus._REPLAY_TOKENS", 1000)
+    monkeypatch.setattr("onlinespec_fast.learners.replay._REPLAY_TOKENS", 1000)
     engine, rng = Engine(model, small_drafter(), Ogd(budget=None, replay=1), memory_limit="1MiB"), random.Random(0)
     engine.warm_up()
     plain = [model.generate(prompt(seed=seed), max_new_tokens=6) for seed in range(20)]
@@ -235,17 +235,17 @@ def test_500_requests_some_interrupted(model, monkeypatch):
 
     for request in range(500):
         if request == 250:
-            engine.speculator.settle()
-            baseline, regions = live_tensor_bytes(), len(engine.speculator.decoder.graphs)
+            engine.core.settle()
+            baseline, regions = live_tensor_bytes(), len(engine.core.decoder.graphs)
         if rng.random() < 0.2:
             with pytest.raises(KeyboardInterrupt):
                 engine.generate(prompt(seed=request), max_new_tokens=30, stopping_criteria=[interrupt])
         else:
             output = engine.generate(prompt(seed=request % 20), max_new_tokens=6, learn=request % 7 == 0)
             assert torch.equal(output, plain[request % 20])
-    engine.speculator.settle()
+    engine.core.settle()
     assert live_tensor_bytes() < baseline * 1.01
-    assert len(engine.speculator.decoder.graphs) == regions
+    assert len(engine.core.decoder.graphs) == regions
 
 
 @pytest.mark.parametrize("place", ["propose", "loss"])

@@ -9,15 +9,15 @@ from transformers import AutoModelForCausalLM, LlamaConfig
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode
-from onlinespec_fast.decoding.levels import Levels
 from onlinespec_fast.drafters import Blend
-from onlinespec_fast.drafters.blend_network import LESSON_SHAPE
+from onlinespec_fast.drafters.blend_levels import Levels
+from onlinespec_fast.drafters.blend_network import EXAMPLE_SHAPE
 from onlinespec_fast.learners import LEARNERS, Ogd
-from onlinespec_fast.learners.syllabus import make_syllabus
+from onlinespec_fast.learners.replay import make_sampler
 from onlinespec_fast.learners.trainer import Trainer
 from onlinespec_fast.replicas import wire
 from onlinespec_fast.runtime.graphs import Graphs
-from onlinespec_fast.runtime.lull import Lull
+from onlinespec_fast.runtime.idle import IdleTracker
 from onlinespec_fast.targets import make_target
 from tiny import episode_of, left_padded, prompt, tiny_model
 
@@ -40,7 +40,7 @@ def serve(engine, seeds, **settings):
 
 
 def state_of(engine):
-    return engine.speculator.snapshot()[1]
+    return engine.core.snapshot()[1]
 
 
 def refrains(count, length, seed):
@@ -88,26 +88,26 @@ def test_it_improves_on_prompts_that_it_has_not_seen(singer, passes_without_trai
     [{}, {"do_sample": True, "top_p": 0.9, "seed": 1}, {"no_repeat_ngram_size": 3}, {"output_scores": True}],
     ids=["greedy", "sampled", "processor", "scores"],
 )
-def test_every_token_of_a_batch_is_a_lesson(settings, tied):
+def test_every_token_of_a_batch_is_a_example(settings, tied):
     model, seen = tiny_model(tie_word_embeddings=tied), []
     inputs = left_padded(prompt(1), prompt(40, 1), prompt(7, 2)) | settings | {"max_new_tokens": 30}
     inputs["return_dict_in_generate"] = True
     engine = Engine(model, small(), Ogd(budget=None))
-    engine.speculator.drafter.corrector.absorb(episode_of(engine))
-    engine.speculator.learning.take = lambda episodes, seconds: seen.extend(episodes) or 0.0
+    engine.core.drafter.corrector.absorb(episode_of(engine))
+    engine.core.learning.take = lambda episodes, seconds: seen.extend(episodes) or 0.0
     assert torch.equal(*(each.generate(**inputs).sequences for each in (engine, Engine(model, "none"))))
     for episode in seen:
-        roots = engine.speculator.drafter.corrector.examples(episode, emitted_only=True, rejected_only=False)
+        roots = engine.core.drafter.corrector.roots(episode, emitted_only=True, rejected_only=False)
         assert roots.weights[1:, 0].tolist() == [1] * 29
         assert torch.equal(roots.labels[:, 0, 0], episode.tokens[-30:])
     assert len(seen) == 3
 
 
-def test_a_lesson_does_not_know_its_own_answer():
+def test_a_example_does_not_know_its_own_answer():
     """With a tree of one node the n-grams hear of nothing but the text and the target's runners-up."""
     episode = episode_of(Engine(tiny_model(vocab_size=4096), small(), "none", nodes=1), 40)
-    tokens, listed = episode.tokens.tolist(), episode.lessons.view(torch.int32)[:, 0, :, 0]
-    listed = listed.masked_fill(episode.lessons[:, 0, :, 4 + 1] == 0, -1).tolist()  # the n-grams' own candidates
+    tokens, listed = episode.tokens.tolist(), episode.examples.view(torch.int32)[:, 0, :, 0]
+    listed = listed.masked_fill(episode.examples[:, 0, :, 4 + 1] == 0, -1).tolist()  # the n-grams' own candidates
     known = [{*tokens[: 9 + index], *episode.top_ids[:index].flatten().tolist()} for index in range(40)]
     assert all(set(each) - {-1} <= known[index] for index, each in enumerate(listed))
     assert sum(tokens[9 + index] not in known[index] for index in range(40)) > 10
@@ -124,7 +124,7 @@ def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
     for state in (before, after):
         state["drafter.ngram.memory"][:4] = 0  # the number of requests
     torch.testing.assert_close(after, before, atol=0, rtol=0)
-    assert len(engine.speculator.drafter.memory.texts()) == 2
+    assert len(engine.core.drafter.memory.texts()) == 2
     engine.reset()
     torch.testing.assert_close(state_of(engine), cold, atol=0, rtol=0)
 
@@ -144,11 +144,11 @@ def test_it_follows_a_resized_vocabulary(size):
     model = tiny_model()
     engine = Engine(model, small(), Ogd(budget=None))
     serve(engine, range(3))
-    weights = engine.speculator.drafter.corrector.flat.clone()
+    weights = engine.core.drafter.corrector.flat.clone()
     model.resize_token_embeddings(size, mean_resizing=False)
-    assert engine.speculator.decoder.target.vocabulary == size
-    assert torch.equal(engine.speculator.drafter.corrector.flat, weights)
-    assert len(engine.speculator.drafter.memory.texts()) == (3 if size > 64 else 0)
+    assert engine.core.decoder.target.vocabulary == size
+    assert torch.equal(engine.core.drafter.corrector.flat, weights)
+    assert len(engine.core.drafter.memory.texts()) == (3 if size > 64 else 0)
     ids, updates = torch.tensor([[size - 1, 3, size - 2]]), engine.stats.updates
     assert torch.equal(engine.generate(ids, max_new_tokens=40), model.generate(ids, max_new_tokens=40))
     assert engine.stats.updates > updates
@@ -156,11 +156,11 @@ def test_it_follows_a_resized_vocabulary(size):
 
 def test_another_engine_that_studies_its_texts_remembers_the_same(model):
     served, other = (Engine(model, small(), Ogd(budget=None)) for _ in range(2))
-    served.speculator.drafter.corrector.absorb(episode_of(Engine(model, small())))
-    served.speculator.drafter.corrector.publish()
+    served.core.drafter.corrector.absorb(episode_of(Engine(model, small())))
+    served.core.drafter.corrector.publish()
     sent = wire.pack_episodes([wire.without_features(episode_of(served))])
-    other.speculator.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
-    assert other.speculator.drafter.memory.texts() == served.speculator.drafter.memory.texts()
+    other.core.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
+    assert other.core.drafter.memory.texts() == served.core.drafter.memory.texts()
     sizes = [int(state_of(each)["drafter.texts"].count_nonzero()) for each in (other, served)]
     assert sizes[0] == pytest.approx(sizes[1], rel=0.01)
     assert sizes[0] > 12 * 128
@@ -176,47 +176,47 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
         config = LlamaConfig(vocab_size=128256, num_hidden_layers=2, intermediate_size=14336, num_key_value_heads=8)
         target = make_target(AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16))
         tokens, top = torch.zeros(129, dtype=torch.int64), torch.zeros(128, 8)
-        lessons = torch.zeros(128, *LESSON_SHAPE, dtype=torch.int8)
-        episode = Episode(tokens, torch.zeros(128, 8192), top.long(), top, top[:, 0] > 0, 0.0, None, lessons)
+        examples = torch.zeros(128, *EXAMPLE_SHAPE, dtype=torch.int8)
+        episode = Episode(tokens, torch.zeros(128, 8192), top.long(), top, top[:, 0] > 0, 0.0, None, examples)
     before, drafter = tensor_bytes(), Blend()
     drafter.attach(target)
     drafter.allocate(None)
     trainer = Trainer(drafter.corrector, LEARNERS["auto"](), Graphs())
-    trainer._syllabus.plan([episode] * 9)
+    trainer._sampler.plan([episode] * 9)
     native = len(drafter.state_dict()["ngram.memory"]) + 2**17 * 64 + drafter.memory.positions * (260 + 4)
     assert 300 < (tensor_bytes() - before + native) / 2**20 < 512 - 64  # the rest is for a step's activations
 
 
 def test_idle_time_is_used_whatever_the_budget(model):
-    engine, lull = Engine(model, small(), "none"), Lull()
+    engine, idle = Engine(model, small(), "none"), IdleTracker()
     episodes = [episode_of(engine, 200) for _ in range(2)]
-    trainer = Trainer(engine.speculator.drafter.corrector, Ogd(), Graphs(), lull=lull)
+    trainer = Trainer(engine.core.drafter.corrector, Ogd(), Graphs(), idle=idle)
     assert trainer.learn(episodes[:1], decode_seconds=0) == 0
-    lull.begin()
+    idle.begin()
     assert trainer.learn(episodes[1:], decode_seconds=0) == 2
 
 
 def test_new_examples_come_in_the_first_steps_of_a_plan(model):
     engine = Engine(model, small(), "none")
-    syllabus = make_syllabus(engine.speculator.drafter.corrector, Ogd())
+    sampler = make_sampler(engine.core.drafter.corrector, Ogd())
     old = episode_of(engine, 100)
-    syllabus.plan([old._replace(tokens=torch.full_like(old.tokens, 1))] * 5)
-    plan = syllabus.plan([old._replace(tokens=torch.full_like(old.tokens, 2))])
+    sampler.plan([old._replace(tokens=torch.full_like(old.tokens, 1))] * 5)
+    plan = sampler.plan([old._replace(tokens=torch.full_like(old.tokens, 2))])
     new_roots = [int((make_window().tokens[:, 0] == 2).sum()) for make_window, _ in plan]
     assert new_roots == [50, 50, 0, 0]
     assert [unseen for _, unseen in plan] == [True, True, False, False]
 
 
 def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):
-    speculator = Engine(model, "ngram").speculator
-    lull, during = speculator.scheduler.lull, []
-    speculator.drafter.observe = lambda sequence, report: during.append(lull.lasts())
+    core = Engine(model, "ngram").core
+    idle, during = core.scheduler.idle, []
+    core.drafter.observe = lambda sequence, report: during.append(idle.lasts())
     for _ in range(2):
-        episode_of(type("Holder", (), {"speculator": speculator}))
-        assert lull.lasts()
+        episode_of(type("Holder", (), {"core": core}))
+        assert idle.lasts()
     assert set(during) == {False}
-    speculator.settle()
-    assert not lull.lasts()
+    core.settle()
+    assert not idle.lasts()
 
 
 def levels_after(gains, seconds, rounds=4000, updates=1000):

@@ -88,7 +88,7 @@ def test_the_tree_fills_what_the_device_verifies_for_free(monkeypatch, model, pl
 @pytest.mark.parametrize("overlaps", [False, True])
 def test_many_rows_find_their_size_though_they_seldom_draft_past_it(monkeypatch, model, overlaps):
     engine, inputs = Engine(model, "ngram"), left_padded(*(prompt(seed=seed) for seed in range(8)))
-    engine.speculator.decoder.overlaps = overlaps
+    engine.core.decoder.overlaps = overlaps
     clock = Clock(monkeypatch, Oracle(prompt(), 1, depth=1), 0, free_up_to(8))
     for _ in range(3):
         clock.sizes = []
@@ -116,7 +116,7 @@ def test_a_busy_device_gets_neither_costly_drafts_nor_learning(monkeypatch, mode
     clock = Clock(monkeypatch, oracle, 0.1, verifying)
     engine = Engine(model, Union([make_drafter(oracle), Eagle3(), Ngram()]))
     assert clock.speed_up(engine, plain) > 0.95
-    assert (clock.drafts > 0, engine.speculator.decoder.controller.spare_share(0) > 0.02) == (spare, spare)
+    assert (clock.drafts > 0, engine.core.decoder.controller.spare_share(0) > 0.02) == (spare, spare)
 
 
 def test_a_sure_tree_gets_more_nodes_than_a_doubtful_one(monkeypatch, model):
@@ -154,7 +154,7 @@ def test_a_busy_device_collects_one_episode_at_a_time(monkeypatch, model, verify
 def test_a_union_trusts_the_part_that_is_right(model, plain, accuracy):
     engine = Engine(model, Union([make_drafter(Oracle(plain, a, depth=1)) for a in (accuracy, 1 - accuracy)]), nodes=4)
     engine.generate(prompt(), max_new_tokens=LENGTH)
-    assert engine.speculator.drafter.weights.tolist() == pytest.approx([accuracy, 1 - accuracy], abs=0.05)
+    assert engine.core.drafter.weights.tolist() == pytest.approx([accuracy, 1 - accuracy], abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -186,10 +186,10 @@ def test_learning_stays_within_its_budget_on_a_simulated_clock(monkeypatch):
             return super().step(*arguments)
 
     engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))
-    speculator, episodes = engine.speculator, [episode_of(engine)]
-    speculator.settle()  # which ends the idle time
+    core, episodes = engine.core, [episode_of(engine)]
+    core.settle()  # which ends the idle time
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    updates = sum(speculator.learning.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
+    updates = sum(core.learning.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
     assert updates * 0.5 == pytest.approx(0.2 * 50, abs=0.5)
 
 
@@ -205,13 +205,13 @@ def test_a_diverging_update_is_undone(poison):
 
     model, saboteur = tiny_model(), Saboteur()
     engine, plain = Engine(model, "eagle3", saboteur), model.generate(prompt(), max_new_tokens=15)
-    engine.speculator.learning.trainers[0].learner.budget = None
+    engine.core.learning.trainers[0].learner.budget = None
     engine.generate(prompt(), max_new_tokens=15)
     saboteur.armed = True
     with pytest.warns(UserWarning, match="diverged"):
         assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
     saboteur.armed = False
-    assert engine.speculator.drafter.weights["fc.weight"].abs().max() < 10
+    assert engine.core.drafter.weights["fc.weight"].abs().max() < 10
     assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
 
 

@@ -6,7 +6,7 @@ import torch
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.report import RowReport
-from onlinespec_fast.core.stats import Stats, Tally, best_draft_length, root_divergence
+from onlinespec_fast.core.stats import RequestStats, Stats, best_draft_length, root_divergence
 from onlinespec_fast.core.tree import HostTree
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.methods import METHODS
@@ -20,7 +20,7 @@ def test_every_method_is_lossless_while_drafts_are_accepted(method):
     if METHODS[method].learner == "none":
         teacher = Engine(model, METHODS[method].drafter, Ogd(budget=None))
         teacher.generate(prompt(vocabulary=16), max_new_tokens=25)
-        engine.speculator.drafter.load_state_dict(teacher.speculator.drafter.state_dict())
+        engine.core.drafter.load_state_dict(teacher.core.drafter.state_dict())
     for seed in range(3):
         ids = prompt(seed=seed, vocabulary=16)
         assert torch.equal(engine.generate(ids, max_new_tokens=25), model.generate(ids, max_new_tokens=25))
@@ -74,7 +74,7 @@ def test_statistics_of_a_known_drafter():
 
 
 def test_bounds_are_the_papers():
-    tally = Tally(tokens=300, rounds=100, depths=400, regret=8.0, draft_seconds=2.0, verify_seconds=5.0)
+    tally = RequestStats(tokens=300, rounds=100, depths=400, regret=8.0, draft_seconds=2.0, verify_seconds=5.0)
     lower = 5 / (1 + 5 * math.sqrt(8 / 200))
     assert tally.cost_ratio == pytest.approx(0.1)
     assert tally.length_bounds == pytest.approx((lower, 5))
@@ -91,7 +91,7 @@ def test_root_divergence():
 def test_chunks_stay_bounded_and_complete():
     stats = Stats(chunk_size=1)
     for _ in range(3000):
-        stats.add(Tally(requests=1, tokens=2))
+        stats.add(RequestStats(requests=1, tokens=2))
     assert len(stats.chunks) <= 512
     assert sum(chunk.tokens for chunk in stats.chunks) == stats.tokens == 6000
 

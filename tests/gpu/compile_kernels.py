@@ -88,7 +88,7 @@ def engine_launches(dtype):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
                 patch.setattr(attention, "first_is_faster", lambda *case, untimed, wins=with_flash: wins)
                 graphs.clear()
-                engine.speculator.decoder.warm_up(batch_size, length)
+                engine.core.decoder.warm_up(batch_size, length)
             engine.warm_up()
         patch.setattr(flash, "_device_fits", lambda device: False)
         for config, nodes in itertools.product(OTHER_FAMILIES, (1, 64)):

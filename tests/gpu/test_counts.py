@@ -25,8 +25,8 @@ CONTEXT_BYTES = 0.5 * GIB  # an allowance for the driver, the libraries and thei
 
 
 def run_rounds(engine, sequences, count):
-    engine.speculator.scheduler.add(sequences)
-    engine.speculator.step_until(lambda: all(len(each.tokens) >= each.prompt_length + count for each in sequences))
+    engine.core.scheduler.add(sequences)
+    engine.core.step_until(lambda: all(len(each.tokens) >= each.prompt_length + count for each in sequences))
 
 
 @pytest.mark.controlled
@@ -60,7 +60,7 @@ def test_operations_in_a_round(monkeypatch, name):
             run_rounds(engine, [sequence], 1)
             for log in (graphs, launches, traffic.operations):
                 log.clear()
-            engine.speculator.step_until(lambda: len(sequence.tokens) == 3)
+            engine.core.step_until(lambda: len(sequence.tokens) == 3)
     products = sum(kernel.fn.__name__ == "_products_kernel" for kernel, _, _ in launches)
     products += traffic.operations.count(torch.ops.aten.mm.out) - 1  # the head is no layer's
     assert products == 4 * CONFIGS[name].num_hidden_layers
@@ -102,19 +102,19 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
         traffic.counts_memory = True
 
     monkeypatch.setattr(Reservation, "__init__", only_addresses)
-    for module in ("decoding.pages", "learners.syllabus"):
+    for module in ("decoding.pages", "learners.sampler"):
         monkeypatch.setattr(f"onlinespec_fast.{module}.free_memory", lambda device: int(23 * GIB - traffic.live))
-    monkeypatch.setattr("onlinespec_fast.decoding.pages.safe_to_exhaust", lambda device: 24 * GIB)
+    monkeypatch.setattr("onlinespec_fast.kv_cache.pages.safe_to_exhaust", lambda device: 24 * GIB)
     for tensor in (*model.parameters(), *model.buffers()):
         traffic.hold(tensor)
     with abstract_gpu(monkeypatch), traffic:
         engine = Engine(model, drafter)
-        decoder, (trainer,) = engine.speculator.decoder, engine.speculator.learning.trainers
-        engine.speculator.decoder.verifier.results(decoder.batches.load([Sequence([0], 0)]), 32)  # the largest tree
+        decoder, (trainer,) = engine.core.decoder, engine.core.learning.trainers
+        engine.core.decoder.verifier.results(decoder.batches.load([Sequence([0], 0)]), 32)  # the largest tree
         sequence = Sequence([5] * 7996, 32768, temperature=0.6, top_k=20, top_p=0.95, labels=Labels())
         run_rounds(engine, [sequence], 4)
         sequence.stopped = True
-        engine.speculator.step_until(lambda: sequence.done)
+        engine.core.step_until(lambda: sequence.done)
         decoding_peak, held = traffic.peak, traffic.live
         traffic.peak = held
         trainer.warm_up(decoder.features, decoder.verifier.top)
@@ -122,7 +122,7 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
     assert decoder.pages.capacity > 8000 + 32768
     # A step's scratch counts twice: the graphs' pool keeps it, and the first, eager run leaves it in the allocator.
     tensors = max(decoding_peak, traffic.peak) + traffic.peak - held
-    total = tensors + decoder.pages.nbytes + trainer._syllabus._room + CONTEXT_BYTES
+    total = tensors + decoder.pages.nbytes + trainer._sampler._room + CONTEXT_BYTES
     assert total < most * GIB
 
 
@@ -130,5 +130,5 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
 def test_eagle3_keeps_few_float32_copies_on_the_device(monkeypatch, learner, copies):
     with abstract_gpu(monkeypatch), Traffic() as traffic:
         engine = Engine(tiny_model(hidden_size=256).to("meta", torch.bfloat16), "eagle3", learner)
-    size = engine.speculator.drafter.flat.nbytes
+    size = engine.core.drafter.flat.nbytes
     assert sum(storage.nbytes() // size for storage in traffic._storages if storage.nbytes() % size == 0) == copies

@@ -8,7 +8,7 @@ import pytest
 import torch
 from cuda.bindings import driver
 
-from onlinespec_fast.decoding.pages import Pages
+from onlinespec_fast.kv_cache.pages import Pages
 from onlinespec_fast.runtime import cuda_range
 from onlinespec_fast.runtime.memory import Reservation
 
@@ -102,7 +102,7 @@ def test_a_reservation_is_backed_from_the_front_until_the_gpu_is_full(monkeypatc
 
 
 def test_a_device_that_cannot_grow_says_how_much_it_takes(monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.decoding.pages.growth_obstacle", lambda device: "of its driver")
+    monkeypatch.setattr("onlinespec_fast.kv_cache.pages.growth_obstacle", lambda device: "of its driver")
     with pytest.warns(UserWarning, match="takes 1 MiB at once, because of its driver"):
         assert Pages(torch.device("cpu"), 16, None, 512).count * 32 == 2**16
 

@@ -14,7 +14,7 @@ from onlinespec_fast.cli import main
 from onlinespec_fast.commands import doctor_checks
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
 from onlinespec_fast.drafters.growth import DynamicShape
-from onlinespec_fast.hf.transcript import Transcript
+from onlinespec_fast.engine_core.output import RequestOutput
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.learners.stepper import training_dtype
 from onlinespec_kernels import use_backend
@@ -29,7 +29,7 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
         with use_backend(backend):
             drafter = Union([Eagle3(DynamicShape(depth=2, width=2, children=2)), Ngram()])
             engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4, memory_limit="1MiB")
-            drafter = engine.speculator.drafter
+            drafter = engine.core.drafter
             start, outputs = drafter.students[0].flat.clone(), []
             for settings in ({}, {}, {"do_sample": True, "top_k": 2}):
                 torch.manual_seed(0)
@@ -82,7 +82,7 @@ def test_cuda_graphs_give_the_plain_output(drafter, learner):
     for lengths in [(9,), (9,), (3, 11), (9,)]:
         inputs = {name: tensor.cuda() for name, tensor in left_padded(*map(prompt, lengths)).items()}
         assert torch.equal(engine.generate(**inputs, max_new_tokens=40), model.generate(**inputs, max_new_tokens=40))
-    assert len(engine.speculator.decoder.graphs) > 0
+    assert len(engine.core.decoder.graphs) > 0
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
@@ -99,7 +99,7 @@ def test_doctor_passes_and_tries_a_model(capsys, tmp_path, device):
 def test_doctor_reports_answers_that_differ(capsys, monkeypatch, tmp_path):
     save_with_tokenizer(tiny_model("phi", vocab_size=260), tmp_path)
     monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device: ())
-    monkeypatch.setattr(Transcript, "sequences", lambda self, rows, width: F.pad(self.request.input_ids, (0, width)))
+    monkeypatch.setattr(RequestOutput, "sequences", lambda self, rows, width: F.pad(self.request.input_ids, (0, width)))
     assert main(["doctor", "--device", "cpu", "--model", str(tmp_path), "--max-new-tokens", "4"]) == 1
     printed = capsys.readouterr().out
     assert "0 of 4 answers equal" in printed

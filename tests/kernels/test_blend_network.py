@@ -24,20 +24,24 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
         engine = Engine(model, Blend(64, 2**10, 2**12), Ogd(budget=None), nodes=12)
         for ids in (prompt(), torch.cat([prompt(1, 5), prompt()], 1)):
             engine.generate(ids, max_new_tokens=40)
-        blend = engine.speculator.drafter
+        blend = engine.core.drafter
         corrector, observe = blend.corrector, blend.observe
         weights = corrector.layout.views(corrector.buffers()["average"])
         for key, size in {"query": 0.06, "verdicts": 0.003}.items():  # they start at zero
             weights[key].normal_(0, size)
         corrector.publish()
         blend.observe = lambda sequence, report: (reports.append(report), observe(sequence, report))
-        roots = corrector.examples(episode_of(engine, 60), emitted_only=True, rejected_only=False)
+        roots = corrector.roots(episode_of(engine, 60), emitted_only=True, rejected_only=False)
     heads = [each.softmax(1).unflatten(0, (60, -1)) for each in blend_network.logits(weights, roots, corrector.lexicon)]
     root, compared = 0, [0] * 3
     for report in reports:
         tokens, parents, probabilities = report.draft
         for depth, node in enumerate(report.path[:3]):
-            columns = [*blend_network.candidates_of(roots.lessons[root, depth]), -1, *corrector.lexicon.frequent.tokens]
+            columns = [
+                *blend_network.candidates_of(roots.examples[root, depth]),
+                -1,
+                *corrector.lexicon.frequent.tokens,
+            ]
             for child in np.flatnonzero(parents == node):
                 expected = heads[depth < levels][root, depth, columns.index(tokens[child])]
                 assert probabilities[child] / probabilities[node] == pytest.approx(float(expected), rel=0.08)
@@ -48,14 +52,16 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
 
 def random_examples(roots=23, vocabulary=90, frequent=37):
     """Some labels are candidates, some frequent, some both or neither. Nodes have from no candidates to all."""
-    nodes, count = (roots, _native.LESSON_DEPTHS), _native.CANDIDATES
+    nodes, count = (roots, _native.EXAMPLE_DEPTHS), _native.CANDIDATES
     tokens = torch.rand(*nodes, vocabulary).argsort()[..., :count].int()
     is_empty = torch.arange(count) >= torch.arange(roots * nodes[1]).view(*nodes, 1) % (count + 1)
     clues = torch.randint(-127, 128, (*nodes, count, _native.CLUES), dtype=torch.int8) * ~is_empty[..., None]
-    lessons = torch.cat([tokens.masked_fill(is_empty, -1)[..., None].view(torch.int8), clues], -1)
+    examples = torch.cat([tokens.masked_fill(is_empty, -1)[..., None].view(torch.int8), clues], -1)
     features = torch.randint(-70, 70, (roots, 16), dtype=torch.int8)
     labels, shares = torch.randint(vocabulary, (*nodes, 9)), torch.randn(*nodes, 9).softmax(-1)
-    examples = blend_network.Roots(features, labels[..., 1], lessons, labels, shares, (torch.rand(nodes) > 0.2).float())
+    examples = blend_network.Roots(
+        features, labels[..., 1], examples, labels, shares, (torch.rand(nodes) > 0.2).float()
+    )
     slots = DraftVocabulary(torch.randperm(vocabulary)[:frequent], torch.ones(vocabulary))
     table = (torch.randn(vocabulary, _native.EMBEDDING_SIZE) * 0.3).bfloat16()
     weights = blend_network.initial_weights(16, 32, torch.default_generator)
@@ -80,7 +86,7 @@ def test_the_fused_loss_and_its_gradients_match_the_reference(name):
         torch.testing.assert_close(loss_and_gradients(*arguments), expected, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("field", ["labels", "lessons"])
+@pytest.mark.parametrize("field", ["labels", "examples"])
 def test_the_fused_loss_refuses_a_token_outside_the_vocabulary(field):
     weights, examples, lexicon = random_examples()
     examples = examples._replace(tokens=examples.tokens.clone(), weights=torch.ones_like(examples.weights))

@@ -14,12 +14,12 @@ def new_tokens(model, ids, count, **settings):
 
 def room_for(pages, model, drafter):
     """The memory limit under which texts have this many pages."""
-    pool = Engine(model, drafter, memory_limit=2**30).speculator.decoder.pages
+    pool = Engine(model, drafter, memory_limit=2**30).core.decoder.pages
     return (pages + 1) * -(-pool.limit // pool.count)
 
 
 def assert_all_pages_are_back(engine):
-    scheduler = engine.speculator.scheduler
+    scheduler = engine.core.scheduler
     assert not scheduler.sequences
     assert scheduler.decoder.pages.in_use == len(scheduler.prefixes)
     scheduler.prefixes.forget()
@@ -28,7 +28,7 @@ def assert_all_pages_are_back(engine):
 
 def together(engine, *calls):
     """Runs each function in a thread, and takes no step until all their calls have arrived. Returns the futures."""
-    scheduler, arrived = engine.speculator.scheduler, threading.Event()
+    scheduler, arrived = engine.core.scheduler, threading.Event()
 
     def step():
         assert arrived.wait(PATIENCE)

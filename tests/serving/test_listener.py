@@ -28,7 +28,7 @@ def test_a_cancelled_call_raises_and_is_not_counted(settings):
     engine, cancel = Engine(tiny_model(), "ngram"), threading.Event()
     with pytest.raises(Cancelled):
         engine.complete(prompt(), max_new_tokens=20, on_token=lambda _: cancel.set(), cancel=cancel, **settings)
-    assert (engine.stats.requests, engine.speculator.scheduler.sequences) == (0, [])
+    assert (engine.stats.requests, engine.core.scheduler.sequences) == (0, [])
 
 
 def test_a_long_prompt_is_cancelled_between_its_chunks(monkeypatch):

@@ -7,7 +7,7 @@ from serving_helpers import assert_all_pages_are_back, new_tokens, room_for
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Labels
 from onlinespec_fast.core.sequence import Sequence
-from onlinespec_fast.core.stats import Tally
+from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Ngram
 from onlinespec_fast.runtime.profiling import Stopwatch
@@ -16,21 +16,21 @@ from tiny import prompt
 
 def overlapping(model, drafter, **options):
     engine = Engine(model, drafter, **options)
-    engine.speculator.decoder.overlaps = True
+    engine.core.decoder.overlaps = True
     return engine
 
 
 @pytest.mark.parametrize("pages", [None, 20], ids=["roomy", "put-out"])
 @pytest.mark.parametrize("drafter", ["auto", "eagle3+ngram", "ucb"])
 def test_texts_labels_and_counts_are_whole(model, drafter, pages):
-    engine, tally = overlapping(model, drafter, memory_limit=pages and room_for(pages, model, drafter)), Tally()
+    engine, tally = overlapping(model, drafter, memory_limit=pages and room_for(pages, model, drafter)), RequestStats()
     prompts = [prompt(5 + seed, seed) for seed in range(7)]
-    sequences = [Sequence(ids[0].tolist(), 9 * ids.shape[1], labels=Labels(), tally=tally) for ids in prompts]
-    engine.speculator.decode(sequences)
+    sequences = [Sequence(ids[0].tolist(), 9 * ids.shape[1], labels=Labels(), stats=tally) for ids in prompts]
+    engine.core.decode(sequences)
     for sequence, ids in zip(sequences, prompts, strict=True):
         answer, episode = new_tokens(model, ids, 9 * ids.shape[1]), sequence.episode
         assert sequence.tokens[ids.shape[1] :] == episode.top_ids[:, 0].tolist() == answer
-        assert drafter != "auto" or len(episode.lessons) == len(answer)
+        assert drafter != "auto" or len(episode.examples) == len(answer)
     assert 0 < tally.accepted == sum(each.max_new_tokens for each in sequences) - tally.rounds
     assert_all_pages_are_back(engine)
 
@@ -61,4 +61,4 @@ def test_the_controller_is_told_of_all_of_a_round(model, monkeypatch):
     engine.warm_up()  # a round that records is not timed
     engine.generate(prompt(), max_new_tokens=1)
     assert (engine.stats.draft_seconds, engine.stats.verify_seconds) == (1, 10)
-    assert engine.speculator.decoder.books.outcome.times == (1, 11110)
+    assert engine.core.decoder.books.outcome.times == (1, 11110)

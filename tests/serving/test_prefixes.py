@@ -39,11 +39,11 @@ def test_the_least_recently_used_goes_first(model, computed):
 
 
 def test_by_default_it_keeps_a_bounded_number_of_tokens(model, computed, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.decoding.prefixes._SPARE_TOKENS", 64)
+    monkeypatch.setattr("onlinespec_fast.kv_cache.prefix_cache._SPARE_TOKENS", 64)
     engine = Engine(model, "none", reuse_prefix=True)
     for seed in range(6):
         computed(engine, prompt(90, seed))
-    assert len(engine.speculator.scheduler.prefixes) == 3 + 2
+    assert len(engine.core.scheduler.prefixes) == 3 + 2
     assert computed(engine, prompt(90, seed=5)) == 0
 
 
@@ -51,7 +51,7 @@ def test_learn_false_reads_it_and_leaves_nothing(model, computed):
     engine, public = Engine(model, reuse_prefix=True), prompt(40)
     secret = torch.cat([public, prompt(30, seed=1)], 1)
     assert computed(engine, secret, learn=False) == 69
-    assert engine.speculator.decoder.pages.in_use == 0
+    assert engine.core.decoder.pages.in_use == 0
     assert computed(engine, public) == 39
     assert [computed(engine, secret, learn=False) for _ in range(2)] == [29, 29]
 
@@ -62,7 +62,7 @@ def test_a_private_text_is_not_shared_while_it_runs_either(model, computed):
         [prompt(3), secret], max_new_tokens=200, eos_token_id=new_tokens(model, prompt(3), 1), learn=False
     )
     next(private)
-    assert [each.cached >= 59 for each in engine.speculator.scheduler.sequences] == [True]
+    assert [each.cached >= 59 for each in engine.core.scheduler.sequences] == [True]
     assert computed(engine, secret) == 59
 
 
@@ -97,7 +97,7 @@ def test_one_texts_nan_does_not_reach_another_through_their_prefix(settings):
     bad = torch.cat([good[:, :21], torch.tensor([[1, 5, 6]])], 1)
     failing = engine.map([prompt(3, seed=1), bad, good], max_new_tokens=1, **settings)
     next(failing)
-    followed = engine.speculator.scheduler.sequences
+    followed = engine.core.scheduler.sequences
     assert engine.complete(good, max_new_tokens=6, **settings)[0] == new_tokens(model, good, 6, **settings)
     assert all(each.error is None for each in followed if each.prompt_length == 30)
     with pytest.raises(FloatingPointError):

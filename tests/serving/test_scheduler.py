@@ -47,7 +47,7 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     oracle = make_drafter(Oracle(answers, accuracy=0.8, decoys=2))
     drafter = [Union([oracle, Ngram()]), "auto", oracle, "small-lm:2"][seed % 4]
     engine = Engine(model, drafter, reuse_prefix=True, memory_limit=room_for(rng.randint(10, 11), model, drafter))
-    scheduler, expected, take_page = engine.speculator.scheduler, {}, Admission._take_page
+    scheduler, expected, take_page = engine.core.scheduler, {}, Admission._take_page
 
     def take_or_starve(admission):
         has_company = sum(bool(each.pages) for each in scheduler.sequences) > 1
@@ -65,14 +65,14 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
                 expected[sequence] = tokens + new[:length]
                 scheduler.add([sequence])
             if scheduler.sequences and rng.random() < 0.01:
-                engine.speculator.cancel([victim := rng.choice(scheduler.sequences)])
+                engine.core.cancel([victim := rng.choice(scheduler.sequences)])
                 assert (victim.done, victim.pages) == (True, [])
             scheduler.step()
     for sequence, tokens in expected.items():
         assert (sequence.done, sequence.error) == (True, None)
         assert sequence.tokens == (tokens[: len(sequence.tokens)] if sequence.cancelled else tokens)
     assert put_out
-    assert sum(sequence.tally.accepted for sequence in expected) > 10
+    assert sum(sequence.stats.accepted for sequence in expected) > 10
     assert_all_pages_are_back(engine)
 
 
@@ -132,7 +132,7 @@ def test_a_long_prompt_stalls_nobody(passes):
 
 def test_growth_keeps_recorded_graphs_and_takes_only_the_pages_that_the_text_needs(model):
     engine = Engine(model, "ngram")
-    decoder, used = engine.speculator.decoder, []
+    decoder, used = engine.core.decoder, []
     engine.generate(prompt(), max_new_tokens=3)
     recorded = dict(decoder.graphs._replays)
     engine.generate(**left_padded(prompt(), prompt(4)), max_new_tokens=3)

@@ -78,7 +78,7 @@ def test_calls_share_rounds_whoever_chooses_their_tokens(model):
 def test_texts_take_turns_when_memory_is_short(model, room):
     with pytest.raises(ValueError, match="at least") as refusal:
         Engine(model, "ngram", memory_limit=1)
-    layout = Engine(model, "ngram").speculator.decoder.target.layout
+    layout = Engine(model, "ngram").core.decoder.target.layout
     limit = room * (int(str(refusal.value).split()[5]) + 64 * (layout.token_bytes + 8))
     engine, prompts = (
         Engine(model, "ngram", memory_limit=limit, reuse_prefix=True),

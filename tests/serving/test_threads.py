@@ -14,8 +14,8 @@ from serving_helpers import PATIENCE, assert_all_pages_are_back, new_tokens, tog
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.decoding.pages import Pages
 from onlinespec_fast.drafters import Ngram
+from onlinespec_fast.kv_cache.pages import Pages
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.runtime import teams
 from onlinespec_fast.storage import state
@@ -106,7 +106,7 @@ def test_an_error_goes_to_the_call_that_caused_it(place):
         oracle.draft = lambda tokens, draft=oracle.draft: fail() if tokens[:3] == [1, 1, 1] else draft(tokens)
     engine = Engine(model, oracle)
     if place == "model":
-        target = engine.speculator.decoder.target
+        target = engine.core.decoder.target
         prefill = target.prefill
         target.prefill = lambda tokens, *rest: fail() if 1 in tokens else prefill(tokens, *rest)
     own = {"streamer": Listener(fail), "processor": [fail], "criterion": [fail]}
@@ -179,7 +179,7 @@ def test_no_answer_waits_for_the_learner(model):
         assert learner.entered.wait(PATIENCE)
     assert engine.stats.updates == 0
     learner.gate.set()
-    engine.speculator.settle()
+    engine.core.settle()
     assert engine.stats.updates > 0
 
 
@@ -193,8 +193,8 @@ def test_no_answer_is_lost_to_the_learner(model, budget):
     engine = Engine(model, "eagle3", Broken(budget=budget))
     with pytest.warns(UserWarning, match="learner died.*no room"):  # noqa: PT031
         assert engine.complete(prompt(), max_new_tokens=9)[0] == new_tokens(model, prompt(), 9)
-        engine.speculator.settle()
-    assert all(tensor.isfinite().all() for tensor in engine.speculator.snapshot()[1].values())
+        engine.core.settle()
+    assert all(tensor.isfinite().all() for tensor in engine.core.snapshot()[1].values())
 
 
 def test_no_answer_waits_for_a_periodic_save(model, tmp_path, monkeypatch):
@@ -213,19 +213,19 @@ def test_no_answer_waits_for_a_periodic_save(model, tmp_path, monkeypatch):
 def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model, options):
     engine = Engine(model, **options)
     engine.generate(prompt(20), max_new_tokens=9)
-    speculator = engine.speculator
-    speculator.settle()
-    parts = [speculator, speculator.decoder.pages, speculator.decoder.graphs, speculator.drafter.students[0]]
-    parts += [speculator.learning.trainers[0], speculator.decoder.features]
-    references, learned = list(map(weakref.ref, parts)), speculator.drafter.students[0].flat.clone()
-    del speculator, parts
+    core = engine.core
+    core.settle()
+    parts = [core, core.decoder.pages, core.decoder.graphs, core.drafter.students[0]]
+    parts += [core.learning.trainers[0], core.decoder.features]
+    references, learned = list(map(weakref.ref, parts)), core.drafter.students[0].flat.clone()
+    del core, parts
     gc.disable()
     try:
         engine.close()
         assert [reference() for reference in references] == [None] * len(references)
     finally:
         gc.enable()
-    assert torch.equal(engine.speculator.drafter.students[0].flat, learned)
+    assert torch.equal(engine.core.drafter.students[0].flat, learned)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or teams._pause is None, reason="needs GNU OpenMP 5")

@@ -33,14 +33,14 @@ def _dispose_if_free() -> None:
         _lock.release()
 
 
-def between_turns(disposal: Callable[..., None], *arguments: object) -> None:
+def when_unlocked(disposal: Callable[..., None], *arguments: object) -> None:
     """Calls it now if no turn is under way, and otherwise when that ends. It never waits."""
     _disposals.append(lambda: disposal(*arguments))
     _dispose_if_free()
 
 
 @contextmanager
-def device_turn(device: torch.device) -> Iterator[None]:
+def device_lock(device: torch.device) -> Iterator[None]:
     """The work inside follows that of the last turn, whatever stream that was on."""
     global _depth
     if not streams.has_streams(device):

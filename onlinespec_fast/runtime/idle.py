@@ -6,7 +6,7 @@ import time
 _LEAST_SECONDS = 0.02  # a shorter gap is only a caller preparing its next request
 
 
-class Lull:
+class IdleTracker:
     """The time between the end of the last sequence and the arrival of the next."""
 
     def __init__(self) -> None:

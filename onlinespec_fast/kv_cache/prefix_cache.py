@@ -10,9 +10,9 @@ from operator import attrgetter, eq
 from typing import NamedTuple
 
 from ..core.sequence import Sequence
+from ..decoding.weight_stamps import WriteCounts
 from .pages import Pages
-from .saved_states import SavedStates
-from .weight_stamps import WriteCounts
+from .state_checkpoints import StateCheckpoints
 
 _SPARE_TOKENS = 2**14  # by default, what is kept besides room for the longest text so far
 WORTH_A_PASS = 16  # tokens; for fewer, computing them twice is cheaper than another pass
@@ -46,7 +46,7 @@ class _Node:
         return max(found, key=lambda pair: pair[1], default=(self, 0))
 
 
-class Prefixes:
+class PrefixCache:
     """A tree of pages, from which the least recently used go first.
 
     An epoch lasts while the weights' stamp stays the same. A sequence is given the epoch in which it starts, and
@@ -61,7 +61,7 @@ class Prefixes:
         self._epoch, self._writes = object(), 0
         self._stamp: Hashable = None
         self.keeps = True  # false while memory is short
-        self.states = SavedStates(pages.states, pages.state_bytes) if pages.state_bytes else None
+        self.states = StateCheckpoints(pages.states, pages.state_bytes) if pages.state_bytes else None
 
     def __len__(self) -> int:
         return len(self._parents)

@@ -56,7 +56,7 @@ class Layout:
 class Stores:
     """The tensors of a layout. Each page and each slot lies in one piece, so that a store grows at its end."""
 
-    def __init__(self, layout: Layout, page_size: int, new_pages: NewStore, new_slots: NewStore) -> None:
+    def __init__(self, layout: Layout, page_size: int, new_pages: NewStore, new_states: NewStore) -> None:
         self.page_size = page_size
         # Planes of one shape share a tensor [planes, pages, heads, page size, head size], and so one rollback.
         self.groups = {
@@ -67,7 +67,7 @@ class Stores:
         self.planes = {layer: (next(unused[k]), next(unused[v])) for layer, (k, v) in layout.planes.items()}
         self.states: dict[int, list[Tensor]] = {layer: [] for layer in layout.states}
         if layout.states:
-            rest = new_slots((layout.state_bytes,), torch.uint8)
+            rest = new_states((layout.state_bytes,), torch.uint8)
             for layer, states in layout.states.items():
                 for state in states:
                     self.states[layer].append(rest[:, : state.nbytes].view(state.dtype).unflatten(1, state.shape))
@@ -87,7 +87,7 @@ class Cache(NamedTuple):
     stores: Stores
     lengths: Tensor  # [rows]
     table: Tensor  # [rows, pages per row]
-    slots: Tensor | None = None  # [rows]: each row's state, if the layout has any
+    state_indices: Tensor | None = None  # [rows]: each row's state, if the layout has any
 
     @classmethod
     def blank(cls, layout: Layout, length: int, device: torch.device) -> "Cache":
@@ -103,7 +103,10 @@ class Cache(NamedTuple):
     def row(self, index: int) -> "Cache":
         rows = slice(index, index + 1)
         return Cache(
-            self.stores, self.lengths[rows], self.table[rows], None if self.slots is None else self.slots[rows]
+            self.stores,
+            self.lengths[rows],
+            self.table[rows],
+            None if self.state_indices is None else self.state_indices[rows],
         )
 
     def commit(self, path: Tensor, counts: Tensor) -> None:
@@ -119,5 +122,5 @@ class Cache(NamedTuple):
         planes, states = self.stores.planes.items(), self.stores.states.items()
         return Contents(
             {layer: [gather_rows(plane, self.table, length)[0] for plane in pair] for layer, pair in planes},
-            {layer: [state[self.slots][0] for state in own] for layer, own in states},
+            {layer: [state[self.state_indices][0] for state in own] for layer, own in states},
         )

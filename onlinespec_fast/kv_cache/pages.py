@@ -15,8 +15,8 @@ from torch import Tensor
 from onlinespec_kernels import flash
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
+from ..core.cache import Layout, Stores
 from ..runtime.memory import OverLimitError, free_memory, growth_obstacle, safe_to_exhaust
-from ..targets.cache import Layout, Stores
 from .pool import Pool
 
 HEADROOM = MAX_TREE_NODES  # slots past a text's end, for the trees of the target and of the drafters

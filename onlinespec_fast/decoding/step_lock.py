@@ -12,7 +12,7 @@ from ..runtime.teams import dismiss_team
 from .scheduler import Scheduler
 
 
-class Turns:
+class StepLock:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler, self._changed = scheduler, threading.Condition()
         self._holder: int | None = None

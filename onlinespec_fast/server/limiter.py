@@ -17,7 +17,7 @@ from .service import Choice, End, Service
 OUTCOMES = ("answered", "refused", "disconnected", "failed")
 
 
-class Places(Collector):
+class RequestLimiter(Collector):
     """Only the event loop's thread changes it."""
 
     def __init__(self, running: int, waiting: int) -> None:
@@ -37,7 +37,7 @@ class Places(Collector):
 class Ticket:
     """One request's hold on places. However the request ends, `close` gives them back."""
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: RequestLimiter) -> None:
         self._places, self._held, self._unfinished = places, 0, 0
         self._cancel, self._tasks = threading.Event(), list[asyncio.Task[None]]()
         self._news = asyncio.Queue[tuple[int, list[Any]] | Exception]()

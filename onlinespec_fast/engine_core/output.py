@@ -6,7 +6,7 @@ from torch import Tensor
 from .request import Request
 
 
-class Transcript:
+class RequestOutput:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.rows: list[list[int]] = [[] for _ in request.prompts]

@@ -12,13 +12,13 @@ import torch
 
 from ..core.feedback import Labels
 from ..core.sequence import Sequence
-from ..core.stats import Tally
-from ..speculator import Speculator
+from ..core.stats import RequestStats
 from ..targets import Unsupported
-from . import host_walk
+from . import host_sampling
+from .core import EngineCore
 from .listener import Cancelled
+from .output import RequestOutput
 from .request import Request
-from .transcript import Transcript
 
 
 def _draw_seed(seed: int | None) -> int:
@@ -28,14 +28,14 @@ def _draw_seed(seed: int | None) -> int:
 
 
 class Call:
-    def __init__(self, speculator: Speculator, request: Request, tally: Tally) -> None:
+    def __init__(self, core: EngineCore, request: Request, tally: RequestStats) -> None:
         """Unsupported is raised, if at all, before the caller can have seen any effect."""
-        started, decoder, self._watch = time.perf_counter(), speculator.scheduler.decoder, speculator.watch
+        started, decoder, self._watch = time.perf_counter(), core.scheduler.decoder, core.watch
         is_padded = min(map(len, request.prompts)) < request.input_ids.shape[1]
         decoder.target.check(request.prompts, request.max_new_tokens, is_padded)
         if decoder.pages.needed_for(longest := max(map(len, request.prompts))) > decoder.pages.per_row:
             raise decoder.pages.shortage(longest)
-        self.speculator, self.request, self.tally, self.transcript = speculator, request, tally, Transcript(request)
+        self.core, self.request, self.stats, self.transcript = core, request, tally, RequestOutput(request)
         seed, call = _draw_seed(request.seed) if request.temperature else 0, object()
         self.sequences = [
             Sequence(
@@ -52,8 +52,8 @@ class Call:
                 caller_chooses=request.processors is not None,
                 wants_entries=request.returns_cache,
                 prefill_chunk=request.prefill_chunk,
-                labels=Labels() if request.learn and speculator.learning.wants_episodes else None,
-                tally=tally,
+                labels=Labels() if request.learn and core.learning.wants_episodes else None,
+                stats=tally,
                 call=call,
                 queued_at=started,
             )
@@ -67,11 +67,11 @@ class Call:
     def start(self) -> None:
         if self.request.streamer is not None:
             self.request.streamer.put(self.request.input_ids.cpu())
-        self.speculator.scheduler.add(self.sequences)
+        self.core.scheduler.add(self.sequences)
 
     def cancel(self) -> None:
         """Does nothing to a call that has ended."""
-        self.speculator.cancel(self.sequences)
+        self.core.cancel(self.sequences)
 
     def _groups_to_walk(self) -> list[slice]:
         waiting = [each.awaits_choice and not each.stopped for each in self.sequences]
@@ -105,7 +105,7 @@ class Call:
             request.timer.initial_timestamp = self._deadline_from + max(each.waited_seconds for each in sequences)
         if request.processors is not None:
             for rows in self._groups_to_walk():
-                host_walk.walk(sequences[rows], rows, transcript)
+                host_sampling.walk(sequences[rows], rows, transcript)
         else:
             for row, sequence in enumerate(sequences):
                 new = sequence.tokens[self._seen[row] :]
@@ -128,10 +128,10 @@ class Call:
         if self.request.runs_callers_code and self._watch.has_changed(self._writes):
             warnings.warn("the model was changed during a call, whose tokens may not follow that change", stacklevel=2)
         lengths = [len(text[: self.transcript.width]) for text in self.transcript.rows]
-        self.tally.requests += len(lengths)
-        self.tally.tokens += sum(lengths)
+        self.stats.requests += len(lengths)
+        self.stats.tokens += sum(lengths)
         pairs = zip(self.sequences, lengths, strict=True)
-        self.speculator.conclude(self.tally, [each.episode.until(n) for each, n in pairs if each.episode is not None])
+        self.core.conclude(self.stats, [each.episode.until(n) for each, n in pairs if each.episode is not None])
         for sequence in self.sequences:
             sequence.episode = None
         self.has_ended = True
@@ -140,5 +140,5 @@ class Call:
 def wait_for_any(calls: Iterable[Call]) -> list[Call]:
     """Steps until some of these started calls need their caller, and returns those."""
     calls = list(calls)
-    calls[0].speculator.step_until(lambda: any(call.needs_caller() for call in calls))
+    calls[0].core.step_until(lambda: any(call.needs_caller() for call in calls))
     return [call for call in calls if call.needs_caller()]

@@ -17,7 +17,7 @@ class _Saved(NamedTuple):
     slot: int
 
 
-class SavedStates:
+class StateCheckpoints:
     def __init__(self, slots: Pool, state_bytes: int) -> None:
         self._slots, self._most = slots, min(max(_BYTES // state_bytes, _FEWEST), _MOST)
         self._saved: list[_Saved] = []  # by last use

@@ -4,15 +4,15 @@ import gc
 import math
 import warnings
 
-from .decoding.scheduler import Scheduler
-from .learners.learning import Learning
-from .runtime.memory import return_free_memory
-from .targets import Unsupported
+from ..decoding.scheduler import Scheduler
+from ..learners.learning import Learning
+from ..runtime.memory import return_free_memory
+from ..targets import Unsupported
 
 FIRST_PATIENCE = 16  # calls
 
 
-class Shedding:
+class OomRecovery:
     """Its user holds the scheduler and the learner still."""
 
     def __init__(self, scheduler: Scheduler, learning: Learning) -> None:

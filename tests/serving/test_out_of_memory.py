@@ -10,8 +10,8 @@ from serving_helpers import assert_all_pages_are_back, new_tokens, together
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.decoding.pages import Pages
 from onlinespec_fast.drafters import Blend
+from onlinespec_fast.kv_cache.pages import Pages
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.runtime.memory import Reservation, is_out_of_memory
 from tiny import left_padded, prompt
@@ -49,8 +49,8 @@ NEURAL_STAGES = [
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.shedding.FIRST_PATIENCE", 1)
-    monkeypatch.setattr("onlinespec_fast.shedding.gc.collect", lambda: 0)  # it takes long in a process full of tests
+    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_PATIENCE", 1)
+    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.gc.collect", lambda: 0)  # slow among many tests
 
 
 class Fault:
@@ -78,7 +78,7 @@ def is_whole(engine):
     """Whether a call is speculated, learned from and kept as a prefix."""
     updates, depths = engine.stats.updates, engine.stats.depths
     assert serves(engine, 0)
-    return engine.stats.updates > updates and engine.stats.depths > depths and len(engine.speculator.scheduler.prefixes)
+    return engine.stats.updates > updates and engine.stats.depths > depths and len(engine.core.scheduler.prefixes)
 
 
 @pytest.mark.parametrize("times", [1, 10**6], ids=["once", "for-good"])
@@ -97,11 +97,11 @@ def test_at_any_stage(model, monkeypatch, tmp_path, stage, times):
 
 
 def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.shedding.FIRST_PATIENCE", 16)
+    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_PATIENCE", 16)
     engine, prompts = Engine(model, "eagle3", Ogd(budget=None)), [prompt(seed=seed) for seed in range(4)]
     engine.generate(prompt(), max_new_tokens=8)
-    trainer = weakref.ref(engine.speculator.learning.trainers[0])
-    before = engine.speculator.snapshot()[1]
+    trainer = weakref.ref(engine.core.learning.trainers[0])
+    before = engine.core.snapshot()[1]
     Fault(monkeypatch, "decoding.verifier.Verifier.verify", 10**6, lambda _, batch, results, probs: batch.rows > 2)
     with pytest.warns(UserWarning, match="memory ran out") as warned:
         answers = [tokens for tokens, _ in engine.map(prompts, max_new_tokens=8)]
@@ -113,8 +113,8 @@ def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, 
         "texts run 2 at a time",
     ]
     assert trainer() is None
-    assert engine.speculator.decoder.pages.in_use == 0
-    torch.testing.assert_close(engine.speculator.snapshot()[1], before, atol=0, rtol=0)
+    assert engine.core.decoder.pages.in_use == 0
+    torch.testing.assert_close(engine.core.snapshot()[1], before, atol=0, rtol=0)
 
 
 def test_the_optimiser_goes_on_where_it_stopped(model, monkeypatch):
@@ -122,7 +122,7 @@ def test_the_optimiser_goes_on_where_it_stopped(model, monkeypatch):
     assert is_whole(engine)
     Fault(monkeypatch, "decoding.verifier.Verifier.read", 1)
     assert [bool(is_whole(engine)) for _ in range(3)] == [False, False, True]
-    assert engine.speculator.learning.trainers[0].learner.state_dict()["steps"] == engine.stats.updates
+    assert engine.core.learning.trainers[0].learner.state_dict()["steps"] == engine.stats.updates
 
 
 def test_each_retry_that_fails_doubles_the_wait(model, monkeypatch):
@@ -136,11 +136,11 @@ def test_each_retry_that_fails_doubles_the_wait(model, monkeypatch):
 def test_a_learner_in_the_background_is_shed_by_the_next_call(model, monkeypatch):
     engine, fault = Engine(model, "eagle3", learn_on="cpu"), Fault(monkeypatch, "learners.descent.descend", 1)
     assert serves(engine, 0)
-    engine.speculator.settle()
+    engine.core.settle()
     with pytest.warns(UserWarning, match="memory ran out, so learning stops"):
         assert serves(engine, 1)
     assert all(serves(engine, seed) for seed in range(2))
-    engine.speculator.settle()
+    engine.core.settle()
     assert (fault.raised, engine.background.error) == (1, None)
     assert engine.stats.updates > 0
 
@@ -167,7 +167,7 @@ def test_a_stream_that_nothing_can_save_is_not_repeated(model, monkeypatch):
 
 def test_a_full_device_makes_texts_wait_and_then_gives_up_learning(model, monkeypatch):
     engine, prompts = Engine(model, "eagle3"), [prompt(seed=seed) for seed in range(3)]
-    learning = engine.speculator.learning
+    learning = engine.core.learning
     monkeypatch.setattr(Reservation, "back", lambda store, rows: rows <= (8 if learning.is_shed else 6))
     assert [tokens for tokens, _ in engine.map(prompts, max_new_tokens=40)] == [
         new_tokens(model, p, 40) for p in prompts
@@ -181,9 +181,9 @@ def test_a_full_device_makes_texts_wait_and_then_gives_up_learning(model, monkey
 
 
 def test_on_a_gpu_a_text_that_is_alone_may_pass_the_default_limit(model, monkeypatch):
-    page_bytes = Engine(model, "none").speculator.decoder.pages.nbytes
-    monkeypatch.setattr("onlinespec_fast.decoding.pages.free_memory", lambda device: 8 * page_bytes)
-    monkeypatch.setattr("onlinespec_fast.decoding.pages.safe_to_exhaust", lambda device: 12 * page_bytes)
+    page_bytes = Engine(model, "none").core.decoder.pages.nbytes
+    monkeypatch.setattr("onlinespec_fast.kv_cache.pages.free_memory", lambda device: 8 * page_bytes)
+    monkeypatch.setattr("onlinespec_fast.kv_cache.pages.safe_to_exhaust", lambda device: 12 * page_bytes)
     engine, rows, one_round = Engine(model, "none"), [], Decoder.round
     monkeypatch.setattr(Decoder, "round", lambda *arguments: (rows.append(len(arguments[1])), one_round(*arguments))[1])
     list(engine.map([prompt(seed=seed) for seed in range(3)], max_new_tokens=3))

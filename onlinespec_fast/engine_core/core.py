@@ -1,6 +1,6 @@
 """Holds a drafter, its learning and the scheduler together, and keeps them in step with a changing model.
 
-This is also the internal interface, `engine.speculator`, for the commands, the replicas and the benchmarks.
+This is also the internal interface, `engine.core`, for the commands, the replicas and the benchmarks.
 """
 
 import threading
@@ -15,28 +15,28 @@ from torch import Tensor
 
 from onlinespec_kernels.backend import explain_backend, instruction_set
 
-from .core.feedback import Episode
-from .core.sequence import Sequence
-from .core.stats import Runner, Stats, Tally, best_draft_length
-from .core.tensors import Squeezed, host_copies, nested, section
-from .decoding.decoder import Decoder
-from .decoding.prefixes import Prefixes
-from .decoding.scheduler import Scheduler
-from .decoding.turns import Turns
-from .decoding.weight_stamps import make_stamps
-from .drafters import Drafter, feature, make_drafter, resumed_drafter
-from .learners import learner_spec, make_learner
-from .learners.background import Background
-from .learners.learning import Learning
-from .runtime.gpu_turns import device_turn
-from .runtime.graphs import Graphs, make_graphs
-from .runtime.memory import is_out_of_memory, shortage_words
-from .runtime.teams import dismiss_team
+from ..core.feedback import Episode
+from ..core.sequence import Sequence
+from ..core.stats import RequestStats, Runner, Stats, best_draft_length
+from ..core.tensors import Squeezed, host_copies, nested, section
+from ..decoding.decoder import Decoder
+from ..decoding.scheduler import Scheduler
+from ..decoding.step_lock import StepLock
+from ..decoding.weight_stamps import make_stamps
+from ..drafters import Drafter, feature, make_drafter, resumed_drafter
+from ..kv_cache.prefix_cache import PrefixCache
+from ..learners import learner_spec, make_learner
+from ..learners.background import Background
+from ..learners.learning import Learning
+from ..runtime.device_lock import device_lock
+from ..runtime.graphs import Graphs, make_graphs
+from ..runtime.memory import describe_oom, is_out_of_memory
+from ..runtime.teams import dismiss_team
+from ..storage.saver import Snapshot
+from ..storage.state import StateError
+from ..targets import Target, Unsupported, Watch, make_target, unwrapped
+from .oom_recovery import OomRecovery
 from .settings import Settings
-from .shedding import Shedding
-from .storage.saves import Snapshot
-from .storage.state import StateError
-from .targets import Target, Unsupported, Watch, make_target, unwrapped
 
 _PATIENCE_AT_CLOSE = 10.0  # seconds for the learner's last step, which holds the drafter's memory until it ends
 
@@ -54,25 +54,25 @@ def _callers_autocast(device: torch.device) -> torch.dtype | None:
 
 
 class PutAway(NamedTuple):
-    """What is left of a Speculator once its engine is closed."""
+    """What is left of a EngineCore once its engine is closed."""
 
     stats: Stats
     background: Background | None
-    successor: Callable[[], "Speculator"]  # holds the drafter's state, on the host
+    successor: Callable[[], "EngineCore"]  # holds the drafter's state, on the host
 
 
-class Speculator:
+class EngineCore:
     """Any thread may call it. The order of locks is `_following`, learning's, the scheduler's turn, the device's."""
 
     def __init__(
         self, model: Any, drafter: Any, learner: Any, settings: Settings, saved: Snapshot | None = None
     ) -> None:
         self._model, self._settings, self._choices = model, settings, (drafter, learner)
-        self.stats, self._recent, self._stats_lock = Stats(), Tally(), threading.Lock()
+        self.stats, self._recent, self._stats_lock = Stats(), RequestStats(), threading.Lock()
         self.notes: dict[str, Any] = {}  # saved with the state, for the commands that resume from it
         self.resumes_with: str | None = None  # the learner that the state names, if not the one in use
         self.scheduler, self._decoder_kind = Scheduler(), Decoder
-        self._turns, self.has_state = Turns(self.scheduler), False  # until the model is one that can be speculated
+        self._turns, self.has_state = StepLock(self.scheduler), False  # until the model is one that can be speculated
         self.watch, self._following = Watch(unwrapped(model)), threading.RLock()
         self._built_for: Any = None  # the kernels, the autocast and the model's facts; None until there is a runner
         self._autocast = _callers_autocast(model.device)  # that of the latest call
@@ -82,8 +82,8 @@ class Speculator:
             self.drafter = drafter.fresh_copy() if isinstance(drafter, Drafter) else make_drafter(drafter)
             rule = make_learner(learner) if saved is None else self._resume(*saved)
         optimiser = {} if saved is None else section(saved[1], "learner")
-        self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.lull)
-        self._shedding = Shedding(self.scheduler, self.learning)
+        self.learning = Learning(rule, settings.learn_on, optimiser, self.scheduler.idle)
+        self._shedding = OomRecovery(self.scheduler, self.learning)
         self._follow_model(self._autocast, is_first=True)
         dismiss_team()  # calls may come from other threads than this
 
@@ -104,7 +104,7 @@ class Speculator:
 
     @contextmanager
     def _between_steps(self) -> Iterator[None]:
-        with self._turns.between_steps(), device_turn(self._model.device), _own_modes():
+        with self._turns.between_steps(), device_lock(self._model.device), _own_modes():
             yield
 
     def _follow_model(self, autocast: torch.dtype | None, is_first: bool = False) -> None:
@@ -134,7 +134,7 @@ class Speculator:
             is_callers = is_first and (isinstance(reason, ValueError) or self._choices[0] != "auto")
             if is_out_of_memory(reason):
                 self.learning.shed()
-                self._shedding.note(shortage_words(reason), "the model's own `generate` serves")
+                self._shedding.note(describe_oom(reason), "the model's own `generate` serves")
             elif is_callers and not isinstance(reason, Unsupported):
                 raise
             self._obstacle = "memory ran out" if is_out_of_memory(reason) else str(reason)
@@ -164,7 +164,7 @@ class Speculator:
             if not is_out_of_memory(error):
                 raise
             self.learning.rest()
-            self._shedding.note(shortage_words(error), "learning stops")
+            self._shedding.note(describe_oom(error), "learning stops")
 
     def _take_up_again(self) -> None:
         """What was given up for want of memory."""
@@ -193,13 +193,13 @@ class Speculator:
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                cause = shortage_words(error)
+                cause = describe_oom(error)
             self._shed(cause, shortages)  # only now has the traceback let go of the failed step's tensors
 
     def _schedule(self, decoder: Decoder) -> None:
         """With an empty prefix cache. Sequences under way are recomputed."""
         stamps = make_stamps(decoder.target, self._settings.reuse_prefix, decoder.graphs)
-        self.scheduler.attach(decoder, Prefixes(decoder.pages, stamps, self._settings.memory_limit is not None))
+        self.scheduler.attach(decoder, PrefixCache(decoder.pages, stamps, self._settings.memory_limit is not None))
 
     @property
     def background(self) -> Background | None:
@@ -268,7 +268,7 @@ class Speculator:
         with self._between_steps():
             self.scheduler.collect()
 
-    def conclude(self, tally: Tally, episodes: list[Episode]) -> None:
+    def conclude(self, tally: RequestStats, episodes: list[Episode]) -> None:
         """Counts a finished call, and has it learned from."""
         seconds, controller, learner = tally.decode_seconds, self.scheduler.decoder.controller, self.learning.learner
         if controller is not None and self.learning.shares_device:
@@ -284,8 +284,8 @@ class Speculator:
             self.stats.add(tally)
         dismiss_team()
 
-    def _adapt_depth(self, tally: Tally) -> None:
-        self._recent = Tally(**{name: 0.9 * value for name, value in self._recent.counters().items()})
+    def _adapt_depth(self, tally: RequestStats) -> None:
+        self._recent = RequestStats(**{name: 0.9 * value for name, value in self._recent.counters().items()})
         self._recent.add(tally)
         self.drafter.set_depth(
             best_draft_length(self._recent.acceptance_rate, self._recent.cost_ratio, self.drafter.max_depth)
@@ -314,14 +314,14 @@ class Speculator:
         self.learning.drain()
         with self.learning.lock:
             self._take_updates()
-            with device_turn(self._model.device):
+            with device_lock(self._model.device):
                 tensors = nested({"drafter": self.drafter.state_dict(), "learner": self.learning.state_dict()})
                 return self._contents(), host_copies(tensors)
 
-    def restarted(self) -> "Speculator":
+    def restarted(self) -> "EngineCore":
         """A successor that has learned nothing. Calls under way end on this one."""
         self.learning.background.stop()
-        return Speculator(self._model, *self._choices, self._settings)
+        return EngineCore(self._model, *self._choices, self._settings)
 
     def put_away(self) -> PutAway:
         """Stops learning. Its memory goes when its last user does, which may be a call under way."""
@@ -333,8 +333,8 @@ class Speculator:
         model, settings, choices, stats = self._model, self._settings, self._choices, self.stats
         drafter, learner = choices[0] if "custom" in self.drafter.name else "auto", self.learning.learner or "none"
 
-        def successor() -> Speculator:
-            made = Speculator(model, drafter, learner, settings, (contents, {n: t.restored() for n, t in kept.items()}))
+        def successor() -> EngineCore:
+            made = EngineCore(model, drafter, learner, settings, (contents, {n: t.restored() for n, t in kept.items()}))
             stats.runner = made.stats.runner
             made._choices, made.stats = choices, stats
             return made

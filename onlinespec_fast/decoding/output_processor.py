@@ -28,7 +28,7 @@ class Outcome:
         return {sequence: row for row, sequence in enumerate(self.sequences)}
 
 
-class Books:
+class OutputProcessor:
     """Holds one round at a time. The controller hears of it last, by when callers have made their choices."""
 
     def __init__(self, drafter: Drafter, controller: Controller | None, vocabulary: int) -> None:
@@ -40,7 +40,7 @@ class Books:
             sequence.labels.add(report)
         if sequence.pages:
             self._drafter.observe(sequence, report)
-        sequence.tally.add_round(report, sequence.temperature, self._vocabulary)
+        sequence.stats.add_round(report, sequence.temperature, self._vocabulary)
         if report.emitted and self.outcome is not None and sequence in self.outcome.rows:
             self.outcome.entered[self.outcome.rows[sequence]] = report
 

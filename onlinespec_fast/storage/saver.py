@@ -16,7 +16,7 @@ SAVE_EVERY_SECONDS = 300.0
 Snapshot = tuple[dict[str, Any], dict[str, Tensor]]
 
 
-class Saves:
+class Saver:
     """Holds an engine's `state_dir`, if it has one. Snapshots are taken and written one at a time."""
 
     def __init__(self, model: Any, folder: Path | None) -> None:

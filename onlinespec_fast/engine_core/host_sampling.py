@@ -15,7 +15,7 @@ from onlinespec_kernels import Sampling, verify_tree
 
 from ..core.sequence import Sequence
 from ..core.tree import HostTree
-from .transcript import Transcript
+from .output import RequestOutput
 
 
 def _for_rows(processors: Any, rows: slice) -> Any:
@@ -42,7 +42,7 @@ def _children(tree: HostTree) -> dict[tuple[int, int], int]:
     return {links[node]: node for node in range(len(links) - 1, 0, -1)}
 
 
-def walk(sequences: list[Sequence], group: slice, transcript: Transcript) -> None:
+def walk(sequences: list[Sequence], group: slice, transcript: RequestOutput) -> None:
     """Chooses a path through the scored trees of neighbouring rows, in step, and extends the transcript as it goes."""
     request, started, rows = transcript.request, time.perf_counter(), range(len(transcript.rows))[group]
     trees = [each.scored for each in sequences if each.scored is not None]

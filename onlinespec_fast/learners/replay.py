@@ -26,7 +26,7 @@ _STEP_ROOTS, _NEW_ROOTS = 128, 64
 Plan = list[tuple[Callable[[], Any], bool]]
 
 
-class Syllabus(Protocol):
+class ReplaySampler(Protocol):
     def plan(self, episodes: Sequence[Episode]) -> Plan:
         """The steps for new episodes, which are also kept for replay."""
 
@@ -34,7 +34,7 @@ class Syllabus(Protocol):
         """A window of every shape, on which no learner moves. `features` is a store of the target's."""
 
 
-class WindowSyllabus:
+class WindowSampler:
     """For a drafter that attends to the text before a position, and so trains on runs of them."""
 
     def __init__(self, student: Student, learner: Ogd) -> None:
@@ -64,7 +64,7 @@ class WindowSyllabus:
         return blank_windows(self._context, features, top)
 
 
-class RootSyllabus:
+class RootSampler:
     """For the blend drafter, whose examples stand alone. Old ones from a ring fill up each step."""
 
     def __init__(self, student: Corrector, learner: Ogd) -> None:
@@ -96,8 +96,8 @@ class RootSyllabus:
 
     def plan(self, episodes: Sequence[Episode]) -> Plan:
         learner, examples = self._learner, []
-        for episode in (each for each in episodes if each.lessons is not None and len(each.lessons)):
-            examples.append(self._student.examples(episode, learner.loss == "ce", learner.rejected_only))
+        for episode in (each for each in episodes if each.examples is not None and len(each.examples)):
+            examples.append(self._student.roots(episode, learner.loss == "ce", learner.rejected_only))
         if not examples:
             return []
         before, new = self._written, self._keep(Roots(*map(torch.cat, zip(*examples, strict=True))))
@@ -117,5 +117,5 @@ class RootSyllabus:
         return [Roots.blank(_STEP_ROOTS, self._student.inputs, top, features.device)]
 
 
-def make_syllabus(student: Student, learner: Ogd) -> Syllabus:
-    return RootSyllabus(student, learner) if isinstance(student, Corrector) else WindowSyllabus(student, learner)
+def make_sampler(student: Student, learner: Ogd) -> ReplaySampler:
+    return RootSampler(student, learner) if isinstance(student, Corrector) else WindowSampler(student, learner)

@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.stats import Tally
+from ..core.stats import RequestStats
 from ..targets import Unsupported
-from .call import Call, wait_for_any
+from .handle import Call, wait_for_any
 
 Job = Tensor | tuple[Tensor, dict[str, Any]]  # a prompt, perhaps with settings of its own
-Answer = tuple[list[int], Tally]
+Answer = tuple[list[int], RequestStats]
 _AHEAD = 4  # batches that may be finished or under way behind one slow prompt; an interruption loses no more
 
 
@@ -35,7 +35,7 @@ def _attend(place: _Place, call: Call) -> None:
         call.cancel()
         place.outcome = error
     if call.has_ended:
-        place.outcome = call.transcript.rows[0][: call.transcript.width], call.tally
+        place.outcome = call.transcript.rows[0][: call.transcript.width], call.stats
 
 
 def answer_in_order(

@@ -1,0 +1,1 @@
+"""Serves requests: takes them in, steps the scheduler for them, and hands their feedback to learning."""

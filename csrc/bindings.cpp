@@ -188,7 +188,7 @@ class Program : Buffers {
                                maybe_write("grad", grad, z.dtype, shape)}));
   }
 
-  void blend_loss(Array queries, Array frequent, Array judge, Array verdicts, Array examples, Array labels, Array shares,
+  void blend_loss(Array queries, Array frequent, Array judge, Array verdicts, Array evidence, Array labels, Array shares,
                   Array weights, Array table, Array slots, Array loss, Array queries_grad, Array frequent_grad,
                   Array judge_grad, Array verdicts_grad) {
     static_assert(sizeof(Candidates) % 8 == 0);
@@ -198,7 +198,7 @@ class Program : Buffers {
     const View rows = read("table", table, DType::bf16, {any, kEmbeddingSize});
     add(kernels_.blend_loss({read("queries", queries, f32, {nodes, width}), logits, read("judge", judge, f32, {rules, kUnits}),
                              read("verdicts", verdicts, f32, {4, kUnits}),
-                             read("examples", examples, i64, {nodes, sizeof(Candidates) / 8}), tokens,
+                             read("evidence", evidence, i64, {nodes, sizeof(Candidates) / 8}), tokens,
                              read("shares", shares, f32, {nodes, tokens.shape[1]}), read("weights", weights, f32, {nodes}),
                              rows, read("slots", slots, i64, {rows.shape[0]}), losses,
                              write("queries_grad", queries_grad, f32, {nodes, width}),

@@ -46,7 +46,7 @@ void bind_blend(py::module_& module) {
   module.attr("ODDS_RANGE") = kOddsRange;
   module.attr("CANDIDATES") = kCandidates;
   module.attr("LIKELY_TOKENS") = kLikelyTokens;
-  module.attr("EXAMPLE_DEPTHS") = kExampleDepths;
+  module.attr("EVIDENCE_DEPTHS") = kEvidenceDepths;
   module.attr("JUDGE_UNITS") = kUnits;
   module.attr("EMBEDDING_SIZE") = kEmbeddingSize;
 
@@ -105,15 +105,15 @@ void bind_blend(py::module_& module) {
            })
       .def("observe",
            [](BoundBlender& blender, int64_t text, Array tokens, Array parents, Array top_ids, Array top_logprobs,
-              const std::vector<int64_t>& path, bool takes_examples) {
+              const std::vector<int64_t>& path, bool takes_evidence) {
              Buffers buffers;
              const View top = buffers.read("top_ids", top_ids, i64, {any, any});
              const int64_t nodes = top.shape[0];
              const Verified tree{buffers.read("tokens", tokens, i64, {nodes}), buffers.read("parents", parents, i64, {nodes}),
                                  top, buffers.read("top_logprobs", top_logprobs, f32, {nodes, top.shape[1]})};
-             blender.observe(text, tree, path, takes_examples);
+             blender.observe(text, tree, path, takes_evidence);
            })
-      .def("examples", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.examples(text)); })
+      .def("evidence", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.evidence(text)); })
       .def("keys", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.keyed(text).keys); })
       .def("take_trials", [](BoundBlender& blender) {
         std::vector<std::tuple<int64_t, int64_t, int64_t, int64_t, double>> rows;

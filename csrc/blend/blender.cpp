@@ -8,7 +8,7 @@
 namespace onlinespec {
 namespace {
 
-constexpr int64_t kMostExamples = 4096;  // of one text
+constexpr int64_t kMostEvidence = 4096;  // of one text
 constexpr int64_t kRowsPerThread = 4;   // fewer would not repay waking it
 
 void check_path(const Verified& tree, const std::vector<int64_t>& path, int64_t tokens) {
@@ -148,16 +148,16 @@ void Blender::judge(const Favourites& favourites, size_t depth, int32_t token) {
   trial.network_over_clues += (favourites.network == token) - (favourites.clues == token);
 }
 
-void Blender::take_example(int64_t number, Text& text) {
+void Blender::take_evidence(int64_t number, Text& text) {
   std::vector<NgramIndex::Candidate>& counted = workers_[0].counted;
   searched_root(text, text.starts.front());
   counts_.predict(number, text.starts.front().place.context, counted);
-  text.examples.resize((text.emitted + 1) * kExampleDepths);
-  auto example = text.examples.end() - kExampleDepths;
-  for (const Start& start : text.starts) *example++ = gather(counted, start.root, start.place, network().vocabulary());
+  text.evidence.resize((text.emitted + 1) * kEvidenceDepths);
+  auto evidence = text.evidence.end() - kEvidenceDepths;
+  for (const Start& start : text.starts) *evidence++ = gather(counted, start.root, start.place, network().vocabulary());
 }
 
-void Blender::observe(int64_t number, const Verified& tree, const std::vector<int64_t>& path, bool takes_examples) {
+void Blender::observe(int64_t number, const Verified& tree, const std::vector<int64_t>& path, bool takes_evidence) {
   Text& text = texts_.at(number);
   const int64_t root = text.unobserved.position;
   if (path.empty()) return;
@@ -166,13 +166,13 @@ void Blender::observe(int64_t number, const Verified& tree, const std::vector<in
   for (size_t step = 0; step < path.size(); ++step, ++text.emitted) {
     const int32_t token = text.keyed.tokens[root + 1 + step];
     if (size_t(path[step]) < favourites.size()) judge(favourites[path[step]], step, token);
-    if (!takes_examples || text.emitted >= kMostExamples) {
+    if (!takes_evidence || text.emitted >= kMostEvidence) {
       text.starts.clear();
       continue;
     }
     text.starts.push_front(step ? start_after(text.starts.front(), text, tree, path[step - 1], root + step) : std::move(text.unobserved));
-    text.starts.resize(std::min<size_t>(text.starts.size(), kExampleDepths));
-    take_example(number, text);
+    text.starts.resize(std::min<size_t>(text.starts.size(), kEvidenceDepths));
+    take_evidence(number, text);
     for (Start& start : text.starts) start.place = start.place.child(start.root, token);
   }
 }

@@ -8,7 +8,7 @@
 
 namespace onlinespec {
 
-constexpr int kExampleDepths = 3;  // an example is one position's candidates, as seen from each of this many roots
+constexpr int kEvidenceDepths = 3;  // evidence is one position's candidates, as seen from each of this many roots
 constexpr int kTrialLevels = 4;   // the last stands for all deeper ones too
 
 // How the likeliest guess at the nodes that the text reached has fared, at one level of the trees.
@@ -48,12 +48,12 @@ class Blender {
   // Appends each row's emitted tokens. A row without any is skipped.
   void advance(const std::vector<int64_t>& texts, const VerifiedRows& rows, int threads);
 
-  // Judges the text's last advance, and takes its examples. The n-grams must not have counted it, or they would know
+  // Judges the text's last advance, and takes its evidence. The n-grams must not have counted it, or they would know
   // the answers.
-  void observe(int64_t text, const Verified& tree, const std::vector<int64_t>& path, bool takes_examples);
+  void observe(int64_t text, const Verified& tree, const std::vector<int64_t>& path, bool takes_evidence);
 
-  // [emitted tokens, kExampleDepths], as far as the last one that has an example. Those without have no candidates.
-  const std::vector<Candidates>& examples(int64_t text) const { return texts_.at(text).examples; }
+  // [emitted tokens, kEvidenceDepths], as far as the last one that has evidence. Those without have no candidates.
+  const std::vector<Candidates>& evidence(int64_t text) const { return texts_.at(text).evidence; }
   const KeyedText& keyed(int64_t text) const { return texts_.at(text).keyed; }
 
   std::array<Trial, kTrialLevels> take_trials() { return std::exchange(trials_, {}); }
@@ -76,8 +76,8 @@ class Blender {
     int64_t emitted = 0;       // as far as it has been observed
     std::vector<float> state;  // from the states that produced the last token
     Start last, unobserved;    // the last token's, and the one from which the text last advanced
-    std::deque<Start> starts;  // those of the latest examples, the latest first
-    std::vector<Candidates> examples;
+    std::deque<Start> starts;  // those of the latest evidence, the latest first
+    std::vector<Candidates> evidence;
   };
 
   // One thread's scratch.
@@ -91,7 +91,7 @@ class Blender {
   int32_t checked(int64_t token) const;
   const Root& searched_root(const Text& text, Start& start) const;
   void append(Text& text, int32_t token, const BFloat16* projected) const;
-  void take_example(int64_t number, Text& text);
+  void take_evidence(int64_t number, Text& text);
   void judge(const Favourites& favourites, size_t depth, int32_t token);
   static Start start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position);
 

@@ -46,8 +46,8 @@ struct BlendNode {
   }
 
   // False if a candidate lies outside the vocabulary.
-  bool read_example() {
-    std::memcpy(static_cast<void*>(&candidates), args.examples.at(row), sizeof candidates);
+  bool read_evidence() {
+    std::memcpy(static_cast<void*>(&candidates), args.evidence.at(row), sizeof candidates);
     std::fill_n(scratch.clues, (kCandidates + 2) * kClues, 0);
     for (; count < kCandidates && candidates[count].token >= 0; ++count) {
       if (!is_known(candidates[count].token)) return false;
@@ -166,7 +166,7 @@ static void run_blend_loss(const BlendLossArgs& args, const Team& team) {
       const float weight = *args.weights.at<float>(row);
       if (weight == 0) continue;
       BlendNode node{args, scratch, row};
-      if (!node.read_example() || !node.place_labels()) return team.fail("blend_loss: a token lies outside the vocabulary");
+      if (!node.read_evidence() || !node.place_labels()) return team.fail("blend_loss: a token lies outside the vocabulary");
       node.forward();
       *args.loss.at<float>(part) +=
           node.loss_of(scratch.plain, kFirstFrequent, weight) + node.loss_of(scratch.full, scratch.columns, weight);

@@ -37,7 +37,7 @@ CLUE_UNIT: float
 ODDS_RANGE: float
 CANDIDATES: int
 LIKELY_TOKENS: int
-EXAMPLE_DEPTHS: int
+EVIDENCE_DEPTHS: int
 JUDGE_UNITS: int
 EMBEDDING_SIZE: int
 
@@ -88,9 +88,9 @@ class Blender:
         top_ids: ndarray,
         top_logprobs: ndarray,
         path: Sequence[int],
-        takes_examples: bool,
+        takes_evidence: bool,
         /,
     ) -> None: ...
-    def examples(self, text: int, /) -> bytearray: ...
+    def evidence(self, text: int, /) -> bytearray: ...
     def keys(self, text: int, /) -> bytearray: ...
     def take_trials(self) -> list[tuple[int, int, int, int, float]]: ...

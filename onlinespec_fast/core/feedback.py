@@ -23,7 +23,7 @@ class Episode(NamedTuple):
     rejected: Tensor  # bool [generated]: the token was not in the draft
     temperature: float
     keys: Tensor | None = None  # these two come from `Blend.annotate`
-    examples: Tensor | None = None
+    evidence: Tensor | None = None
 
     def tensors(self) -> dict[str, Any]:
         return {name: field for name, field in self._asdict().items() if isinstance(field, Tensor)}

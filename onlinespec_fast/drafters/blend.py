@@ -18,7 +18,7 @@ from ..core.tensors import nested, section
 from ..core.tree import HostTree
 from ..kv_cache.pages import Pages
 from ..targets import Target
-from .blend_network import EXAMPLE_SHAPE
+from .blend_network import EVIDENCE_SHAPE
 from .corrector import KEY_SIZE, Corrector
 from .host import HostDrafter
 from .ngram import Ngram
@@ -119,15 +119,15 @@ class Blend(HostDrafter):
         self._ngram.observe(sequence, report)
 
     def annotate(self, sequence: Sequence, episode: Episode) -> Episode:
-        """Adds each generated token's key, and its example: the evidence that there was for it before it was known."""
+        """Adds each generated token's key, and its evidence: the evidence that there was for it before it was known."""
         if not self.follows(sequence):
             return episode
         start, count = sequence.prompt_length, len(episode.top_ids)
         keys = torch.frombuffer(self._blender.keys(sequence.number), dtype=torch.bfloat16).view(-1, KEY_SIZE)
-        taken = np.frombuffer(self._blender.examples(sequence.number), np.int8).reshape(-1, *EXAMPLE_SHAPE)
-        examples = np.full((self._followed_from[sequence.number] - start, *EXAMPLE_SHAPE), -1, np.int8)  # since lost
-        examples = np.concatenate([examples, taken])[:count]
-        return episode._replace(keys=keys[start : start + count].clone(), examples=torch.from_numpy(examples))
+        taken = np.frombuffer(self._blender.evidence(sequence.number), np.int8).reshape(-1, *EVIDENCE_SHAPE)
+        evidence = np.full((self._followed_from[sequence.number] - start, *EVIDENCE_SHAPE), -1, np.int8)  # since lost
+        evidence = np.concatenate([evidence, taken])[:count]
+        return episode._replace(keys=keys[start : start + count].clone(), evidence=torch.from_numpy(evidence))
 
     def study(self, episode: Episode) -> None:
         self._ngram.study(episode)

@@ -20,7 +20,7 @@ _PARTS = 16  # of the nodes, which the kernel sums apart; so many threads can sh
 
 def _unfused(weights: Weights, roots: Roots, lexicon: Lexicon, node_weights: Tensor) -> Tensor:
     labels, shares = roots.labels.flatten(0, 1), roots.shares.flatten(0, 1)
-    is_listed, places = (labels[..., None] == candidates_of(roots.examples.flatten(0, 1))[:, None]).max(-1)
+    is_listed, places = (labels[..., None] == candidates_of(roots.evidence.flatten(0, 1))[:, None]).max(-1)
     draft_ids = lexicon.frequent.draft_ids(labels)
     other = torch.full_like(draft_ids, CANDIDATES)
     unlisted = other, torch.where(draft_ids < len(lexicon.prior), CANDIDATES + 1 + draft_ids, other)
@@ -40,8 +40,8 @@ class _Fused(torch.autograd.Function):
         """`inputs` are the queries, the frequent tokens' logits, the judge and the verdicts, in float32."""
         by_node = [torch.zeros_like(each) for each in inputs[:2]]
         by_part = [each.new_zeros(_PARTS, *each.shape) for each in inputs[2:]]
-        examples, losses = roots.examples.flatten(0, 1).flatten(1).view(torch.int64), node_weights.new_zeros(_PARTS)
-        examples = examples, roots.labels.flatten(0, 1), roots.shares.flatten(0, 1), node_weights
+        evidence, losses = roots.evidence.flatten(0, 1).flatten(1).view(torch.int64), node_weights.new_zeros(_PARTS)
+        examples = evidence, roots.labels.flatten(0, 1), roots.shares.flatten(0, 1), node_weights
         tokens = lexicon.table, lexicon.frequent.id_by_token
         run_native("blend_loss", *inputs, *examples, *tokens, losses, *by_node, *by_part)
         context.save_for_backward(*by_node, *(each.sum(0) for each in by_part))

@@ -22,7 +22,7 @@ from onlinespec_kernels._native import (
     CLUE_UNIT,
     CLUES,
     EMBEDDING_SIZE,
-    EXAMPLE_DEPTHS,
+    EVIDENCE_DEPTHS,
     JUDGE_UNITS,
     ODDS_RANGE,
 )
@@ -31,7 +31,7 @@ from .student import Weights
 from .vocabulary import DraftVocabulary
 
 FEATURE_UNIT = 24  # a standard deviation, in the bytes that examples keep their features in
-EXAMPLE_SHAPE = (EXAMPLE_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
+EVIDENCE_SHAPE = (EVIDENCE_DEPTHS, CANDIDATES, 4 + CLUES)  # int8; a candidate is its int32 token, or -1, and its clues
 # A weight acts as this multiple of itself. AdamW moves all weights alike, so this sets each one's pace.
 PACES = {"judge": 40.0, "verdicts": 40.0, "query": 0.3}
 
@@ -41,7 +41,7 @@ class Roots(NamedTuple):
 
     features: Tensor  # int8 [roots, inputs]: the standardised states that produced it
     tokens: Tensor  # [roots, depths]: itself and the next ones
-    examples: Tensor  # [roots, *EXAMPLE_SHAPE]: the candidates after each of those
+    evidence: Tensor  # [roots, *EVIDENCE_SHAPE]: the candidates after each of those
     labels: Tensor  # [roots, depths, k + 1]: tokens of the distribution to imitate
     shares: Tensor  # float32 [roots, depths, k + 1]: their probabilities
     weights: Tensor  # float32 [roots, depths]
@@ -49,10 +49,10 @@ class Roots(NamedTuple):
     @classmethod
     def blank(cls, roots: int, inputs: int, top: int, device: torch.device) -> "Roots":
         """Its weights are NaN, so no learner moves on it."""
-        labels = torch.zeros(roots, EXAMPLE_DEPTHS, top + 1, dtype=torch.int64, device=device)
-        features, examples = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], EXAMPLE_SHAPE))
+        labels = torch.zeros(roots, EVIDENCE_DEPTHS, top + 1, dtype=torch.int64, device=device)
+        features, evidence = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], EVIDENCE_SHAPE))
         shares = torch.ones_like(labels, dtype=torch.float32)
-        return cls(features, labels[..., 0], examples, labels, shares, shares[..., 0] * torch.nan)
+        return cls(features, labels[..., 0], evidence, labels, shares, shares[..., 0] * torch.nan)
 
 
 class Lexicon(NamedTuple):
@@ -107,8 +107,8 @@ def opinions(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, 
     return queries, frequent + lexicon.prior
 
 
-def candidates_of(examples: Tensor) -> Tensor:
-    return examples.view(torch.int32)[..., 0].long()
+def candidates_of(evidence: Tensor) -> Tensor:
+    return evidence.view(torch.int32)[..., 0].long()
 
 
 def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
@@ -116,16 +116,16 @@ def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Te
 
     The columns are the candidates, then "any other token", and with the state the frequent tokens.
     """
-    weights, examples = effective(weights), roots.examples.flatten(0, 1)
-    dtype, candidates = weights["input"].dtype, candidates_of(examples)
+    weights, evidence = effective(weights), roots.evidence.flatten(0, 1)
+    dtype, candidates = weights["input"].dtype, candidates_of(evidence)
     queries, frequent = opinions(weights, roots, lexicon)
     query, mood = queries.split([EMBEDDING_SIZE, JUDGE_UNITS], 1)
 
-    clues = examples[..., 4:].to(dtype) / CLUE_UNIT
+    clues = evidence[..., 4:].to(dtype) / CLUE_UNIT
     for_own, for_maxima, bias = weights["judge"].split([CLUES, CLUES, 1])
     shared = torch.addmm(bias, clues.amax(1).clamp(min=0), for_maxima)
     units = clues @ for_own + shared[:, None]
-    odds = (examples[..., 4].float() * (ODDS_RANGE / CLUE_UNIT)).masked_fill(candidates < 0, -torch.inf)
+    odds = (evidence[..., 4].float() * (ODDS_RANGE / CLUE_UNIT)).masked_fill(candidates < 0, -torch.inf)
     verdicts = weights["verdicts"]
     from_clues = [odds + units.relu() @ verdicts[0], (shared.relu() @ verdicts[1])[:, None].float()]
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from onlinespec_kernels import linear
-from onlinespec_kernels._native import EXAMPLE_DEPTHS
+from onlinespec_kernels._native import EVIDENCE_DEPTHS
 from onlinespec_kernels.backend import as_buffer
 
 from ..core.feedback import Episode
@@ -151,14 +151,14 @@ class Corrector(Student):
 
     def roots(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots:
         """One for each generated token, with the token before it as the root."""
-        assert episode.examples is not None
-        count, (mean, scale) = len(episode.examples), self._standardisation()
+        assert episode.evidence is not None
+        count, (mean, scale) = len(episode.evidence), self._standardisation()
         first = len(episode.tokens) - 1 - len(episode.top_ids)  # the first root's position
-        depths = torch.arange(EXAMPLE_DEPTHS, device=mean.device)
+        depths = torch.arange(EVIDENCE_DEPTHS, device=mean.device)
         ahead = torch.arange(count, device=mean.device)[:, None] + depths
         weights, ahead = (ahead < count).float(), ahead.clamp(max=count - 1)
-        examples = episode.examples[ahead, depths]
-        weights *= blend_network.candidates_of(examples)[..., 0] >= 0
+        evidence = episode.evidence[ahead, depths]
+        weights *= blend_network.candidates_of(evidence)[..., 0] >= 0
         if rejected_only:
             weights *= episode.rejected[ahead]
 
@@ -169,7 +169,7 @@ class Corrector(Student):
         labels = torch.cat([episode.tokens[first + 1 :, None], episode.top_ids], 1)
         shares = F.pad(top * (1 - share), (1, 0), value=share)
         return Roots(
-            features.to(torch.int8), episode.tokens[first + ahead], examples, labels[ahead], shares[ahead], weights
+            features.to(torch.int8), episode.tokens[first + ahead], evidence, labels[ahead], shares[ahead], weights
         )
 
     def loss(self, weights: Weights, window: Roots) -> Tensor:

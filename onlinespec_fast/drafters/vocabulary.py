@@ -38,7 +38,7 @@ class DraftVocabulary:
         draft_ids = len(self) - 1 - rarest.indices[:size]
         # The margin keeps two tokens of similar weight from trading places over and over.
         admitted = newcomers.values > 2 * rarest.values[:size] + 0.05
-        self.tokens[size] = torch.where(admitted, newcomers.indices, self.tokens[draft_ids])
+        self.tokens[draft_ids] = torch.where(admitted, newcomers.indices, self.tokens[draft_ids])
         self.reindex()
 
     def targets(self, window: Window) -> tuple[Tensor, Tensor]:

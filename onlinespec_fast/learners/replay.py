@@ -96,7 +96,7 @@ class RootSampler:
 
     def plan(self, episodes: Sequence[Episode]) -> Plan:
         learner, examples = self._learner, []
-        for episode in (each for each in episodes if each.examples is not None and len(each.examples)):
+        for episode in (each for each in episodes if each.evidence is not None and len(each.evidence)):
             examples.append(self._student.roots(episode, learner.loss == "ce", learner.rejected_only))
         if not examples:
             return []

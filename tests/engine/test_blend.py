@@ -11,7 +11,7 @@ from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode
 from onlinespec_fast.drafters import Blend
 from onlinespec_fast.drafters.blend_levels import Levels
-from onlinespec_fast.drafters.blend_network import EXAMPLE_SHAPE
+from onlinespec_fast.drafters.blend_network import EVIDENCE_SHAPE
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.learners.replay import make_sampler
 from onlinespec_fast.learners.trainer import Trainer
@@ -88,7 +88,7 @@ def test_it_improves_on_prompts_that_it_has_not_seen(singer, passes_without_trai
     [{}, {"do_sample": True, "top_p": 0.9, "seed": 1}, {"no_repeat_ngram_size": 3}, {"output_scores": True}],
     ids=["greedy", "sampled", "processor", "scores"],
 )
-def test_every_token_of_a_batch_is_a_example(settings, tied):
+def test_every_token_of_a_batch_leaves_evidence(settings, tied):
     model, seen = tiny_model(tie_word_embeddings=tied), []
     inputs = left_padded(prompt(1), prompt(40, 1), prompt(7, 2)) | settings | {"max_new_tokens": 30}
     inputs["return_dict_in_generate"] = True
@@ -103,11 +103,11 @@ def test_every_token_of_a_batch_is_a_example(settings, tied):
     assert len(seen) == 3
 
 
-def test_a_example_does_not_know_its_own_answer():
+def test_evidence_does_not_know_its_own_answer():
     """With a tree of one node the n-grams hear of nothing but the text and the target's runners-up."""
     episode = episode_of(Engine(tiny_model(vocab_size=4096), small(), "none", nodes=1), 40)
-    tokens, listed = episode.tokens.tolist(), episode.examples.view(torch.int32)[:, 0, :, 0]
-    listed = listed.masked_fill(episode.examples[:, 0, :, 4 + 1] == 0, -1).tolist()  # the n-grams' own candidates
+    tokens, listed = episode.tokens.tolist(), episode.evidence.view(torch.int32)[:, 0, :, 0]
+    listed = listed.masked_fill(episode.evidence[:, 0, :, 4 + 1] == 0, -1).tolist()  # the n-grams' own candidates
     known = [{*tokens[: 9 + index], *episode.top_ids[:index].flatten().tolist()} for index in range(40)]
     assert all(set(each) - {-1} <= known[index] for index, each in enumerate(listed))
     assert sum(tokens[9 + index] not in known[index] for index in range(40)) > 10
@@ -176,8 +176,8 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
         config = LlamaConfig(vocab_size=128256, num_hidden_layers=2, intermediate_size=14336, num_key_value_heads=8)
         target = make_target(AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16))
         tokens, top = torch.zeros(129, dtype=torch.int64), torch.zeros(128, 8)
-        examples = torch.zeros(128, *EXAMPLE_SHAPE, dtype=torch.int8)
-        episode = Episode(tokens, torch.zeros(128, 8192), top.long(), top, top[:, 0] > 0, 0.0, None, examples)
+        evidence = torch.zeros(128, *EVIDENCE_SHAPE, dtype=torch.int8)
+        episode = Episode(tokens, torch.zeros(128, 8192), top.long(), top, top[:, 0] > 0, 0.0, None, evidence)
     before, drafter = tensor_bytes(), Blend()
     drafter.attach(target)
     drafter.allocate(None)

@@ -38,7 +38,7 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
         tokens, parents, probabilities = report.draft
         for depth, node in enumerate(report.path[:3]):
             columns = [
-                *blend_network.candidates_of(roots.examples[root, depth]),
+                *blend_network.candidates_of(roots.evidence[root, depth]),
                 -1,
                 *corrector.lexicon.frequent.tokens,
             ]
@@ -52,15 +52,15 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
 
 def random_examples(roots=23, vocabulary=90, frequent=37):
     """Some labels are candidates, some frequent, some both or neither. Nodes have from no candidates to all."""
-    nodes, count = (roots, _native.EXAMPLE_DEPTHS), _native.CANDIDATES
+    nodes, count = (roots, _native.EVIDENCE_DEPTHS), _native.CANDIDATES
     tokens = torch.rand(*nodes, vocabulary).argsort()[..., :count].int()
     is_empty = torch.arange(count) >= torch.arange(roots * nodes[1]).view(*nodes, 1) % (count + 1)
     clues = torch.randint(-127, 128, (*nodes, count, _native.CLUES), dtype=torch.int8) * ~is_empty[..., None]
-    examples = torch.cat([tokens.masked_fill(is_empty, -1)[..., None].view(torch.int8), clues], -1)
+    evidence = torch.cat([tokens.masked_fill(is_empty, -1)[..., None].view(torch.int8), clues], -1)
     features = torch.randint(-70, 70, (roots, 16), dtype=torch.int8)
     labels, shares = torch.randint(vocabulary, (*nodes, 9)), torch.randn(*nodes, 9).softmax(-1)
     examples = blend_network.Roots(
-        features, labels[..., 1], examples, labels, shares, (torch.rand(nodes) > 0.2).float()
+        features, labels[..., 1], evidence, labels, shares, (torch.rand(nodes) > 0.2).float()
     )
     slots = DraftVocabulary(torch.randperm(vocabulary)[:frequent], torch.ones(vocabulary))
     table = (torch.randn(vocabulary, _native.EMBEDDING_SIZE) * 0.3).bfloat16()
@@ -86,7 +86,7 @@ def test_the_fused_loss_and_its_gradients_match_the_reference(name):
         torch.testing.assert_close(loss_and_gradients(*arguments), expected, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("field", ["labels", "examples"])
+@pytest.mark.parametrize("field", ["labels", "evidence"])
 def test_the_fused_loss_refuses_a_token_outside_the_vocabulary(field):
     weights, examples, lexicon = random_examples()
     examples = examples._replace(tokens=examples.tokens.clone(), weights=torch.ones_like(examples.weights))

@@ -30,7 +30,7 @@ def test_texts_labels_and_counts_are_whole(model, drafter, pages):
     for sequence, ids in zip(sequences, prompts, strict=True):
         answer, episode = new_tokens(model, ids, 9 * ids.shape[1]), sequence.episode
         assert sequence.tokens[ids.shape[1] :] == episode.top_ids[:, 0].tolist() == answer
-        assert drafter != "auto" or len(episode.examples) == len(answer)
+        assert drafter != "auto" or len(episode.evidence) == len(answer)
     assert 0 < tally.accepted == sum(each.max_new_tokens for each in sequences) - tally.rounds
     assert_all_pages_are_back(engine)
 

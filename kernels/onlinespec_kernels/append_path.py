@@ -1,4 +1,4 @@
-"""Appends what a round accepted to each row's text and features."""
+"""Appends the tokens that a round accepted, and their features, to each row's buffers."""
 
 from __future__ import annotations
 

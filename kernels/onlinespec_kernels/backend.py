@@ -1,4 +1,4 @@
-"""Which implementation runs an operation, and the two doors through which kernels are launched."""
+"""Chooses the back end that runs an operation, and launches native and Triton kernels."""
 
 import os
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ FLOAT_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 
 
 class Launcher(Protocol):
-    """Takes over kernel launches, to record or inspect them."""
+    """Intercepts kernel launches, to capture or inspect them."""
 
     def native(self, kernel: str, arguments: tuple[Any, ...]) -> None: ...
 
@@ -50,12 +50,13 @@ def use_backend(name: str, instruction_set: str | None = None) -> Iterator[None]
 
 @contextmanager
 def launching_through(launcher: Launcher) -> Iterator[None]:
+    """Sends the kernel launches inside to `launcher` instead of running them."""
     with _setting(_launcher, launcher):
         yield
 
 
 def instruction_sets() -> tuple[str, ...]:
-    """The instruction sets of the native kernels that this processor can run, best first."""
+    """Returns the native kernels' instruction sets that this processor can run, best first."""
     return _INSTRUCTION_SETS
 
 
@@ -64,7 +65,7 @@ def instruction_set() -> str:
 
 
 def explain_backend(device: torch.device) -> tuple[str, str]:
-    """The back end for tensors on `device`, and the reason for it."""
+    """Returns the back end for tensors on `device`, and the reason for it."""
     forced = _forced_backend.get()
     if forced is not None:
         if forced not in BACKENDS:
@@ -93,8 +94,8 @@ def _as_array(tensor: Tensor) -> Any:
 
 
 def as_buffers(*values: Any) -> tuple[Any, ...]:
-    """Each tensor becomes an array over the same memory, which also stops torch from resizing that memory."""
-    with no_dispatch():  # these are only views, and showing them to a recording in Python would double its time
+    """Converts each tensor to an array over the same memory, which also stops torch from resizing that memory."""
+    with no_dispatch():  # these are only views, and showing them to a capture in Python would double its time
         return tuple([_as_array(value) if isinstance(value, Tensor) else value for value in values])
 
 
@@ -103,7 +104,7 @@ def as_buffer(value: Any) -> Any:
 
 
 class NativeQueue:
-    """Native kernels that wait to run together, in one parallel region.
+    """Queues native kernels to run together, in one OpenMP parallel region.
 
     A kernel sweeps the processor's caches, so the Python that issues the next one runs several times faster if no
     kernel has run in between.
@@ -117,7 +118,7 @@ class NativeQueue:
         getattr(self._program, kernel)(*arguments)
 
     def run(self) -> _native.Program | None:
-        """Returns what it ran, which can be run again."""
+        """Runs the queued kernels. Returns them as a program that can be run again, or None if there were none."""
         program, self._program = self._program, None
         if program is not None:
             program.run(torch.get_num_threads())
@@ -126,7 +127,7 @@ class NativeQueue:
 
 @contextmanager
 def queueing_native(enabled: bool) -> Iterator[None]:
-    """Native kernels inside run at the end. Until then torch must not read or write any of their tensors."""
+    """Defers the native kernels inside to the block's end. Until then torch must not touch any of their tensors."""
     queue = NativeQueue()
     with _setting(_queue, queue if enabled else None):
         yield
@@ -134,6 +135,7 @@ def queueing_native(enabled: bool) -> Iterator[None]:
 
 
 def run_native(kernel: str, *arguments: Any) -> None:
+    """Runs a native kernel now, or hands it to the active launcher or queue."""
     buffers = as_buffers(*arguments)
     for taker in (_launcher.get(), _queue.get()):
         if taker is not None:

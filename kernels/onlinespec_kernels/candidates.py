@@ -16,14 +16,14 @@ KEY_BITS = {torch.float32: 32, torch.float16: 20, torch.bfloat16: 16}  # the flo
 
 @jit
 def keys_of(scores: Block, BITS: tl.constexpr) -> Block:
-    """Unsigned integers in the order of the float32 scores."""
+    """Maps float32 scores to unsigned integer keys that sort in the same order."""
     bits = tl.where(scores == 0, 0.0, scores).to(tl.uint32, bitcast=True)
     return tl.where(bits >> 31 == 1, bits ^ 0xFFFFFFFF, bits | 0x80000000) >> (32 - BITS)
 
 
 @jit
 def load_scores(logits: Pointer, ids: Block, size: int, BITS: tl.constexpr) -> Block:
-    """The scores and their keys."""
+    """Loads the scores at `ids` in float32, and returns them with their keys."""
     scores = tl.load(logits + ids, mask=ids < size, other=float("-inf")).to(tl.float32)
     return scores, keys_of(scores, BITS)
 
@@ -49,6 +49,6 @@ def store_best(scored: Block, ids: Block, out: Block, COUNT: tl.constexpr, BITS:
 
 @jit
 def merge_masses(scores: Block, masses: Block, temperature: Block) -> Block:
-    """Scores that each stand for some mass, as one: the largest score, and the sum of all in units of its mass."""
+    """Merges scores that each stand for some mass. Returns the largest, and the total in units of its mass."""
     largest = tl.max(scores)
     return largest, tl.sum(masses * tl.exp((scores - tl.where(largest == float("-inf"), 0.0, largest)) / temperature))

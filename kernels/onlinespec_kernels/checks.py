@@ -12,7 +12,7 @@ def _fits(sizes: torch.Size, shape: tuple[int | None, ...]) -> bool:
 
 
 def check(name: str, tensor: Tensor, shape: tuple[int | None, ...], dtype: torch.dtype | None, like: Tensor) -> None:
-    """`None` stands for any size in `shape`, and for any supported float as `dtype`."""
+    """Checks a tensor's shape, dtype and device. `None` allows any size in `shape`, or any supported float dtype."""
     sizes = tensor.shape
     if sizes != shape and not _fits(sizes, shape):
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
@@ -26,7 +26,7 @@ def check(name: str, tensor: Tensor, shape: tuple[int | None, ...], dtype: torch
 
 
 def unit_stride(tensor: Tensor) -> Tensor:
-    """Kernels take any strides but the last."""
+    """Returns the tensor, copied if its last stride is not 1. The kernels accept any other strides."""
     return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
 
 
@@ -36,6 +36,7 @@ def check_writable(name: str, tensor: Tensor) -> None:
 
 
 def output(out: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Returns `out` after checking it, or a new tensor if it is None."""
     if out is None:
         return like.new_empty(shape)
     check("out", out, shape, like.dtype, like)

@@ -16,7 +16,7 @@ _BLOCK = 4096  # words to a program
 
 @jit(do_not_specialize=["count"])
 def _checksum_kernel(halves: Pointer, sums: Pointer, count: int, BLOCK: tl.constexpr) -> None:
-    """Reads `count` 16-bit halves, because a half-precision tensor need not start or end on a word."""
+    """Sums one block of mixed words. It reads `count` 16-bit halves, as a half tensor may start or end mid-word."""
     word = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     half = 2 * word[:, None] + tl.arange(0, 2)[None, :]
     low, high = tl.split(tl.load(halves + half, mask=half < count, other=0).to(tl.int64) & 0xFFFF)
@@ -25,7 +25,7 @@ def _checksum_kernel(halves: Pointer, sums: Pointer, count: int, BLOCK: tl.const
 
 
 def checksum_reference(values: Tensor) -> Tensor:
-    """The sum over 32-bit words of mix(word ^ key(position)), so that a swap of two words shows too."""
+    """Sums mix(word ^ key(position)) over the 32-bit words, so that a swap of two words shows too."""
     octets = values.view(torch.uint8)
     words = F.pad(octets, (0, -len(octets) % 4)).clone().view(torch.int32).long() & _MASK
     mixed = (words ^ torch.arange(len(words), device=words.device) * 0x9E3779B1) * 0x2C1B3C6D & _MASK

@@ -1,4 +1,4 @@
-"""A copy that can run between native kernels, without ending their parallel region as torch's would."""
+"""A row copy that can run between native kernels, without ending their OpenMP parallel region as torch's would."""
 
 from torch import Tensor
 
@@ -7,7 +7,7 @@ from .checks import check
 
 
 def copy_rows(source: Tensor, out: Tensor) -> None:
-    """Both are [rows, size], with each row contiguous. Off the CPU this is the reference, `out.copy_(source)`."""
+    """Copies `source` to `out`, both [rows, size] with contiguous rows. Off the CPU this is `out.copy_(source)`."""
     check("source", source, (None, None), None, source)
     check("out", out, tuple(source.shape), source.dtype, source)
     if backend_for(source) == "native":

@@ -59,10 +59,11 @@ def descend_reference(
 def descend(
     weights: Tensor, grad: Tensor, hyperparameters: Tensor, moments: Tensor | None = None, ahead: Tensor | None = None
 ) -> None:
-    """`hyperparameters` holds HYPERPARAMETERS in order; `moments` [2, size] selects AdamW. `grad` may be half.
+    """Updates `weights` in place by one step of SGD or, given `moments` [2, size], of AdamW.
 
-    The corrections are 1 - beta ** steps. Unless grad_scale is positive nothing is written, which lets a
-    captured step drop a NaN gradient without a host read.
+    `hyperparameters` holds HYPERPARAMETERS in order, and the corrections are 1 - beta ** steps. `grad` may be half.
+    Unless grad_scale is positive nothing is written, which lets a captured step drop a NaN gradient without a host
+    read.
     """
     size = weights.numel()
     shapes = {"weights": (size,), "grad": (size,), "moments": (2, size), "ahead": (size,), "hyperparameters": (8,)}

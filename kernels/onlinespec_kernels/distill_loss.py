@@ -21,6 +21,8 @@ _BLOCK = 4096
 
 
 class Distillation(NamedTuple):
+    """The loss and acceptance rates that `distill_loss` returns."""
+
     loss: Tensor  # the sum of row_losses; the only differentiable field
     row_losses: Tensor  # float32 [rows], weighted
     acceptance: Tensor  # float32 [rows], unweighted; 0 where the label is ignored
@@ -108,7 +110,7 @@ def _gradient_kernel(
 
 
 def loss_and_grad_reference(logits: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Row losses, acceptance rates and the gradient."""
+    """Returns the row losses, the acceptance rates and the gradient."""
     if target.dtype == torch.int64:
         if (target >= logits.shape[1]).any():
             raise IndexError("distill_loss: a label lies outside the vocabulary")
@@ -127,7 +129,7 @@ def loss_and_grad_reference(logits: Tensor, target: Tensor, weights: Tensor) -> 
 def loss_and_grad(
     logits: Tensor, target: Tensor, weights: Tensor | None = None, *, grad: Tensor | None = None
 ) -> Distillation:
-    """`distill_loss` without autograd: writes the gradient to `grad` if given, which may be `logits` itself."""
+    """Computes `distill_loss` without autograd. The gradient goes to `grad` if given, which may be `logits`."""
     check("logits", logits, (None, None), None, logits)
     rows, vocabulary = logits.shape
     hard = not target.is_floating_point()
@@ -173,7 +175,7 @@ class PrecomputedGradients(torch.autograd.Function):
 
 
 def distill_loss(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> Distillation:
-    """logits [rows, vocabulary] against the target's logits [rows, vocabulary] or int64 labels [rows].
+    """Computes the loss of logits [rows, vocabulary] against target logits of that shape, or int64 labels [rows].
 
     A negative label is ignored, and so is a row of weight 0, whatever it holds. A label past the vocabulary
     raises on the CPU; on a GPU, where raising would take a host read, it makes the loss NaN.

@@ -49,7 +49,7 @@ def _select_kernel(
 def _highest_cutoff(
     source: Block, goal: Block, softmax: Block, BY_MASS: tl.constexpr, BITS: tl.constexpr, BLOCK: tl.constexpr
 ) -> Block:
-    """The highest key from which on the count or the mass of (scores, size) reaches `goal`, found two bits a pass."""
+    """Finds the highest key from which on the count or mass of (scores, size) reaches `goal`, two bits a pass."""
     largest, temperature = softmax
     cutoff = tl.full([], 0, tl.uint32)
     for done in range(2, BITS + 1, 2):
@@ -70,7 +70,7 @@ def _highest_cutoff(
 
 @jit
 def _around(source: Block, cutoff: Block, softmax: Block, BITS: tl.constexpr, BLOCK: tl.constexpr) -> Block:
-    """The mass and the number of the tokens above a key, the number at it, and the mass of one of those."""
+    """Returns the mass and count of the tokens above a key, the count at it, and the mass of one of those."""
     largest, temperature = softmax
     above, each = tl.zeros([BLOCK], tl.float32), tl.zeros([BLOCK], tl.float32)
     count, ties = tl.zeros([BLOCK], tl.int32), tl.zeros([BLOCK], tl.int32)
@@ -86,7 +86,7 @@ def _around(source: Block, cutoff: Block, softmax: Block, BITS: tl.constexpr, BL
 
 @jit
 def _after_ties(source: Block, cutoff: Block, count: Block, BITS: tl.constexpr, BLOCK: tl.constexpr) -> Block:
-    """The place just after the first `count` tokens at a key."""
+    """Returns the index just after the first `count` tokens whose key equals `cutoff`."""
     after = tl.full([], 0, tl.int32)
     for start in range(0, tl.where(count > 0, source[1], 0), BLOCK):
         places = start + tl.arange(0, BLOCK)
@@ -98,7 +98,7 @@ def _after_ties(source: Block, cutoff: Block, count: Block, BITS: tl.constexpr, 
 
 @jit
 def _lowest_key_from(score: Block, BITS: tl.constexpr) -> Block:
-    """A key drops a score's last bits, which lowers a positive score."""
+    """Returns the lowest key whose scores reach `score`. A key drops the last bits, which lowers a positive score."""
     key = keys_of(score, BITS)
     return key + ((score > 0) & (key << (32 - BITS) != keys_of(score, 32))).to(tl.uint32)
 
@@ -175,13 +175,13 @@ def _filter_kernel(
 
 @jit
 def survives(keys: Block, ids: Block, cutoffs: Pointer) -> Block:
-    """`cutoffs` points to one node's."""
+    """Returns which tokens pass the filters. `cutoffs` points to one node's pair from `find_cutoffs`."""
     cutoff = tl.load(cutoffs).to(tl.uint32)
     return (keys > cutoff) | ((keys == cutoff) & (ids >= tl.load(cutoffs + 1)))
 
 
 def find_cutoffs(logits: Tensor, sampling: Sampling, min_p: Tensor | None, normalisers: Tensor | None) -> Tensor:
-    """For `survives`. Nothing is written for the nodes of a greedy row."""
+    """Returns each node's cutoff [batch * nodes, 2] for `survives`. Those of a greedy row are left unwritten."""
     batch, nodes, vocabulary = logits.shape
     splits = ceil_div(vocabulary, SPLIT)
     parts, count = (batch * nodes, splits), _CANDIDATES if splits > 1 else 0

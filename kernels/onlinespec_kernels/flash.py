@@ -12,7 +12,7 @@ PAGE_SIZE = 256  # its pages are multiples of this
 
 @cache
 def _load() -> tuple[Any, str | None]:
-    """flash-attn's cache function, or the reason that there is none."""
+    """Imports flash-attn's cache function. Returns (function, None), or (None, the reason why not)."""
     if os.environ.get("ONLINESPEC_FLASH") == "0":
         return None, "ONLINESPEC_FLASH=0"
     try:
@@ -27,7 +27,7 @@ def _device_fits(device: torch.device) -> bool:
 
 
 def obstacle(query: Tensor, page_size: int = 0) -> str | None:
-    """Why flash-attn cannot serve this query, or None if it can."""
+    """Returns why flash-attn cannot serve this query, or None if it can."""
     if not _device_fits(query.device):
         return "it needs a GPU of sm_80 or later"
     if query.dtype == torch.float32:
@@ -59,6 +59,6 @@ def attend_to_chain(
 def attend_to_prefix(
     query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, table: Tensor | None, scale: float
 ) -> tuple[Tensor, Tensor]:
-    """The output [batch, nodes, heads, head size] and its natural log-sum-exp [batch, heads, nodes]."""
+    """Returns the output [batch, nodes, heads, head size] and its natural log-sum-exp [batch, heads, nodes]."""
     out, lse = _call(query, keys, values, lengths, table, scale, causal=False, return_softmax_lse=True)
     return out.contiguous(), lse.contiguous()

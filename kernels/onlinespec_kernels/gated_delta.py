@@ -3,7 +3,7 @@
     g = -exp(a_log) * softplus(a + dt_bias)     u = sigmoid(b) * (v - e^g S^T k)
     S <- e^g S + k u^T                          out = S^T q
 
-q and k are first scaled to length 1, and q by key size^-1/2 besides. `recurrence.py` describes slots.
+q and k are first scaled to length 1, and q by key size^-1/2 besides. `recurrence.py` describes the `slots` argument.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ MAX_KEY_SIZE = 256
 
 
 class DeltaInputs(NamedTuple):
+    """One layer's inputs to `gated_delta` and `commit_delta`, named as in this module's formula."""
+
     query: Tensor  # [batch, nodes, key heads, key size]
     key: Tensor  # as the query; consecutive value heads share one
     value: Tensor  # [batch, nodes, value heads, value size]
@@ -33,7 +35,7 @@ class DeltaInputs(NamedTuple):
 
 
 def _step_reference(inputs: DeltaInputs, row: int, node: int, state: Tensor) -> tuple[Tensor, Tensor]:
-    """The next state, and the output."""
+    """Applies the recurrence to one node. Returns the next state and the output."""
     query, key, value, a, b = (tensor[row, node].float() for tensor in inputs[:5])
     query, key = (
         (x * torch.rsqrt(x.square().sum(-1, keepdim=True) + 1e-6)).repeat_interleave(len(value) // len(x), 0)[..., None]
@@ -96,9 +98,10 @@ def _dispatch(inputs: DeltaInputs, states: Tensor, walk: Walk, out: Tensor | Non
 def gated_delta(
     inputs: DeltaInputs, states: Tensor, slots: Tensor, ancestors: Tensor | None = None, *, out: Tensor | None = None
 ) -> Tensor:
-    """Returns a tensor like the values, zero at padding. states is [slots, value heads, key size, value size].
+    """Runs Gated DeltaNet over a tree or a chain. Returns a tensor like the values, zero at padding.
 
-    A tree only reads the states. Without `ancestors` the tokens are a chain of any length, which advances them.
+    `states` is [states, value heads, key size, value size], and `slots` [batch] holds each row's state index. A tree
+    only reads the states. Without `ancestors` the tokens are a chain of any length, which advances them.
     """
     inputs, walk = _checked(inputs, states, Walk(slots, ancestors))
     out = output(out, tuple(inputs.value.shape), inputs.value)

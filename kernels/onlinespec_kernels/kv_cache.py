@@ -97,6 +97,8 @@ def commit_path(entries: Tensor, lengths: Tensor, path: Tensor, counts: Tensor, 
 
 @dataclass(frozen=True)
 class KVCache:
+    """The keys and values of all layers, with each row's length."""
+
     entries: Tensor  # [2 * layers, batch, KV heads, capacity, head size]: each layer's keys, then its values
     lengths: Tensor  # [batch]
     table: Tensor | None = None  # with one, `entries` has pages in place of rows; see `paging.py`
@@ -119,7 +121,7 @@ class KVCache:
         return self.entries[2 * index], self.entries[2 * index + 1]
 
     def rows(self, rows: slice) -> KVCache:
-        """A view of some of the batch."""
+        """Returns a view of some of the batch."""
         if self.table is not None:
             return KVCache(self.entries, self.lengths[rows], self.table[rows])
         return KVCache(self.entries[:, rows], self.lengths[rows])

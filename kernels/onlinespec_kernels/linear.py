@@ -1,4 +1,4 @@
-"""x @ weight.T + bias, through kernels that read the weights where they lie."""
+"""Computes x @ weight.T + bias with kernels that read the weights in place, without repacking them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,7 +16,7 @@ from .swiglu import check_activation, swiglu
 from .timing import first_is_faster
 
 _FEW_ROWS = 128
-_Checked = Sequence[tuple[Tensor, Tensor | None, Tensor]]  # products that have their outs
+_Checked = Sequence[tuple[Tensor, Tensor | None, Tensor]]  # (weight, bias, out), with each out checked or allocated
 
 
 class Product(NamedTuple):
@@ -26,10 +26,10 @@ class Product(NamedTuple):
 
 
 def uses_native_product(rows: int, weight: Tensor) -> bool:
-    """False where torch's product is the faster one.
+    """Returns whether the native kernel computes this product, which it does unless torch's is faster.
 
-    With many float32 rows torch can afford to repack the weights. Half precision always stays here, so that a
-    row's rounding never depends on how many others there are.
+    With many float32 rows torch can afford to repack the weights. Half precision always stays here, so that a row's
+    rounding never depends on how many others there are.
     """
     if backend_for(weight) != "native" or weight.stride(1) != 1 or instruction_set() == "portable":
         return False
@@ -78,7 +78,7 @@ def _multiply(x: Tensor, products: Sequence[Product], activation: str | None) ->
 
 
 def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
-    """`linear` for up to three weights and one x.
+    """Computes `linear` for up to three weights and one x.
 
     On the CPU they share its packing and one barrier. On a GPU they share a launch, unless torch's products are faster.
     """
@@ -86,12 +86,12 @@ def multiply(x: Tensor, products: Sequence[Product]) -> list[Tensor]:
 
 
 def multiply_gated(x: Tensor, gate: Product, up: Product, activation: str = "silu") -> Tensor:
-    """`swiglu` of two products, in the gate's out. The up's out is scratch."""
+    """Computes `swiglu` of two products into `gate.out`. `up.out` is used as scratch."""
     check("up", up.weight, tuple(gate.weight.shape), None, gate.weight)
     check_activation(activation)
     return _multiply(x, [gate, up], activation)[0]
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
-    """x [rows, inputs], weight [outputs, inputs]. Not differentiable."""
+    """Returns x @ weight.T + bias, for x [rows, inputs] and weight [outputs, inputs]. Not differentiable."""
     return multiply(x, [Product(weight, bias, out)])[0]

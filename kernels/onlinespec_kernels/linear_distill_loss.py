@@ -27,9 +27,10 @@ def linear_distill_loss(
     bias: Tensor | None = None,
     chunk_rows: int | None = None,
 ) -> Distillation:
-    """`distill_loss(hidden @ head.T + bias, target, weights)` for hidden [rows, size], head [vocabulary, size].
+    """Computes `distill_loss(hidden @ head.T + bias, target, weights)` without holding all logits at once.
 
-    `target` may be a function from a slice of rows to their target, so that its logits are never whole either.
+    hidden is [rows, size] and head [vocabulary, size]. `target` may be a function from a slice of rows to their target,
+    so that its logits are never whole either.
     """
     check("head", head, (None, None), None, head)
     check("hidden", hidden, (None, head.shape[1]), head.dtype, head)

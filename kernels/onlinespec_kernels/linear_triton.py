@@ -11,7 +11,7 @@ from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div
 from .backend import launch
 from .swiglu import activate
 
-MOST_ROWS = 128  # past these a product is bound by arithmetic, and a launch more or less no longer shows
+MOST_ROWS = 128  # past these a product is bound by arithmetic, and one launch more or less no longer shows
 _BLOCK_N = 32  # narrow, so that even q, k and v give every multiprocessor a program
 
 
@@ -34,7 +34,7 @@ def _biased(sums: Block, bias: Pointer, column: Block, present: Block) -> Block:
 
 @jit
 def _multiply_tile(
-    x: Block,  # the pointer, and of this program's rows their numbers, offsets and presence
+    x: Block,  # the pointer, then the indices, offsets and mask of this program's rows
     weight: Pointer,
     bias: Pointer,
     up: Pointer,  # if given, `weight` is the gate
@@ -161,7 +161,7 @@ def _products_kernel(
 def launch_products(
     x: Tensor, products: Sequence[tuple[Tensor, Tensor | None, Tensor]], activation: str | None
 ) -> None:
-    """For two or three of (contiguous weight, bias, out)."""
+    """Computes two or three products in one launch. Each is (contiguous weight, bias, out)."""
     weights, biases, outs = zip(*[*products, products[-1]][:3], strict=True)
     widths = [*(len(weight) for weight, _, _ in products), 0]
     block_m = min(max(next_power_of_2(len(x)), 16), 64)

@@ -11,7 +11,7 @@ from .checks import check, check_writable, unit_stride
 
 
 class LowRank(NamedTuple):
-    """Its matrices may have another dtype than x: PEFT keeps them in float32."""
+    """One LoRA adapter's update. Its matrices may have another dtype than x: PEFT keeps them in float32."""
 
     down: Tensor  # [rank, inputs]
     up: Tensor  # [outputs, rank]

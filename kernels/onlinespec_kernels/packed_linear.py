@@ -19,7 +19,7 @@ from .packed_triton import launch_product, launch_unpack
 from .packing import BLOCK, FORMATS, PANEL, Packed, format_named, unpack_reference
 
 _NUMBERS = {name: number for number, name in enumerate(FORMATS)}
-_REFERENCE_WEIGHTS = 2**22  # are widened at a time
+_REFERENCE_WEIGHTS = 2**22  # how many weights the reference widens at a time
 
 
 class PackedProduct(NamedTuple):
@@ -29,14 +29,14 @@ class PackedProduct(NamedTuple):
 
 
 def rounded_inputs(x: Tensor) -> Tensor:
-    """What the CPU multiplies in place of x [rows, inputs], in float32."""
+    """Returns x [rows, inputs] in float32, rounded to 8 bits as the CPU kernel rounds it."""
     blocks = x.float().unflatten(1, (-1, BLOCK))
     largest = blocks.abs().amax(2, keepdim=True).clamp(min=1e-30)
     return ((blocks * (torch.full_like(largest, 127) / largest)).round() * (largest / 127)).flatten(1)
 
 
 def packed_linear_reference(x: Tensor, weight: Packed, bias: Tensor | None = None) -> Tensor:
-    """It rounds x where the kernel of x's device does."""
+    """Computes `packed_linear` in PyTorch, rounding x only where the kernel of x's device does."""
     inputs = rounded_inputs(x) if x.is_cpu and FORMATS[weight.format].floats is None else x.float()
     chunks = torch.arange(weight.outputs, device=x.device).split(ceil_div(_REFERENCE_WEIGHTS, weight.inputs))
     out = torch.cat([F.linear(inputs, unpack_reference(weight, ids)) for ids in chunks], 1)
@@ -60,7 +60,7 @@ def _form_of_x(product: PackedProduct) -> tuple[bool, int]:
 
 
 def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor]:
-    """`packed_linear` for up to three weights and one x. On the CPU they share its rounding and one barrier."""
+    """Computes `packed_linear` for up to three weights and one x. On the CPU they share its rounding and a barrier."""
     for weight, bias, _ in products:
         _check_matrix(weight, x)
         check("x", x, (None, weight.inputs), None, x)
@@ -87,7 +87,7 @@ def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor
 
 
 def packed_linear(x: Tensor, weight: Packed, bias: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
-    """x [rows, inputs], in any float dtype. Not differentiable."""
+    """Returns x @ weight.T + bias, for x [rows, inputs] in any float dtype. Not differentiable."""
     return multiply_packed(x, [PackedProduct(weight, bias, out)])[0]
 
 

@@ -20,7 +20,7 @@ _READ_ONLY = "a packed weight cannot be written; load the model expanded to chan
 
 
 class PackedTensor(Tensor):
-    """It has the shape of its values, and as its dtype that of the activations which it meets.
+    """A read-only tensor in the packed layout. It has the shape of its values and the dtype of the activations.
 
     `F.linear`, `F.embedding` and indexing by rows run on the packed bytes, and `to` keeps them. Any other operation
     gets the values, expanded for that one use. With three dimensions it is a stack of matrices, one for each expert.
@@ -32,7 +32,7 @@ class PackedTensor(Tensor):
 
     @staticmethod
     def __new__(cls: Any, matrix: Packed, dtype: torch.dtype = torch.float32) -> PackedTensor:
-        """`matrix.panels` has a leading dimension for a stack."""
+        """Wraps `matrix` without a copy. For a stack, `matrix.panels` has an extra leading dimension."""
         shape = *matrix.panels.shape[:-2], matrix.outputs, matrix.inputs
         self = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=matrix.panels.device)
         self.panels, self.format, self.order = matrix.panels, matrix.format, matrix.order
@@ -47,7 +47,7 @@ class PackedTensor(Tensor):
         return PackedTensor(self.matrix._replace(panels=panels, order=order), dtype or self.dtype)
 
     def rows(self, ids: Tensor) -> Tensor:
-        """[*ids.shape, inputs]"""
+        """Returns the rows `ids` as floats [*ids.shape, inputs]."""
         out = self.panels.new_empty(*ids.shape, self.shape[-1], dtype=self.dtype)
         if ids.numel():
             unpack_rows(self.matrix, ids.flatten().to(self.device, torch.int64), out=out.view(-1, self.shape[-1]))
@@ -71,7 +71,7 @@ class PackedTensor(Tensor):
         raise RuntimeError(_READ_ONLY)
 
     def storage(self) -> Any:
-        """safetensors asks for it."""
+        """Refuses to give a storage, which safetensors asks for when it saves a tensor."""
         raise RuntimeError("a packed weight cannot be saved as floats; load the model expanded to save it")
 
     def __repr__(self) -> str:  # type: ignore[override]
@@ -87,7 +87,7 @@ class PackedTensor(Tensor):
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """It comes before any mode that records operations, and those then see only plain tensors."""
+        """Routes the functions that run on packed bytes. It precedes any capturing mode, which sees plain tensors."""
         with torch._C.DisableTorchFunctionSubclass():
             return _ON_BYTES.get(function, function)(*args, **kwargs or {})
 
@@ -118,7 +118,7 @@ class PackedTensor(Tensor):
 
 
 def expanded(tensor: Tensor) -> Tensor:
-    """A packed tensor's values, or any other tensor itself."""
+    """Returns a packed tensor's values, or any other tensor itself."""
     return tensor.expanded() if isinstance(tensor, PackedTensor) else tensor
 
 
@@ -130,12 +130,12 @@ def select_rows(matrix: Tensor, ids: Tensor, *, out: Tensor) -> None:
 
 
 def stored(tensor: Tensor) -> Tensor:
-    """The plain tensor that holds a tensor's memory. Packed bytes are seen as float16."""
+    """Returns the plain tensor that holds a tensor's memory. Packed bytes are seen as float16."""
     return tensor.panels.view(torch.float16) if isinstance(tensor, PackedTensor) else tensor
 
 
 class _Product(torch.autograd.Function):
-    """The weight is frozen, and the gradient passes through the rounding of x as if there were none."""
+    """`packed_linear` with autograd. The weight is frozen, and the gradient ignores the rounding of x."""
 
     @staticmethod
     def forward(context: Any, x: Tensor, bias: Tensor | None, weight: PackedTensor) -> Tensor:
@@ -155,7 +155,7 @@ def _is_frozen_matrix(weight: Tensor) -> bool:
 
 
 def _linear(input: Tensor, weight: Any, bias: Tensor | None = None) -> Tensor:
-    """The product has the weight's dtype, whatever autocast would choose."""
+    """Implements `F.linear` on a packed weight. The product has the weight's dtype, whatever autocast would choose."""
     if not _is_frozen_matrix(weight) or not input.numel():
         return F.linear(input, weight, bias)
     x = expanded(input).reshape(-1, input.shape[-1]).to(weight.dtype)
@@ -171,7 +171,7 @@ def _embedding(
 
 
 def _set_data(tensor: Tensor, data: Tensor) -> None:
-    """torch would take over the shape and dtype alone, and lose new values without a word."""
+    """Implements `tensor.data = data`. torch would take only the shape and dtype, and silently lose the new values."""
     if not (isinstance(tensor, PackedTensor) and isinstance(data, PackedTensor)):
         raise RuntimeError(_READ_ONLY)
     tensor.data = data

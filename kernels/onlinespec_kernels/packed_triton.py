@@ -1,6 +1,6 @@
 """The GPU's kernels for packed weights. They widen the codes in registers, and never write floats of them to memory.
 
-Both go through the inputs in order, with no atomic additions, so a result is the same in any company.
+Both go through the inputs in order, with no atomic additions, so a row's result does not depend on the other rows.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ def _load_field(record: Block, offset: Block, present: Block, dtype: tl.constexp
 def _weights(
     panels: Pointer, outputs: Block, first: Block, inputs: int, FORMAT: tl.constexpr, COUNT: tl.constexpr
 ) -> Block:
-    """Float32 [outputs, COUNT], from stored input `first` on. Zeros follow the last input."""
+    """Decodes float32 weights [outputs, COUNT], from stored input `first` on. Zeros follow the last input."""
     # The numbers of `packing.Format`, then the offsets of a record's fields and its size.
     BITS: tl.constexpr = FORMAT[0]
     BLOCKS: tl.constexpr = FORMAT[1]
@@ -75,7 +75,7 @@ def _weights(
 
 @jit
 def _columns(order: Pointer, first: Block, inputs: int, COUNT: tl.constexpr) -> Block:
-    """Where the stored inputs from `first` on lie in a row, or `inputs` past its end."""
+    """Returns the column of x for each stored input from `first` on, or `inputs` for those past the end."""
     stored = first + tl.arange(0, COUNT)
     if order is not None:
         block = tl.load(order + stored // 32, mask=stored < inputs, other=-1)

@@ -25,10 +25,12 @@ from torch import Tensor
 from ._triton import ceil_div
 
 PANEL, BLOCK = 16, 32
-_CHUNK_BYTES = 2**21  # are rearranged at a time, so that the steps stay in cache
+_CHUNK_BYTES = 2**21  # how many are rearranged at a time, so that the steps stay in cache
 
 
 class Format(NamedTuple):
+    """The packed layout of one GGUF type."""
+
     bits: int
     blocks: int = 1  # in a record
     groups: int = 1  # in a block: the stretches that have a scale of their own
@@ -42,7 +44,7 @@ class Format(NamedTuple):
 
     @property
     def fields(self) -> list[int]:
-        """The bytes of each, for one output."""
+        """The size in bytes of each field of a record, for one output."""
         factors = self.blocks if self.blocks > 1 else 0
         sizes = [2, 2 * self.has_minimum, factors * self.groups, factors * self.has_minimum]
         return [*([0] * 4 if self.floats else sizes), 4 * self.bits * self.blocks]
@@ -81,7 +83,7 @@ _ITEMS = {"low": torch.int32, "high": torch.int32, "factors": torch.uint8}  # th
 
 
 class Packed(NamedTuple):
-    """A matrix [outputs, inputs]."""
+    """A matrix [outputs, inputs] in the packed layout that this module describes."""
 
     panels: Tensor  # uint8 [panels, panel bytes]; zeros fill up the last panel
     format: str
@@ -98,7 +100,7 @@ def format_named(name: str) -> Format:
 
 @cache
 def _spread_bits() -> Tensor:
-    """For each 16-bit number, the word in which its bit 4q + i is bit q of byte i."""
+    """Returns a table that maps each 16-bit number to the word in which its bit 4q + i is bit q of byte i."""
     numbers = torch.arange(2**16, dtype=torch.int32, device="cpu")
     return torch.stack([(numbers >> bit & 1) << (bit % 4 * 8 + bit // 4) for bit in range(16)]).sum(0).int()
 
@@ -112,7 +114,7 @@ def _squeezed(quads: Tensor, bits: int, dim: int) -> Tensor:
 
 
 def _k_lines(format: Format, low: Tensor, high: Tensor | None) -> Tensor:
-    """From GGUF's words [records, words, 16] to lines [records, blocks, bits, 16]."""
+    """Rearranges a K format's codes from GGUF's words [records, words, 16] to lines [records, blocks, bits, 16]."""
     # The low halves of a stretch of GGUF's bytes are one block, or two for Q6_K, and the high halves as many more.
     stretches = low.view(len(low), -1, 1, format.groups, 8, PANEL)
     quads = torch.cat([stretches & 0x0F0F0F0F, stretches >> 4 & 0x0F0F0F0F], 2).view(len(low), 8, 2, 4, PANEL)
@@ -126,14 +128,14 @@ def _k_lines(format: Format, low: Tensor, high: Tensor | None) -> Tensor:
 
 
 def _k_factors(factors: Tensor) -> Tensor:
-    """From the 12 bytes that hold eight 6-bit scales and as many minimums, to a byte for each."""
+    """Widens the 12 bytes that hold eight 6-bit scales and as many minimums to one byte for each."""
     scales, minimums, rest = factors.chunk(3, 1)
     later = [rest & 15 | scales >> 6 << 4, rest >> 4 | minimums >> 6 << 4]
     return torch.cat([scales & 63, later[0], minimums & 63, later[1]], 1)
 
 
 def _records(name: str, rows: Tensor) -> Tensor:
-    """From GGUF's bytes [rows, row bytes], in whole panels, to ours [records, record bytes]."""
+    """Rearranges GGUF's bytes [rows, row bytes], in whole panels, into records [records, record bytes]."""
     format, sizes = FORMATS[name], _GGUF_FIELDS[name]
     halves = rows.view(torch.int16).view(len(rows) // PANEL, PANEL, -1, sum(sizes.values()) // 2)
     fields = {}  # each [records, items, 16]
@@ -151,7 +153,7 @@ def _records(name: str, rows: Tensor) -> Tensor:
 
 
 def pack(blocks: Tensor, format: str) -> Packed:
-    """From a matrix as GGUF stores it: uint8 [outputs, row bytes], on the CPU. No value changes."""
+    """Packs a matrix as GGUF stores it, uint8 [outputs, row bytes] on the CPU, for the kernels. No value changes."""
     layout, block_bytes = format_named(format), sum(_GGUF_FIELDS[format].values())
     if blocks.dtype != torch.uint8 or blocks.dim() != 2 or 0 in blocks.shape or blocks.shape[1] % block_bytes:
         raise ValueError(f"{format} needs rows of {block_bytes}-byte blocks, not {blocks.dtype} {list(blocks.shape)}")
@@ -164,13 +166,13 @@ def pack(blocks: Tensor, format: str) -> Packed:
 
 
 def unpack_reference(matrix: Packed, ids: Tensor) -> Tensor:
-    """Rows `ids` in float32."""
+    """Returns the rows `ids` of a packed matrix in float32."""
     format = FORMATS[matrix.format]
     records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
     fields = records.split([PANEL * size for size in format.fields], 2)
 
     def read(index: int, dtype: torch.dtype) -> Tensor:
-        """[ids, records, items]"""
+        """Returns one field of those rows as [ids, records, items]."""
         return fields[index].view(dtype).unflatten(2, (-1, PANEL))[ids // PANEL, :, :, ids % PANEL]
 
     if format.floats is not None:

@@ -17,7 +17,7 @@ from .checks import check
 def find_slots(
     table: Pointer, table_row: int, row: Block, slots: Block, wanted: Block, pages: int, PAGE: tl.constexpr
 ) -> Block:
-    """The page and offset of each wanted slot, and whether that page exists. PAGE is 0 without a table."""
+    """Returns the page and offset of each wanted slot, and whether that page exists. PAGE is 0 without a table."""
     if PAGE:
         page = tl.load(table + row * table_row + slots // PAGE, mask=wanted, other=0)
         return page, (slots % PAGE).to(tl.int64), wanted & (page >= 0) & (page < pages)
@@ -26,12 +26,12 @@ def find_slots(
 
 
 def launch_arguments(table: Tensor | None, pages: int, page_size: int) -> tuple[int, int, int]:
-    """A kernel's `table_row`, `pages` and `capacity`: the last is how many slots a row can have."""
+    """Returns a kernel's `table_row`, `pages` and `capacity`. The last is how many slots a row can have."""
     return (0, pages, page_size) if table is None else (table.stride(0), pages, table.shape[1] * page_size)
 
 
 def check_table(table: Tensor | None, batch: int, like: Tensor) -> int | None:
-    """Returns how many pages the cache must have, or None if any number will do."""
+    """Checks a page table. Returns how many pages the cache must have, or None if any number will do."""
     if table is None:
         return batch
     check("table", table, (batch, None), torch.int64, like)
@@ -41,12 +41,12 @@ def check_table(table: Tensor | None, batch: int, like: Tensor) -> int | None:
 
 
 def locate(table: Tensor | None, slots: Tensor, page_size: int) -> tuple[Tensor, Tensor]:
-    """slots [batch, n] as pages and offsets, each [batch, n]."""
+    """Converts slots [batch, n] to pages and offsets, each [batch, n]."""
     if table is None:
         return torch.arange(len(slots), device=slots.device)[:, None].expand_as(slots), slots
     return table.gather(1, slots // page_size), slots % page_size
 
 
 def gather_rows(plane: Tensor, table: Tensor, slots: int) -> Tensor:
-    """A copy of each row's first slots: plane [pages, heads, page size, head size] to [batch, heads, slots, ...]."""
+    """Copies each row's first slots from plane [pages, heads, page size, head size] to [batch, heads, slots, ...]."""
     return plane[table[:, : -(-slots // plane.shape[2])]].transpose(1, 2).flatten(2, 3)[:, :, :slots]

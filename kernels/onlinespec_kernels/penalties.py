@@ -21,7 +21,7 @@ _BLOCK, _COUNTING_PROGRAMS = 1024, 8
 
 
 class Penalties(NamedTuple):
-    """The settings are [batch]. Drafts always count, and the text does from the two starts on."""
+    """Each row's penalty settings [batch], and its text. Drafts always count, and the text from the two starts on."""
 
     repetition: Tensor  # float32; 1 does nothing
     presence: Tensor  # float32; 0 does nothing
@@ -32,7 +32,7 @@ class Penalties(NamedTuple):
     table: Tensor | None = None
 
     def checked(self, batch: int, like: Tensor) -> Penalties:
-        """In the layout that the kernels take."""
+        """Checks the fields, and returns them in the layout that the kernels take."""
         dtypes = (torch.float32,) * 3 + (torch.int64,) * 2
         for name, tensor, dtype in zip(self._fields, self[:5], dtypes, strict=False):
             check(name, tensor, (batch,), dtype, like)
@@ -119,7 +119,7 @@ def _penalise_kernel(
 
 
 def penalise_triton(logits: Tensor, tokens: Tensor, parents: Tensor, positions: Tensor, penalties: Penalties) -> Tensor:
-    """`tokens` and `parents` are contiguous."""
+    """Returns the penalised logits in float32. `tokens` and `parents` must be contiguous."""
     (batch, nodes, vocabulary), text, table = logits.shape, penalties.text, penalties.table
     tallies = tokens.new_zeros((batch, vocabulary), dtype=torch.int32)
     paging = launch_arguments(table, *text.shape)

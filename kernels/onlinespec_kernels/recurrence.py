@@ -1,7 +1,8 @@
-"""What the operations of recurrent layers share.
+"""The state indexing and node order that the kernels of recurrent layers share.
 
-A layer's states lie in one tensor [slots, ...], and row r of a pass owns the state in `slots[r]`. A tree leaves that
-state alone, and the accepted path is committed to it afterwards. So no node ever has a state of its own.
+A layer's states lie in one tensor [states, ...]. The argument `slots` holds state indices, not KV cache slots: row r of
+a pass owns state `slots[r]`. A tree leaves that state alone, and the accepted path is committed to it afterwards. So no
+node ever has a state of its own.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from .tree import MAX_TREE_NODES
 class Walk(NamedTuple):
     """Which nodes an operation visits: a tree, the first `counts` nodes of `path`, or else all of them as a chain."""
 
-    slots: Tensor  # [batch]
+    slots: Tensor  # [batch]: each row's state index
     ancestors: Tensor | None = None  # [batch, nodes]; see `tree.py`
     path: Tensor | None = None  # [batch, nodes]
     counts: Tensor | None = None  # [batch]
@@ -32,17 +33,17 @@ class Walk(NamedTuple):
         return Walk(unit_stride(self.slots), *(None if tensor is None else unit_stride(tensor) for tensor in self[1:]))
 
     def row_stride(self) -> int:
-        """Of the ancestors or the path."""
+        """Returns the row stride of the ancestors or the path, or 0 if there is neither."""
         return next((tensor.stride(0) for tensor in (self.ancestors, self.path) if tensor is not None), 0)
 
     def chain(self, row: int, nodes: int) -> list[int]:
-        """For the references: the nodes that a row commits."""
+        """Returns the nodes that a row commits. Only the references use it."""
         if self.path is None or self.counts is None:
             return list(range(nodes))
         return self.path[row, : int(self.counts[row])].tolist()
 
     def lineage(self, row: int, node: int) -> list[int]:
-        """For the references: the nodes from the root down to this one, and none for padding."""
+        """Returns the nodes from the root down to this one, or none for padding. Only the references use it."""
         if self.ancestors is None:
             return list(range(node + 1))
         mask = int(self.ancestors[row, node])

@@ -33,7 +33,7 @@ class HeadNorms(NamedTuple):
 def _rotate(
     source: Pointer, target: Pointer, angles: Block, mask: Block, weight: Pointer, norm: Block, HALF: tl.constexpr
 ) -> None:
-    """On [heads, dims]. With a norm's `weight`, the two halves must be the whole head."""
+    """Rotates [heads, dims] from `source` into `target`. With a norm's `weight`, the halves must be the whole head."""
     cos, sin = angles
     low = tl.load(source, mask=mask, other=0.0).to(tl.float32)
     high = tl.load(source + HALF, mask=mask, other=0.0).to(tl.float32)
@@ -116,7 +116,7 @@ def _rope_kernel(
 
 
 def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-    """Differentiable RoPE on x [..., head size], with cos and sin broadcast against its halves."""
+    """Applies differentiable RoPE to x [..., head size], with cos and sin broadcast against its halves."""
     half = cos.shape[-1]
     low, high, rest = x.float().split([half, half, x.shape[-1] - 2 * half], -1)
     return torch.cat([low * cos - high * sin, high * cos + low * sin, rest], -1).to(x.dtype)
@@ -158,9 +158,10 @@ def rope_and_cache(
     *,
     norms: HeadNorms | None = None,
 ) -> None:
-    """The cache arguments are those of `tree_attention`. Padding nodes are neither rotated nor cached.
+    """Rotates the query in place, and writes the rotated key and the value to the cache.
 
-    With `norms`, query and key must be contiguous, and the key may be overwritten. On a GPU they cost no launch.
+    The cache arguments are those of `tree_attention`. Padding nodes are neither rotated nor cached. With `norms`, query
+    and key must be contiguous, and the key may be overwritten. On a GPU the norms cost no launch.
     """
     check_cache(query, keys, values, lengths, ancestors, table)
     check_cache_layout(keys, values)

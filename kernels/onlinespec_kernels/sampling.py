@@ -16,7 +16,7 @@ _LOW_32 = 0xFFFFFFFF
 
 
 class Sampling(NamedTuple):
-    """One setting per row, in tensors so that a captured graph can be refilled."""
+    """Each row's sampling settings, held in tensors so that a captured graph can be replayed with new values."""
 
     temperature: Tensor  # float32; 0 is greedy
     top_k: Tensor  # int64; 0 keeps every token
@@ -34,7 +34,7 @@ class Sampling(NamedTuple):
         top_p: float = 1.0,
         seed: int = 0,
     ) -> "Sampling":
-        """The same settings for every row; row i gets the seed `seed + i`."""
+        """Makes the same settings for every row. Row i gets the seed `seed + i`."""
         if not 0 <= temperature < torch.inf or top_k < 0 or not 0 <= top_p <= 1:
             raise ValueError(f"need temperature >= 0, top_k >= 0 and top_p in [0, 1], not {temperature, top_k, top_p}")
         return cls(
@@ -58,7 +58,7 @@ def _scramble(x: Tensor) -> Tensor:
 
 
 def keyed_uniforms(seeds: Tensor, positions: Tensor, stream: int, count: int) -> Tensor:
-    """[batch] keys to float32 [batch, count] in (0, 1). Values near 0, which win a draw, have 31 bits."""
+    """Hashes [batch] keys to float32 [batch, count] in (0, 1). Values near 0, which win a draw, have 31 bits."""
     first = _scramble(seeds ^ _scramble(positions * 4 + stream + 1))
     second = _scramble((seeds >> 32) + _scramble(first + positions))
     bits = _scramble(_scramble(torch.arange(count, device=seeds.device) ^ first[:, None]) + second[:, None])
@@ -66,12 +66,12 @@ def keyed_uniforms(seeds: Tensor, positions: Tensor, stream: int, count: int) ->
 
 
 def draw(weights: Tensor, seeds: Tensor, positions: Tensor, stream: int) -> Tensor:
-    """One token per row of `weights` [batch, vocabulary], in proportion to them."""
+    """Draws one token per row of `weights` [batch, vocabulary], in proportion to them."""
     return (weights / -torch.log1p(-keyed_uniforms(seeds, positions, stream, weights.shape[-1]))).argmax(-1)
 
 
 def filtered_probs(logits: Tensor, sampling: Sampling, min_p: Tensor | None = None) -> Tensor:
-    """The distribution [batch, vocabulary] after temperature, top-k, top-p and min-p; one-hot where greedy.
+    """Returns the distribution [batch, vocabulary] after temperature, top-k, top-p and min-p; one-hot where greedy.
 
     As in transformers, top-k keeps all ties, and top-p drops the lower ids among ties first.
     """

@@ -40,7 +40,7 @@ def _scale_add_kernel(
 def scale_add_reference(
     x: Tensor, factor: float = 1.0, added: Tensor | None = None, gain: Tensor | None = None, cap: float = 0.0
 ) -> Tensor:
-    """In float32."""
+    """Computes `scale_add` in PyTorch, and returns it in float32."""
     value = (x.float() * factor + (0 if added is None else added.float())) * (1 if gain is None else gain.float())
     return cap * torch.tanh(value / cap) if cap else value
 
@@ -54,7 +54,10 @@ def scale_add(
     *,
     out: Tensor,
 ) -> Tensor:
-    """x, added, out: [rows, size]; gain: [1]. Each has any float dtype, and `out` may be one of the others."""
+    """Writes gain * (factor * x + added) to `out`, soft-capped if there is a `cap`.
+
+    x, added and out are [rows, size], and gain is [1]. Each has any float dtype, and `out` may be one of the others.
+    """
     check("x", x, (None, None), None, x)
     rows, size = x.shape
     check("out", out, (rows, size), None, x)

@@ -61,7 +61,7 @@ def swiglu_reference(gate: Tensor, up: Tensor, *, activation: str = "silu") -> T
 
 
 def swiglu(gate: Tensor, up: Tensor, *, activation: str = "silu", out: Tensor | None = None) -> Tensor:
-    """gate, up: [rows, size]. `out` may be either of them."""
+    """Returns activation(gate) * up, for gate and up [rows, size]. `out` may be either of them."""
     check("gate", gate, (None, None), None, gate)
     rows, size = gate.shape
     check("up", up, (rows, size), gate.dtype, gate)

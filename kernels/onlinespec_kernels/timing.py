@@ -1,4 +1,4 @@
-"""Settles a choice between two ways of doing an operation by timing both on the user's GPU."""
+"""Chooses between two implementations of an operation by timing both on the user's GPU."""
 
 from collections.abc import Callable, Hashable
 
@@ -20,7 +20,7 @@ def _milliseconds(way: Callable[[], object], device: torch.device) -> float:
 
 
 def first_is_faster(case: Hashable, device: torch.device, make_ways: Callable[[], Ways], untimed: bool) -> bool:
-    """Each case is timed once in a process. Until it can be, as inside a capture, the answer is `untimed`."""
+    """Returns whether the first way is faster, timing each case once. If it cannot yet (in a capture), `untimed`."""
     if (device, case) not in _verdicts and _can_time(device):
         first, second = make_ways()
         _verdicts[device, case] = _milliseconds(first, device) < _milliseconds(second, device)

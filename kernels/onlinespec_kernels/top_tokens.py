@@ -89,7 +89,7 @@ def top_tokens_reference(logits: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
 
 def top_tokens(logits: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """logits [rows, vocabulary] to ids and float32 log-probabilities [rows, k], likeliest first.
+    """Returns the top k ids and float32 log-probabilities [rows, k] of logits [rows, vocabulary], likeliest first.
 
     Ids are in range even for a row of NaN. On a GPU, a k above 64 goes to torch's own top-k.
     """

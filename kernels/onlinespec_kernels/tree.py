@@ -63,7 +63,7 @@ def tree_ancestors_reference(parents: Tensor) -> Tensor:
 
 
 def tree_ancestors(parents: Tensor) -> Tensor:
-    """The ancestor masks of a batch of trees of at most 64 nodes."""
+    """Returns the ancestor masks of a batch of trees of at most 64 nodes."""
     check("parents", parents, (None, None), torch.int64, parents)
     batch, nodes = parents.shape
     if nodes > MAX_TREE_NODES:
@@ -81,12 +81,12 @@ def tree_ancestors(parents: Tensor) -> Tensor:
 
 
 def ancestor_bits(ancestors: Tensor, slots: int = MAX_TREE_NODES) -> Tensor:
-    """Masks [...] as int64 zeros and ones [..., slots]."""
+    """Expands ancestor masks [...] to int64 zeros and ones [..., slots]."""
     return (ancestors[..., None] >> torch.arange(slots, device=ancestors.device)) & 1
 
 
 def token_places(lengths: Tensor, ancestors: Tensor | None, nodes: int) -> tuple[Tensor, Tensor]:
-    """Each token's cache slot and text position, [batch, nodes]; without `ancestors` they form a chain."""
+    """Returns each token's cache slot and text position, [batch, nodes]. Without `ancestors` they form a chain."""
     if ancestors is None:
         slots = lengths[:, None] + torch.arange(nodes, device=lengths.device)
         return slots, slots
@@ -96,7 +96,7 @@ def token_places(lengths: Tensor, ancestors: Tensor | None, nodes: int) -> tuple
 
 
 def visible_keys(lengths: Tensor, ancestors: Tensor | None, nodes: int, keys: int, window: int | None) -> Tensor:
-    """The dense mask [batch, nodes, keys] that the kernels never build."""
+    """Builds the dense attention mask [batch, nodes, keys], which the kernels never need."""
     positions = token_places(lengths, ancestors, nodes)[1][..., None]
     key = torch.arange(keys, device=lengths.device)
     if ancestors is None:

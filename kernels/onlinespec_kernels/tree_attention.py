@@ -173,7 +173,7 @@ def _merge_kernel(
 
 
 def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, int]:
-    """Tiles that fit the 99 KB of shared memory of sm_86 and sm_89, the least among supported GPUs."""
+    """Chooses tiles that fit the 99 KB of shared memory of sm_86 and sm_89, the least among supported GPUs."""
     block_d = max(next_power_of_2(head_size), 16)
     row_bytes = block_d * item_size
     block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32 if block_d <= 256 else 16)
@@ -183,7 +183,7 @@ def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, 
 
 
 def _ways_to_time(query: Tensor, keys: Tensor, ancestors: Tensor, table: Tensor | None, scale: float) -> Ways:
-    """With flash-attn and without. The real lengths are unknown to the host and will grow, so usual ones stand in."""
+    """Returns attention with and without flash-attn, on typical lengths: the real ones are on the GPU, and grow."""
     (batch, nodes), size, cached = ancestors.shape, keys.shape[2], (keys, keys)
     length = min(_TIMED_LENGTH, launch_arguments(table, len(keys), size)[2] - nodes)
     if table is not None:  # only as many pages as have been used are backed by memory
@@ -200,7 +200,10 @@ def _ways_to_time(query: Tensor, keys: Tensor, ancestors: Tensor, table: Tensor 
 def _wants_flash(
     query: Tensor, keys: Tensor, ancestors: Tensor | None, table: Tensor | None, scale: float, window: int | None
 ) -> bool:
-    """Always for a chain. For a tree it neither packs grouped heads nor splits by length, so it must win a timing."""
+    """Returns whether to use flash-attn: always for a chain, and for a tree only if it wins a timing.
+
+    For a tree, flash-attn neither packs grouped heads nor splits by length.
+    """
     if flash.obstacle(query, 0 if table is None else keys.shape[2]) is not None:
         return False
     if ancestors is None or window is not None:  # it would slide a window by index in the tree, not by depth
@@ -303,7 +306,7 @@ def tree_attention(
     window: int | None = None,
     out: Tensor | None = None,
 ) -> Tensor:
-    """Returns [batch, nodes, heads, head size], zero at padding.
+    """Attends each node to the prefix and its ancestors. Returns [batch, nodes, heads, head size], zero at padding.
 
     Without `ancestors` the tokens are a causal chain of any length. With `window`, a token sees only that
     many positions, its own included.

@@ -1,7 +1,7 @@
 """A short causal convolution, channel by channel, in which a node's past is its ancestors and then the history.
 
-x [batch, nodes, channels]; weight [channels, width], oldest input first; history [slots, width, channels], the last
-committed inputs, oldest first. `recurrence.py` describes slots.
+x [batch, nodes, channels]; weight [channels, width], oldest input first; history [states, width, channels], the last
+committed inputs, oldest first. `recurrence.py` describes the `slots` argument.
 """
 
 from __future__ import annotations
@@ -152,7 +152,7 @@ def tree_conv(
     silu: bool = False,
     out: Tensor | None = None,
 ) -> Tensor:
-    """Returns [batch, nodes, channels], zero at padding. The history is only read, and `out` must not be x."""
+    """Convolves x into [batch, nodes, channels], zero at padding. The history is only read; `out` must not be x."""
     _check_history(x, history)
     (batch, nodes, channels), width = x.shape, history.shape[1]
     check("weight", weight, (channels, width), x.dtype, x)

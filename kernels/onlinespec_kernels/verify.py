@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of_path(cls, path: list[int], tokens: list[int], nodes: int, device: torch.device) -> "Verdict":
-        """For one row whose path was chosen on the host."""
+        """Makes the verdict of one row whose path was chosen on the host."""
         gap = [-1] * (nodes - len(path))
         return cls(torch.tensor([[len(path), 0, *path, *gap, *tokens, *gap]], device=device))
 
@@ -61,7 +61,7 @@ class Verdict(NamedTuple):
 def _choose_token(
     logits: Tensor, sampling: Sampling, min_p: Tensor, position: Tensor, draft_token: int, draft_probs: Tensor | None
 ) -> int:
-    """One row [1, vocabulary] to its token, or -1."""
+    """Chooses the token for one row of logits [1, vocabulary], or returns -1 if they define no distribution."""
     sampled = bool(sampling.temperature > 0)
     if logits.isnan().any() or logits.max() == -torch.inf or (sampled and logits.max() == torch.inf):
         return -1
@@ -149,11 +149,11 @@ def verify_tree(
     min_p: Tensor | None = None,
     penalties: Penalties | None = None,
 ) -> Verdict:
-    """logits [batch, nodes, vocabulary]; tokens, parents [batch, nodes]; positions [batch], the roots' own.
+    """Verifies a draft tree against the target's logits, and returns the accepted path and the next token.
 
-    `penalties` apply first. `min_p`, float32 [batch], applies last: it drops each token whose probability is below
-    that share of the highest. The result for a seed is the same whatever the tree: a better tree only yields more of
-    it per call.
+    logits is [batch, nodes, vocabulary]; tokens and parents are [batch, nodes]; positions [batch] are the roots' own.
+    `penalties` apply first. `min_p`, float32 [batch], applies last: it drops each token whose probability is below that
+    share of the highest. A seed gives the same text whatever the tree: a better tree only yields more of it per call.
     """
     check("logits", logits, (None, None, None), None, logits)
     return _verify(logits, tokens, parents, None, sampling, positions, min_p, penalties)
@@ -169,7 +169,7 @@ def verify_chain(
     min_p: Tensor | None = None,
     penalties: Penalties | None = None,
 ) -> Verdict:
-    """The ratio test, residual and bonus token of speculative sampling.
+    """Verifies a chain of sampled drafts by speculative sampling's ratio test, residual and bonus token.
 
     tokens [batch, nodes] is the root, then the drafts, then -1. draft_probs, float32 [batch, nodes - 1,
     vocabulary], is what each draft was sampled from; where a row holds NaN the target is sampled instead.

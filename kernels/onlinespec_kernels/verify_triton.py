@@ -93,7 +93,7 @@ def _draw_kernel(
 
 @jit
 def _winner(best_scores: Pointer, best_ids: Pointer, SPLITS: tl.constexpr, BLOCK_S: tl.constexpr) -> Block:
-    """One draw's token, or -1 if it had no candidate; and whether every split has made that draw."""
+    """Returns one draw's token, or -1 if it had no candidate, and whether every split has made that draw."""
     split = tl.arange(0, BLOCK_S)
     scores = tl.load(best_scores + 2 * split, mask=split < SPLITS, other=float("-inf"))
     ids = tl.load(best_ids + 2 * split, mask=split < SPLITS, other=0x7FFFFFFF)

@@ -10,6 +10,8 @@ METHOD_NODES = 16  # and every round is speculated, whether or not that pays
 
 
 class Method(NamedTuple):
+    """One of the paper's methods: the names of its drafter and its learner."""
+
     drafter: str
     learner: str
 

@@ -23,7 +23,7 @@ _COUNTERS = {
 
 
 class Metrics(Collector):
-    """Reads an Engine, or Replicas, whenever it is collected. It never waits for a call to finish."""
+    """Collects the metrics of an Engine or of Replicas on demand. It never waits for a request to finish."""
 
     def __init__(self, source: Any) -> None:
         self._source = source
@@ -40,5 +40,5 @@ class Metrics(Collector):
             yield GaugeMetricFamily("onlinespec_learner_up", "0 once the learner is lost.", learner.error is None)
 
     def text(self) -> str:
-        """In Prometheus's text format."""
+        """Returns the metrics in Prometheus's text format."""
         return generate_latest(self).decode()

@@ -35,7 +35,7 @@ def _running_totals(chunks: list[RequestStats]) -> list[RequestStats]:
 
 
 def draw(runs: Runs, titles: list[str]) -> str:
-    """An SVG with two panels a row."""
+    """Draws the panels with these `titles` as an SVG, two to a row."""
     import matplotlib  # slow to import, and nothing else needs it
     from matplotlib.figure import Figure
 

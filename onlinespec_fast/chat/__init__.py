@@ -1,1 +1,1 @@
-"""Between conversations and tokens, for prompt files and for the server alike."""
+"""Converts between conversations and tokens, for both prompt files and the server."""

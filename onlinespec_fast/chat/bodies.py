@@ -13,13 +13,15 @@ _GREEDY_BELOW = 1e-5  # dividing logits by a smaller temperature could overflow
 
 
 class BodyError(ValueError):
+    """An invalid or unsupported parameter in a request body."""
+
     def __init__(self, parameter: str, problem: str, code: str = "invalid_value") -> None:
         super().__init__(f"{parameter}: {problem}")
         self.parameter, self.problem, self.code = parameter, problem, code
 
 
 def _listed(value: Any) -> Any:
-    """One text, or one list of token ids, stands for a list with that one entry."""
+    """Wraps a single text, or a single list of token ids, in a list. Other values pass unchanged."""
     is_single = isinstance(value, str) or (isinstance(value, list) and value and isinstance(value[0], int))
     return [value] if is_single else value
 
@@ -40,7 +42,7 @@ class _Strict(BaseModel):
 
     @classmethod
     def read(cls, body: Any) -> Self:
-        """A null means that a parameter is not given."""
+        """Validates a JSON body, or raises BodyError. A null counts as a parameter that is not given."""
         if not isinstance(body, dict):
             raise BodyError("body", "must be a JSON object")
         try:
@@ -56,7 +58,7 @@ class _Strict(BaseModel):
 
 
 class Sampling(_Strict):
-    """What is None is left to the model's generation config."""
+    """A request's sampling parameters. Those that are None are left to the model's generation config."""
 
     temperature: float | None = Field(None, ge=0, le=1e6)
     top_p: float | None = Field(None, ge=0, le=1)
@@ -70,7 +72,7 @@ class Sampling(_Strict):
     logit_bias: _Bias = {}
 
     def settings(self, index: int = 0) -> dict[str, Any]:
-        """For `Engine.complete`, without the stop strings. Answers with another `index` get another seed."""
+        """Returns the arguments for `Engine.complete`, without stop strings. Each answer `index` gets its own seed."""
         names = {"repetition_penalty", "presence_penalty", "frequency_penalty"}
         if do_sample := self.temperature is None or self.temperature >= _GREEDY_BELOW:
             names |= {"temperature", "top_p", "top_k", "min_p"}
@@ -90,6 +92,8 @@ class StreamOptions(_Strict):
 
 
 class Body(Sampling):
+    """The parameters that chat and text completion requests share."""
+
     model: str | None = None
     max_tokens: int | None = Field(None, ge=1)
     n: int = Field(1, ge=1)
@@ -97,7 +101,7 @@ class Body(Sampling):
     stream_options: StreamOptions = Field(default_factory=StreamOptions)
     learn: bool = True
     store: Literal[False] | None = None  # saying so also opts out of learning
-    user: str | None = None  # a label, which asks for nothing
+    user: str | None = None  # a label, with no effect
 
     @property
     def token_limit(self) -> int | None:
@@ -111,7 +115,7 @@ class Body(Sampling):
         return super().settings(index) | {"learn": self.learn and self.store is None}
 
     def encode(self, encoder: Encoder, new_tokens: int) -> list[Tensor]:
-        """Each of its prompts."""
+        """Returns the token ids of each prompt, after checking the ids in `logit_bias`."""
         encoder.check_vocabulary(list(map(int, self.logit_bias)), "logit_bias")
         return self._prompts(encoder, new_tokens)
 
@@ -124,6 +128,8 @@ class ResponseFormat(_Strict):
 
 
 class ChatBody(Body):
+    """The body of a request to /v1/chat/completions."""
+
     messages: Annotated[Messages, Field(min_length=1), AfterValidator(lambda turns: list(map(read_message, turns)))]
     tools: Annotated[list[Any], AfterValidator(_unconstrained)] = []
     tool_choice: Literal["auto", "none"] = "auto"
@@ -147,6 +153,8 @@ class ChatBody(Body):
 
 
 class CompletionBody(Body):
+    """The body of a request to /v1/completions."""
+
     prompt: Annotated[list[str | list[int]], BeforeValidator(_listed), Field(min_length=1)]
     max_tokens: int | None = Field(16, ge=1)
     best_of: Literal[1] = 1

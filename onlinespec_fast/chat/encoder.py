@@ -1,4 +1,4 @@
-"""StepLock a prompt into tokens, and refuses one that would lose a part on the way or that cannot fit."""
+"""Tokenises a prompt, and refuses one that does not fit the context or that the chat template would partly drop."""
 
 import inspect
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ def context_of(config: Any) -> int | None:
 
 
 def _variations(messages: Messages, tools: Tools) -> Iterator[tuple[str, Messages, Tools]]:
-    """The conversation with one part changed, for each part that some templates leave out without a word."""
+    """Yields the conversation with one part changed, for each part that some templates silently leave out."""
     if tools:
         yield "tools", messages, []
     if any("tool_calls" in message for message in messages):
@@ -35,13 +35,13 @@ def _variations(messages: Messages, tools: Tools) -> Iterator[tuple[str, Message
 
 
 class Encoder:
-    """Its methods return token ids [1, length] that leave room for `new_tokens` more within `context`."""
+    """Turns prompts into token ids [1, length] that leave room for `new_tokens` more within `context`."""
 
     def __init__(self, tokenizer: Any, context: int | None) -> None:
         self.tokenizer, self.context = tokenizer, context
 
     def chat(self, messages: Messages, tools: Tools, variables: dict[str, Any], new_tokens: int) -> Tensor:
-        """`variables` go to the chat template. Without a template, the messages are joined by blank lines."""
+        """Encodes a chat with the template and its `variables`. Without a template, blank lines join the messages."""
         if not self.tokenizer.chat_template:
             if tools or variables or any("tool_calls" in message for message in messages):
                 raise ValueError("the model has no chat template, which tools and template variables need")
@@ -75,7 +75,7 @@ class Encoder:
 
         checked_text(text, "the prompt")
         if self.context is not None:
-            # Ever longer starts are tried, so an enormous prompt is refused without the time it takes to tokenise it.
+            # Ever longer prefixes are tried, so an enormous prompt is refused without tokenising all of it.
             size = _USUAL_TOKEN_LENGTH * self.context
             while 2 * size < len(text):
                 if len(tokens(text[:size])) > self.context:

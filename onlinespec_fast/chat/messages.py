@@ -21,7 +21,7 @@ def checked_text(value: Any, what: str) -> str:
 
 
 def unpacked(value: Any, what: str) -> Any:
-    """Tables and OpenAI's API hold structured values as JSON text."""
+    """Parses a string as JSON and passes other values on. Tables and OpenAI's API hold structures as JSON text."""
     try:
         return json.loads(value) if isinstance(value, str) else value
     except (ValueError, RecursionError) as error:
@@ -29,7 +29,7 @@ def unpacked(value: Any, what: str) -> Any:
 
 
 def _functions(entries: Any, what: str) -> Tools:
-    """Tools and calls have one shape. An entry may also be the bare function, as in many data sets."""
+    """Normalises a list of tools or of tool calls. An entry may also be the bare function, as in many data sets."""
     entries, wrapped = unpacked(entries, what), []
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise ValueError(f"{what} must be a list of objects")
@@ -63,7 +63,7 @@ def _content(content: Any) -> str:
 
 
 def read_message(turn: dict[str, Any]) -> dict[str, Any]:
-    """Refuses whatever it would have to drop."""
+    """Converts one message to the form that chat templates expect. It refuses anything that it would have to drop."""
     if unknown := [key for key, value in turn.items() if value and key not in MESSAGE_KEYS]:
         raise ValueError(f"a message's {unknown[0][:40]!r} is not supported")
     if (role := _ROLES.get(str(turn.get("role")))) is None:

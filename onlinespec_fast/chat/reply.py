@@ -1,4 +1,4 @@
-"""StepLock an answer's tokens into text as they come, and ends it at a stop string."""
+"""Decodes an answer's tokens into text as they arrive, and ends it at a stop string."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,13 @@ _CONTEXT_TOKENS = 8  # of a prompt that is continued: a token's leading space de
 
 
 class Reply:
-    """The pieces that `add` and then `end` return make up the decoded tokens, cut before the first stop string."""
+    """Decodes one answer in pieces. Those from `add` and then `end` make up its text, up to the first stop string."""
 
     def __init__(self, tokenizer: Any, stops: Sequence[str] = (), continues: Sequence[int] = ()) -> None:
         if not tokenizer.is_fast:
             raise ValueError("streaming and stop strings need a tokenizer from the tokenizers library")
         self._tokenizer, self._stops = tokenizer, stops
-        self._held = ""  # it may be the start of a stop string
+        self._held = ""  # text held back because it may be the start of a stop string
         self.length, self.has_stopped = 0, False
         self._decode_after(list(continues[-_CONTEXT_TOKENS:]))
 
@@ -37,7 +37,7 @@ class Reply:
         return self._until_stop(text)
 
     def end(self) -> list[Any]:
-        """The stream holds back bytes that are not yet a whole character."""
+        """Returns the last pieces: the text that was held back, such as bytes that are not yet a whole character."""
         return self._until_stop(self._decode(self._tokens)[self._decoded :], is_last=True)
 
     def _until_stop(self, text: str, is_last: bool = False) -> list[str]:
@@ -53,7 +53,7 @@ class Reply:
         return [text] if text else []
 
     def stops_at(self, token: int) -> bool:
-        """For `on_token`, where the pieces are not wanted."""
+        """Adds a token and returns whether the answer has stopped. It serves as `on_token` if no pieces are wanted."""
         self.add(token)
         return self.has_stopped
 

@@ -19,7 +19,7 @@ _MALFORMED = (ValueError, RuntimeError, LookupError, TypeError)  # the model wro
 
 
 class ToolReply(Reply):
-    """Its pieces are text, ReasoningText and ToolCalls. Stop strings end the text alone.
+    """A Reply whose pieces are text, ReasoningText and ToolCalls. Stop strings are looked for only in the text.
 
     A call that is malformed, or that the length limit cuts short, comes out as text, and so does all that follows it.
     """
@@ -32,7 +32,7 @@ class ToolReply(Reply):
             raise BodyError("tools", problem, "unsupported_parameter")
         self._takes_many_calls = body.parallel_tool_calls
         self._unanswered: list[int] = []  # the tokens since the last piece
-        self._specials: set[str] = set()  # those written so far; the parser passes on any that it does not know
+        self._specials: set[str] = set()  # special tokens so far; the parser passes on any that it does not know
 
     def add(self, token: int) -> list[Any]:
         if self._parser is None:

@@ -1,4 +1,4 @@
-"""Finds the prompt in each record of a file, with all that shapes it."""
+"""Extracts the prompt from each record of a file, with its system message, history and tools."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,8 @@ _TURN_KEYS = (*MESSAGE_KEYS, "function_call", "function_calls", "functions", "to
 
 
 class Prompt(NamedTuple):
+    """One prompt from a file, with the record that it came from."""
+
     messages: Messages  # ends with the turn to answer
     place: str  # "prompts.jsonl, line 3"
     fields: dict[str, Any]  # the whole record, keys in lower case
@@ -85,7 +87,7 @@ def _turns(key: str, value: Any) -> Messages:
 
 
 def _alpaca(fields: dict[str, Any]) -> Messages:
-    """Dolly calls the input a context. A history is a list of questions with their answers."""
+    """Builds the messages of an Alpaca record. Dolly calls the input a context; a history is question-answer pairs."""
     parts = [_text(fields["instruction"], "instruction")]
     parts += [checked_text(fields[key], key) for key in ("input", "context") if _is_given(fields, key)]
     history = unpacked(fields.get("history") or [], "history")

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 MAX_FILE_BYTES = 2**30
-Records = Iterator[tuple[str, Any]]  # each with its place in the file
+Records = Iterator[tuple[str, Any]]  # each with its location in the file, such as "line 3"
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,10 +27,11 @@ _UNREAD_ARCHIVES = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"\x28\xb5\
 
 
 class PromptError(ValueError):
-    """The message names the file, the place in it and the cause."""
+    """A prompt file cannot be read. The message names the file, the location in it and the cause."""
 
 
 def decode_text(data: bytes, encoding: str | None = None) -> str:
+    """Decodes a file's bytes, detecting UTF-16 and UTF-32 unless given an `encoding`, and normalises line ends."""
     if encoding is None:
         encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 1 and 0 in data[:2] and any(data[:2]):  # UTF-16 without a mark
@@ -57,7 +58,7 @@ def lowered(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _json_records(text: str, keys: tuple[str, ...]) -> Records:
-    """Any run of JSON values: one per line, a single array, or objects printed over several lines."""
+    """Yields the records in a run of JSON values: one per line, a single array, or objects over several lines."""
     decoder, offset, line = json.JSONDecoder(), 0, 1
     while True:
         start = offset
@@ -96,7 +97,7 @@ def _csv_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _csv_records(text: str, keys: tuple[str, ...]) -> Records:
-    """The header is the first line that names a prompt column; any title above it is skipped."""
+    """Yields a CSV file's rows. The header is the first line that names a prompt column; a title above is skipped."""
     csv.field_size_limit(MAX_FILE_BYTES)
     lines = text.split("\n")
     for skipped, line in enumerate(lines[:20]):
@@ -119,7 +120,7 @@ def _csv_records(text: str, keys: tuple[str, ...]) -> Records:
 
 
 def _without_nulls(value: Any) -> Any:
-    """Parquet gives every object in a column the keys of all the others."""
+    """Removes null fields at any depth, since Parquet gives every object in a column the keys of all the others."""
     if isinstance(value, dict):
         return {key: _without_nulls(inner) for key, inner in value.items() if inner is not None}
     return list(map(_without_nulls, value)) if isinstance(value, list) else value
@@ -146,7 +147,7 @@ def _check_size(size: int) -> None:
 
 
 def _uncompressed(path: Path) -> tuple[bytes, str]:
-    """The contents, and the suffix that tells their format."""
+    """Returns the file's decompressed contents, and the suffix that tells their format."""
     _check_size(path.stat().st_size)
     data, name = path.read_bytes(), Path(re.sub(r"\.(gz|gzip|bz2|xz)$", "", path.name.lower()))
     if opener := next((opener for start, opener in _OPENERS.items() if re.match(start, data)), None):
@@ -162,7 +163,7 @@ def _uncompressed(path: Path) -> tuple[bytes, str]:
 
 
 def read_records(path: Path, encoding: str | None, keys: tuple[str, ...]) -> Records:
-    """`keys` are those that may hold a prompt. They tell a header from a title, and a record from its wrapper."""
+    """Yields each record with its location. The prompt `keys` tell a header from a title, a record from a wrapper."""
     data, suffix = _uncompressed(path)
     if suffix == ".parquet" or data[:4] == data[-4:] == b"PAR1":
         return _parquet_records(data)

@@ -26,6 +26,7 @@ def _requests(path: Path) -> list[RequestStats]:
 
 
 def read_run(path: Path, chunk: int | None) -> list[RequestStats]:
+    """Returns the statistics of each chunk of requests in a results file or a state folder."""
     if is_state_folder(path):
         stats = Stats.from_json(read_manifest(path)["stats"])
     else:

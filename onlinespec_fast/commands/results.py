@@ -15,7 +15,7 @@ def _answers(result: dict[str, Any], prompt: Prompt) -> bool:
 
 
 def finished_results(path: Path | None, prompts: list[Prompt]) -> list[dict[str, Any]]:
-    """The results already in the file. Refuses a file that another run wrote, so as not to mix or lose anything."""
+    """Returns the results already in the file. It refuses another run's file, so as not to mix or lose anything."""
     if path is None or not path.is_file():
         return []
     *lines, unfinished = path.read_bytes().split(b"\n")

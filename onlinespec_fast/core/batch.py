@@ -16,9 +16,9 @@ from .tree import HostTree, Tree
 
 @dataclass(frozen=True)
 class Batch:
-    """Every batch of the same number of rows has the same tensors, so that recorded regions stay valid.
+    """The inputs of one round. Batches with as many rows share their tensors, so that captured graphs stay valid.
 
-    Rows past the sequences only fill that number. They are empty, and what they write goes to a spare page.
+    Rows past the sequences are padding. They are empty, and what they write goes to a spare page.
     """
 
     sequences: list[Sequence]
@@ -32,8 +32,8 @@ class Batch:
     min_p: Tensor
     penalties: Penalties | None  # None unless a row has any
     tree: Tree
-    host_trees: Mapping[Hashable, tuple[HostTree, Tree]]  # by drafter: where it writes, and where that arrives
-    upload: Callable[[], None]  # until this is called, the tensors describe an earlier round
+    host_trees: Mapping[Hashable, tuple[HostTree, Tree]]  # by drafter: its tree on the host, and the device's copy
+    upload: Callable[[], None]  # copies the inputs to the device; until then the tensors describe an earlier round
 
     @property
     def rows(self) -> int:
@@ -52,6 +52,6 @@ class Batch:
         return self.cache.table
 
     def span(self, starts: Tensor, width: int, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The index of `width` positions from each row's start, into `text` or `features`."""
+        """Returns the index into `text` or `features` of `width` positions from each row's start."""
         positions = starts[:, None] + torch.arange(width, device=starts.device)
         return locate(self.table[rows], positions, self.text.shape[1])

@@ -1,4 +1,4 @@
-"""What a model remembers of a text: keys and values for each token, and for recurrent layers one state in all."""
+"""A model's cache: keys and values for each token, and a fixed-size state for each recurrent layer."""
 
 import math
 from collections import Counter
@@ -12,11 +12,11 @@ from torch import Tensor
 from onlinespec_kernels import commit_path, flash
 from onlinespec_kernels.paging import gather_rows
 
-NewStore = Callable[[tuple[int, ...], torch.dtype], Tensor]  # makes [pages or slots, *shape]
+NewStore = Callable[[tuple[int, ...], torch.dtype], Tensor]  # makes [pages or states, *shape]
 
 
 class Plane(NamedTuple):
-    """One layer's keys, or its values."""
+    """The shape and dtype of one layer's keys, or of its values."""
 
     heads: int
     head_size: int
@@ -24,6 +24,8 @@ class Plane(NamedTuple):
 
 
 class State(NamedTuple):
+    """The shape and dtype of one recurrent state."""
+
     shape: tuple[int, ...]
     dtype: torch.dtype
 
@@ -33,13 +35,13 @@ class State(NamedTuple):
 
     @property
     def room(self) -> int:
-        """In bytes, such that the next state starts on a cache line."""
+        """The size in bytes, rounded up so that the next state starts on a cache line."""
         return -(-self.nbytes // 64) * 64
 
 
 @dataclass
 class Layout:
-    """Both are by layer. A layer that reads another's keys and values is in neither."""
+    """The KV planes and recurrent states of each layer. A layer that reads another's keys and values has neither."""
 
     planes: dict[int, tuple[Plane, Plane]] = field(default_factory=dict)
     states: dict[int, tuple[State, ...]] = field(default_factory=dict)  # a convolution's history comes first
@@ -54,7 +56,7 @@ class Layout:
 
 
 class Stores:
-    """The tensors of a layout. Each page and each slot lies in one piece, so that a store grows at its end."""
+    """The tensors of a layout. Each page and each row's states are contiguous, so that a store grows at its end."""
 
     def __init__(self, layout: Layout, page_size: int, new_pages: NewStore, new_states: NewStore) -> None:
         self.page_size = page_size
@@ -82,7 +84,7 @@ class Contents(NamedTuple):
 
 
 class Cache(NamedTuple):
-    """Some rows' view of the stores."""
+    """A view of the stores for some rows: their lengths, page tables and state indices."""
 
     stores: Stores
     lengths: Tensor  # [rows]
@@ -91,7 +93,7 @@ class Cache(NamedTuple):
 
     @classmethod
     def blank(cls, layout: Layout, length: int, device: torch.device) -> "Cache":
-        """One empty row in memory of its own. As in the engine's stores, page 0 is spare."""
+        """Makes a cache of one empty row in memory of its own. As in the engine's stores, page 0 is spare."""
         table = torch.arange(1, 2 + length // flash.PAGE_SIZE, device=device)[None]
 
         def zeros(count: int) -> NewStore:
@@ -118,7 +120,7 @@ class Cache(NamedTuple):
             self.lengths.add_(counts)
 
     def contents(self, length: int) -> Contents:
-        """Of the first row."""
+        """Copies out the first row's states, and the keys and values of its first `length` tokens."""
         planes, states = self.stores.planes.items(), self.stores.states.items()
         return Contents(
             {layer: [gather_rows(plane, self.table, length)[0] for plane in pair] for layer, pair in planes},

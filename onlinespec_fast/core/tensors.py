@@ -26,14 +26,14 @@ def check_layout(expected: Mapping[str, Tensor], given: Mapping[str, Tensor]) ->
 
 
 def copy_into(destination: Mapping[str, Tensor], source: Mapping[str, Tensor]) -> None:
-    """All or nothing, and in place."""
+    """Copies each tensor in place, after checking all names and shapes so that a mismatch changes nothing."""
     check_layout(destination, source)
     for name, tensor in destination.items():
         tensor.copy_(source[name])
 
 
 def host_copy(tensor: Tensor) -> Tensor:
-    """That of a meta tensor holds nothing in particular."""
+    """Copies a tensor to the CPU. The copy of a meta tensor is uninitialised."""
     return torch.empty_like(tensor, device="cpu") if tensor.is_meta else tensor.to("cpu", copy=True)
 
 
@@ -42,7 +42,7 @@ def host_copies(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 class Squeezed:
-    """A host tensor without its stretches of zero bytes, which make up most of a young n-gram table."""
+    """A host tensor stored without its runs of zero bytes, which make up most of a young n-gram table."""
 
     def __init__(self, tensor: Tensor) -> None:
         octets, self._like = tensor.flatten().view(torch.uint8), torch.empty_like(tensor, device="meta")
@@ -58,5 +58,5 @@ class Squeezed:
 
 
 def count_writes(tensors: Iterable[Tensor]) -> int:
-    """How often they have been written in place. torch counts no write through `.data`, nor to an inference tensor."""
+    """Counts the in-place writes to the tensors. torch counts none through `.data`, nor to an inference tensor."""
     return sum(tensor._version for tensor in tensors if not tensor.is_inference())

@@ -19,14 +19,14 @@ class HostTree(NamedTuple):
         return HostTree(self.tokens[row], self.parents[row], self.probabilities[row])
 
     def depths(self, nodes: int) -> list[int]:
-        """Of the first `nodes`; 0 for the root and for padding."""
+        """Returns the depth of each of the first `nodes` nodes: 0 for the root and for padding."""
         depths = [0]
         for node, parent in enumerate(self.parents[1:nodes].tolist(), 1):
             depths.append(depths[parent] + 1 if 0 <= parent < node else 0)
         return depths
 
     def follow(self, text: list[int], nodes: int | None = None) -> list[int]:
-        """The path from the root, among the first `nodes`, that spells the longest start of `text`."""
+        """Returns the path from the root, among the first `nodes`, that spells the longest prefix of `text`."""
         path = [0]
         links = zip(self.parents[:nodes].tolist(), self.tokens[:nodes].tolist(), strict=True)
         for node, link in enumerate(links):
@@ -36,7 +36,7 @@ class HostTree(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Each field is [batch, nodes]. Node 0 is the root: the newest token, which the target has not yet read."""
+    """Draft trees, each field [batch, nodes]. Node 0 is the root: the newest token, which the target has not read."""
 
     tokens: Tensor  # -1 is padding
     parents: Tensor  # -1 for the root and for padding
@@ -61,7 +61,7 @@ class Tree(NamedTuple):
 
 
 def best_nodes(candidates: Tree, nodes: int) -> Tree:
-    """The likeliest `nodes` of any number of candidates, in which parents precede their children.
+    """Selects the likeliest `nodes` of any number of candidates, in which parents precede their children.
 
     No child is likelier than its parent and the sort is stable, so that order survives.
     """

@@ -37,7 +37,7 @@ def _unfused(weights: Weights, roots: Roots, lexicon: Lexicon, node_weights: Ten
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, roots: Roots, lexicon: Lexicon, node_weights: Tensor, *inputs: Tensor) -> Tensor:
-        """`inputs` are the queries, the frequent tokens' logits, the judge and the verdicts, in float32."""
+        """Computes the loss. `inputs` are the float32 queries, frequent tokens' logits, judge and verdicts."""
         by_node = [torch.zeros_like(each) for each in inputs[:2]]
         by_part = [each.new_zeros(_PARTS, *each.shape) for each in inputs[2:]]
         evidence, losses = roots.evidence.flatten(0, 1).flatten(1).view(torch.int64), node_weights.new_zeros(_PARTS)

@@ -37,7 +37,7 @@ PACES = {"judge": 40.0, "verdicts": 40.0, "query": 0.3}
 
 
 class Roots(NamedTuple):
-    """Examples: tokens from which a tree might have grown, each followed a few steps along the text."""
+    """A batch of training examples: tokens from which a tree might have grown, each followed a few steps on."""
 
     features: Tensor  # int8 [roots, inputs]: the standardised states that produced it
     tokens: Tensor  # [roots, depths]: itself and the next ones
@@ -48,7 +48,7 @@ class Roots(NamedTuple):
 
     @classmethod
     def blank(cls, roots: int, inputs: int, top: int, device: torch.device) -> "Roots":
-        """Its weights are NaN, so no learner moves on it."""
+        """Makes a placeholder batch. Its weights are NaN, so no learner takes a step on it."""
         labels = torch.zeros(roots, EVIDENCE_DEPTHS, top + 1, dtype=torch.int64, device=device)
         features, evidence = (labels.new_zeros(roots, *shape, dtype=torch.int8) for shape in ([inputs], EVIDENCE_SHAPE))
         shares = torch.ones_like(labels, dtype=torch.float32)
@@ -56,7 +56,7 @@ class Roots(NamedTuple):
 
 
 class Lexicon(NamedTuple):
-    """What the network knows of tokens. None of it is trained."""
+    """The network's token embeddings, frequent tokens and their prior. None of it is trained."""
 
     table: Tensor  # bf16 [vocabulary, EMBEDDING_SIZE]
     frequent: DraftVocabulary
@@ -64,7 +64,7 @@ class Lexicon(NamedTuple):
 
 
 def initial_weights(inputs: int, width: int, generator: torch.Generator) -> dict[str, Tensor]:
-    """The last layers start at zero, so the first drafts are those of the n-grams."""
+    """Returns the untrained weights. The last layers are zero, so the first drafts are those of the n-grams."""
 
     def normal(rows: int, columns: int, gain: float) -> Tensor:
         return torch.randn(rows, columns, generator=generator, dtype=torch.float32) * gain / columns**0.5
@@ -82,6 +82,7 @@ def initial_weights(inputs: int, width: int, generator: torch.Generator) -> dict
 
 
 def effective(weights: Weights) -> dict[str, Tensor]:
+    """Returns the weights as the network applies them: multiplied by their `PACES`."""
     return {name: weight * PACES[name] if name in PACES else weight for name, weight in weights.items()}
 
 
@@ -94,7 +95,10 @@ def _embedded(tokens: Tensor, lexicon: Lexicon, dtype: torch.dtype) -> Tensor:
 
 
 def opinions(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
-    """From `effective` weights, for [roots * depths] nodes: query beside mood, and the frequent tokens' logits."""
+    """Returns each node's query and mood, and its frequent tokens' logits, from `effective` weights.
+
+    There are roots * depths nodes, and the query and the mood lie side by side in one tensor.
+    """
     dtype, states = weights["input"].dtype, []
     state = F.linear(roots.features.to(dtype) / FEATURE_UNIT, weights["input"])
     for step in F.linear(_embedded(roots.tokens, lexicon, dtype), weights["embed"]).unbind(1):
@@ -112,7 +116,7 @@ def candidates_of(evidence: Tensor) -> Tensor:
 
 
 def logits(weights: Weights, roots: Roots, lexicon: Lexicon) -> tuple[Tensor, Tensor]:
-    """From the clues alone and with the state, for [roots * depths] nodes.
+    """Returns the logits of [roots * depths] nodes twice: from the clues alone, and with the state.
 
     The columns are the candidates, then "any other token", and with the state the frequent tokens.
     """

@@ -25,7 +25,7 @@ def random_matrix(rows: int, columns: int, gain: float, generator: Generator) ->
 
 
 def initial_block(prefix: str, width: int, config: Any, generator: Generator) -> dict[str, Tensor]:
-    """A layer that starts by attending to its own position and copying its first `hidden` inputs to its output.
+    """Returns the weights of a layer that attends to its own position and outputs its first `hidden` inputs.
 
     Equal query and key matrices make every position match itself best.
     """
@@ -111,7 +111,7 @@ class UnrolledLayer:
         return heads if position is None else rotate(heads, *(table[position:][: len(x)] for table in self._rotary))
 
     def step(self, x: Tensor, residual: Tensor) -> Tensor:
-        """The first `x` includes the context; `residual`, the result and later inputs cover only rows with a loss."""
+        """Runs one draft step. The first `x` includes the context; all other tensors cover only rows with a loss."""
         rows, start = len(residual), self._context + len(self._steps)
         key, value = self._heads("k", x, start + rows - len(x))[:, None], self._heads("v", x, None)[:, None]
         self._steps.append((key, value))

@@ -1,4 +1,4 @@
-"""Published checkpoint folders: EAGLE, EAGLE-3 in its three formats, Hydra, and plain causal LMs."""
+"""Loads published checkpoint folders: EAGLE, EAGLE-3 in its three formats, Hydra, and plain causal LMs."""
 
 import json
 import pickle
@@ -57,7 +57,7 @@ def _adopt(
     shapes: dict[str, tuple[int, ...]],
     taps: Any = None,
 ) -> None:
-    """Checks the tensors against the architecture, in which `shapes` adds to or overrides a cold start's."""
+    """Checks the tensors' shapes and gives them to the drafter. `shapes` adds to or overrides a cold start's."""
     drafter.config, hidden = config, config.hidden_size
     taps = taps or drafter.default_taps(target.layers)
     with torch.device("meta"):
@@ -143,9 +143,10 @@ def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensor
 
 
 def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
-    """The kind is told from the tensors' names. What depends on the target is checked when it is attached.
+    """Loads a drafter from a checkpoint folder, telling its kind from the tensors' names.
 
-    EAGLE and EAGLE-2 have the same weights, so `dynamic` chooses between their trees.
+    What depends on the target is checked when it is attached. EAGLE and EAGLE-2 have the same weights, so `dynamic`
+    chooses between their trees.
     """
 
     def explained(error: Exception) -> ValueError:

@@ -18,6 +18,8 @@ from .student import Weights
 
 
 class Eagle(FeatureDrafter):
+    """The EAGLE drafter, with a static tree."""
+
     name = "eagle"
     block_prefix = "layers.0."
     default_rate = 2e-4
@@ -57,7 +59,7 @@ class Eagle(FeatureDrafter):
         return states, linear(states, self.head)
 
     def predict(self, weights: Weights, window: Window) -> Tensor:
-        """The estimate of the target's feature at each of the window's rows."""
+        """Returns the estimate of the target's feature at each of the window's rows."""
         inputs = self.inputs(window.features[:-1, self.columns], window.tokens, weights["fc.weight"].dtype)
         fused = F.linear(inputs, weights["fc.weight"], weights.get("fc.bias"))
         return self.unrolled(weights, window).step(fused, fused[window.context :])
@@ -70,7 +72,7 @@ class Eagle(FeatureDrafter):
 
 
 class Eagle2(Eagle):
-    """The same network with a tree chosen by score."""
+    """The EAGLE-2 drafter: EAGLE's network, with a tree chosen by score."""
 
     name = "eagle2"
     default_shape = DynamicShape()

@@ -20,6 +20,8 @@ _STEP_DECAY = 0.8
 
 
 class Eagle3(FeatureDrafter):
+    """The EAGLE-3 drafter, with a tree chosen by score."""
+
     name = "eagle3"
     block_prefix = "midlayer."
     default_rate = 3e-4
@@ -74,7 +76,7 @@ class Eagle3(FeatureDrafter):
         return output if self.options["norm_output"] else states, logits
 
     def unroll(self, weights: Weights, window: Window, steps: int) -> list[Tensor]:
-        """The head's input at each draft step; step u covers the window's rows from u on."""
+        """Returns the head's input at each draft step; step u covers the window's rows from u on."""
         layer, eps = self.unrolled(weights, window), self.layer.eps
         states = F.linear(self._fc_input(weights, window.features[:-1, self.columns]), weights["fc.weight"])
         embedded = norm(self.embed(window.tokens).to(states.dtype), weights["midlayer.input_layernorm.weight"], eps)

@@ -103,7 +103,7 @@ def check_is_empty(folder: Path) -> None:
 
 
 def export_checkpoint(drafter: FeatureDrafter, target: Any, folder: Path, eagle3_format: str = "sglang") -> None:
-    """`drafter` must be attached to the model `target`, in whose dtype the tensors are written."""
+    """Writes `drafter` to an empty folder. It must be attached to the model `target`, whose dtype the tensors get."""
     if eagle3_format not in EAGLE3_FORMATS:
         raise ValueError(f"unknown format {eagle3_format!r}: choose from {', '.join(EAGLE3_FORMATS)}")
     if not drafter.input_scale.any():

@@ -12,11 +12,13 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.tree import Tree, best_nodes
 
-# (level, states [rows, n, width], tokens [rows, n], ancestors [rows, n]) -> (next states, logits [rows * n, slots])
+# (level, states [rows, n, width], tokens [rows, n], ancestors [rows, n]) -> (next states, logits [rows * n, draft ids])
 Step = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Level(NamedTuple):
+    """How one level of a tree is grown."""
+
     children: int  # candidates per frontier node
     expanded: int  # how many of the candidates form the next frontier
     allowed: Tensor | None = None  # static trees: 1 for each candidate in the tree, else 0
@@ -25,7 +27,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class DynamicShape:
-    """EAGLE-2: at each level the `width` likeliest paths get `children` children each."""
+    """EAGLE-2's tree shape: at each level the `width` likeliest paths get `children` children each."""
 
     depth: int = 5
     width: int = 3
@@ -91,7 +93,7 @@ def shape_from_spec(spec: Any) -> Shape:
 
 
 def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], slot_tokens: Tensor, nodes: int) -> Tree:
-    """states [rows, 1, width] and roots [rows, 1] start the tree; `slot_tokens` maps logit columns to tokens."""
+    """Grows trees from states [rows, 1, width] and roots [rows, 1]. `draft_tokens` maps draft ids to tokens."""
     rows, device = len(roots), roots.device
     row_index = torch.arange(rows, device=device)[:, None]
     tokens, ancestors = roots, torch.ones_like(roots)

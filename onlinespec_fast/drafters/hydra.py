@@ -20,6 +20,8 @@ PREFIX = "prefix_embeding_layer."  # spelled as in the published checkpoints
 
 
 class Hydra(FeatureDrafter):
+    """The Hydra drafter, with a static tree."""
+
     name = "hydra"
     block_prefix = PREFIX + "layers.0."
     default_rate = 3e-4
@@ -86,7 +88,7 @@ class Hydra(FeatureDrafter):
         )
 
     def unroll(self, weights: Weights, window: Window) -> list[Tensor]:
-        """Each head's output before its last layer; head i covers the window's rows from i on."""
+        """Returns each head's output before its last layer; head i covers the window's rows from i on."""
         gain, eps = weights[f"{self.block_prefix}input_layernorm.weight"], self.layer.eps
         features = window.features[:-1, self.columns].to(gain.dtype)
         states = self.unrolled(weights, window).step(norm(features, gain, eps), features[window.context :])

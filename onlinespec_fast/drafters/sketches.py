@@ -1,4 +1,4 @@
-"""Short stand-ins for the target's embeddings and hidden states, which the host can afford to hold and compare."""
+"""Low-dimensional sketches of the target's embeddings and hidden states, cheap for the host to hold and compare."""
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +14,7 @@ _CHUNK = 4096  # tokens that are widened to float32 at a time
 
 
 def _token_rows(target: Target, rows: slice) -> Tensor:
-    """Each token's embedding and output row, added, so that one table serves both roles even if they are untied."""
+    """Returns each token's embedding plus its output row, so that one table serves both roles even if untied."""
     embedding = target.embedding[rows].float()
     return embedding if target.is_tied else embedding + target.head[rows].float()
 
@@ -24,7 +24,7 @@ def _token_count(target: Target) -> int:
 
 
 def token_basis(target: Target, generator: torch.Generator) -> Tensor:
-    """[hidden + 1, EMBEDDING_SIZE]: an affine map onto the tokens' principal directions, each of variance about 1."""
+    """Returns an affine map [hidden + 1, EMBEDDING_SIZE] onto the tokens' principal directions, of variance near 1."""
     count = _token_count(target)
     step = min(max(count // _SAMPLED_TOKENS, 1), _SAMPLING_STEP)
     rows = _token_rows(target, slice(0, min(count, _SAMPLED_TOKENS * step), step)).nan_to_num(0, 0, 0)
@@ -39,7 +39,7 @@ def token_basis(target: Target, generator: torch.Generator) -> Tensor:
 
 
 def token_table(target: Target, basis: Tensor) -> Tensor:
-    """bf16 [vocabulary, EMBEDDING_SIZE]."""
+    """Projects every token through `basis`, into a bf16 table [vocabulary, EMBEDDING_SIZE]."""
     table = basis.new_empty(_token_count(target), EMBEDDING_SIZE, dtype=torch.bfloat16)
     for start in range(0, len(table), _CHUNK):
         rows = slice(start, min(start + _CHUNK, len(table)))
@@ -48,7 +48,7 @@ def token_table(target: Target, basis: Tensor) -> Tensor:
 
 
 def key_sketch(size: int, inputs: int, device: torch.device) -> Tensor:
-    """[size, inputs]: adds each channel to one item with a fixed sign, which roughly keeps angles."""
+    """Returns a map [size, inputs] that adds each channel to one item with a fixed sign, roughly keeping angles."""
     channels = torch.arange(inputs, device=device)
     signs = (channels * channels * 0x9E3779B1 >> 20 & 1) * 2.0 - 1
     return (channels % size == torch.arange(size, device=device)[:, None]) * signs.float()

@@ -9,6 +9,8 @@ _DECAY = 0.999  # per episode
 
 
 class DraftVocabulary:
+    """Maps between tokens and draft ids, which are the columns of a drafter's logits."""
+
     def __init__(self, tokens: Tensor, counts: Tensor) -> None:
         self.tokens = tokens  # [size]: the token of each column of the drafter's logits
         self.counts = counts  # [vocabulary]: the probability that the target has lately given each token
@@ -19,7 +21,7 @@ class DraftVocabulary:
         return len(self.tokens)
 
     def reindex(self) -> None:
-        """Must follow any change of `tokens`. A token without a draft id maps to one past the last."""
+        """Rebuilds `id_by_token`, as any change of `tokens` requires. A token with no draft id gets `len(self)`."""
         self.id_by_token.fill_(len(self))
         self.id_by_token[self.tokens] = torch.arange(len(self), device=self.tokens.device)
 
@@ -42,6 +44,6 @@ class DraftVocabulary:
         self.reindex()
 
     def targets(self, window: Window) -> tuple[Tensor, Tensor]:
-        """The window's labels as logits [rows, size], and its weights less the rows whose favourite has no draft id."""
+        """Returns the window's labels as logits [rows, size], and its weights: 0 if the top token has no draft id."""
         draft_ids = self.draft_ids(window.top_ids)
         return dense_logits(draft_ids, window.top_logits, len(self)), window.weights * (draft_ids[:, 0] < len(self))

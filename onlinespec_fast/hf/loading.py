@@ -30,7 +30,7 @@ _DEMO_SHA256 = "b179c9523d0e6a0f98a330c7562b682750a6f8c8c15e5bc70ea373728110db53
 
 
 def demo_model_file() -> Path:
-    """A GGUF file of the demo model for tests and benchmarks, found without importing the package that holds it."""
+    """Finds the demo model's GGUF file for tests and benchmarks, without importing the package that holds it."""
     try:
         files = metadata.files(_DEMO_PACKAGE) or []
     except metadata.PackageNotFoundError:
@@ -42,7 +42,7 @@ def demo_model_file() -> Path:
 
 
 def converted(gguf: Path) -> Path:
-    """A cached folder with the file's model in float32, for programs that read only transformers' format."""
+    """Converts a GGUF model to a cached float32 folder, for programs that read only transformers' format."""
     # Earlier releases kept their copies one level up. Those may hold random weights, and are never used.
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "onlinespec" / "converted"
     file = GgufFile(gguf)
@@ -59,13 +59,13 @@ def converted(gguf: Path) -> Path:
 
 
 def gguf_path(name: str | Path) -> Path | None:
-    """The GGUF file that this name stands for, or None for any other model. Raises if it is a path to nothing."""
+    """Returns the GGUF file that a name stands for, or None for any other model. Raises if a path does not exist."""
     found = find_model(name)
     return None if isinstance(found, str) else found
 
 
 def model_source(name: str | Path) -> str:
-    """What `from_pretrained` should be given for this name."""
+    """Returns what `from_pretrained` should be given for this name. A GGUF file is converted first."""
     found = find_model(name)
     return found if isinstance(found, str) else str(converted(found))
 
@@ -75,8 +75,8 @@ def load_model(
 ) -> tuple[Any, Any]:
     """Loads a model and its tokenizer.
 
-    A GGUF file is expanded to `dtype`. With None it stays packed, and any other model is loaded in bfloat16.
-    `quantize` packs an unquantised model; `dtype` is then that of its activations.
+    A GGUF file is dequantised to `dtype`. With None it stays quantised, and any other model is loaded in bfloat16.
+    `quantize` names a format to quantise an unquantised model to; `dtype` is then that of its activations.
     """
     if quantize is not None:
         check_quantization(quantize)
@@ -97,7 +97,7 @@ def load_model(
 
 
 def load_without_weights(name: str | Path) -> tuple[Any, Any]:
-    """The model's configuration and its tokenizer."""
+    """Loads only the model's configuration and its tokenizer."""
     if isinstance(found := find_model(name), str):
         return AutoConfig.from_pretrained(found), AutoTokenizer.from_pretrained(found)
     checkpoint = GgufCheckpoint(GgufFile(found))
@@ -105,5 +105,5 @@ def load_without_weights(name: str | Path) -> tuple[Any, Any]:
 
 
 def encode_prompt(tokenizer: Any, messages: list[dict[str, str]]) -> torch.Tensor:
-    """Token ids [1, length], through the chat template if the tokenizer has one."""
+    """Encodes messages as token ids [1, length], through the chat template if the tokenizer has one."""
     return Encoder(tokenizer, None).chat(messages, [], {}, 0)

@@ -1,4 +1,4 @@
-"""Numbered pieces of memory, each with a count of its users. Piece 0 is spare, and takes what padding writes."""
+"""Numbered, reference-counted pieces of memory, such as pages. Piece 0 is spare, and takes what padding writes."""
 
 import heapq
 from collections.abc import Iterable
@@ -10,13 +10,13 @@ from ..runtime.memory import Reservation
 
 
 class Pool:
-    """Low numbers go out first, so memory is taken only when all of it is in use."""
+    """Allocates pieces, lowest number first, so that new memory is taken only when all earlier pieces are in use."""
 
     def __init__(self, device: torch.device, count: int) -> None:
         self.device, self.count = device, count
-        self.allowed = count  # how many may be in use for now; the others are only addresses
+        self.allowed = count  # how many may be in use for now; the others are only reserved addresses
         self._stores: list[Reservation] = []
-        self._users = [1]  # by piece, as far as pieces have ever been used
+        self._users = [1]  # the reference count of each piece that has ever been used
         self._free: list[int] = []  # a heap
 
     @property
@@ -32,14 +32,14 @@ class Pool:
         return self.allowed - 1 - self.in_use
 
     def store(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """A new store [pieces, *shape]. A piece has the same number in every store."""
+        """Adds a store [pieces, *shape] and returns its tensor. A piece has the same number in every store."""
         self._stores.append(Reservation((self.count, *shape), dtype, self.device))
         if not self._stores[-1].back(len(self._users)):
             raise MemoryError(f"{self.device} has no memory left for a cache")
         return self._stores[-1].tensor
 
     def take(self) -> int | None:
-        """A piece with one user, or None if the limit or the device allows no more."""
+        """Allocates a piece with one user. Returns None if the limit or the device allows no more."""
         if not self._free:
             if not self.available or not all(store.back(len(self._users) + 1) for store in self._stores):
                 return None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from onlinespec_kernels import descend
 
-# Flat weights to (loss, flat gradient). The gradient's memory is reused by the next call.
+# Maps flat weights to (loss, flat gradient). The gradient's memory is reused by the next call.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 OPTIMIZERS = ("adamw", "sgd", "momentum")
 LOSSES = ("kl", "ce")
@@ -17,7 +17,7 @@ _SGD_RATE = 0.1
 
 @dataclass
 class Ogd:
-    """An update rule with its settings, and the schedule on which it is applied."""
+    """Online gradient descent, the base of all learners: an update rule, its settings and its schedule."""
 
     rate: float | None = None  # None: the drafter's default
     optimizer: str = "adamw"  # or "sgd", the paper's plain step, or "momentum"
@@ -57,7 +57,7 @@ class Ogd:
         self._moments = weights.new_zeros(2, len(weights)) if self.optimizer != "sgd" else None
 
     def rate_for(self, adamw_rate: float) -> float:
-        """The rate to start with, given the drafter's default for AdamW."""
+        """Returns the rate to start with, given the drafter's default for AdamW."""
         return self.rate or (adamw_rate if self.optimizer == "adamw" else _SGD_RATE)
 
     def restart(self, weights: Tensor) -> None:
@@ -76,7 +76,7 @@ class Ogd:
             weights.mul_((self.radius / weights.norm()).clamp(max=1))
 
     def _descend(self, weights: Tensor, gradient: Tensor, ahead: Tensor | None = None) -> None:
-        """One fused step. A gradient that is not finite is dropped."""
+        """Takes one fused optimiser step. A gradient that is not finite is dropped."""
         size, hyperparameters = gradient.dot(gradient).float().sqrt(), self._hyperparameters
         taken = size.isfinite()
         scale = torch.ones_like(size) if self.clip is None else (self.clip / size).clamp(max=1)

@@ -18,6 +18,8 @@ from .optimistic import Optimistic
 
 @dataclass
 class Ensemble(Ogd):
+    """Trains `members` copies of the weights at different rates, and drafts with their Hedge-weighted average."""
+
     members: int = 3
     ratio: float = 2.0  # between neighbouring rates; `rate` is the middle one
     sensitivity: float = 10.0
@@ -76,7 +78,7 @@ class Ensemble(Ogd):
 
 @dataclass
 class OptimisticEnsemble(Ensemble):
-    """Optimism in both layers: in each member's descent, and in Hedge."""
+    """An ensemble that is optimistic at both levels: in each member's descent, and in Hedge."""
 
     name = "optimistic-ensemble"
     base = Optimistic

@@ -14,6 +14,8 @@ from .descent import Objective, Ogd
 
 @dataclass
 class Optimistic(Ogd):
+    """Gradient descent that drafts with weights one predicted step ahead of its anchor."""
+
     name = "optimistic"
 
     def start(self, weights: Tensor, rate: float) -> None:

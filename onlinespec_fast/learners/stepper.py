@@ -1,4 +1,4 @@
-"""One update of a drafter as a replayable region: forward, fused loss, backward, update."""
+"""One update of a drafter as a graph that can be captured and replayed: forward, fused loss, backward, update."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from .descent import Objective, Ogd
 
 
 def training_dtype(device: torch.device) -> torch.dtype:
-    """bfloat16 where hardware multiplies it. Weights and optimiser state are float32 either way."""
+    """Returns bfloat16 where hardware multiplies it, else float32. Weights and optimiser state stay float32."""
     if device.type == "cpu":
         # The other back ends are there to be compared, so what they learn must not depend on the processor.
         has_tiles = explain_backend(device)[0] == "native" and instruction_set() == "amx"
@@ -41,6 +41,8 @@ def make_objective(student: Student, loss_of: Callable[[Weights], Tensor], gradi
 
 
 class Stepper:
+    """Runs a learner's updates as graphs, one for each shape of window."""
+
     def __init__(self, student: Student, learner: Ogd, graphs: Graphs) -> None:
         self._student, self._learner, self._graphs = student, learner, graphs
         # Autograd's parts have the training dtype, so a wider gradient would hold no more. A CPU's update wants one.
@@ -54,7 +56,7 @@ class Stepper:
         self._loss.copy_(self._learner.step(self._student.flat, objective, self._unseen))
 
     def step(self, window: Any, unseen: bool) -> Tensor:
-        """Takes a named tuple of tensors. Returns the loss before the update, until the next step overwrites it."""
+        """Trains on a named tuple of tensors. Returns the loss before the update, valid until the next step."""
         shape = tuple(field.shape for field in window)
         if shape not in self._windows:
             self._windows[shape] = window._make(map(torch.empty_like, window))

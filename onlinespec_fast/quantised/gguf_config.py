@@ -38,7 +38,7 @@ _ENCODER_SETTINGS, _ENCODER_TENSORS = ("vision.*", "audio.*", "mm.*"), ("v.", "a
 
 
 def _other_kind(file: GgufFile) -> str | None:
-    """What the file is, if it is a sound one that holds no language model."""
+    """Describes what the file is if it is valid but holds no language model. Otherwise returns None."""
     name, stated = file.architecture, file.settings.get
     if kind := _OTHER_KINDS.get(str(stated("general.type")), _OTHER_KINDS.get(name)):
         return kind

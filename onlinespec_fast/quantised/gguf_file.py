@@ -14,13 +14,15 @@ from torch import Tensor
 
 _LONGEST_ARRAY = 2**24  # the largest vocabularies have about a million merges
 _MOST_DIMENSIONS = 4
-_CHUNK_BYTES = 2**22  # are dequantised at a time
+_CHUNK_BYTES = 2**22  # how many are dequantised at a time
 FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 _LENGTH = struct.Struct("<Q")
 _PART = re.compile(r"(.*)-(\d{5})-of-(\d{5})(\.gguf)", re.IGNORECASE)  # the name of one part of a split file
 
 
 class StoredTensor(NamedTuple):
+    """The format, shape and location of one tensor in a GGUF file."""
+
     name: str
     format: str
     shape: tuple[int, ...]  # in torch's order
@@ -29,7 +31,7 @@ class StoredTensor(NamedTuple):
     size: int  # in bytes
 
     def read(self) -> Tensor:
-        """uint8 [..., row bytes]. A mapping would keep the file's pages resident beside their packed copy."""
+        """Reads uint8 [..., row bytes]. A memory map would keep the file's pages resident beside the packed copy."""
         blocks = torch.empty(self.size, dtype=torch.uint8, device="cpu")
         with self.path.open("rb") as file:
             file.seek(self.start)
@@ -38,7 +40,7 @@ class StoredTensor(NamedTuple):
         return blocks.view(*self.shape[:-1], -1)
 
     def values(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Reads and dequantises it."""
+        """Reads and dequantises the tensor."""
         if self.format in FLOATS:
             return self.read().view(FLOATS[self.format]).to(dtype)
         rows = self.read().view(math.prod(self.shape[:-1]), -1)
@@ -48,15 +50,15 @@ class StoredTensor(NamedTuple):
         return values.view(self.shape)
 
     def rows(self, first: int, count: int) -> "StoredTensor":
-        """A stretch of its first dimension, which for a vector must not be quantised."""
+        """Returns a slice of the first dimension, without reading it. A quantised vector cannot be sliced."""
         step = self.size // self.shape[0]
         return self._replace(shape=(count, *self.shape[1:]), start=self.start + first * step, size=count * step)
 
 
 class _Header(gguf.GGUFReader):
-    """The package's reader makes several objects for every token of a vocabulary, which takes it up to half a minute.
+    """A GGUF header reader that reads an array straight into a list, and nothing past the end of the file.
 
-    This one reads an array straight into a list, and reads nothing past the end of the file.
+    The gguf package's makes several objects for every token of a vocabulary, which takes it up to half a minute.
     """
 
     def __init__(self, path: Path) -> None:
@@ -114,13 +116,13 @@ def _stored(entry: gguf.ReaderField, path: Path, data_start: int) -> StoredTenso
 
 
 def is_gguf(path: Path) -> bool:
-    """Whether the file starts as a GGUF file does, whatever its name."""
+    """Returns whether the file starts as a GGUF file does, whatever its name."""
     with path.open("rb") as file:
         return file.read(4) == b"GGUF"
 
 
 def part_names(name: str) -> list[str]:
-    """The names of all parts of a split file, from that of any one. A file that is not split is its only part."""
+    """Returns the names of all parts of a split file, given any one. A file that is not split is its only part."""
     if (match := _PART.fullmatch(name)) is None:
         return [name]
     return [f"{match[1]}-{number:05}-of-{match[3]}{match[4]}" for number in range(1, int(match[3]) + 1)] or [name]

@@ -1,4 +1,4 @@
-"""Builds a transformers model from a GGUF file, with its matrices packed or expanded."""
+"""Builds a transformers model from a GGUF file, with its matrices kept quantised or dequantised."""
 
 import os
 import warnings
@@ -55,7 +55,7 @@ def _warn_of_expansion(file: GgufFile, sources: dict[str, Source], packable: set
 
 
 def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dtype:
-    """A bfloat16 file is the original checkpoint, and runs as that would."""
+    """Chooses the activations' dtype. A bfloat16 file is the original checkpoint, and runs as that would."""
     formats = {stored.format for stored in checkpoint.tensors.values()} - {"F32"}
     is_half = formats == {"BF16"} or (bool(formats) and checkpoint.description.is_mostly_expanded)
     return torch.bfloat16 if is_half else activations_dtype(device)
@@ -105,7 +105,7 @@ def read_model(file: GgufFile, dtype: torch.dtype | None, device: torch.device, 
 def load_gguf(
     path: str | os.PathLike[str], dtype: torch.dtype | None = None, device: str | torch.device | None = None
 ) -> tuple[Any, Any]:
-    """A transformers model whose matrices stay in the file's formats, and its tokenizer.
+    """Loads a transformers model whose matrices stay in the GGUF file's formats, and its tokenizer.
 
     `path` is a file, a folder of them, or a name on the hub such as "owner/repo:Q4_K_M".
     `dtype` is that of the activations, the norms and the cache: by default float32 on a CPU, and else bfloat16.

@@ -32,19 +32,19 @@ def _has_other_weights(names: Iterable[str]) -> bool:
 
 
 def _holds_only_gguf(names: list[str]) -> bool:
-    """A repository of GGUF files often has a config.json too, so this goes by the weights."""
+    """Returns whether all weights are GGUF files. A config.json proves nothing, as GGUF repositories often have one."""
     return any(map(_is_gguf_name, names)) and not _has_other_weights(names)
 
 
 def _files_in(folder: Path) -> list[str]:
-    """Those in the folder and in its subfolders, where the parts of a large model usually lie."""
+    """Lists the files in a folder and its direct subfolders, where the parts of a large model usually lie."""
     paths = (path for pattern in ("*", "*/*") for path in folder.glob(pattern))
     names = (path.relative_to(folder).as_posix() for path in paths if os.path.isfile(path))
     return [name for name in names if not name.startswith(".") and "/." not in name]
 
 
 def _choose(names: list[str], tag: str | None, place: str, is_one_model: bool) -> str:
-    """The GGUF file with this tag in its name, or with no tag llama.cpp's choice. Otherwise the error lists them.
+    """Picks the GGUF file with this tag in its name, or with no tag llama.cpp's choice. Else the error lists them.
 
     A repository `is_one_model`, so the first match will do. In a folder, a guess could be another model.
     """
@@ -66,7 +66,7 @@ def _choose(names: list[str], tag: str | None, place: str, is_one_model: bool) -
 
 
 def _cached_files(repo: str, revision: str) -> list[str]:
-    """The files of a repository that earlier downloads have left in the hub's cache."""
+    """Lists the files of a repository that earlier downloads have left in the hub's cache."""
     folder = Path(constants.HF_HUB_CACHE) / repo_folder_name(repo_id=repo, repo_type="model")
     reference = folder / "refs" / revision
     return _files_in(folder / "snapshots" / (reference.read_text().strip() if reference.is_file() else revision))
@@ -118,7 +118,7 @@ def _on_disk(name: str, wants_gguf: bool) -> Path | str | None:
 
 
 def find_model(name: str | os.PathLike[str], wants_gguf: bool = False) -> Path | str:
-    """The GGUF file that a name stands for, as a Path. For any other model, the string that `from_pretrained` takes.
+    """Resolves a name to the Path of its GGUF file or, for any other model, the string for `from_pretrained`.
 
     If the caller `wants_gguf`, one is chosen even from a folder or a repository that also has other weights.
     """

@@ -18,7 +18,7 @@ def unscaled(base: float) -> dict[str, Any]:
 
 
 def _is_llama3(divisors: list[float], base: float) -> bool:
-    """Whether the divisors are those of Llama 3.1 to 3.3, which differ only in the largest."""
+    """Returns whether the divisors are those of Llama 3.1 to 3.3, which differ only in the largest."""
     low, high, context = _LLAMA3.values()
     turns = context * base ** -(torch.arange(len(divisors), device="cpu") / len(divisors)) / (2 * math.pi)
     kept = ((turns - low) / (high - low)).clamp(0, 1)

@@ -31,7 +31,7 @@ class Settings:
         self._unread = {key.removeprefix(self._prefix) for key in file.settings if key.startswith(self._prefix)}
 
     def stated(self, key: str) -> Any:
-        """The value as it is, or None. This does not count as reading it."""
+        """Returns the value unchecked, or None. This does not count as reading it."""
         return self.file.settings.get(self._prefix + key)
 
     def _named(self, key: str) -> str:
@@ -44,6 +44,7 @@ class Settings:
         return self.file.unsupported(", ".join(map(self._named, keys)))
 
     def get(self, key: str, kind: type, default: Any = REQUIRED) -> Any:
+        """Reads a setting, checks that it is of this `kind`, and marks it as read."""
         self._unread.discard(key)
         if (value := self.stated(key)) is None:
             if default is REQUIRED:
@@ -93,11 +94,11 @@ class ModelSettings(Settings):
             raise self.invalid("nextn_predict_layers")
 
     def has(self, *tensors: str) -> bool:
-        """Whether the file has one of these tensors, by itself or in any layer."""
+        """Returns whether the file has one of these tensors, by itself or in any layer."""
         return not self._kinds.isdisjoint(tensors)
 
     def per_layer(self, key: str, kind: type = int, default: Any = REQUIRED) -> list[Any]:
-        """A value for each layer. The file, or the default, may give one for all."""
+        """Reads a setting as one value for each layer. The file, or the default, may give one for all."""
         is_array = isinstance(self.stated(key), list)
         values = self.array(key, kind) if is_array else self.get(key, kind, default)
         if not isinstance(values, list):
@@ -107,7 +108,7 @@ class ModelSettings(Settings):
         return values[: self.layers]
 
     def size(self, key: str, default: Any = REQUIRED, among: Iterable[bool] | None = None) -> int:
-        """A positive number that all layers share, or all that `among` marks. Where there is a default, 0 means it."""
+        """Reads a positive size that all layers share, or all that `among` marks. A 0 selects the default, if any."""
         values = self.per_layer(key, int, default)
         distinct = {value for value, counts in zip(values, among or [True] * self.layers, strict=True) if counts}
         if len(distinct) > 1:
@@ -118,7 +119,7 @@ class ModelSettings(Settings):
         return value
 
     def vector(self, name: str, length: int) -> list[float] | None:
-        """The values of a small tensor of positive numbers that is a setting to transformers, if the file has it."""
+        """Reads a small tensor of positive numbers that is a setting to transformers. Returns None if it is absent."""
         if (stored := self.file.tensors.get(name)) is None:
             return None
         self.read_tensors.add(name)

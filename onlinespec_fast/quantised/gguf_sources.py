@@ -53,7 +53,7 @@ class Source(NamedTuple):
         return torch.equal(runs, runs[:, :1] // BLOCK * BLOCK + torch.arange(BLOCK))
 
     def _columns(self) -> Tensor:
-        """For each of the model's columns, its place in the file."""
+        """Returns, for each of the model's columns, its index in the file."""
         columns = torch.arange(self.shape[-1])
         return self.rule.columns(columns) if self.rule.columns else columns
 
@@ -66,7 +66,7 @@ class Source(NamedTuple):
         return joined.index_select(dimension, self.rule.rows(torch.arange(joined.shape[dimension])))
 
     def blocks(self) -> tuple[Tensor, Tensor | None]:
-        """If it `keeps_blocks`: the bytes [..., outputs, row bytes], and the `order` of a `Packed`."""
+        """Reads the bytes [..., outputs, row bytes] and the `order` of a `Packed`. It requires `keeps_blocks`."""
         order = self._columns().argsort()[::BLOCK] // BLOCK if self.rule.columns else None
         return self._rows(StoredTensor.read).view(*self.shape[:-1], -1), order
 
@@ -80,7 +80,7 @@ class Source(NamedTuple):
 
 
 def _rule_for(name: str, shape: torch.Size, description: Description) -> Rule:
-    """The rule for one of the model's tensors, with the file's names in full."""
+    """Returns the rule for one of the model's tensors, with the file's names in full."""
     prefix, key = (f"blk.{match[1]}.", match[2]) if (match := _IN_LAYER.fullmatch(name)) else ("", name)
     module, _, kind = key.rpartition(".")
     suffix = "" if key in description.tensors else kind
@@ -92,7 +92,7 @@ def _rule_for(name: str, shape: torch.Size, description: Description) -> Rule:
 
 
 def _stored_shape(rule: Rule, shape: torch.Size) -> list[int]:
-    """The shape of each of a rule's tensors in the file."""
+    """Returns the shape of each of a rule's tensors in the file."""
     stored = [*shape[:-2], shape[-1], shape[-2]] if rule.is_transposed else list(shape)
     rows = _row_dimension(rule) if len(stored) > 1 else 0
     stored[rows] = rule.stored_rows or stored[rows] // len(rule.names.split())
@@ -100,14 +100,14 @@ def _stored_shape(rule: Rule, shape: torch.Size) -> list[int]:
 
 
 def _check_shape(checkpoint: GgufCheckpoint, stored: StoredTensor, wanted: list[int]) -> None:
-    """The converter drops some dimensions of 1, so those do not count."""
+    """Raises unless the tensor has the wanted shape. Dimensions of 1 do not count, as the converter drops some."""
     if [size for size in stored.shape if size != 1] != [size for size in wanted if size != 1]:
         problem = f"{stored.name} is {list(stored.shape)}, but its settings call for {wanted}"
         raise checkpoint.file.inconsistent(problem)
 
 
 def _taken_apart(checkpoint: GgufCheckpoint, shapes: dict[str, list[int]]) -> dict[str, StoredTensor]:
-    """The file's tensors, with those cut apart that the file has joined and the model has not."""
+    """Returns the file's tensors, after splitting those that the file has joined and the model has not."""
     tensors = dict(checkpoint.tensors)
     for name, stored in checkpoint.tensors.items():
         layer, (kind, _, suffix) = layer_of(name)[0], layer_of(name)[1].partition(".")
@@ -129,7 +129,7 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def find_sources(checkpoint: GgufCheckpoint, model: Any) -> dict[str, Source]:
-    """The source of each of the model's tensors, by its name. `model` may be empty, and nothing is read.
+    """Finds the source of each of the model's tensors, by its name. `model` may be empty, and nothing is read.
 
     Raises ValueError unless every tensor of the model has a source of its shape, and every one of the file is used.
     """

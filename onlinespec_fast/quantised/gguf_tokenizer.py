@@ -20,19 +20,21 @@ _CHATML = (
 
 
 class Phi3GgufTokenizer(TokenizersBackend):
+    """Phi-3's tokenizer, whose special tokens swallow the white space after them."""
+
     def tokenize(self, text: str, pair: str | None = None, add_special_tokens: bool = False, **options: Any) -> Any:
-        """The tokens as the vocabulary spells them. The base class would add the white space that one swallowed."""
+        """Returns the tokens as the vocabulary spells them. The base class would add the swallowed white space."""
         return self.convert_ids_to_tokens(self.encode(text, pair, add_special_tokens=add_special_tokens, **options))
 
 
 def _listed_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
-    """Each is two tokens apart by a space, and the first may itself be one. A repeated merge keeps its first rank."""
+    """Parses the merges: two tokens and a space between. The first may be a space. A repeat keeps its first rank."""
     cuts = ((merge, merge.index(" ", 1)) for merge in dict.fromkeys(vocabulary.merges))
     return [(merge[:cut], merge[cut + 1 :]) for merge, cut in cuts]
 
 
 def _scored_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
-    """SentencePiece has no list: it joins any two neighbours that make a token, the one with the best score first.
+    """Derives merges from scores, as SentencePiece joins any two neighbours that make a token, best score first.
 
     Among equal scores, as runs of spaces have, it takes the leftmost. Ranking longer left parts first does the same.
     """
@@ -47,7 +49,7 @@ def _scored_merges(vocabulary: Vocabulary) -> list[tuple[str, str]]:
 
 
 def _byte_level(vocabulary: Vocabulary, whole: list[AddedToken]) -> tuple[Tokenizer, list[Any]]:
-    """The tokenizer, and the steps of its decoder."""
+    """Builds a byte-level BPE tokenizer, and the steps of its decoder."""
     patterns, takes_whole_words, _ = vocabulary.pre_tokenizer
     backend = Tokenizer(models.BPE(vocabulary.index, _listed_merges(vocabulary), ignore_merges=takes_whole_words))
     as_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
@@ -66,7 +68,7 @@ def _byte_level(vocabulary: Vocabulary, whole: list[AddedToken]) -> tuple[Tokeni
 
 
 def _sentencepiece(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
-    """The tokenizer, and the steps of its decoder. Gemma 4's is the same but for its listed merges."""
+    """Builds a SentencePiece tokenizer, and the steps of its decoder. Gemma 4's differs only in listing its merges."""
     is_listed, unknown = vocabulary.kind == "gemma4", vocabulary.ids["unk"]
     merges = _listed_merges(vocabulary) if is_listed else _scored_merges(vocabulary)
     fallback = {} if unknown is None else {"unk_token": vocabulary.tokens[unknown]}
@@ -81,12 +83,12 @@ def _sentencepiece(vocabulary: Vocabulary) -> tuple[Tokenizer, list[Any]]:
 
 
 def _is_phi3(vocabulary: Vocabulary) -> bool:
-    """No setting marks its special tokens as swallowing white space, so llama.cpp goes by the model's name."""
+    """Detects Phi-3 by name, as llama.cpp does, since no setting says that its special tokens swallow white space."""
     return re.search("phi-?3", str(vocabulary.file.settings.get("general.name")), re.IGNORECASE) is not None
 
 
 def _whole_tokens(vocabulary: Vocabulary) -> Iterator[AddedToken]:
-    """The tokens that are looked for in a text before it is cut. Phi-3's swallow the white space after them."""
+    """Yields the tokens that are matched in a text before it is split. Phi-3's swallow the white space after them."""
     is_phi3 = _is_phi3(vocabulary)
     for token, kind in zip(vocabulary.tokens, vocabulary.types, strict=True):
         if kind in _HIDDEN_TYPES or kind == TokenType.USER_DEFINED:
@@ -95,7 +97,7 @@ def _whole_tokens(vocabulary: Vocabulary) -> Iterator[AddedToken]:
 
 
 def _bos_and_eos(vocabulary: Vocabulary) -> Any:
-    """The step that puts BOS before a text and EOS after it, if the file asks for them."""
+    """Builds the step that puts BOS before a text and EOS after it, if the file asks for them."""
     wanted = {"bos": vocabulary.adds_bos, "eos": vocabulary.adds_eos}
     ids = {role: number for role, number in vocabulary.ids.items() if wanted.get(role) and number is not None}
     tokens = [{"id": role, "ids": [number], "tokens": [vocabulary.tokens[number]]} for role, number in ids.items()]
@@ -104,7 +106,7 @@ def _bos_and_eos(vocabulary: Vocabulary) -> Any:
 
 
 def _usable_template(template: str, tokenizer: Any, adds_bos: bool) -> str:
-    """The template as llama.cpp applies it: a chat starts with BOS if texts do, whether the template says so or not."""
+    """Adapts a template as llama.cpp does: a chat starts with BOS if texts do, whether the template says so or not."""
     if template == "chatml":
         template = _CHATML
     elif "{" not in template:  # a model with such a name can still complete texts
@@ -121,7 +123,7 @@ def _usable_template(template: str, tokenizer: Any, adds_bos: bool) -> str:
 
 
 def _chat_templates(vocabulary: Vocabulary, tokenizer: Any) -> str | dict[str, str] | None:
-    """One template, or several by name. transformers takes "tool_use" for a chat with tools, as llama.cpp does."""
+    """Returns one template, or several by name. Like llama.cpp, transformers takes "tool_use" for chats with tools."""
     templates = {
         key.removeprefix(_TEMPLATE).removeprefix(".") or "default": _usable_template(
             text, tokenizer, vocabulary.adds_bos

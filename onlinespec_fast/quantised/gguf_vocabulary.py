@@ -84,18 +84,18 @@ class Vocabulary:
         return values[: len(self.tokens)]
 
     def _known(self, ids: list[int | None]) -> list[int]:
-        """Those that lie in the vocabulary, once each. llama.cpp drops the others too."""
+        """Returns the ids that lie in the vocabulary, once each. llama.cpp drops the others too."""
         return [each for each in dict.fromkeys(ids) if each is not None and 0 <= each < len(self.tokens)]
 
     def _id(self, settings: Settings, key: str, default: int | None = None) -> int | None:
-        """The token with this role. A default is taken only if it is no ordinary text, such as a comma."""
+        """Returns the id of the token with this role. A default counts only if it is no ordinary text, like a comma."""
         usual = self._known([default])
         if usual and self.kind != "llama" and self.types[usual[0]] == TokenType.NORMAL:
             usual = []
         return next(iter(self._known([settings.get(f"{key}_token_id", int, None), *usual])), None)
 
     def _find_ends(self, settings: Settings) -> list[int]:
-        """The tokens that end an answer. Also corrects the types of the tokens that llama.cpp knows by their text."""
+        """Returns the tokens that end an answer, and corrects the types of those that llama.cpp knows by their text."""
         fim: dict[str, int | None] = {}
         for role, texts in _FIM.items():
             stated = self._known([self._id(settings, key) for key in (_OLD_FIM_KEYS.get(role, role), role)])

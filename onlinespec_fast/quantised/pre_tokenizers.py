@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class PreTokenizer(NamedTuple):
+    """The rules by which one kind of vocabulary splits text into words."""
+
     patterns: tuple[str, ...]  # each cuts the pieces that the one before has left
     takes_whole_words: bool = False  # a word that is a token is that token, whatever the merges would make of it
     adds_bos: bool = False  # where the file is silent
@@ -20,12 +22,12 @@ _BLOOM = r" ?[^(\s|.,!?\x{2026}\x{3002}\x{FF0C}\x{3001}\x{0964}\x{06D4}\x{060C})
 
 
 def _words(digits: str, signs: str = _SIGNS + r"[\r\n]*", letters: str = r"\p{L}") -> str:
-    """The pattern of Llama 3 and Qwen, which differ in how many digits stay together."""
+    """Builds the pattern of Llama 3 and Qwen, which differ in how many digits stay together."""
     return f"{_CONTRACTION}|{_LEAD}{letters}+|{digits}|{signs}|{_BREAKS}"
 
 
 def _cased_words(digits: str, ending: str = "") -> str:
-    """The pattern that also cuts before a capital. llama.cpp tells the cases apart in ASCII alone."""
+    """Builds the pattern that also cuts before a capital. llama.cpp tells the cases apart in ASCII alone."""
     upper, lower = r"[\p{L}\p{M}&&[^a-z]]", r"[\p{L}\p{M}&&[^A-Z]]"
     words = f"{_LEAD}{upper}*{lower}+{ending}|{_LEAD}{upper}+{lower}*{ending}"
     return rf"{words}|{digits}|{_SIGNS}[\r\n/]*|{_BREAKS}"

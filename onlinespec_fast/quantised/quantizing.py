@@ -1,4 +1,4 @@
-"""Packs the matrices of a model that has none packed yet."""
+"""Quantises the matrices of an unquantised model."""
 
 import warnings
 from typing import Any
@@ -39,7 +39,7 @@ def check_quantization(format: str) -> None:
 
 @torch.no_grad()
 def quantize(model: Any, format: str, dtype: torch.dtype | None = None) -> Any:
-    """Packs the model's matrices in place, as "q8_0" or "q4_0", and returns it. This changes its output.
+    """Quantises the model's matrices in place, to "q8_0" or "q4_0", and returns it. This changes its output.
 
     The embedding and the head get 8 bits either way. `dtype` is as for `load_gguf`.
     """

@@ -1,4 +1,4 @@
-"""Which of a model's weights can be packed, and how they are put in place."""
+"""Finds which of a model's weights can be a `PackedTensor`, builds those, and sets them on the model."""
 
 from typing import Any
 
@@ -12,12 +12,12 @@ _EXPERTS = ("gate_up_proj", "down_proj")
 
 
 def activations_dtype(device: torch.device) -> torch.dtype:
-    """On a CPU float32 is as fast as any, and adds no rounding of its own. A GPU's tensor cores need a half type."""
+    """Returns float32 on a CPU, where it is as fast as any and adds no rounding, else bfloat16 for tensor cores."""
     return torch.float32 if device.type == "cpu" else torch.bfloat16
 
 
 def packable_weights(model: nn.Module) -> dict[str, Tensor]:
-    """By name: those that their modules use only in `F.linear` or `F.embedding`, and whose rows are whole blocks."""
+    """Returns, by name, the weights that are used only in `F.linear` or `F.embedding` and have rows of whole blocks."""
     weights: dict[str, Tensor] = {}
     for name, module in model.named_modules():
         if type(module) is nn.Linear or isinstance(module, nn.Embedding):
@@ -28,7 +28,7 @@ def packable_weights(model: nn.Module) -> dict[str, Tensor]:
 
 
 def packed_weight(blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None) -> Tensor:
-    """From GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype need no packing."""
+    """Packs GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype stay plain."""
     if FORMATS[format].floats == dtype:
         return blocks.view(dtype)
     if blocks.dim() == 2:

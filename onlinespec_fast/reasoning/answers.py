@@ -11,7 +11,7 @@ def numbers_in(text: str) -> list[Decimal]:
 
 
 def final_number(text: str) -> Decimal | None:
-    """The first number after the last `\\boxed{` or `####`; without either, the last number."""
+    """Returns the first number after the last `\\boxed{` or `####`; without either, the last number."""
     *marked, tail = re.split(r"\\boxed\{|####", text)
     numbers = numbers_in(tail)
     return numbers[0 if marked else -1] if numbers else None

@@ -31,7 +31,7 @@ KNOWN_PAIRS = (
 
 
 def check_judge(judge: Callable[[str, str], bool]) -> str:
-    """How it does on the known pairs. Each different pair that it accepts stands for wrong steps in its answers."""
+    """Reports how a judge does on the known pairs. Accepting a pair that differs means wrong steps in answers."""
     same, different = ([judge(a, b) for a, b, is_same in KNOWN_PAIRS if is_same == kind] for kind in (True, False))
     return (
         f"the judge accepts {sum(same)} of {len(same)} known pairs that mean the same, "
@@ -40,12 +40,12 @@ def check_judge(judge: Callable[[str, str], bool]) -> str:
 
 
 def exact_match(draft: str, target: str) -> bool:
-    """Equal but for white space and letter case."""
+    """Accepts steps that are equal but for white space and letter case."""
     return "".join(draft.split()).casefold() == "".join(target.split()).casefold()
 
 
 def same_numbers(draft: str, target: str) -> bool:
-    """For arithmetic: both end on the same number, and the draft names none that the target does not.
+    """Accepts arithmetic steps that end on the same number, if the draft names none that the target does not.
 
     It reads no words, so it rejects steps without numbers. The numbers of list items and steps do not count.
     """

@@ -21,6 +21,8 @@ _BATCH = 16
 
 
 class Pair(NamedTuple):
+    """A preference pair: two candidate steps after one context."""
+
     context: list[int]
     chosen: list[int]  # the target's step
     rejected: list[int]  # the draft's
@@ -49,7 +51,7 @@ def supervised_loss(student: SmallLm, pair: Pair, weights: Weights) -> Tensor:
 
 @torch.no_grad()
 def train_on(student: SmallLm, pairs: Sequence[Pair], learner: Ogd, beta: float | None) -> int:
-    """DPO against the draft as it stands now or, without `beta`, imitation of the chosen steps. Returns the updates."""
+    """Trains by DPO against the current draft or, without `beta`, on the chosen steps. Returns the update count."""
     if beta is None:
         losses = [partial(supervised_loss, student, pair) for pair in pairs]
     else:

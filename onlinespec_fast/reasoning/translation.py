@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 
 class Language(NamedTuple):
+    """One model's tokenizer and end tokens."""
+
     tokenizer: Any
     ends: list[int]  # the tokens that end a text
 
@@ -19,7 +21,7 @@ class Language(NamedTuple):
         return bool(tokens) and tokens[-1] in self.ends
 
     def translate(self, tokens: list[int], other: "Language") -> list[int]:
-        """The same text in `other`'s tokens, ended if this is. Between equal tokenizers no token changes."""
+        """Re-encodes the text in `other`'s tokens, ended if this is. With the same tokenizer no token changes."""
         if other.tokenizer is self.tokenizer:
             return tokens
         has_ended = self.has_ended(tokens)

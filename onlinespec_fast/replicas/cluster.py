@@ -1,4 +1,4 @@
-"""The connection to Ray, and what each actor asks of it."""
+"""Connects to Ray, and sizes the resources that each actor asks for."""
 
 import logging
 import os
@@ -11,7 +11,7 @@ import torch
 
 
 def start_local_ray(cpus: int) -> None:
-    """On loopback alone, with no dashboard and no usage reports."""
+    """Starts Ray on loopback alone, with no dashboard and no usage reports."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     # Ray has no argument for either of these. It swaps a loopback address for the machine's own unless clusters
     # are disabled, and even with reports off its dashboard process asks cloud metadata services where it runs.
@@ -24,6 +24,8 @@ def start_local_ray(cpus: int) -> None:
 
 
 class Cluster:
+    """A connection to Ray, which it starts locally if need be. On exit it closes only a connection that it opened."""
+
     def __init__(self, address: str | None, actors: int, threads: int | None) -> None:
         self._connects = not ray.is_initialized()
         if address is not None and not self._connects:
@@ -35,7 +37,7 @@ class Cluster:
             ray.init(address, logging_level=logging.ERROR)
         self._total = ray.cluster_resources()
         cores = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
-        # Actors do not span nodes, so this is the most with which all of them still find a place.
+        # Actors do not span nodes, so this finds the most threads per actor with which all of them still fit.
         fitting = (count for count in range(1, max(cores) + 1) if sum(each // count for each in cores) >= actors)
         self.threads = threads or max(fitting, default=1)
         self.default_device = "cuda" if self._total.get("GPU") else "cpu"

@@ -32,5 +32,5 @@ def unpack_episodes(data: bytes, device: torch.device) -> list[Episode]:
 
 
 def without_features(episode: Episode) -> Episode:
-    """All that `Drafter.study` needs."""
+    """Returns the episode without its features and evidence, which `Drafter.study` does not need."""
     return episode._replace(features=episode.features[:, :0].clone(), lessons=None)

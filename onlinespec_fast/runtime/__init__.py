@@ -1,1 +1,1 @@
-"""How work runs on a device: recorded regions, memory, threads and profiling. Nothing here knows of decoding."""
+"""How work runs on a device: captured graphs, memory, threads and profiling. Nothing here knows of decoding."""

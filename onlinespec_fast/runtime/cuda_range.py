@@ -25,6 +25,7 @@ def _call(name: str, *arguments: Any) -> Any:
 
 
 def obstacle(device: torch.device) -> str | None:
+    """Returns why this GPU cannot have a `CudaRange`, or None if it can."""
     if torch.version.hip:
         return "this is a ROCm build of torch"
     try:
@@ -36,7 +37,7 @@ def obstacle(device: torch.device) -> str | None:
 
 
 def _unmap(device: torch.device, address: int, pieces: list[tuple[int, int]], kept: int) -> None:
-    """The pieces that hold none of the first `kept` bytes."""
+    """Unmaps the pieces that hold none of the first `kept` bytes."""
     torch.cuda.synchronize(device)  # unmapping does not wait for the kernels that still read the memory
     while pieces and pieces[-1][0] >= kept:
         start, length = pieces.pop()
@@ -57,6 +58,8 @@ class _Exported:
 
 
 class CudaRange:
+    """Reserves `size` bytes of GPU addresses, which `back` maps to memory from the front."""
+
     def __init__(self, size: int, device: torch.device) -> None:
         driver, self.device = _driver(), device
         self._properties, self._access = driver.CUmemAllocationProp(), driver.CUmemAccessDesc()
@@ -83,7 +86,7 @@ class CudaRange:
         return torch.as_tensor(_Exported(self, start, length), device=self.device)
 
     def as_tensor(self) -> Tensor:
-        """All of it as bytes, backed or not."""
+        """Returns the whole range as a tensor of bytes, whether or not memory backs them yet."""
         if not self.back(1):  # torch asks the driver which device the first address is on
             raise MemoryError("the GPU has no memory left for a cache")
         return self._bytes(0, self.size)

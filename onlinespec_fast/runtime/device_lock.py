@@ -1,4 +1,4 @@
-"""One thread at a time on GPUs, and things destroyed only between turns.
+"""The device lock, which lets one thread at a time use the GPUs and defers destruction until it is free.
 
 Graphs that share a pool must not overlap, and a process can have only one capture under way. Destroying a graph or
 unmapping memory ruins a capture, and the garbage collector may ask for either at any moment, in any thread.
@@ -14,7 +14,7 @@ import torch
 from . import streams
 
 _lock = threading.RLock()
-_depth = 0  # of the turns that the lock's holder is inside
+_depth = 0  # how many times the lock's holder has entered it
 _last_streams: dict[torch.device, torch.cuda.Stream] = {}
 _disposals: deque[Callable[[], None]] = deque()
 
@@ -34,14 +34,14 @@ def _dispose_if_free() -> None:
 
 
 def when_unlocked(disposal: Callable[..., None], *arguments: object) -> None:
-    """Calls it now if no turn is under way, and otherwise when that ends. It never waits."""
+    """Calls `disposal` now if the device lock is free, and otherwise when it is released. It never waits."""
     _disposals.append(lambda: disposal(*arguments))
     _dispose_if_free()
 
 
 @contextmanager
 def device_lock(device: torch.device) -> Iterator[None]:
-    """The work inside follows that of the last turn, whatever stream that was on."""
+    """Holds the device lock. GPU work inside is ordered after the last holder's, whatever stream that was on."""
     global _depth
     if not streams.has_streams(device):
         yield

@@ -1,4 +1,4 @@
-"""The device that a user names."""
+"""Resolves and checks the device that a user names."""
 
 import torch
 

@@ -1,7 +1,7 @@
-"""Runs each distinct work of work once in Python and replays it from then on.
+"""Captures a function as a graph the first time that it runs, and replays the graph from then on.
 
-A work takes no arguments and returns nothing: it reads and writes tensors that outlive it. Graphs share
-one memory pool, so anything allocated inside one is scratch that the next may overwrite.
+The function takes no arguments and returns nothing: it reads and writes tensors that outlive it. Graphs share one
+memory pool, so anything allocated inside one is scratch that the next may overwrite.
 """
 
 import gc
@@ -24,7 +24,7 @@ _living: "weakref.WeakSet[CudaGraphs]" = weakref.WeakSet()
 
 
 class Graphs:
-    """Runs regions eagerly. The subclasses replay them."""
+    """Runs functions eagerly. The subclasses capture and replay them."""
 
     def __init__(self) -> None:
         self.capture_seconds = 0.0  # a one-off cost, which should not count against a time budget
@@ -34,12 +34,12 @@ class Graphs:
         return len(self._replays)
 
     def _record(self, work: GraphFn) -> GraphFn | None:
-        """Has the effect of running `work` exactly once, and returns its replay."""
+        """Has the effect of running `work` exactly once. Returns its replay, or None if it was not captured."""
         work()
         return None
 
     def run(self, key: Hashable, work: GraphFn, capturable: bool = True) -> None:
-        """`key` must differ whenever the shapes, addresses or host values that `work` uses do."""
+        """Runs `work`, or replays it. `key` must differ whenever the shapes, addresses or host values it uses do."""
         if not capturable:
             return work()
         if key in self._replays:
@@ -51,11 +51,13 @@ class Graphs:
             self.capture_seconds += time.perf_counter() - started
 
     def clear(self) -> None:
-        """Forgets everything recorded; needed once a tensor that a work uses has been replaced."""
+        """Drops every captured graph. Call it once a tensor that a graph uses has been replaced."""
         self._replays.clear()
 
 
 class TapeGraphs(Graphs):
+    """Captures and replays on a CPU, with a `Tape` for each graph."""
+
     def _record(self, work: GraphFn) -> GraphFn:
         tape = Tape()
         with phase("record"), tape.recording():
@@ -65,7 +67,7 @@ class TapeGraphs(Graphs):
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """The collector might destroy a graph of the caller's, which would ruin a capture."""
+    """Pauses the garbage collector, which might destroy a graph of the caller's and so ruin a capture."""
     was_enabled = gc.isenabled()
     try:
         gc.disable()
@@ -76,9 +78,10 @@ def _without_collection() -> Iterator[None]:
 
 
 def _destroy(stream: torch.cuda.Stream, captured: list[torch.cuda.CUDAGraph]) -> None:
-    """A graph takes its stream's cuBLAS workspace with it (pytorch issue 193402), so all that use it must go too.
+    """Destroys the `captured` graphs, and with them all others on their stream.
 
-    torch has only 32 streams to hand out, so two engines can have the same.
+    A graph takes its stream's cuBLAS workspace with it (pytorch issue 193402), so all that use it must go too. torch
+    has only 32 streams to hand out, so two engines can have the same.
     """
     for graphs in [each for each in _living if each.stream == stream] if captured else ():
         graphs.forget()
@@ -86,7 +89,7 @@ def _destroy(stream: torch.cuda.Stream, captured: list[torch.cuda.CUDAGraph]) ->
 
 
 class CudaGraphs(Graphs):
-    """Use it inside a `device_lock`. Once a capture has failed, it runs every work eagerly."""
+    """Captures and replays CUDA graphs. Use it inside a `device_lock`. After a failed capture it runs eagerly."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -108,7 +111,7 @@ class CudaGraphs(Graphs):
             current.wait_stream(self.stream)
 
     def _capture(self, work: GraphFn) -> GraphFn:
-        """Not with `torch.cuda.graph`, which leaves the stream switched if the capture cannot be ended."""
+        """Captures `work`. `torch.cuda.graph` is avoided: it leaves the stream switched if a capture cannot end."""
         self._captured.append(graph := torch.cuda.CUDAGraph())
         torch.cuda.empty_cache()  # a capture can neither use the allocator's spare blocks nor free them
         with phase("record"), _without_collection(), self._on_own_stream():
@@ -142,7 +145,7 @@ class CudaGraphs(Graphs):
         return None
 
     def forget(self) -> None:
-        """Destroys its own graphs alone."""
+        """Destroys this object's graphs, but not the others on its stream."""
         super().clear()
         self._captured.clear()
         self._pool = torch.cuda.graph_pool_handle()  # a pool dies with its last graph
@@ -152,7 +155,7 @@ class CudaGraphs(Graphs):
 
 
 def make_graphs(device: torch.device, enabled: bool) -> Graphs:
-    # The references read values on the host, so they cannot be recorded.
+    # The references read values on the host, so they cannot be captured.
     if not enabled or explain_backend(device)[0] == "reference":
         return Graphs()
     return CudaGraphs(device) if device.type == "cuda" else TapeGraphs()

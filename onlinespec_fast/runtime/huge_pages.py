@@ -24,7 +24,7 @@ def huge_pages_allowed() -> bool:
 
 
 def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:
-    """The huge pages that these (address, size) spans nearly fill, so that collapsing adds next to no memory."""
+    """Returns the huge pages that these (address, size) spans nearly fill, so that collapsing adds little memory."""
     covered = Counter[int]()
     for start, size in spans:
         for page in range(start // _PAGE * _PAGE, start + size, _PAGE):
@@ -33,7 +33,7 @@ def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:
 
 
 def prefer_huge_pages(tensors: Iterable[Tensor]) -> int:
-    """Returns how many bytes now lie in huge pages. The system may decline any, as it does for a mapped file."""
+    """Asks for huge pages, and returns how many bytes got them. The system may decline, as for a mapped file."""
     spans = {(tensor.data_ptr(), tensor.nbytes) for tensor in tensors if tensor.is_cpu and tensor.is_contiguous()}
     pages = pages_to_collapse(spans)
     if not pages or not huge_pages_allowed():

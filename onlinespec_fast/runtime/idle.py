@@ -1,4 +1,4 @@
-"""Tells a learner whether the engine has time on its hands."""
+"""Tells a learner whether the engine is idle."""
 
 import threading
 import time
@@ -7,7 +7,7 @@ _LEAST_SECONDS = 0.02  # a shorter gap is only a caller preparing its next reque
 
 
 class IdleTracker:
-    """The time between the end of the last sequence and the arrival of the next."""
+    """Tracks the idle time between the end of the last sequence and the arrival of the next."""
 
     def __init__(self) -> None:
         self._has_ended, self._began = threading.Event(), 0.0
@@ -21,5 +21,5 @@ class IdleTracker:
         self._has_ended.set()
 
     def lasts(self) -> bool:
-        """If it has only just begun, this waits a moment to see."""
+        """Returns whether the engine is idle. If it has only just become so, this waits briefly for a new request."""
         return not self._has_ended.wait(max(self._began + _LEAST_SECONDS - time.monotonic(), 0))

@@ -1,4 +1,4 @@
-"""Memory that grows without moving, because recorded regions hold its addresses."""
+"""Memory that grows without moving, because captured graphs hold its addresses."""
 
 import ctypes
 import math
@@ -35,12 +35,12 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def describe_oom(error: BaseException) -> str:
-    """For a warning. torch goes on for a paragraph."""
+    """Shortens an out-of-memory error for a warning, since torch's message runs to a paragraph."""
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
 
 
 def _container_room() -> float:
-    """What the container's limit leaves. Its file cache counts as free, since the system gives that up."""
+    """Returns the bytes left under the container's limit. File cache counts as free, as the system gives it up."""
     for limit, usage in ((Path("/sys/fs/cgroup", name) for name in names) for names in _CGROUP_FILES):
         with suppress(OSError, ValueError, KeyError):  # no such group, or a limit of "max"
             counters = dict(line.split() for line in limit.with_name("memory.stat").read_text().splitlines())
@@ -50,7 +50,7 @@ def _container_room() -> float:
 
 
 def free_memory(device: torch.device) -> int:
-    """In bytes."""
+    """Returns the device's free memory in bytes."""
     if device.type == "cuda":
         unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + unused
@@ -61,7 +61,7 @@ def free_memory(device: torch.device) -> int:
 
 
 def safe_to_exhaust(device: torch.device) -> int:
-    """How much one may try to take. That is all of a GPU, which says when it is full. A host kills the process."""
+    """Returns how many bytes one may try to take: all of a GPU, which reports OOM, but 0 on a host, which kills us."""
     return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else 0
 
 
@@ -74,7 +74,7 @@ def return_free_memory(device: torch.device) -> None:
 
 
 def share_one_heap() -> None:
-    """For a process of our own, in which many threads take turns at running rounds.
+    """Makes all threads share one glibc heap. Use it in a process of our own, where many threads run rounds.
 
     glibc gives each thread a heap that keeps the most it ever held, so memory would creep up until every one of them
     had run the largest round.
@@ -84,7 +84,7 @@ def share_one_heap() -> None:
 
 
 def growth_obstacle(device: torch.device) -> str | None:
-    """Why a Reservation on this device must take all of its memory at once, if it must."""
+    """Returns why a Reservation on this device must take all of its memory at once, or None if it can grow."""
     if device.type == "cuda":
         return cuda_range.obstacle(device)
     return None if device.type in ("cpu", "meta") else f"{device.type} cannot reserve addresses"

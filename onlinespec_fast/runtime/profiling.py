@@ -12,7 +12,7 @@ _HAS_NVTX = torch.cuda.is_available()  # torch.cuda.nvtx raises on a CPU build
 
 
 def phase(name: str) -> AbstractContextManager[Any]:
-    """Goes around a replay, never inside a captured region: ranges are not recorded in a graph."""
+    """Returns a named profiler range. Put it around a replay, never inside a capture: graphs do not hold ranges."""
     if torch.autograd._profiler_enabled():  # a range costs tens of microseconds even with nobody listening
         return torch.profiler.record_function(name)
     return torch.cuda.nvtx.range(name) if _HAS_NVTX else nullcontext()

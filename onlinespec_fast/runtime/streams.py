@@ -1,4 +1,4 @@
-"""Work on a GPU that decoding's stream does not wait for."""
+"""Side streams, for GPU work that decoding's stream does not wait for."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +12,7 @@ def has_streams(device: torch.device) -> bool:
 
 
 def completion(device: torch.device) -> Callable[[], None]:
-    """A function with which any thread can wait for the work that this one has queued so far."""
+    """Returns a function with which any thread can wait for the work that this one has queued so far."""
     return torch.cuda.current_stream(device).record_event().synchronize if has_streams(device) else lambda: None
 
 
@@ -23,7 +23,7 @@ def borrow(tensor: Tensor) -> None:
 
 
 class SideStreams:
-    """One on each device, since a copy between two GPUs waits for the current streams of both."""
+    """A side stream on each device, since a copy between two GPUs waits for the current streams of both."""
 
     def __init__(self, *devices: torch.device) -> None:
         self._streams = []
@@ -33,7 +33,7 @@ class SideStreams:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """The work inside is queued on them, and has finished when this ends."""
+        """Queues the work inside on the side streams, and waits for it at the end."""
         with ExitStack() as stack:
             for stream in self._streams:
                 stack.enter_context(torch.cuda.stream(stream))

@@ -1,7 +1,7 @@
-"""Records a region's operations once and replays them without the Python that issued them.
+"""Captures a function's operations once, and replays them without the Python that issued them.
 
-It keeps the contract of a CUDA graph on the CPU: addresses, shapes and scalar arguments are frozen, and
-host code does not run again. Consecutive native kernels replay in one parallel region.
+It keeps the contract of a CUDA graph on the CPU: addresses, shapes and scalar arguments are frozen, and host code does
+not run again. Consecutive native kernels replay in one OpenMP parallel region.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
 class CaptureError(RuntimeError):
-    """A region did something that a replay could not repeat."""
+    """The function being captured did something that a replay could not repeat."""
 
 
 def check_capturable(operation: Any, args: tuple[Any, ...]) -> None:
@@ -42,7 +42,7 @@ def tensors_in(structure: Any) -> list[Tensor]:
 
 
 def _frozen(structure: Any) -> Any:
-    """Aliases that keep today's memory and shape, whatever later happens to the tensor objects."""
+    """Returns aliases that keep the tensors' current memory and shape, whatever later happens to the originals."""
     return tree_map_only(Tensor, Tensor.detach, structure)
 
 
@@ -58,6 +58,8 @@ def _run_program(program: _native.Program) -> None:
 
 
 class Tape(TorchDispatchMode):
+    """A captured sequence of torch operations and kernel launches: the CPU's counterpart of a CUDA graph."""
+
     def __init__(self) -> None:
         super().__init__()
         self._steps: list[Callable[[], Any]] = []
@@ -66,7 +68,7 @@ class Tape(TorchDispatchMode):
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Operations inside run for real, and are recorded."""
+        """Captures the operations inside, which also run for real."""
         with launching_through(self), self:
             yield
         self._run_queue()

@@ -1,4 +1,4 @@
-"""The two copies of a round: all that the host has to say, and all that it needs to hear."""
+"""A round's two copies between host and device: one upload of its inputs, and one download of its results."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -31,14 +31,14 @@ class Upload:
         self.tensors = views(self._device)
 
     def send(self, before: Hashable = None) -> None:
-        """All fields, or those that come `before` this one."""
+        """Starts the copy to the device, of all fields or only of those that come `before` this one."""
         if self._device is not self._host:
             end = None if before is None else self._spans[before].start
             self._device[:end].copy_(self._host[:end], non_blocking=True)
 
 
 def download(tensor: Tensor) -> np.ndarray:
-    """A copy that the host may keep. It waits for the current stream."""
+    """Returns a host copy of a tensor that the caller may keep. It waits for the current stream."""
     if tensor.is_cpu:
         return tensor.numpy().copy()
     pinned = tensor.to("cpu", non_blocking=True)

@@ -13,13 +13,13 @@ class Worker:
 
     def __init__(self, name: str) -> None:
         self._name, self._lock = name, threading.Lock()
-        self._jobs: deque[tuple[Callable[[], None], Future[None]]] = deque()  # the first is under way
+        self._jobs: deque[tuple[Callable[[], None], Future[None]]] = deque()  # the first is running
 
     def __len__(self) -> int:
         return len(self._jobs)
 
     def submit(self, job: Callable[[], None]) -> None:
-        """The job sees the caller's context variables, such as a forced back end."""
+        """Queues a job. It sees the caller's context variables, such as a forced back end."""
         try:
             with self._lock:
                 if not self._jobs:

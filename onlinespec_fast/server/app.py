@@ -1,4 +1,4 @@
-"""The routes."""
+"""The server's HTTP routes."""
 
 import asyncio
 import json
@@ -50,6 +50,7 @@ async def _stream(ticket: Ticket, completion: Completion, first: News, with_usag
 
 
 def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_body: int) -> FastAPI:
+    """Builds the FastAPI app. With an `api_key`, all routes but /health need it. `max_body` is in bytes."""
     started, report = int(time.time()), LiveReport(service.name, service.source)
     encoding = ThreadPoolExecutor(1, "onlinespec-encoder")  # one, so that tokenising leaves the cores to decoding
 
@@ -57,7 +58,7 @@ def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_
         check_key(request, api_key)
 
     async def new_ticket() -> AsyncIterator[Ticket]:
-        """FastAPI resumes this once the response has been sent, or has failed."""
+        """Yields a request's ticket. FastAPI resumes this to close it once the response is sent, or has failed."""
         ticket = Ticket(places)
         try:
             yield ticket

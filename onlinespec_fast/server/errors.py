@@ -15,6 +15,8 @@ _HEADERS = {401: {"WWW-Authenticate": 'Basic realm="onlinespec"'}, 429: {"Retry-
 
 
 class ApiError(Exception):
+    """An error with the HTTP status and the body that the client gets."""
+
     def __init__(self, status: int, message: str, code: str | None = None, parameter: str | None = None) -> None:
         super().__init__(message)
         self.status, self.code, self.parameter = status, code, parameter

@@ -1,4 +1,4 @@
-"""What a request must pass before any work is done for it."""
+"""The checks that a request must pass before any work is done for it: its API key and its body."""
 
 import asyncio
 import base64
@@ -15,7 +15,7 @@ BODY_SECONDS = 30.0
 
 
 def check_key(request: Request, api_key: str | None) -> None:
-    """A client sends the key as a bearer token. A browser asks its user for it, as the password."""
+    """Refuses a request without the API key. Clients send it as a bearer token, and browsers as the password."""
     if api_key is None:
         return
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")

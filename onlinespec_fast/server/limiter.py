@@ -1,4 +1,4 @@
-"""Who is answered, who waits and who is turned away. Each running answer has a thread, and they share rounds."""
+"""Decides which requests run, queue or are refused. Each running answer has a thread, and they share rounds."""
 
 import asyncio
 import threading
@@ -18,7 +18,7 @@ OUTCOMES = ("answered", "refused", "disconnected", "failed")
 
 
 class RequestLimiter(Collector):
-    """Only the event loop's thread changes it."""
+    """Limits and counts running and queued requests, one per answer. Change it only from the event loop's thread."""
 
     def __init__(self, running: int, waiting: int) -> None:
         self.limit, self.taken, self.running = running + waiting, 0, 0
@@ -35,7 +35,7 @@ class RequestLimiter(Collector):
 
 
 class Ticket:
-    """One request's hold on places. However the request ends, `close` gives them back."""
+    """One request's reservation in the limiter, and its running answers. `close` releases it however it ends."""
 
     def __init__(self, places: RequestLimiter) -> None:
         self._places, self._held, self._unfinished = places, 0, 0
@@ -44,6 +44,7 @@ class Ticket:
         self.outcome = "disconnected"  # unless another is reached first
 
     def reserve(self, answers: int) -> None:
+        """Reserves room for `answers`, or refuses the request: with 429 if the queue is full, 400 if it never fits."""
         places = self._places
         if answers > places.limit:
             raise ApiError(400, f"the request asks for {answers} answers, and the limit is {places.limit}", None, "n")
@@ -84,7 +85,7 @@ class Ticket:
         return not self._unfinished
 
     async def news(self) -> dict[int, list[Any]]:
-        """Waits for new pieces, and returns all that there are, by choice. Raises what has ended the request."""
+        """Waits for new pieces, and returns all that there are, by choice. Raises any error that ended the request."""
         pieces: dict[int, list[Any]] = {}
         while not self.is_finished and not (pieces and self._news.empty()):
             if isinstance(item := await self._news.get(), Exception):

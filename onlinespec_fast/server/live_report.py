@@ -11,7 +11,7 @@ REFRESH_SECONDS = 10
 
 
 class LiveReport:
-    """Drawing takes time from decoding, so it waits for new requests, and all viewers share one page."""
+    """Caches one report page for all viewers. Drawing slows decoding, so it is redrawn only after new requests."""
 
     def __init__(self, name: str, source: Any) -> None:
         self._name, self._source, self._drawing = name, source, asyncio.Lock()

@@ -13,7 +13,7 @@ News = dict[int, list[Any]]  # pieces, by choice
 
 
 class Completion:
-    """It counts what passes through it, so every piece is given to it once."""
+    """Formats a text completion's response. It counts tokens as they pass, so give it each piece only once."""
 
     prefix, whole_kind, chunk_kind = "cmpl", "text_completion", "text_completion"
 
@@ -44,7 +44,7 @@ class Completion:
         return self._head | {"object": self.whole_kind, "choices": choices} | self._usage()
 
     def chunks(self, news: News) -> list[dict[str, Any]]:
-        """A choice's end has a chunk of its own, since some clients read nothing else from that one."""
+        """Formats pieces as stream chunks. A choice's end gets its own, as some clients read nothing else from it."""
         return [
             self._head | {"object": self.chunk_kind, "choices": [self._choice(index, list(group), True)]}
             for index, pieces in news.items()
@@ -56,6 +56,8 @@ class Completion:
 
 
 class ChatCompletion(Completion):
+    """Formats a chat completion's response, with its reasoning and tool calls."""
+
     prefix, whole_kind, chunk_kind = "chatcmpl", "chat.completion", "chat.completion.chunk"
 
     def __init__(self, model: str, prompt_tokens: int) -> None:

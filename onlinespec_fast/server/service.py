@@ -28,7 +28,7 @@ class End(NamedTuple):
 
 
 class Service:
-    """`source` is an Engine or Replicas. `context` bounds a prompt and its answer together."""
+    """Answers requests with `source`, an Engine or Replicas. `context` bounds a prompt and its answer together."""
 
     def __init__(self, name: str, source: Any, tokenizer: Any, config: Any, context: int) -> None:
         self.name, self.source, self.context = name, source, context
@@ -37,7 +37,7 @@ class Service:
         own = getattr(source, "model", source).generation_config
         self._ends = [own.eos_token_id] if isinstance(own.eos_token_id, int) else list(own.eos_token_id or [])
         self._defaults: dict[str, Any] = {"num_beams": 1, "num_return_sequences": 1}
-        if own.pad_token_id is None and self._ends:  # else transformers logs that it does this, for every call
+        if own.pad_token_id is None and self._ends:  # else transformers logs that it does this, for every request
             self._defaults["pad_token_id"] = self._ends[0]
         self._sampling_defaults = {"top_k": own.top_k or 0}  # transformers would keep 50 tokens, and OpenAI keeps all
 
@@ -61,7 +61,7 @@ class Service:
         return Reply(self._tokenizer, body.stop)
 
     def write(self, choice: Choice, emit: Callable[[list[Any]], None], cancel: threading.Event) -> list[Any]:
-        """Gives `emit` the answer's pieces as they come, and returns the last ones. It blocks meanwhile."""
+        """Generates one answer, blocking until it ends. `emit` gets its pieces as they come; the last are returned."""
         reply = choice.reply
 
         def on_token(token: int) -> bool:

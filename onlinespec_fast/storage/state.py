@@ -50,12 +50,13 @@ def is_state_folder(folder: Path) -> bool:
 
 
 def model_identity(model: Any) -> dict[str, Any]:
-    """The architecture only: a drafter is meant to follow its target through further training."""
+    """Identifies a model by its architecture only, since a drafter should follow its target through training."""
     config = model.config.get_text_config(decoder=True)
     return {key: getattr(config, key, None) for key in ("model_type", "hidden_size", "num_hidden_layers", "vocab_size")}
 
 
 def read_manifest(folder: Path, model: Any = None) -> dict[str, Any]:
+    """Reads and checks `state.json`. Given a `model`, it also checks that the state was made for its architecture."""
     try:
         manifest = json.loads((folder / _MANIFEST).read_bytes())
         if manifest["format"] != FORMAT:
@@ -85,7 +86,7 @@ def read_state(folder: Path, model: Any = None) -> tuple[dict[str, Any], dict[st
 
 
 class StateFolder:
-    """The right to write a folder, held until `release` or the end of the process."""
+    """A state folder, locked for writing until `release` or the end of the process."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -103,7 +104,7 @@ class StateFolder:
         return read_state(self.folder, model) if is_state_folder(self.folder) else None
 
     def write(self, model: Any, contents: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
-        """`tensors` are contiguous, on the host, and share no memory."""
+        """Saves atomically. `tensors` must be contiguous, on the host, and share no memory."""
         # safetensors writes through a temporary file of its own naming, which a kill would leave lying about.
         staging, name = self.folder / _STAGING, f"tensors-{uuid.uuid4().hex}.safetensors"
         manifest = {"format": FORMAT, "version": VERSION, "model": model_identity(model), "file": name, **contents}

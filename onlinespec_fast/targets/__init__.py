@@ -14,14 +14,14 @@ __all__ = ["FusedTarget", "GenericTarget", "Target", "Unsupported", "Watch", "ma
 
 
 def unwrapped(model: Any) -> Any:
-    """The transformers model that `generate` runs, inside torch.compile's wrapper and PEFT's."""
+    """Returns the transformers model that `generate` runs, inside torch.compile's wrapper and PEFT's."""
     model = getattr(model, "_orig_mod", model)
     model = model.get_base_model() if hasattr(model, "get_base_model") else model
     return getattr(model, "_orig_mod", model)
 
 
 def _check_model(wrapped: Any, model: Any) -> None:
-    """What stands in the way of either runner."""
+    """Raises Unsupported for a model that neither runner can serve."""
     if any(config.is_prompt_learning for config in getattr(wrapped, "peft_config", {}).values()):
         raise Unsupported("the PEFT model prepends a learned prompt")
     if model.config.is_encoder_decoder or model.get_output_embeddings() is None:
@@ -34,7 +34,7 @@ def _check_model(wrapped: Any, model: Any) -> None:
 def make_target(
     wrapped: Any, autocast: torch.dtype | None = None, *, watch: Watch | None = None, drafts: bool = False
 ) -> Target:
-    """The fused runner where it computes what the model's forward does, else the generic one.
+    """Returns the fused runner where it computes what the model's forward does, else the generic one.
 
     `autocast` is the dtype of the caller's autocast, and `watch` a current one, if the caller has it.
     A model that only `drafts` need not be run exactly.

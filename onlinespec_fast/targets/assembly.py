@@ -31,7 +31,7 @@ def _activation(module: nn.Module) -> str | None:
 
 
 def _plain_lora(module: Any) -> list[LowRank] | None:
-    """The updates that one of PEFT's layers adds now, or None if the module is anything else, DoRA included."""
+    """Returns the updates that a PEFT LoRA layer adds now, or None if the module is anything else, DoRA included."""
     if (type(module).__module__, type(module).__name__) != ("peft.tuners.lora.layer", "Linear"):
         return None
     if module.disable_adapters and module.merged:
@@ -46,7 +46,7 @@ def _plain_lora(module: Any) -> list[LowRank] | None:
 
 
 class Assembly:
-    """Raises Unsupported at whatever the fused runner would compute differently. It fills in the target's layout."""
+    """Builds the fused runner's parts and the target's layout. Raises Unsupported where its result would differ."""
 
     def __init__(self, target: Target, family: Family) -> None:
         self._target, self._family, self._config = target, family, target.config
@@ -63,7 +63,7 @@ class Assembly:
         self.head = self._projection(target.model.get_output_embeddings())
 
     def _own(self, module: Any) -> Any:
-        """The module, if it is one of this family's."""
+        """Returns the module, or raises Unsupported if it is not one of this family's."""
         if type(module).__module__ != type(self._stack).__module__:
             raise Unsupported(f"a {type(module).__name__} stands where the family has a module of its own")
         return module
@@ -104,7 +104,7 @@ class Assembly:
         return own
 
     def _projections(self, parent: nn.Module, *names: str) -> list[Projection]:
-        """Those that it has."""
+        """Returns the projections for those of `names` that `parent` has."""
         return [self._projection(module) for name in names if (module := getattr(parent, name, None)) is not None]
 
     def _rotary(self, index: int, attention: Any) -> Rotary:
@@ -184,7 +184,7 @@ class Assembly:
         return Mlp(inputs, output, activation)
 
     def _with_experts(self, layer: Any, dense: Branch) -> Branch:
-        """Gemma 4's MLP branch with its experts beside it. Their router reads the stream before any norm."""
+        """Builds Gemma 4's MLP branch with its experts beside it. Their router reads the stream before any norm."""
         assert dense.before is not None
         routed = RoutedExperts(layer.router, layer.pre_feedforward_layernorm_2, layer.experts)
         mlp = dense.before, dense.body, self._norm(layer.post_feedforward_layernorm_1)

@@ -18,11 +18,13 @@ from .rotary import Rotary
 
 @dataclass(frozen=True)
 class Attention:
+    """One layer's attention: its projections, head norms, RoPE, cache write and tree attention."""
+
     # For q, k and v. One may hold all three end to end. Without v, the values are the keys as they were projected.
     inputs: Sequence[Projection]
     output: Projection
     head_size: int
-    kv_heads: int  # 0 if it only reads, and then q is its only input
+    kv_heads: int  # 0 if it reads another layer's keys and values, and then q is its only input
     rotary: Rotary
     layer: int = 0  # whose planes of the cache it uses
     norms: Sequence[Norm | None] = (None, None, None)  # for q, k and v: of each head, or as wide as all heads together
@@ -41,7 +43,7 @@ class Attention:
         return HeadNorms(query.weight, key.weight, query.eps, query.offset) if fits else None
 
     def _heads(self, projected: Tensor, part: int, out: Tensor | None = None) -> Tensor:
-        """q, k or v as [tokens, heads, head size], normalised in place or into `out`."""
+        """Returns q, k or v as [tokens, heads, head size], normalised in place or into `out`."""
         out, norm = projected if out is None else out, self.norms[part]
         if norm is not None and (part == 2 or self._rope_norms is None):
             width = self.head_size if norm.weight is None else len(norm.weight)
@@ -56,7 +58,7 @@ class Attention:
         return [self._heads(projected[0], 1), value]
 
     def _rotate(self, cache: Cache, ancestors: Tensor | None, query: Tensor, new: list[Tensor]) -> tuple[Any, ...]:
-        """Caches the `new` keys and values, if any. Returns the cache as the kernels take it."""
+        """Applies RoPE and caches the `new` keys and values, if any. Returns the cache as the kernels take it."""
         arguments = *cache.stores.planes[self.layer], cache.lengths, ancestors, cache.table
         key, value = new or (None, None)
         rope_and_cache(query, key, value, self.rotary.cos, self.rotary.sin, *arguments, norms=self._rope_norms)

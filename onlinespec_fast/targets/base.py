@@ -21,12 +21,12 @@ from .provenance import wrapped_autocast
 
 
 class Unsupported(Exception):
-    """The model or the call cannot be speculated exactly. The message is the reason."""
+    """The model or the request cannot be speculated exactly. The message is the reason."""
 
 
 @contextmanager
 def failing_as_unsupported(what: str) -> Iterator[None]:
-    """A model can be unlike what we expect in any number of ways. A lack of memory is not one, and may pass."""
+    """Turns any error inside into Unsupported, except running out of memory, which may be temporary."""
     try:
         yield
     except Exception as error:
@@ -36,7 +36,7 @@ def failing_as_unsupported(what: str) -> Iterator[None]:
 
 
 def position_limit(config: Any) -> int | None:
-    """The length from which a model's RoPE depends on the whole sequence, so that no cache can be exact."""
+    """Returns the length from which a model's RoPE depends on the whole sequence, so that no cache can be exact."""
     parameters = getattr(config, "rope_parameters", None) or {}
     for rope in (parameters, *(value for value in parameters.values() if isinstance(value, dict))):
         if "dynamic" in rope.get("rope_type", ""):
@@ -47,8 +47,10 @@ def position_limit(config: Any) -> int | None:
 
 
 class Target(ABC):
+    """The base of the runners, which score trees and prefill prompts on the user's model with the engine's cache."""
+
     runner: Runner
-    capturable: bool  # whether `forward` can be recorded and replayed
+    capturable: bool  # whether `forward` can be captured and replayed
     recurrent_width = 0  # see `forward`
     has_features = True  # whether its hidden states are one vector for each token and layer, which drafters can read
     ignores_padding = True  # whether the model's own forward gives a text the same logits after left padding
@@ -72,17 +74,17 @@ class Target(ABC):
             raise Unsupported(f"attn_implementation={name!r} has no known mask")
 
     def _stray_windows(self) -> list[int | None]:
-        """transformers' cache obeys any window in a config. Where the masks do not, the prompt alone sees past it."""
+        """Returns the windows that transformers' cache obeys but the masks do not. Only the prompt sees past those."""
         has_mask = "create_sliding_window_causal_mask" in vars(sys.modules[type(self.stack).__module__])
         is_by_layer = hasattr(type(self.config), "layer_types") or len(set(self.windows)) == 1
         return [] if has_mask and is_by_layer else self.windows
 
     def own_cache(self) -> Any:
-        """An empty one, as `generate` makes it."""
+        """Returns an empty transformers cache, as `generate` makes it."""
         return DynamicCache(config=self.config)
 
     def precision(self) -> torch.autocast:
-        """The context in which to call the model's own modules."""
+        """Returns the context in which to call the model's own modules."""
         kind = "cpu" if self.device.type == "meta" else self.device.type
         return torch.autocast(kind, self.autocast, enabled=self.autocast is not None)
 
@@ -99,7 +101,7 @@ class Target(ABC):
         return stored(self.head).data_ptr() == stored(self.embedding).data_ptr()
 
     def can_replace(self, other: "Target") -> bool:
-        """Whether drafters and stores that were made for the other serve this one too, as after a switch of adapter."""
+        """Returns whether drafters and stores made for `other` serve this one too, as after a switch of adapter."""
 
         def outline(target: Target) -> Any:
             matrices = [(stored(each).data_ptr(), each.shape, each.dtype) for each in (target.embedding, target.head)]
@@ -115,7 +117,7 @@ class Target(ABC):
         return outline(self) == outline(other)
 
     def with_matrices_on(self, device: torch.device) -> "Target":
-        """Enough of it for a drafter to train on `device`: the embedding and the head. It cannot run there."""
+        """Returns a copy with the embedding and head on `device`. A drafter can train on it, but it cannot run."""
         moved = copy.copy(self)
         moved.embedding = self.embedding.to(device)
         moved.head = moved.embedding if self.is_tied else self.head.to(device)
@@ -135,13 +137,13 @@ class Target(ABC):
                 raise IndexError(f"a prompt holds a token outside the model's vocabulary of {len(self.embedding)}")
 
     def allocate(self, capacity: int) -> None:  # noqa: B027
-        """Called before any pass, with the most slots that a row of the cache can have."""
+        """Allocates tables for `capacity`, the most slots that a row of the cache can have. Call it before any pass."""
 
     def cover(self, length: int) -> None:  # noqa: B027
-        """Called outside recorded regions, before a pass that may reach this many positions."""
+        """Prepares for a pass that may reach `length` positions. Call it outside captured graphs."""
 
     def refresh(self) -> None:  # noqa: B027
-        """Called when new sequences arrive, since the weights may have been written after the last."""
+        """Catches up with weights written in place since the last sequences. Call it when new ones arrive."""
 
     def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
         """Keeps the first `counts` nodes of each row's path through the tree of the last pass."""
@@ -173,7 +175,7 @@ class Target(ABC):
     def prefill(
         self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        """As `forward`, for chains of differing `sizes`, one for each row of the cache.
+        """Runs chains of differing `sizes`, one for each row of the cache, as `forward` would.
 
         They lie end to end in tokens [total] and in features [total, taps * hidden].
         """

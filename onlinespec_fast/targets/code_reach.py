@@ -24,13 +24,14 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 class Reach:
-    """A *place* is a name in a namespace: a module's globals, a class's attributes, or a registry.
+    """The functions that some methods can reach, and the *places* through which they do.
 
-    A name counts wherever it could be meant, so it finds somewhat more than can really run.
+    A place is a name in a namespace: a module's globals, a class's attributes, or a registry. A name counts wherever it
+    could be meant, so this finds somewhat more than can really run.
     """
 
     def __init__(self, settings: Collection[str]) -> None:
-        """`settings` are the model's strings, by which it may look up a function in a registry."""
+        """Starts from a tensor's operators. `settings` are the model's strings, which may be keys of a registry."""
         self.places: dict[tuple[int, str], tuple[Mapping[str, Any], str]] = {}
         self.functions: set[FunctionType] = set()
         self.attributes: dict[type, set[str]] = {}  # the names that may be looked up on a class's instances

@@ -11,6 +11,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Family:
+    """How one model family differs from Llama."""
+
     # Names of modules. A pair of norms is the one before a branch and the one after it.
     mixer_norms: tuple[str | None, str | None] = ("input_layernorm", None)
     mlp_norms: tuple[str | None, str | None] = ("post_attention_layernorm", None)

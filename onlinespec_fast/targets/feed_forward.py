@@ -13,6 +13,8 @@ from .projections import Projection, project, project_gated
 
 @dataclass(frozen=True)
 class Mlp:
+    """A gated MLP: output(activation(gate) * up)."""
+
     inputs: Sequence[Projection]  # gate and up, or one that holds them end to end
     output: Projection
     activation: str = "silu"
@@ -62,7 +64,7 @@ class LayerInputs:
     factor: float
 
     def prepare(self, embedded: Tensor, looked_up: Tensor, scratch: Scratch) -> None:
-        """From the tokens' two embeddings, before the first layer."""
+        """Computes all layers' inputs from the tokens' two embeddings. Call it before the first layer."""
         (inputs,) = project(embedded, [self.projection], scratch, [self.all_in(scratch)])
         self.norm(scale_add(inputs, self.projection_factor, out=inputs).view(-1, self.size))
         scale_add(scale_add(inputs, added=looked_up, out=inputs), self.factor, out=inputs)
@@ -73,6 +75,8 @@ class LayerInputs:
 
 @dataclass(frozen=True)
 class LayerInputGate:
+    """Gemma 4's branch that gates one layer's slice of `LayerInputs` and projects it into the stream."""
+
     inputs: LayerInputs
     layer: int
     gate: Projection

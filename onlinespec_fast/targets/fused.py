@@ -40,7 +40,7 @@ class _Stream:
             scale_add(update, branch.factor, self.values, branch.gain, out=self.values)
 
     def read(self, norm: Norm | None) -> Tensor:
-        """Also brings `values` up to date."""
+        """Adds any waiting update to `values`, and returns the stream, normalised if there is a `norm`."""
         waiting, self._waiting = self._waiting, None
         if norm is None:
             return self.values if waiting is None else scale_add(waiting, added=self.values, out=self.values)
@@ -55,6 +55,8 @@ def _fill_cache(mixer: Body, x: Tensor, placement: Placement, scratch: Scratch) 
 
 
 class FusedTarget(Target):
+    """The runner for known model families, which replaces the model's `forward` with the fused kernels."""
+
     def __init__(self, model: Any, autocast: torch.dtype | None = None) -> None:
         if (family := family_of(model.config)) is None:
             raise Unsupported(f"there is no fused runner for {model.config.model_type} models")
@@ -77,7 +79,7 @@ class FusedTarget(Target):
         self.capturable = not delegated and isinstance(self.stack.embed_tokens, nn.Embedding)
         is_interleaved = any(isinstance(each, DeltaNet) and each.is_interleaved for each in parts.recurrent)
         is_dense = all(each.weight.is_contiguous() for each in plain)
-        # Whether only the plain weights' products can need torch once the tokens are embedded, and one such weight.
+        # Native kernels can be queued if, after the embedding, only the plain weights' products may need torch.
         self._can_queue = is_dense and not (delegated or is_interleaved)
         self._typical_weights = [each.weight for each in plain[:1]]
         own = [stored(each) for each in model.parameters() if type(each) in (nn.Parameter, PackedTensor)]

@@ -23,7 +23,7 @@ _MOST_PADDING = 1 / 4  # of a row, in a prefill pass; a chain that would need mo
 
 
 class _CacheView(DynamicCache):
-    """What the model's attention layers write to and read from during one pass."""
+    """The engine's cache as the transformers cache that the model's attention layers use during one pass."""
 
     def __init__(self, cache: Cache, nodes: int, past: int) -> None:
         super().__init__()
@@ -59,10 +59,12 @@ def _obstacle(model: Any) -> str | None:
 
 
 class GenericTarget(Target):
+    """The runner that calls the model's own `forward`. It cannot be captured."""
+
     capturable = False
 
     def __init__(self, model: Any, autocast: torch.dtype | None, reason: str) -> None:
-        """`reason` says why the fused runner does not serve this model."""
+        """Measures the model's cache, or raises Unsupported. `reason` says why the fused runner does not serve it."""
         if (obstacle := _obstacle(model)) is not None:
             raise Unsupported(obstacle)
         super().__init__(model, autocast)
@@ -99,7 +101,7 @@ class GenericTarget(Target):
     def prefill(
         self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        """A model's own forward takes rectangles, so chains of similar sizes share a pass, padded on the right."""
+        """Prefills chains of similar sizes together, padded on the right, as a model's forward takes rectangles."""
         chains, left = tokens.split(sizes), sorted(range(len(sizes)), key=lambda row: -sizes[row])
         while left:
             rows = [row for row in left if sizes[row] >= sizes[left[0]] * (1 - _MOST_PADDING)]

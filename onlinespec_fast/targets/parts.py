@@ -29,7 +29,7 @@ class Placement(NamedTuple):
 
 
 class Scratch:
-    """Activations reused by every layer of a pass, so that they stay in cache and a recording stays small."""
+    """Activation buffers reused by every layer of a pass, so that they stay in cache and a graph stays small."""
 
     def __init__(self, like: Tensor) -> None:
         self._like = like
@@ -49,7 +49,7 @@ class Norm(NamedTuple):
     offset: float = 0.0
 
     def __call__(self, x: Tensor, residual: Tensor | None = None, *, out: Tensor | None = None) -> Tensor:
-        """In place unless there is an `out`. Given `residual`, adds x to it and normalises the sum."""
+        """Normalises x, in place unless there is an `out`. Given `residual`, adds x to it and normalises the sum."""
         return rms_norm(x, self.weight, self.eps, residual, offset=self.offset, out=x if out is None else out)
 
 
@@ -57,7 +57,7 @@ Body = Callable[[Tensor, Placement, Scratch], Tensor]
 
 
 class Branch(NamedTuple):
-    """stream <- gain * (stream + factor * after(body(before(stream)))). A layer is two or three of these."""
+    """A residual step: stream <- gain * (stream + factor * after(body(before(stream)))). A layer has two or three."""
 
     before: Norm | None
     body: Body

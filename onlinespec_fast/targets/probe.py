@@ -16,7 +16,7 @@ _FINE, _COARSE = 1e-3, 0.1
 
 
 def _differ(actual: Tensor, expected: Tensor, tolerance: float) -> bool:
-    """For rows of logits. Coarse rounding may send one token to another expert, so the median row decides then."""
+    """Returns whether rows of logits differ. At coarse tolerance the median decides, as a token may change expert."""
     if not expected.isfinite().any():  # the weights are broken, which is no fault of the runner
         return False
     actual, expected = (each.float().nan_to_num(0, 0, 0) for each in (actual, expected))
@@ -25,7 +25,7 @@ def _differ(actual: Tensor, expected: Tensor, tolerance: float) -> bool:
 
 
 def _own_logits(target: Target, text: Tensor) -> Tensor:
-    """[2, steps + 1, vocabulary], as `generate` computes them. Row 1 has as much left padding as there are steps."""
+    """Returns `generate`'s logits [2, steps + 1, vocabulary]. Row 1 has as much left padding as there are steps."""
     model, ids = target.model, torch.stack([text, text.roll(_STEPS)])
     mask = torch.ones_like(ids)
     mask[1, :_STEPS] = 0
@@ -43,7 +43,7 @@ def _own_logits(target: Target, text: Tensor) -> Tensor:
 
 
 def _runner_logits(target: Target, text: Tensor) -> Tensor:
-    """The same tokens by a prefill, a tree with a wrong branch, a rollback and one more step."""
+    """Returns the runner's logits for the same tokens: a prefill, a tree with a wrong branch, a rollback, a step."""
     cache = Cache.blank(target.layout, 8, target.device)
     target.allocate(8)
     target.cover(8)
@@ -68,14 +68,14 @@ def _runner_logits(target: Target, text: Tensor) -> Tensor:
 
 
 def _quantised_layers(model: Any) -> list[nn.Linear]:
-    """One of each kind."""
+    """Returns one quantised linear layer of each kind in the model."""
     linears = [module for module in model.modules() if isinstance(module, nn.Linear)]
     kinds = {(type(each), type(each.weight)): each for each in linears if type(each.weight) is not nn.Parameter}
     return list(kinds.values())
 
 
 def _check_tokens_stay_apart(layer: Any, target: Target) -> None:
-    """A layer that quantises its input by the range of a whole pass gives a token another output in other company."""
+    """Refuses a layer whose output for a token depends on the others, as when it quantises by a whole pass's range."""
     name = type(layer).__name__
     if getattr(getattr(layer, "state", None), "threshold", 0):
         raise Unsupported(f"{name} picks its outliers across all tokens of a pass; load it with llm_int8_threshold=0")
@@ -86,7 +86,7 @@ def _check_tokens_stay_apart(layer: Any, target: Target) -> None:
 
 
 def check_against_model(target: Target) -> None:
-    """Raises Unsupported if they disagree. It also finds out whether the model ignores left padding."""
+    """Raises Unsupported if the runner's logits differ from the model's. It also sets `target.ignores_padding`."""
     if target.device.type == "meta":  # there are no values to compare
         return
     text = (11 + 7 * torch.arange(_PROMPT + _STEPS, device=target.device)) % len(target.embedding)

@@ -20,6 +20,8 @@ _AT_ONCE = 3  # as many as one call of a kernel takes
 
 
 class Projection(ABC):
+    """A linear layer of the fused runner. Each subclass handles one form of weight."""
+
     outputs: int
     adapters: Sequence[LowRank] = ()  # LoRA's updates, which are added to the product
 
@@ -36,6 +38,8 @@ class Projection(ABC):
 
 
 class Plain(Projection):
+    """A projection with an ordinary float weight."""
+
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
         self.weight, self.bias, self.outputs = weight, bias, len(weight)
 
@@ -66,6 +70,8 @@ class Autocast(Plain):
 
 
 class Quantised(Projection):
+    """A projection with a quantised weight, in the kernels' packed layout."""
+
     def __init__(self, weight: Packed, bias: Tensor | None) -> None:
         self.weight, self.bias, self.outputs = weight, bias, weight.outputs
 
@@ -95,21 +101,21 @@ def _outs(projections: Sequence[Projection], scratch: Scratch) -> list[Tensor]:
 def project(
     x: Tensor, projections: Sequence[Projection], scratch: Scratch, outs: Sequence[Tensor] | None = None
 ) -> Sequence[Tensor]:
-    """Several projections of one x. Without `outs`, the results last until the next such call."""
+    """Applies several projections to one x. Without `outs`, the results last until the next such call."""
     outs = outs or _outs(projections, scratch)
     for start in range(0, len(projections), _AT_ONCE):
         pairs = list(zip(projections, outs, strict=True))[start : start + _AT_ONCE]
         for kind, group in groupby(pairs, lambda pair: type(pair[0])):
             alike, own_outs = zip(*group, strict=True)
             kind.multiply(x, alike, own_outs, scratch)
-        # Adapters that are active together write the same output, so they take turns.
+        # Adapters that are active together write the same output, so they are applied one after another.
         for turn in zip_longest(*([(adapter, out) for adapter in each.adapters] for each, out in pairs)):
             add_low_rank(x, *zip(*filter(None, turn), strict=True))
     return outs
 
 
 def project_gated(x: Tensor, projections: Sequence[Projection], activation: str, scratch: Scratch) -> Tensor:
-    """activation(gate) * up, from the two projections, or from one that holds them end to end."""
+    """Returns activation(gate) * up, from the two projections, or from one that holds them end to end."""
     plain = [each for each in projections if type(each) is Plain and not each.adapters]
     if len(plain) == 2:
         products = (

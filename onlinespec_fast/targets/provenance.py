@@ -26,7 +26,7 @@ _TRANSPARENT = ("torch._dynamo.", "torch.amp.autocast_mode", "accelerate.utils.o
 
 
 def layers_of(value: Any) -> Iterator[Any]:
-    """A callable, and all that it wraps. Bindings and descriptors, which run no code of their own, are left out."""
+    """Yields a callable and all that it wraps, but not bindings and descriptors, which run no code of their own."""
     for _ in range(32):  # a mock has a `__wrapped__` at any depth
         if isinstance(value, (MethodType, staticmethod, classmethod)):
             value = value.__func__
@@ -46,7 +46,7 @@ def closure_of(function: Any) -> Iterator[Any]:
 
 
 def home_of(value: Any) -> str:
-    """The module in whose source a callable is written. `functools.wraps` changes `__module__`, but not this."""
+    """Returns the module in whose source a callable is written. Unlike `__module__`, `functools.wraps` leaves it."""
     if not isinstance(value, FunctionType):
         is_compiled = type(value).__module__.startswith("_cython")
         return str((value if isinstance(value, type) or is_compiled else type(value)).__module__)
@@ -55,6 +55,7 @@ def home_of(value: Any) -> str:
 
 
 def is_stock(value: Any) -> bool:
+    """Returns whether a callable, and all that it wraps, comes from Python or from a trusted library."""
     packages = {home_of(layer).partition(".")[0] for layer in layers_of(value)}
     return all(package in _LIBRARIES or package in _PYTHON for package in packages)
 
@@ -64,7 +65,7 @@ def is_harmless_hook(hook: Any) -> bool:
 
 
 def _forward_layers(module: nn.Module, forward: Any) -> Iterator[Any]:
-    """What a `forward` that was set on the module itself runs in a call from `generate`, from the outside in."""
+    """Yields what a `forward` set on the module itself runs in a call from `generate`, from the outside in."""
     if isinstance(forward, partial) and home_of(forward.func) == "accelerate.hooks":  # from a `device_map`
         hook = vars(module).get("_hf_hook")
         if home_of(hook) == "accelerate.hooks" and not getattr(hook, "offload", True):
@@ -81,13 +82,13 @@ def _forward_layers(module: nn.Module, forward: Any) -> Iterator[Any]:
 
 
 def runs_own_forward(module: nn.Module) -> bool:
-    """Whether a `forward` that was set on the module itself computes what its class's does."""
+    """Returns whether a `forward` that was set on the module itself computes what its class's does."""
     layers, own = list(_forward_layers(module, vars(module)["forward"])), list(layers_of(type(module).forward))
     return layers[-len(own) :] == own and all(home_of(each).startswith(_TRANSPARENT) for each in layers[: -len(own)])
 
 
 def wrapped_autocast(model: nn.Module) -> torch.dtype | None:
-    """The dtype of the autocast with which a trainer has wrapped the model's `forward`, if one has."""
+    """Returns the dtype of the autocast with which a trainer has wrapped the model's `forward`, if one has."""
     for layer in _forward_layers(model, vars(model).get("forward")):
         for context in closure_of(layer):
             if isinstance(context, torch.autocast) and context._enabled:
@@ -96,6 +97,6 @@ def wrapped_autocast(model: nn.Module) -> torch.dtype | None:
 
 
 def foreign_mode() -> str | None:
-    """The name of a mode that is not torch's own and sees every operation of this thread, if there is one."""
+    """Returns the name of an active torch mode that is not the libraries' own, if any. It sees every operation."""
     modes = *_get_current_function_mode_stack(), *_get_current_dispatch_mode_stack()
     return next((type(mode).__name__ for mode in modes if not is_stock(type(mode))), None)

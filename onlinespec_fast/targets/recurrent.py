@@ -20,8 +20,10 @@ from .projections import Projection, project
 
 @dataclass(frozen=True)
 class Recurrent(ABC):
+    """The base of the recurrent layers, each of which has a short causal convolution with a history."""
+
     layer: int
-    first_column: int  # of the recurrent_inputs
+    first_column: int  # of its part of `recurrent_inputs`
     inputs: Sequence[Projection]
     output: Projection
     conv_weight: Tensor  # [channels, width]
@@ -29,7 +31,7 @@ class Recurrent(ABC):
 
     @property
     def recurrent_widths(self) -> list[int]:
-        """The convolution's input comes first."""
+        """The widths of this layer's parts of `recurrent_inputs`. The convolution's input comes first."""
         return [len(self.conv_weight)]
 
     @property
@@ -54,7 +56,7 @@ class Recurrent(ABC):
             commit_history(x, history, cache.state_indices)
 
     def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
-        """recurrent_inputs is [rows, nodes, recurrent width]."""
+        """Advances the states along each row's path. `recurrent_inputs` is [rows, nodes, recurrent width]."""
         assert cache.state_indices is not None
         commit_history(
             self._own(recurrent_inputs)[0], cache.stores.states[self.layer][0], cache.state_indices, path, counts
@@ -65,6 +67,8 @@ class Recurrent(ABC):
 
 
 class ShortConv(Recurrent):
+    """LFM2's gated short convolution."""
+
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
         gate_in, gate_out, values = project(x, self.inputs, scratch)[0].chunk(3, 1)
         gated = swiglu(gate_in, values, activation="identity", out=self._recurrent_inputs(placement, scratch)[0])
@@ -75,7 +79,7 @@ class ShortConv(Recurrent):
 
 @dataclass(frozen=True)
 class DeltaNet(Recurrent):
-    """Its inputs are qkv, z, a and b. Qwen3-Next has two in their place, qkvz and ba, laid out by key head."""
+    """Qwen's Gated DeltaNet. Its inputs are qkv, z, a and b, or in Qwen3-Next qkvz and ba, laid out by key head."""
 
     key_heads: int
     key_size: int
@@ -86,7 +90,7 @@ class DeltaNet(Recurrent):
 
     @property
     def recurrent_widths(self) -> list[int]:
-        """qkv before and after the convolution, a and b."""
+        """The widths of qkv before and after the convolution, of a and of b."""
         return [len(self.conv_weight)] * 2 + [len(self.a_log)] * 2
 
     @property

@@ -10,18 +10,18 @@ _BLOCK = 512  # positions computed at a time, so that a value never depends on h
 
 
 def no_rotation(like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """For a layer without RoPE: one pair of items, turned by nothing."""
+    """Returns the angles of a layer without RoPE: one pair of items, rotated by zero."""
     return like.new_ones(*positions.shape, 2), like.new_zeros(*positions.shape, 2)
 
 
 def query_scales(head_size: int, beta: float, period: int, like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Ministral 3's factor on the queries, which grows with each `period`, as a rotation by no angle with that gain."""
+    """Returns Ministral 3's factor on the queries, which grows each `period`, as a rotation by zero with that gain."""
     gains = (1 + beta * torch.log(1 + torch.floor(positions / period)))[..., None].expand(*positions.shape, head_size)
     return gains, torch.zeros_like(gains)
 
 
 class Rotary:
-    """float32 `cos` and `sin` [capacity, rotated items / 2], whatever the module's scaling."""
+    """RoPE's float32 tables `cos` and `sin` [capacity, rotated items / 2], whatever the module's scaling."""
 
     def __init__(self, angles: Angles, limit: int | None, device: torch.device) -> None:
         self._angles, self._limit, self._device = angles, limit, device

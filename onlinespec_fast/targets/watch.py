@@ -1,7 +1,7 @@
 """Notices any change to what a model computes, other than new values written into its weights.
 
-It looks twice. The first look only asks whether every object is still the same one, which is quick enough for each
-call. If one is not, a new Watch compares what the objects say, since much is reassigned without changing.
+It checks in two steps. The first only asks whether every object is still the same one, which is quick enough for each
+request. If one is not, a new Watch compares the objects' values, since much is reassigned without changing.
 """
 
 from collections.abc import Iterable
@@ -54,6 +54,8 @@ def _reach_of(model: nn.Module, strings: set[str]) -> Reach:
 
 
 class Watch:
+    """A snapshot of a model's modules, settings, code and tensor addresses, against which changes are detected."""
+
     obstacle: str | None  # why nothing but the model's own `generate` can be trusted
     facts: Any  # equal for two watches if one runner serves both
 
@@ -87,7 +89,7 @@ class Watch:
             self._reasons.append(f"{name} has a hook, which would not be called as `generate` calls it")
 
     def _value(self, value: Any) -> Any:
-        """Numbers and strings, and containers of those, by value. A function by its identity. Anything else is None."""
+        """Returns a comparable form: numbers, strings and their containers by value, a function by id, else None."""
         if isinstance(value, _VALUES):
             self._strings.update([value] if isinstance(value, str) else [])
             return value
@@ -146,12 +148,12 @@ class Watch:
         return is_same and self._look_at_memory() == self._memory
 
     def renewed(self) -> "Watch":
-        """One of the model as it is now."""
+        """Returns a Watch of the model as it is now, which is this one if nothing has been touched."""
         return self if self.is_untouched() else Watch(self._model)
 
     def writes(self) -> int:
         return count_writes(self._tensors)
 
     def has_changed(self, writes: int) -> bool:
-        """Since it was made, or since `writes` was counted."""
+        """Returns whether the model has changed since this Watch, or its weights since `writes` was counted."""
         return self.writes() != writes or self.renewed().facts != self.facts

@@ -33,7 +33,7 @@ class Description(NamedTuple):
     config: dict[str, Any]
     tensors: Mapping[str, str | Rule]
     spare: Collection[str] = ()  # tensors that a file may have, and that llama.cpp does not compute with either
-    is_mostly_expanded: bool = False  # its largest weights cannot stay packed, so float32 would take too much memory
+    is_mostly_expanded: bool = False  # its largest weights cannot stay quantised, so float32 would take too much memory
 
 
 ENDS = {"model.embed_tokens": "token_embd", "model.norm": "output_norm", "lm_head": "output"}
@@ -52,7 +52,7 @@ def head_size(settings: ModelSettings) -> int:
 
 
 def heads(settings: ModelSettings, among: list[bool] | None = None) -> tuple[int, int]:
-    """The numbers of query heads and of KV heads, in the layers that `among` marks."""
+    """Reads the numbers of query heads and of KV heads, in the layers that `among` marks."""
     queries = settings.size("attention.head_count")
     keys = settings.size("attention.head_count_kv", queries, among)
     if queries % keys:
@@ -61,13 +61,13 @@ def heads(settings: ModelSettings, among: list[bool] | None = None) -> tuple[int
 
 
 def epsilon(settings: ModelSettings, is_rms: bool = True) -> float:
-    """That of the norms. The converter may also write it under the key of the other kind of norm."""
+    """Reads the norms' epsilon. The converter may also write it under the key of the other kind of norm."""
     settings.ignore("attention.layer_norm_epsilon", "attention.layer_norm_rms_epsilon")
     return settings.get("attention.layer_norm_rms_epsilon" if is_rms else "attention.layer_norm_epsilon", float)
 
 
 def sizes(settings: ModelSettings, model_type: str, among: list[bool] | None = None) -> dict[str, Any]:
-    """The sizes of a transformer, under Llama's names. Those of attention and MLP hold for the layers `among`."""
+    """Reads a transformer's sizes, under Llama's names. Those of attention and MLP hold for the layers `among`."""
     hidden, (queries, keys) = settings.size("embedding_length"), heads(settings, among)
     return {
         "model_type": model_type,
@@ -89,20 +89,20 @@ def decoder(
     among: list[bool] | None = None,
     **rope_options: bool,
 ) -> dict[str, Any]:
-    """The configuration of a transformer with RoPE. `epsilon_name` is what its class calls the norms' epsilon."""
+    """Reads the configuration of a transformer with RoPE. `epsilon_name` is its class's name for the norms' epsilon."""
     size = head_size(settings)
     rotation = {"head_dim": size, "rope_parameters": rope(settings, size, **rope_options)}
     return sizes(settings, model_type, among) | rotation | {epsilon_name: epsilon(settings, is_rms)}
 
 
 def biases(settings: ModelSettings) -> dict[str, bool]:
-    """Llama's two switches. Each gives a bias to all projections of its kind, and those that the file lacks are 0."""
+    """Returns Llama's two bias switches. Each covers all projections of its kind, and biases the file lacks are 0."""
     attention = settings.has(*(f"attn_{part}.bias" for part in ("q", "k", "v", "qkv", "output")))
     return {"attention_bias": attention, "mlp_bias": settings.has("ffn_gate.bias", "ffn_up.bias", "ffn_down.bias")}
 
 
 def sliding_layers(settings: ModelSettings, period: int) -> list[bool]:
-    """Which layers have a window. A number n, by default `period`, means all but every nth."""
+    """Reads which layers have a window. A number n, by default `period`, means all but every nth."""
     key = "attention.sliding_window_pattern"
     if isinstance(settings.stated(key), list):
         return list(map(bool, settings.per_layer(key, bool)))
@@ -122,7 +122,7 @@ def expert_counts(settings: ModelSettings) -> dict[str, Any]:
 
 
 def experts(settings: ModelSettings, module: str = "mlp.") -> dict[str, str]:
-    """The router and the experts' matrices [experts, outputs, inputs]. A file has gate and up joined or apart."""
+    """Maps the router and the experts' matrices [experts, outputs, inputs]. A file has gate and up joined or apart."""
     joined = "ffn_gate_up_exps.weight"
     gate_up = joined if settings.has(joined) else "ffn_gate_exps.weight ffn_up_exps.weight"
     names = {"gate": "ffn_gate_inp", "experts.gate_up_proj": gate_up, "experts.down_proj": "ffn_down_exps.weight"}
@@ -139,12 +139,12 @@ def regrouped(first: int, second: int, width: int = 1) -> Reorder:
 
 
 def norms_less_one(tensors: Mapping[str, str]) -> dict[str, str | Rule]:
-    """For a model whose norms have the gain 1 + weight. The file holds the gain itself."""
+    """Adds rules that subtract 1 from each norm, for a model whose gain is 1 + weight. The file holds the gain."""
     norms = {name: source for name, source in tensors.items() if source.endswith("norm")}
     gains = {f"{name}.weight": Rule(f"{norm}.weight", convert=lambda gain: gain - 1) for name, norm in norms.items()}
     return {**tensors, **gains}
 
 
 def log_of_negated(values: Tensor) -> Tensor:
-    """A recurrent layer's `A_log`, from the file's -exp(A_log)."""
+    """Recovers a recurrent layer's `A_log` from the file's -exp(A_log)."""
     return values.neg().log()

@@ -43,14 +43,14 @@ _STILL = 1e20  # a pair whose frequency has a larger divisor does not turn
 
 
 def _scaled_decoder(settings: ModelSettings, model_type: str, layers_of_27b: int) -> dict[str, Any]:
-    """No setting gives attention's scale. The 27B model has its own, and llama.cpp knows that model by its depth."""
+    """Adds attention's scale, which no setting gives. The 27B model has its own; llama.cpp knows it by its depth."""
     config = decoder(settings, model_type)
     is_27b, share = settings.layers == layers_of_27b, config["hidden_size"] // config["num_attention_heads"]
     return config | {"query_pre_attn_scalar": share if is_27b else config["head_dim"]}
 
 
 def _by_layer_type(settings: ModelSettings, full: dict[str, Any]) -> dict[str, Any]:
-    """Layers with a window have a RoPE of their own, which is never scaled."""
+    """Returns RoPE's parameters by layer type. Layers with a window have their own, which is never scaled."""
     sliding = unscaled(settings.get("rope.freq_base_swa", float, 1e4))
     return {"rope_parameters": {"full_attention": full, "sliding_attention": sliding}}
 
@@ -77,7 +77,7 @@ def gemma3(settings: ModelSettings) -> Description:
 
 
 def _proportional_rope(settings: ModelSettings, size: int) -> dict[str, Any]:
-    """In Gemma 4's full layers only the first pairs of a head turn. The file gives the others a huge divisor."""
+    """Reads the RoPE of Gemma 4's full layers, where only the first pairs turn. The others have a huge divisor."""
     settings.expect("rope.dimension_count", size)
     if (divisors := settings.vector("rope_freqs.weight", size // 2)) is None:
         raise settings.file.inconsistent("it has no rope_freqs.weight")
@@ -88,7 +88,7 @@ def _proportional_rope(settings: ModelSettings, size: int) -> dict[str, Any]:
 
 
 def gemma4(settings: ModelSettings) -> Description:
-    """Full layers have larger heads, and may use their keys as values. The last layers may share earlier keys."""
+    """Describes Gemma 4. Full layers have larger heads and may use keys as values; the last may share earlier keys."""
     sliding, size, small = sliding_layers(settings, 6), head_size(settings), settings.size("attention.key_length_swa")
     full, shared = [not each for each in sliding], settings.get("attention.shared_kv_layers", int, 0)
     if sliding[-1]:  # transformers would make it a full layer

@@ -7,13 +7,13 @@ from .common import DECODER, Description, Rule, biases, decoder, expert_counts, 
 
 
 def _tensors(config: dict[str, Any]) -> dict[str, str | Rule]:
-    """The two items that RoPE turns together are neighbours in these files, and half a head apart in the model."""
+    """Maps Llama's tensors. RoPE's paired items are neighbours in the file, and half a head apart in the model."""
     pairs = regrouped(config["head_dim"] // 2, 2)
     return {**DECODER, "self_attn.q_proj": Rule("attn_q", pairs), "self_attn.k_proj": Rule("attn_k", pairs)}
 
 
 def llama(settings: ModelSettings) -> Description:
-    """Also Mistral, and with experts Mixtral."""
+    """Describes Llama, Mistral or, with experts, Mixtral."""
     config, window = decoder(settings, "llama"), settings.size("attention.sliding_window", 0) or None
     if settings.stated("expert_count"):
         config |= {"model_type": "mixtral", "sliding_window": window} | expert_counts(settings)
@@ -25,7 +25,7 @@ def llama(settings: ModelSettings) -> Description:
 
 
 def mistral3(settings: ModelSettings) -> Description:
-    """The text model of Mistral Small 3 is a Llama. Ministral 3 also scales its queries up with their position."""
+    """Describes Mistral Small 3's text model, a Llama, or Ministral 3, which scales queries up with their position."""
     if not (temperature := settings.get("attention.temperature_scale", float, 0)):
         return llama(settings)
     config = decoder(settings, "ministral3")
@@ -37,14 +37,14 @@ def mistral3(settings: ModelSettings) -> Description:
 
 
 def smollm3(settings: ModelSettings) -> Description:
-    """Every fourth layer has no RoPE, unless the file says which."""
+    """Describes SmolLM3. Every fourth layer has no RoPE, unless the file says which."""
     config = decoder(settings, "smollm3") | biases(settings)
     rotates = settings.per_layer("attention.rope_pattern", bool, [each % 4 < 3 for each in range(settings.layers)])
     return Description(config | {"no_rope_layers": list(map(int, rotates))}, _tensors(config))
 
 
 def granite(settings: ModelSettings) -> Description:
-    """Llama with four factors. For the three that are optional, 0 means none."""
+    """Describes Granite: Llama with four factors. For the three that are optional, 0 means none."""
     settings.expect("rope.scaling.finetuned", True)  # here it switches RoPE on
     # Dense Granite 4 has the configuration of a hybrid with no such layers, and Granite Vision says where images enter.
     settings.ignore("ssm.*", "expert_shared_feed_forward_length", "deepstack_mapping")

@@ -33,7 +33,7 @@ _BLOOM_TENSORS = NORMS | {
 
 
 def _whole_width(settings: ModelSettings, model_type: str) -> dict[str, Any]:
-    """The configuration of a class whose heads always add up to the hidden size."""
+    """Reads the configuration of a class whose heads always add up to the hidden size."""
     hidden, count = settings.size("embedding_length"), heads(settings)[0]
     if head_size(settings) * count != hidden:
         raise settings.unsupported("attention.key_length")
@@ -42,7 +42,7 @@ def _whole_width(settings: ModelSettings, model_type: str) -> dict[str, Any]:
 
 
 def _qkv_by_kv_head(settings: ModelSettings) -> dict[str, Rule]:
-    """The file has all queries, all keys and all values. The model has each KV head's queries, key and value."""
+    """Reorders the file's queries, keys and values into the model's order: each KV head's queries, key and value."""
     (queries, keys), size = heads(settings), head_size(settings)
 
     def order(rows: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ def nemotron(settings: ModelSettings) -> Description:
 
 
 def falcon(settings: ModelSettings) -> Description:
-    """Attention and MLP run side by side, after one norm, or as in Falcon-40B after one each."""
+    """Describes Falcon. Attention and MLP run side by side, after one norm, or as in Falcon-40B after one each."""
     has_two_norms, keys = settings.has("attn_norm_2.weight"), heads(settings)[1]
     config = _whole_width(settings, "falcon") | {
         "max_position_embeddings": settings.size("context_length"),
@@ -94,7 +94,7 @@ def bloom(settings: ModelSettings) -> Description:
 
 
 def gpt2(settings: ModelSettings) -> Description:
-    """transformers holds its matrices transposed, so they cannot stay packed."""
+    """Describes GPT-2. transformers holds its matrices transposed, so they cannot stay quantised."""
     config = _whole_width(settings, "gpt2")
     settings.expect("attention.head_count_kv", config["num_attention_heads"])
     config |= {"n_positions": settings.size("context_length"), "n_inner": settings.size("feed_forward_length")}
@@ -105,7 +105,7 @@ def gpt2(settings: ModelSettings) -> Description:
 
 
 def mamba(settings: ModelSettings) -> Description:
-    """FalconMamba also normalises dt, B and C."""
+    """Describes Mamba, or FalconMamba, which also normalises dt, B and C."""
     hidden = settings.size("embedding_length")
     settings.expect("ssm.inner_size", 2 * hidden)
     settings.expect("feed_forward_length", 0)

@@ -29,7 +29,7 @@ _LFM2_TENSORS = DECODER | {
 
 
 def phi3(settings: ModelSettings) -> Description:
-    """Also Phi-3.5 and Phi-4. The window is applied as in the original, though llama.cpp switches it off."""
+    """Describes Phi-3, Phi-3.5 and Phi-4. The window applies as in the original, though llama.cpp switches it off."""
     config = decoder(settings, "phi3", is_partial=True)
     # From this length on, transformers takes the long RoPE factors.
     trained = config["rope_parameters"].get("original_max_position_embeddings", config["max_position_embeddings"])
@@ -39,7 +39,7 @@ def phi3(settings: ModelSettings) -> Description:
 
 
 def olmo2(settings: ModelSettings) -> Description:
-    """Its norms follow each branch. With a window it is OLMo 3, whose sliding layers never scale their RoPE."""
+    """Describes OLMo 2, whose norms follow each branch, or with a window OLMo 3, whose sliding RoPE is never scaled."""
     config = decoder(settings, "olmo2")
     if window := settings.size("attention.sliding_window", 0):
         full = config["rope_parameters"]
@@ -51,7 +51,7 @@ def olmo2(settings: ModelSettings) -> Description:
 
 
 def lfm2(settings: ModelSettings) -> Description:
-    """A layer with no KV heads is a short convolution."""
+    """Describes LFM2. A layer with no KV heads is a short convolution."""
     attends = [count > 0 for count in settings.per_layer("attention.head_count_kv")]
     config = decoder(settings, "lfm2", "norm_eps", among=attends) | layer_types([not each for each in attends], "conv")
     config |= {
@@ -71,7 +71,7 @@ def lfm2moe(settings: ModelSettings) -> Description:
 
 
 def gpt_oss(settings: ModelSettings) -> Description:
-    """transformers holds its experts transposed, with gate and up in turns, so they cannot stay packed."""
+    """Describes gpt-oss. transformers transposes its experts and interleaves gate and up, so they are dequantised."""
     # Older files do not say that YaRN's ramp is not truncated, as it is in no gpt-oss model.
     config = decoder(settings, "gpt_oss", truncates=False) | expert_counts(settings)
     settings.expect("rope.freq_base_swa", config["rope_parameters"]["rope_theta"])

@@ -25,7 +25,7 @@ _SHARED_EXPERT |= {"mlp.shared_expert_gate": "ffn_gate_inp_shexp"}
 
 
 def _mixture(settings: ModelSettings, dense: Description, model_type: str, **more: Any) -> Description:
-    """The dense model with experts in place of its MLPs."""
+    """Describes the dense model with experts in place of its MLPs."""
     counts, width = expert_counts(settings), dense.config["intermediate_size"]
     config = dense.config | counts | {"model_type": model_type} | more
     config["moe_intermediate_size"] = settings.size(
@@ -55,7 +55,7 @@ def qwen3moe(settings: ModelSettings) -> Description:
 
 
 def _hybrid(settings: ModelSettings) -> dict[str, Any]:
-    """The configuration of a model in which most layers are Gated DeltaNet. Its sizes go by Mamba's names."""
+    """Reads the configuration of a model in which most layers are Gated DeltaNet. Its sizes go by Mamba's names."""
     interval = settings.size("full_attention_interval", 4)
     usual = [(layer + 1) % interval > 0 for layer in range(settings.layers)]
     key_heads, value_heads = settings.size("ssm.group_count"), settings.size("ssm.time_step_rank")
@@ -78,7 +78,7 @@ def _hybrid(settings: ModelSettings) -> dict[str, Any]:
 
 
 def _hybrid_tensors(config: dict[str, Any], is_tiled: bool) -> dict[str, str | Rule]:
-    """transformers keeps the value heads of a key head together. A file that `is_tiled` takes the key heads in turn."""
+    """Maps a hybrid's tensors. The model groups value heads by key head; an `is_tiled` file cycles the key heads."""
     keys, values = config["linear_num_key_heads"], config["linear_num_value_heads"]
     turns, heads = (values // keys, keys) if is_tiled else (1, values)
     each_head, each_item = regrouped(turns, heads), regrouped(turns, heads, config["linear_value_head_dim"])
@@ -109,7 +109,7 @@ def qwen35moe(settings: ModelSettings) -> Description:
 
 
 def qwen3next(settings: ModelSettings) -> Description:
-    """It computes what Qwen3.5's mixture does, whose class has qkv and z apart, as the file has."""
+    """Describes Qwen3-Next as Qwen3.5's mixture, which computes the same and, like the file, has qkv and z apart."""
     config = _hybrid(settings)
     keys, values = config["linear_num_key_heads"], config["linear_num_value_heads"]
     both = Rule("ssm_ba", stored_rows=2 * values)  # for each key head, the b of its value heads and then their a

@@ -63,6 +63,6 @@ class Stepper:
         for buffer, field in zip(self._windows[shape], window, strict=True):
             buffer.copy_(field)
         self._unseen.fill_(unseen)
-        region = partial(self._update, self._windows[shape])
-        self._graphs.run(("learn", id(self), shape), region, self._learner.capturable and self._student.capturable)
+        update = partial(self._update, self._windows[shape])
+        self._graphs.run(("learn", id(self), shape), update, self._learner.capturable and self._student.capturable)
         return self._loss

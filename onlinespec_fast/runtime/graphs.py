@@ -33,7 +33,7 @@ class Graphs:
     def __len__(self) -> int:
         return len(self._replays)
 
-    def _record(self, work: GraphFn) -> GraphFn | None:
+    def _run_and_capture(self, work: GraphFn) -> GraphFn | None:
         """Has the effect of running `work` exactly once. Returns its replay, or None if it was not captured."""
         work()
         return None
@@ -45,7 +45,7 @@ class Graphs:
         if key in self._replays:
             return self._replays[key]()
         started = time.perf_counter()
-        replay = self._record(work)
+        replay = self._run_and_capture(work)
         if replay is not None:
             self._replays[key] = replay
             self.capture_seconds += time.perf_counter() - started
@@ -58,9 +58,9 @@ class Graphs:
 class TapeGraphs(Graphs):
     """Captures and replays on a CPU, with a `Tape` for each graph."""
 
-    def _record(self, work: GraphFn) -> GraphFn:
+    def _run_and_capture(self, work: GraphFn) -> GraphFn:
         tape = Tape()
-        with phase("record"), tape.recording():
+        with phase("capture"), tape.capturing():
             work()
         return tape.replay
 
@@ -114,7 +114,7 @@ class CudaGraphs(Graphs):
         """Captures `work`. `torch.cuda.graph` is avoided: it leaves the stream switched if a capture cannot end."""
         self._captured.append(graph := torch.cuda.CUDAGraph())
         torch.cuda.empty_cache()  # a capture can neither use the allocator's spare blocks nor free them
-        with phase("record"), _without_collection(), self._on_own_stream():
+        with phase("capture"), _without_collection(), self._on_own_stream():
             try:
                 graph.capture_begin(self._pool, capture_error_mode="thread_local")
                 work()
@@ -125,9 +125,9 @@ class CudaGraphs(Graphs):
             graph.capture_end()
         return graph.replay
 
-    def _record(self, work: GraphFn) -> GraphFn | None:
+    def _run_and_capture(self, work: GraphFn) -> GraphFn | None:
         if self._is_eager:
-            return super()._record(work)
+            return super()._run_and_capture(work)
         # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
         # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
         with self._on_own_stream():

@@ -67,7 +67,7 @@ class Tape(TorchDispatchMode):
         self._inside_kernel = False
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
+    def capturing(self) -> Iterator[None]:
         """Captures the operations inside, which also run for real."""
         with launching_through(self), self:
             yield

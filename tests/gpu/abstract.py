@@ -36,7 +36,7 @@ class CaptureRules(TorchDispatchMode):
 
 
 class CheckedGraphs(Graphs):
-    def _record(self, region):
+    def _run_and_capture(self, region):
         with CaptureRules():
             region()
         return lambda: None

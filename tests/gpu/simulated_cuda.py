@@ -61,7 +61,7 @@ class Graph:
         cuda.pools.append(pool)
         cuda.hook("begin")
         self.stream, self.workspace = cuda.current(), cuda.current().workspace
-        self.recording.enter_context(self.tape.recording())
+        self.recording.enter_context(self.tape.capturing())
         cuda.capturing = self
         cuda.hook("inside")
 

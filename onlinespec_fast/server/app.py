@@ -49,7 +49,7 @@ async def _stream(ticket: Ticket, completion: Completion, first: News, with_usag
     yield _events([completion.usage_chunk()] if with_usage else []) + "data: [DONE]\n\n"
 
 
-def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_body: int) -> FastAPI:
+def make_app(service: Service, limiter: RequestLimiter, api_key: str | None, max_body: int) -> FastAPI:
     """Builds the FastAPI app. With an `api_key`, all routes but /health need it. `max_body` is in bytes."""
     started, report = int(time.time()), LiveReport(service.name, service.source)
     encoding = ThreadPoolExecutor(1, "onlinespec-encoder")  # one, so that tokenising leaves the cores to decoding
@@ -59,7 +59,7 @@ def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_
 
     async def new_ticket() -> AsyncIterator[Ticket]:
         """Yields a request's ticket. FastAPI resumes this to close it once the response is sent, or has failed."""
-        ticket = Ticket(places)
+        ticket = Ticket(limiter)
         try:
             yield ticket
         finally:
@@ -120,7 +120,7 @@ def make_app(service: Service, places: RequestLimiter, api_key: str | None, max_
     @guarded.get("/metrics")
     async def metrics() -> Response:
         return Response(
-            Metrics(service.source).text() + generate_latest(places).decode(), media_type=CONTENT_TYPE_LATEST
+            Metrics(service.source).text() + generate_latest(limiter).decode(), media_type=CONTENT_TYPE_LATEST
         )
 
     @guarded.get("/")

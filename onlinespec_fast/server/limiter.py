@@ -22,12 +22,12 @@ class RequestLimiter(Collector):
 
     def __init__(self, running: int, waiting: int) -> None:
         self.limit, self.taken, self.running = running + waiting, 0, 0
-        self.turns, self.threads = asyncio.Semaphore(running), ThreadPoolExecutor(running, "onlinespec-answer")
+        self.semaphore, self.threads = asyncio.Semaphore(running), ThreadPoolExecutor(running, "onlinespec-answer")
         self.outcomes = Counter[str]()
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("onlinespec_server_running", "Answers being written.", self.running)
-        yield GaugeMetricFamily("onlinespec_server_waiting", "Answers waiting for a place.", self.taken - self.running)
+        yield GaugeMetricFamily("onlinespec_server_waiting", "Answers in the queue.", self.taken - self.running)
         ended = CounterMetricFamily("onlinespec_server_requests", "Requests, by how they ended.", labels=["outcome"])
         for outcome in OUTCOMES:
             ended.add_metric([outcome], self.outcomes[outcome])
@@ -37,20 +37,21 @@ class RequestLimiter(Collector):
 class Ticket:
     """One request's reservation in the limiter, and its running answers. `close` releases it however it ends."""
 
-    def __init__(self, places: RequestLimiter) -> None:
-        self._places, self._held, self._unfinished = places, 0, 0
+    def __init__(self, limiter: RequestLimiter) -> None:
+        self._limiter, self._held, self._unfinished = limiter, 0, 0
         self._cancel, self._tasks = threading.Event(), list[asyncio.Task[None]]()
         self._news = asyncio.Queue[tuple[int, list[Any]] | Exception]()
         self.outcome = "disconnected"  # unless another is reached first
 
     def reserve(self, answers: int) -> None:
         """Reserves room for `answers`, or refuses the request: with 429 if the queue is full, 400 if it never fits."""
-        places = self._places
-        if answers > places.limit:
-            raise ApiError(400, f"the request asks for {answers} answers, and the limit is {places.limit}", None, "n")
-        if places.taken + answers > places.limit:
-            raise ApiError(429, f"the server is full, with {places.taken} of {places.limit} places taken", "queue_full")
-        places.taken, self._held = places.taken + answers, answers
+        limiter = self._limiter
+        if answers > limiter.limit:
+            raise ApiError(400, f"the request asks for {answers} answers, and the limit is {limiter.limit}", None, "n")
+        if limiter.taken + answers > limiter.limit:
+            problem = f"the server is full, with {limiter.taken} of {limiter.limit} answers running or queued"
+            raise ApiError(429, problem, "queue_full")
+        limiter.taken, self._held = limiter.taken + answers, answers
 
     def start(self, request: Request, service: Service, choices: list[Choice], is_streamed: bool) -> None:
         self._unfinished = len(choices)
@@ -63,22 +64,22 @@ class Ticket:
         self._news.put_nowait(ClientDisconnect())
 
     async def _answer(self, service: Service, index: int, choice: Choice, is_streamed: bool) -> None:
-        loop, places, unsent = asyncio.get_running_loop(), self._places, list[Any]()
+        loop, limiter, unsent = asyncio.get_running_loop(), self._limiter, list[Any]()
 
         def send(pieces: list[Any]) -> None:
             loop.call_soon_threadsafe(self._news.put_nowait, (index, pieces))
 
-        async with places.turns:
-            places.running += 1
+        async with limiter.semaphore:
+            limiter.running += 1
             try:
                 emit = send if is_streamed else unsent.extend
-                last = await loop.run_in_executor(places.threads, service.write, choice, emit, self._cancel)
+                last = await loop.run_in_executor(limiter.threads, service.write, choice, emit, self._cancel)
                 self._news.put_nowait((index, unsent + last))
             except Exception as error:
                 self._news.put_nowait(error)
             finally:
-                places.running -= 1
-        places.taken, self._held = places.taken - 1, self._held - 1
+                limiter.running -= 1
+        limiter.taken, self._held = limiter.taken - 1, self._held - 1
 
     @property
     def is_finished(self) -> bool:
@@ -98,8 +99,8 @@ class Ticket:
         self._cancel.set()
         for task in self._tasks:
             task.cancel()
-        self._places.outcomes[self.outcome] += 1
+        self._limiter.outcomes[self.outcome] += 1
         try:
             await asyncio.gather(*self._tasks, return_exceptions=True)
         finally:
-            self._places.taken -= self._held
+            self._limiter.taken -= self._held

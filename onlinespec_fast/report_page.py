@@ -9,14 +9,14 @@ from .core.stats import RequestStats
 Runs = dict[str, list[RequestStats]]
 # Title: (the curve, its bounds). A cumulative curve is given the running total.
 PANELS: dict[str, tuple[Callable[[RequestStats], float], Callable[[RequestStats], tuple[float, float]] | None]] = {
-    "Tokens per target pass": (lambda tally: tally.accepted_length, None),
-    "Tokens/s, learning included": (lambda tally: tally.tokens_per_second, None),
-    "Acceptance rate": (lambda tally: tally.acceptance_rate, None),
-    "Cumulative regret, nats": (lambda tally: tally.regret, None),
-    "Tokens per pass within Lemma 1's bounds": (lambda tally: tally.accepted_length, lambda tally: tally.length_bounds),
+    "Tokens per target pass": (lambda stats: stats.accepted_length, None),
+    "Tokens/s, learning included": (lambda stats: stats.tokens_per_second, None),
+    "Acceptance rate": (lambda stats: stats.acceptance_rate, None),
+    "Cumulative regret, nats": (lambda stats: stats.regret, None),
+    "Tokens per pass within Lemma 1's bounds": (lambda stats: stats.accepted_length, lambda stats: stats.length_bounds),
     "Modelled speed-up within Theorem 1's bounds": (
-        lambda tally: tally.accepted_length / (1 + tally.cost_ratio * tally.draft_length),
-        lambda tally: tally.speedup_bounds,
+        lambda stats: stats.accepted_length / (1 + stats.cost_ratio * stats.draft_length),
+        lambda stats: stats.speedup_bounds,
     ),
 }
 _STYLE = (

@@ -50,22 +50,22 @@ def gated_delta_reference(
     inputs: DeltaInputs, states: Tensor, slots: Tensor, ancestors: Tensor | None = None
 ) -> Tensor:
     walk, out = Walk(slots, ancestors), torch.zeros_like(inputs.value)
-    for row, slot in enumerate(slots.tolist()):
-        after = {-1: states[slot]}
+    for row, state_index in enumerate(slots.tolist()):
+        after = {-1: states[state_index]}
         for node in range(out.shape[1]):
             if lineage := walk.lineage(row, node):
                 after[node], out[row, node] = _step_reference(inputs, row, node, after[[-1, *lineage][-2]])
             if ancestors is None:
-                states[slot] = after[node]
+                states[state_index] = after[node]
                 del after[node - 1]
     return out
 
 
 def commit_delta_reference(inputs: DeltaInputs, states: Tensor, slots: Tensor, path: Tensor, counts: Tensor) -> None:
     walk = Walk(slots, None, path, counts)
-    for row, slot in enumerate(slots.tolist()):
+    for row, state_index in enumerate(slots.tolist()):
         for node in walk.chain(row, path.shape[1]):
-            states[slot] = _step_reference(inputs, row, node, states[slot])[0]
+            states[state_index] = _step_reference(inputs, row, node, states[state_index])[0]
 
 
 def _checked(inputs: DeltaInputs, states: Tensor, walk: Walk) -> tuple[DeltaInputs, Walk]:

@@ -28,7 +28,7 @@ def _log_decay(a: Block, a_log: Pointer, dt_bias: Pointer) -> Block:
     return -tl.exp(tl.load(a_log).to(tl.float32)) * (tl.maximum(x, 0.0) + tl.log(1 + tl.exp(-tl.abs(x))))
 
 
-@jit(do_not_specialize=["path_row", "nodes", "slot_count"])
+@jit(do_not_specialize=["path_row", "nodes", "state_count"])
 def _delta_chain_kernel(
     query: Pointer,
     key: Pointer,
@@ -51,7 +51,7 @@ def _delta_chain_kernel(
     out_strides: Tuple,
     path_row: int,
     nodes: int,
-    slot_count: int,
+    state_count: int,
     GROUP: tl.constexpr,
     KEY_SIZE: tl.constexpr,
     VALUE_SIZE: tl.constexpr,
@@ -60,12 +60,12 @@ def _delta_chain_kernel(
 ) -> None:
     row, head = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     dim, column = tl.arange(0, BLOCK_K), tl.program_id(2) * BLOCK_V + tl.arange(0, BLOCK_V)
-    slot, count = tl.load(slots + row), nodes
+    index, count = tl.load(slots + row), nodes
     if path is not None:
         count = tl.minimum(tl.load(counts + row), nodes).to(tl.int32)
-    moves = (count > 0) & (slot >= 0) & (slot < slot_count)
+    moves = (count > 0) & (index >= 0) & (index < state_count)
     in_state = (dim < KEY_SIZE)[:, None] & (column < tl.where(moves, VALUE_SIZE, 0))[None, :]
-    states += slot * state_strides[0] + head * state_strides[1] + dim[:, None] * state_strides[2] + column[None, :]
+    states += index * state_strides[0] + head * state_strides[1] + dim[:, None] * state_strides[2] + column[None, :]
     state = tl.load(states, mask=in_state, other=0.0)
     query += row * query_strides[0] + head // GROUP * query_strides[2] + dim
     key += row * key_strides[0] + head // GROUP * key_strides[2] + dim
@@ -89,7 +89,7 @@ def _delta_chain_kernel(
     tl.store(states, state, mask=in_state)
 
 
-@jit(do_not_specialize=["ancestors_row", "nodes", "slot_count"])
+@jit(do_not_specialize=["ancestors_row", "nodes", "state_count"])
 def _delta_tree_kernel(
     query: Pointer,
     key: Pointer,
@@ -111,7 +111,7 @@ def _delta_tree_kernel(
     out_strides: Tuple,
     ancestors_row: int,
     nodes: int,
-    slot_count: int,
+    state_count: int,
     GROUP: tl.constexpr,
     KEY_SIZE: tl.constexpr,
     VALUE_SIZE: tl.constexpr,
@@ -122,9 +122,9 @@ def _delta_tree_kernel(
     node, column = tl.arange(0, BLOCK_N), tl.program_id(2) * BLOCK_V + tl.arange(0, BLOCK_V)
     far = node.to(tl.int64)  # for offsets, which may pass 2^31
     masks = tl.load(ancestors + row * ancestors_row + node, mask=node < nodes, other=0)
-    live, slot = masks != 0, tl.load(slots + row)
-    has_state = column < tl.where((slot >= 0) & (slot < slot_count), VALUE_SIZE, 0)
-    states += slot * state_strides[0] + head * state_strides[1] + column[None, :]
+    live, state_index = masks != 0, tl.load(slots + row)
+    has_state = column < tl.where((state_index >= 0) & (state_index < state_count), VALUE_SIZE, 0)
+    states += state_index * state_strides[0] + head * state_strides[1] + column[None, :]
     query += row * query_strides[0] + far[:, None] * query_strides[1] + head // GROUP * query_strides[2]
     key += row * key_strides[0] + far[:, None] * key_strides[1] + head // GROUP * key_strides[2]
 

@@ -68,7 +68,7 @@ def _count_kernel(
     table: Pointer,
     positions: Pointer,
     starts: Tuple,
-    tallies: Pointer,  # [batch, vocabulary], from zero: twice the count in the answer, plus 1 if it counts as a repeat
+    token_counts: Pointer,  # [batch, vocabulary], from zero: twice the count in the answer, plus 1 if it is a repeat
     text_row: int,
     table_row: int,
     pages: int,
@@ -84,7 +84,7 @@ def _count_kernel(
         slot = first + tl.arange(0, BLOCK)
         page, offset, found = find_slots(table, table_row, row, slot, slot < end, pages, PAGE)
         token = tl.load(text + page * text_row + offset, mask=found, other=-1)
-        known, places = (token >= 0) & (token < vocabulary), tallies + row * vocabulary + token
+        known, places = (token >= 0) & (token < vocabulary), token_counts + row * vocabulary + token
         tl.atomic_or(places, 1, mask=known & (slot >= repetition_start), sem="relaxed")
         tl.atomic_add(places, 2, mask=known & (slot >= answer_start), sem="relaxed")
 
@@ -95,7 +95,7 @@ def _penalise_kernel(
     tokens: Pointer,
     parents: Pointer,
     settings: Tuple,
-    tallies: Pointer,
+    token_counts: Pointer,
     out: Pointer,
     logits_strides: Tuple,
     nodes: int,
@@ -106,31 +106,31 @@ def _penalise_kernel(
     row, node = index // nodes, index % nodes
     ids = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     inside, cursor = ids < vocabulary, node
-    tally = tl.load(tallies + row * vocabulary + ids, mask=inside, other=0)
+    counts = tl.load(token_counts + row * vocabulary + ids, mask=inside, other=0)
     while cursor > 0:
-        tally = tl.where(ids == tl.load(tokens + row * nodes + cursor), (tally | 1) + 2, tally)
+        counts = tl.where(ids == tl.load(tokens + row * nodes + cursor), (counts | 1) + 2, counts)
         cursor = tl.minimum(tl.load(parents + row * nodes + cursor), cursor - 1)
     repetition, presence, frequency = tl.load(settings[0] + row), tl.load(settings[1] + row), tl.load(settings[2] + row)
     logits += row * logits_strides[0] + node * logits_strides[1]
     scores = tl.load(logits + ids, mask=inside, other=0.0).to(tl.float32)
-    scores = tl.where(tally & 1 == 1, tl.where(scores < 0, scores * repetition, tl.div_rn(scores, repetition)), scores)
-    scores -= frequency * (tally >> 1).to(tl.float32) + tl.where(tally > 1, presence, 0.0)
+    scores = tl.where(counts & 1 == 1, tl.where(scores < 0, scores * repetition, tl.div_rn(scores, repetition)), scores)
+    scores -= frequency * (counts >> 1).to(tl.float32) + tl.where(counts > 1, presence, 0.0)
     tl.store(out + index * vocabulary + ids, scores, mask=inside)
 
 
 def penalise_triton(logits: Tensor, tokens: Tensor, parents: Tensor, positions: Tensor, penalties: Penalties) -> Tensor:
     """Returns the penalised logits in float32. `tokens` and `parents` must be contiguous."""
     (batch, nodes, vocabulary), text, table = logits.shape, penalties.text, penalties.table
-    tallies = tokens.new_zeros((batch, vocabulary), dtype=torch.int32)
+    token_counts = tokens.new_zeros((batch, vocabulary), dtype=torch.int32)
     paging = launch_arguments(table, *text.shape)
     launch(
         _count_kernel,
         (batch, min(ceil_div(paging[2], _BLOCK), _COUNTING_PROGRAMS)),
-        *(text, table, positions, penalties[3:5], tallies, text.stride(0), *paging, vocabulary),
+        *(text, table, positions, penalties[3:5], token_counts, text.stride(0), *paging, vocabulary),
         PAGE=0 if table is None else text.shape[1],
         BLOCK=_BLOCK,
     )
     out, block = logits.new_empty(logits.shape, dtype=torch.float32), min(next_power_of_2(vocabulary), _BLOCK)
-    arguments = logits, tokens, parents, penalties[:3], tallies, out, logits.stride()[:2], nodes, vocabulary
+    arguments = logits, tokens, parents, penalties[:3], token_counts, out, logits.stride()[:2], nodes, vocabulary
     launch(_penalise_kernel, (batch * nodes, ceil_div(vocabulary, block)), *arguments, BLOCK=block)
     return out

@@ -20,7 +20,7 @@ MAX_WIDTH = 16
 _BLOCK = 256
 
 
-@jit(do_not_specialize=["ancestors_row", "nodes", "slot_count"])
+@jit(do_not_specialize=["ancestors_row", "nodes", "state_count"])
 def _tree_conv_kernel(
     x: Pointer,
     weight: Pointer,
@@ -34,7 +34,7 @@ def _tree_conv_kernel(
     out_strides: Tuple,
     ancestors_row: int,
     nodes: int,
-    slot_count: int,
+    state_count: int,
     CHANNELS: tl.constexpr,
     WIDTH: tl.constexpr,
     SILU: tl.constexpr,
@@ -43,9 +43,9 @@ def _tree_conv_kernel(
     token = tl.program_id(0).to(tl.int64)
     row, node = token // nodes, token % nodes
     channel = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    inside, slot = channel < CHANNELS, tl.load(slots + row)
+    inside, state_index = channel < CHANNELS, tl.load(slots + row)
     x += row * x_strides[0] + channel
-    history += slot * history_strides[0] + channel
+    history += state_index * history_strides[0] + channel
     depth = node + 1
     if ancestors is not None:
         mask = tl.load(ancestors + row * ancestors_row + node)
@@ -59,7 +59,7 @@ def _tree_conv_kernel(
             source = tl.maximum(highest_bit(mask), 0).to(tl.int64)
             mask &= ~((source * 0 + 1) << source)
         in_pass = channel < tl.where((back < depth) & (source < nodes), CHANNELS, 0)
-        in_history = channel < tl.where((back >= depth) & (slot >= 0) & (slot < slot_count), CHANNELS, 0)
+        in_history = channel < tl.where((back >= depth) & (state_index >= 0) & (state_index < state_count), CHANNELS, 0)
         value = tl.load(x + source * x_strides[1], mask=in_pass, other=0.0).to(tl.float32)
         value += tl.load(history + (WIDTH - 1 - back + depth) * history_strides[1], mask=in_history, other=0.0)
         total += value * tl.load(weight + channel * WIDTH + WIDTH - 1 - back, mask=inside, other=0.0).to(tl.float32)
@@ -68,7 +68,7 @@ def _tree_conv_kernel(
     tl.store(out + row * out_strides[0] + node * out_strides[1] + channel, tl.where(depth > 0, total, 0.0), mask=inside)
 
 
-@jit(do_not_specialize=["path_row", "nodes", "slot_count"])
+@jit(do_not_specialize=["path_row", "nodes", "state_count"])
 def _commit_history_kernel(
     x: Pointer,
     history: Pointer,
@@ -79,7 +79,7 @@ def _commit_history_kernel(
     history_strides: Tuple,
     path_row: int,
     nodes: int,
-    slot_count: int,
+    state_count: int,
     CHANNELS: tl.constexpr,
     WIDTH: tl.constexpr,
     BLOCK_W: tl.constexpr,
@@ -87,17 +87,17 @@ def _commit_history_kernel(
 ) -> None:
     row = tl.program_id(0).to(tl.int64)
     channel = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)[None, :]
-    slot, count = tl.load(slots + row), nodes
+    state_index, count = tl.load(slots + row), nodes
     if path is not None:
         count = tl.minimum(tl.load(counts + row), nodes)
     place = tl.arange(0, BLOCK_W)[:, None].to(tl.int64)
-    moves = place < tl.where((count > 0) & (slot >= 0) & (slot < slot_count), WIDTH, 0)
+    moves = place < tl.where((count > 0) & (state_index >= 0) & (state_index < state_count), WIDTH, 0)
     step = place + count - WIDTH  # along the path; a negative one lies in the old history
     node = step
     if path is not None:
         node = tl.load(path + row * path_row + step, mask=moves & (step >= 0), other=-1)
     mask = moves & (channel < CHANNELS)
-    history += slot * history_strides[0] + channel
+    history += state_index * history_strides[0] + channel
     old = tl.load(history + (place + count) * history_strides[1], mask=mask & (step < 0), other=0.0)
     x += row * x_strides[0] + node * x_strides[1] + channel
     new = tl.load(x, mask=mask & (node >= 0) & (node < nodes), other=0.0)
@@ -116,10 +116,10 @@ def tree_conv_reference(
     silu: bool = False,
 ) -> Tensor:
     walk, out = Walk(slots, ancestors), torch.zeros_like(x)
-    for row, slot in enumerate(slots.tolist()):
+    for row, state_index in enumerate(slots.tolist()):
         for node in range(x.shape[1]):
             if lineage := walk.lineage(row, node):
-                inputs = torch.cat([history[slot], x[row, lineage]])[-weight.shape[1] :]
+                inputs = torch.cat([history[state_index], x[row, lineage]])[-weight.shape[1] :]
                 total = (inputs.float() * weight.float().T).sum(0) + (0 if bias is None else bias.float())
                 out[row, node] = F.silu(total) if silu else total
     return out
@@ -129,8 +129,8 @@ def commit_history_reference(
     x: Tensor, history: Tensor, slots: Tensor, path: Tensor | None = None, counts: Tensor | None = None
 ) -> None:
     walk = Walk(slots, None, path, counts)
-    for row, slot in enumerate(slots.tolist()):
-        history[slot] = torch.cat([history[slot], x[row, walk.chain(row, x.shape[1])]])[-history.shape[1] :]
+    for row, index in enumerate(slots.tolist()):
+        history[index] = torch.cat([history[index], x[row, walk.chain(row, x.shape[1])]])[-history.shape[1] :]
 
 
 def _check_history(x: Tensor, history: Tensor) -> None:

@@ -69,8 +69,8 @@ def main(arguments: argparse.Namespace) -> None:
             result: dict[str, Any] = {"prompt": prompt.text, "text": reasoning.text} | prompt.identity
             result |= asdict(reasoning) | {"tokens": len(reasoning.tokens)}
             if alone is not None:
-                new, tally = alone.complete(ids, max_new_tokens=arguments.max_new_tokens, do_sample=False)
-                result |= {"target_text": tokenizer.decode(new, skip_special_tokens=True), "target": tally.summary()}
+                new, stats = alone.complete(ids, max_new_tokens=arguments.max_new_tokens, do_sample=False)
+                result |= {"target_text": tokenizer.decode(new, skip_special_tokens=True), "target": stats.summary()}
             if "answer" in prompt.fields:
                 texts = {key: result[key] for key in ("text", "target_text") if key in result}
                 result |= {

@@ -13,16 +13,16 @@ from .records import decode_text
 
 
 def _requests(path: Path) -> list[RequestStats]:
-    tallies = []
+    requests = []
     for number, line in enumerate(decode_text(path.read_bytes()).split("\n"), 1):
         try:
             if line.strip():
-                tallies.append(RequestStats(**json.loads(line)["stats"]))
-                if not all(0 <= value < math.inf for value in tallies[-1].counters().values()):
+                requests.append(RequestStats(**json.loads(line)["stats"]))
+                if not all(0 <= value < math.inf for value in requests[-1].counters().values()):
                     raise ValueError
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path}, line {number}: not a result of `onlinespec run`") from None
-    return tallies
+    return requests
 
 
 def read_run(path: Path, chunk: int | None) -> list[RequestStats]:
@@ -32,8 +32,8 @@ def read_run(path: Path, chunk: int | None) -> list[RequestStats]:
     else:
         requests = _requests(path)
         stats = Stats(chunk_size=chunk or max(len(requests) // 12, 1))
-        for tally in requests:
-            stats.add(tally)
+        for request in requests:
+            stats.add(request)
     if not stats.chunks:
         raise ValueError(f"{path} holds no results")
     return stats.chunks

@@ -93,18 +93,16 @@ def _load_eagle3(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tenso
     if taps is not None and (len(taps) != 3 or min(taps) < 0):
         raise ValueError(f"it must read three of the target's layers, not {taps}")
 
-    slots, width = (
-        config.get("draft_vocab_size") or layer.vocab_size,
-        config.get("target_hidden_size") or layer.hidden_size,
-    )
-    offsets = tensors.pop("d2t", torch.zeros(slots, dtype=torch.int64))
+    draft_size = config.get("draft_vocab_size") or layer.vocab_size
+    width = config.get("target_hidden_size") or layer.hidden_size
+    offsets = tensors.pop("d2t", torch.zeros(draft_size, dtype=torch.int64))
     tokens = tensors["draft_tokens"] = offsets.long() + torch.arange(len(offsets))
     if tokens.min() < 0 or tokens.max() >= layer.vocab_size or len(tokens.unique()) != len(tokens):
         raise ValueError("d2t does not map to distinct tokens of the vocabulary")
     shapes = {
         "fc.weight": (layer.hidden_size, 3 * width),
-        "lm_head.weight": (slots, layer.hidden_size),
-        "draft_tokens": (slots,),
+        "lm_head.weight": (draft_size, layer.hidden_size),
+        "draft_tokens": (draft_size,),
     }
     if config.get("norm_before_fc"):
         shapes["input_norm.weight"] = (3 * width,)

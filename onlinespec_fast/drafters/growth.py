@@ -42,8 +42,8 @@ class DynamicShape:
     def spec(self) -> Any:
         return asdict(self)
 
-    def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
-        return [Level(min(self.children, slots), min(self.width, slots))] * min(self.depth, max_depth)
+    def levels(self, max_depth: int, draft_size: int, device: torch.device) -> list[Level]:
+        return [Level(min(self.children, draft_size), min(self.width, draft_size))] * min(self.depth, max_depth)
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,11 @@ class StaticShape:
     def spec(self) -> Any:
         return [[list(path), count] for path, count in self.children.items()]
 
-    def levels(self, max_depth: int, slots: int, device: torch.device) -> list[Level]:
+    def levels(self, max_depth: int, draft_size: int, device: torch.device) -> list[Level]:
         levels: list[Level] = []
         frontier: list[tuple[int, ...]] = [()]
         while frontier and len(levels) < max_depth:
-            widest = min(max(self.children[path] for path in frontier), slots)
+            widest = min(max(self.children[path] for path in frontier), draft_size)
             candidates = [(*path, rank) for path in frontier for rank in range(widest)]
             allowed = [float(path[-1] < self.children[path[:-1]]) for path in candidates]
             expanded = [index for index, path in enumerate(candidates) if path in self.children]
@@ -92,7 +92,7 @@ def shape_from_spec(spec: Any) -> Shape:
     return DynamicShape(**spec) if isinstance(spec, dict) else StaticShape({tuple(path): count for path, count in spec})
 
 
-def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], slot_tokens: Tensor, nodes: int) -> Tree:
+def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], draft_tokens: Tensor, nodes: int) -> Tree:
     """Grows trees from states [rows, 1, width] and roots [rows, 1]. `draft_tokens` maps draft ids to tokens."""
     rows, device = len(roots), roots.device
     row_index = torch.arange(rows, device=device)[:, None]
@@ -102,8 +102,8 @@ def grow(step: Step, states: Tensor, roots: Tensor, levels: list[Level], slot_to
     listed = cached = 1
     for depth, level in enumerate(levels):
         states, logits = step(depth, states, tokens, ancestors)
-        slots, logprobs = top_tokens(logits, level.children)
-        tokens = slot_tokens[slots.view(rows, -1)]
+        draft_ids, logprobs = top_tokens(logits, level.children)
+        tokens = draft_tokens[draft_ids.view(rows, -1)]
         reach = (reach[..., None] * logprobs.view(rows, -1, level.children).exp()).view(rows, -1)
         if level.allowed is not None:
             reach = reach * level.allowed

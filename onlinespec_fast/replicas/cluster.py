@@ -48,10 +48,10 @@ class Cluster:
     def check_fits(self, devices: Sequence[str]) -> None:
         for kind, needed in (("CPU", self.threads * len(devices)), ("GPU", devices.count("cuda"))):
             if needed > (present := int(self._total.get(kind, 0))):
-                shortage = f"the replicas and their learner need {needed} {kind}s, and Ray has {present}"
+                problem = f"the replicas and their learner need {needed} {kind}s, and Ray has {present}"
                 if self._is_local:
-                    raise ValueError(shortage)
-                warnings.warn(f"{shortage}; waiting for the cluster to grow", stacklevel=3)
+                    raise ValueError(problem)
+                warnings.warn(f"{problem}; waiting for the cluster to grow", stacklevel=3)
 
     def __enter__(self) -> "Cluster":
         return self

@@ -21,7 +21,7 @@ _M_ARENA_MAX = -8  # as in malloc.h
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
 
 # A library that allocates for itself, and torch on a CPU, raise a plain RuntimeError with one of these.
-_SHORTAGES = ("out of memory", "_ALLOC_FAILED", "can't allocate memory", "not enough memory")
+_OOM_MESSAGES = ("out of memory", "_ALLOC_FAILED", "can't allocate memory", "not enough memory")
 
 
 class OverLimitError(MemoryError):
@@ -31,7 +31,7 @@ class OverLimitError(MemoryError):
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return not isinstance(error, OverLimitError)
-    return isinstance(error, RuntimeError) and any(words in str(error) for words in _SHORTAGES)
+    return isinstance(error, RuntimeError) and any(words in str(error) for words in _OOM_MESSAGES)
 
 
 def describe_oom(error: BaseException) -> str:
@@ -61,7 +61,10 @@ def free_memory(device: torch.device) -> int:
 
 
 def safe_to_exhaust(device: torch.device) -> int:
-    """Returns how many bytes one may try to take: all of a GPU, which reports OOM, but 0 on a host, which kills us."""
+    """Returns how many bytes one may try to take: all of a GPU, and none of a host.
+
+    A full GPU raises an error, but a full host kills the process.
+    """
     return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else 0
 
 

@@ -169,9 +169,7 @@ class Assembly:
             sizes = module.num_k_heads, module.head_k_dim, module.head_v_dim
             part = DeltaNet(*common, *sizes, module.A_log.detach(), module.dt_bias.detach(), self._norm(module.norm, 0))
         self.recurrent.append(part)
-        self.recurrent_width += (
-            -(-sum(part.recurrent_widths) // 32) * 32
-        )  # keeps every layer's recurrent_inputs aligned
+        self.recurrent_width += -(-sum(part.recurrent_widths) // 32) * 32  # keeps every layer's columns aligned
         self._target.layout.states[index] = part.states
         return part
 

@@ -109,8 +109,8 @@ def project(
             alike, own_outs = zip(*group, strict=True)
             kind.multiply(x, alike, own_outs, scratch)
         # Adapters that are active together write the same output, so they are applied one after another.
-        for turn in zip_longest(*([(adapter, out) for adapter in each.adapters] for each, out in pairs)):
-            add_low_rank(x, *zip(*filter(None, turn), strict=True))
+        for updates in zip_longest(*([(adapter, out) for adapter in each.adapters] for each, out in pairs)):
+            add_low_rank(x, *zip(*filter(None, updates), strict=True))
     return outs
 
 

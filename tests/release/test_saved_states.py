@@ -1,4 +1,4 @@
-"""Each folder here was written by a release, through write_state.py: format-1 by commit c7b6c6c."""
+"""Opens the states that releases wrote through write_state.py: format-1 by c7b6c6c, and format-1-blend by d046d53."""
 
 import json
 import shutil
@@ -38,3 +38,14 @@ def test_it_drafts_as_it_did(saved):
     tokens, tally = engine.complete(torch.tensor([expected["prompt"]]), max_new_tokens=len(expected["tokens"]))
     assert tokens == expected["tokens"]
     assert tally.rounds <= expected["rounds"] < len(tokens) / 2
+
+
+def test_it_goes_on_learning_with_its_own_drafter(saved, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(saved / "model")
+    with Engine(model, state_dir=shutil.copytree(saved / "state", tmp_path / "state"), nodes=8) as engine:
+        engine.complete(torch.tensor([[5, 6, 7]]), max_new_tokens=20)
+    (old, old_tensors), (new, new_tensors) = contents(saved / "state"), contents(tmp_path / "state")
+    assert new["drafter"]["name"] == old["drafter"]["name"]
+    assert new["stats"]["requests"] == old["stats"]["requests"] + 1
+    (steps,) = (name for name in old_tensors if name.startswith("learner.") and name.endswith(".steps"))
+    assert new_tensors[steps] > old_tensors[steps] > 0

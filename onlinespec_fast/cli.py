@@ -4,13 +4,22 @@ import argparse
 import io
 import sys
 from collections.abc import Sequence
-from importlib import import_module
+from importlib import import_module, metadata
 
 COMMANDS = ("run", "serve", "demo", "train", "report", "export", "reason", "doctor")
 
 
+def _version() -> str:
+    """Reads the installed version, which comes from pyproject.toml. A bare source tree has none."""
+    try:
+        return metadata.version("onlinespec-fast")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="onlinespec", description="Speculative decoding that learns as it runs.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     subparsers = parser.add_subparsers(required=True, metavar="command")
     for name in COMMANDS:
         module = import_module(f"onlinespec_fast.commands.{name}")

@@ -1,4 +1,4 @@
-"""Where speculation may not pay: default settings beside `drafter="none"`, each case from a cold engine."""
+"""Compares default settings with `drafter="none"` where speculation may not pay, each case from a cold engine."""
 
 import random
 import time
@@ -20,7 +20,7 @@ class RandomGuesses:
 
 
 def cases(model, tokenizer, prompts, scale):
-    """By name: the drafter, each call's rows of tokens, and the settings. `scale` multiplies the calls."""
+    """Returns each case's drafter, rows of tokens for each call, and settings. `scale` multiplies the calls."""
     rows = [ids[0].tolist() for ids in prompts]
     text = [token for row in rows for token in tokenizer.encode(tokenizer.decode(row[-40:], skip_special_tokens=True))]
     long = [text[start : start + LONG] for start in range(0, len(text) - LONG, LONG)]
@@ -40,7 +40,7 @@ def cases(model, tokenizer, prompts, scale):
 
 
 def compare(model, tokenizer, case, max_new_tokens):
-    """Tokens/s by decoder. Who goes first alternates."""
+    """Measures a case's tokens/s with and without its drafter. Who goes first alternates."""
     drafter, calls, settings = case
     settings = {"max_new_tokens": max_new_tokens, "do_sample": False} | settings
     engines = {"ours": Engine(model, drafter), "none": Engine(model, "none")}
@@ -51,7 +51,7 @@ def compare(model, tokenizer, case, max_new_tokens):
             torch.manual_seed(call)
             started = time.perf_counter()
             outputs.append(engines[name].generate(**inputs.to(model.device), **settings).tolist())
-            engines[name].core.settle()
+            engines[name].sync_weights()
             seconds[name] += time.perf_counter() - started
         same += outputs[0] == outputs[1]
     speeds = {name: engine.stats.tokens / seconds[name] for name, engine in engines.items()}

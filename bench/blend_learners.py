@@ -1,4 +1,4 @@
-"""The paper's claim on the blend drafter: after a warm-up, frozen weights against each online learner.
+"""Tests the paper's claim on the blend drafter: after a warm-up, frozen weights against each online learner.
 
 Greedy, in bfloat16, on the real target. The learners take turns prompt by prompt on trees of one size, and each learns
 from every request inside its time. A seed sets the network's first weights and the order of the prompts.
@@ -13,8 +13,8 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import add_stream_options, kept, machine, resume_only_with, settled, table, take_turns, total
-from streams import as_json, tallies_of
+from common import add_stream_options, kept, machine, resume_only_with, synced, table, take_turns, total
+from streams import as_json, stats_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -40,7 +40,7 @@ class Experiment:
         return Engine(self.model, drafter, rule, nodes=self.arguments.nodes)
 
     def warm_up(self, seed):
-        """The folder of a drafter that has served gsm8k's first prompts, with the default replay in full."""
+        """Returns the folder of a drafter that has served gsm8k's first prompts, with the default replay in full."""
         arguments, folder = self.arguments, self.arguments.work / f"warm-{seed}"
 
         def compute():
@@ -56,15 +56,15 @@ class Experiment:
         arguments, files, warm = self.arguments, STREAMS[stream], self.warm_up(seed)
         count = arguments.limit // len(files)
         prompts = [ids for file in files for ids in self.prompts(file, arguments.warm_up, count, seed)]
-        engines = {learner: settled(self.engine(warm, learner, replay=1)) for learner in LEARNERS}
-        return {"tallies": as_json(take_turns(prompts, engines, {}, 1, arguments.max_new_tokens)[1])}
+        engines = {learner: synced(self.engine(warm, learner, replay=1)) for learner in LEARNERS}
+        return {"stats": as_json(take_turns(prompts, engines, {}, 1, arguments.max_new_tokens)[1])}
 
 
 def print_table(stream, runs):
-    totals = {learner: [total(tallies_of(run, learner)) for run in runs] for learner in LEARNERS}
+    totals = {learner: [total(stats_of(run, learner)) for run in runs] for learner in LEARNERS}
 
     def mean_and_gains(learner, field):
-        own, frozen = ([getattr(tally, field) for tally in totals[each]] for each in (learner, "none"))
+        own, frozen = ([getattr(stats, field) for stats in totals[each]] for each in (learner, "none"))
         gains = ", ".join(f"{a / b - 1:+.1%}" for a, b in zip(own, frozen, strict=True))
         return [f"{statistics.mean(own):.4g}", gains if learner != "none" else ""]
 

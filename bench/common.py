@@ -20,7 +20,10 @@ def add_stream_options(parser, max_new_tokens):
 
 
 def machine():
-    """Virtual machines give one name to processors of many generations, which only their numbers tell apart."""
+    """Describes the device and the libraries' versions.
+
+    Virtual machines give one name to processors of many generations, which only their numbers tell apart.
+    """
     info = Path("/proc/cpuinfo")
     numbers = re.findall(r"^(cpu family|model)\s*: (\d+)$", info.read_text() if info.exists() else "", re.M)[:2]
     name = [torch.cpu.get_capabilities().get("cpu_name", "CPU"), *map(" ".join, numbers)]
@@ -30,7 +33,7 @@ def machine():
 
 
 def peak_resident():
-    """In bytes. getrusage would report a parent's peak, which survives exec."""
+    """Returns this process's peak resident bytes. getrusage would report a parent's peak, which survives exec."""
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
@@ -39,15 +42,15 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def total(tallies):
+def total(stats):
     result = RequestStats()
-    for tally in tallies:
-        result.add(tally)
+    for each in stats:
+        result.add(each)
     return result
 
 
 def plain_decoder(model):
-    """transformers' own `generate`, called like `Engine.complete`."""
+    """Wraps transformers' own `generate`, to be called like `Engine.complete`."""
 
     def complete(ids, **settings):
         started = time.perf_counter()
@@ -59,41 +62,41 @@ def plain_decoder(model):
     return complete
 
 
-def settled(engine):
-    """`engine.complete`, with the learning that follows it inside its time rather than in the next decoder's."""
+def synced(engine):
+    """Wraps `engine.complete`, so that the learning that follows it is inside its time and not the next decoder's."""
 
     def complete(ids, **settings):
-        new, tally = engine.complete(ids, **settings)
+        new, stats = engine.complete(ids, **settings)
         started, updates = time.perf_counter(), engine.stats.updates
-        engine.core.settle()
-        tally.learn_seconds += time.perf_counter() - started
-        tally.updates += engine.stats.updates - updates
-        return new, tally
+        engine.sync_weights()
+        stats.learn_seconds += time.perf_counter() - started
+        stats.updates += engine.stats.updates - updates
+        return new, stats
 
     return complete
 
 
 def take_turns(prompts, engines, peers, every, max_new_tokens):
-    """Greedy texts and tallies by decoder and prompt. The `peers` join in on every so-manyth prompt.
+    """Returns greedy texts and statistics by decoder and prompt. The `peers` join in on every so-manyth prompt.
 
-    StepLock go prompt by prompt, so that a machine's changing load falls on all alike. Their order reverses each time.
+    Turns go prompt by prompt, so that a machine's changing load falls on all alike. Their order reverses each time.
     """
-    texts, tallies = defaultdict(dict), defaultdict(dict)
+    texts, stats = defaultdict(dict), defaultdict(dict)
     for index, ids in enumerate(tqdm(prompts, mininterval=60)):
         decoders = list((engines | peers if index % every == every // 2 else engines).items())
         for name, complete in decoders[:: -1 if index % 2 else 1]:
-            texts[name][index], tallies[name][index] = complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
-    return texts, tallies
+            texts[name][index], stats[name][index] = complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
+    return texts, stats
 
 
 def loops(tokens, size=16):
-    """Whether the response ends in text that it has already written at least twice."""
+    """Returns whether the response ends in text that it has already written at least twice."""
     return sum(tokens[start : start + size] == tokens[-size:] for start in range(len(tokens) - size)) >= 2
 
 
-def write_curve(path, tallies):
-    """In the form that `onlinespec report` draws."""
-    path.write_text("".join(json.dumps(tally.summary()) + "\n" for tally in tallies))
+def write_curve(path, stats):
+    """Writes each request's statistics in the form that `onlinespec report` draws."""
+    path.write_text("".join(json.dumps(each.summary()) + "\n" for each in stats))
 
 
 def resume_only_with(parser, work, settings):
@@ -105,7 +108,7 @@ def resume_only_with(parser, work, settings):
 
 
 def kept(work, name, compute):
-    """The JSON result of `compute`, which runs only if the folder `work` does not hold it yet."""
+    """Returns the JSON result of `compute`, which runs only if the folder `work` does not hold it yet."""
     path = work / f"{name}.json"
     if not path.exists():
         path.with_suffix(".new").write_text(json.dumps(compute()))

@@ -1,4 +1,4 @@
-"""The engine beside transformers on a stream of prompts: greedy, from a cold drafter, each prompt seen once.
+"""Times the engine beside transformers on a stream of prompts: greedy, from a cold drafter, each prompt seen once.
 
 Prefill, drafting and learning are inside the time. It takes any model and prompt file, and no other engine.
 """
@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import torch
-from common import add_stream_options, loops, machine, plain_decoder, settled, table, take_turns, total, write_curve
+from common import add_stream_options, loops, machine, plain_decoder, synced, table, take_turns, total, write_curve
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -35,18 +35,18 @@ def main():
         "transformers, fp32": plain_decoder(wide),
     }
     prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)[: arguments.limit]]
-    ours = {name: settled(engine) for name, engine in engines.items()}
-    texts, tallies = take_turns(prompts, ours, peers, arguments.peer_every, arguments.max_new_tokens)
+    ours = {name: synced(engine) for name, engine in engines.items()}
+    texts, stats = take_turns(prompts, ours, peers, arguments.peer_every, arguments.max_new_tokens)
 
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in engines:
-        write_curve(arguments.out / f"{name.removeprefix('ours, ').replace(' ', '-')}.jsonl", tallies[name].values())
+        write_curve(arguments.out / f"{name.removeprefix('ours, ').replace(' ', '-')}.jsonl", stats[name].values())
 
-    sample = list(tallies["ours, none"])
-    speeds = {name: total(runs[index] for index in sample).tokens_per_second for name, runs in tallies.items()}
+    sample = list(stats["ours, none"])
+    speeds = {name: total(runs[index] for index in sample).tokens_per_second for name, runs in stats.items()}
     baseline = max(speeds["transformers, bf16"], speeds["transformers, fp32"])
     rows = []
-    for name, runs in tallies.items():
+    for name, runs in stats.items():
         whole, tail = total(runs.values()), total(list(runs.values())[-TAIL:])
         learning = whole.learn_seconds / (whole.learn_seconds + whole.decode_seconds)
         same = sum(texts[name][index] == texts["ours, none"][index] for index in sample)

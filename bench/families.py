@@ -1,4 +1,4 @@
-"""What other families and a LoRA cost on the fused runner, each beside a yardstick in the same run."""
+"""Measures what other families and a LoRA cost on the fused runner, each beside a yardstick in the same run."""
 
 import argparse
 import copy
@@ -6,7 +6,7 @@ import statistics
 import time
 
 import torch
-from common import machine, settled, table, take_turns, total
+from common import machine, synced, table, take_turns, total
 from floor import NODES, floor_jobs, pass_jobs, random_model, time_in_turns
 from peft import LoraConfig, get_peft_model
 from transformers import LlamaConfig, Qwen3_5TextConfig
@@ -57,14 +57,17 @@ def recurrent(arguments):
 
 
 def lora(arguments, prompts):
-    """A new adapter's second matrix is zero. It costs what any does, and both models then write the same texts."""
+    """Times a model with a LoRA beside its base, and a switch of adapter.
+
+    A new adapter's second matrix is zero. It costs what any does, and both models then write the same texts.
+    """
     base, tokenizer = load_model(demo_model_file())
     settings = LoraConfig(task_type="CAUSAL_LM", r=16, target_modules="all-linear")
     tuned = get_peft_model(copy.deepcopy(base), settings).eval()
     engines = {"base": Engine(base), "LoRA": Engine(tuned)}
     encoded = [encode_prompt(tokenizer, prompt.messages) for prompt in prompts]
-    texts, tallies = take_turns(encoded, {name: settled(each) for name, each in engines.items()}, {}, 1, 128)
-    totals = {name: total(tallies[name].values()) for name in engines}
+    texts, stats = take_turns(encoded, {name: synced(each) for name, each in engines.items()}, {}, 1, 128)
+    totals = {name: total(stats[name].values()) for name in engines}
     speeds = {name: each.tokens_per_second for name, each in totals.items()}
     rows = [
         [name, f"{speeds[name]:.0f}", f"{each.accepted_length:.2f}", f"{speeds[name] / speeds['base']:.2f}"]

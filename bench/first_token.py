@@ -1,10 +1,10 @@
-"""The time to a prompt's first token, beside transformers in its faster dtype. Every prompt is new to both."""
+"""Measures the time to a prompt's first token, beside transformers in its faster dtype. Every prompt is new to both."""
 
 import argparse
 import statistics
 
 import torch
-from common import machine, plain_decoder, settled, table, take_turns
+from common import machine, plain_decoder, synced, table, take_turns
 
 from onlinespec_fast import Engine
 from onlinespec_fast.hf.loading import demo_model_file, load_model
@@ -14,17 +14,17 @@ HEADER = ["Prompt tokens", "First token, ms", "transformers' time over ours", "I
 
 
 def measure(source, lengths=LENGTHS, prompts=3):
-    """The prompts are random tokens: they cost what text does, and no prefix cache knows them."""
+    """Returns a row for each length. Prompts are random tokens, which cost what text does and are in no cache."""
     model, wide = (load_model(source, dtype)[0] for dtype in ("bfloat16", "float32"))
     peers = {"bfloat16": plain_decoder(model), "float32": plain_decoder(wide)}
-    ours, rows = {"ours": settled(Engine(model))}, []
+    ours, rows = {"ours": synced(Engine(model))}, []
     torch.manual_seed(0)
     for length in lengths:
         warm_up, *timed = torch.randint(100, model.config.vocab_size // 2, (1 + prompts, 1, length))
         take_turns([warm_up], ours, peers, 1, 1)
         seconds = {
-            name: statistics.median(each.decode_seconds + each.learn_seconds for each in tallies.values())
-            for name, tallies in take_turns(timed, ours, peers, 1, 1)[1].items()
+            name: statistics.median(each.decode_seconds + each.learn_seconds for each in stats.values())
+            for name, stats in take_turns(timed, ours, peers, 1, 1)[1].items()
         }
         dtype = min(peers, key=seconds.get)
         rows.append([f"{length:,}", f"{seconds['ours'] * 1e3:.0f}", f"{seconds[dtype] / seconds['ours']:.2f}", dtype])

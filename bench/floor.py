@@ -1,4 +1,4 @@
-"""A target pass beside the time that it takes just to read the weights and the cache, and the memory that it needs.
+"""Times a target pass beside just reading the weights and the cache, and measures the memory that it needs.
 
 The large shapes have random weights, so they show cost only.
 """
@@ -16,7 +16,7 @@ from common import machine, peak_resident, table
 from transformers import AutoModelForCausalLM, LlamaConfig
 
 from onlinespec_fast import Engine
-from onlinespec_fast.core.sequence import PREFILL_CHUNK, Sequence
+from onlinespec_fast.core.sequence import PREFILL_CHUNK, CacheState, SamplingParams, Sequence
 from onlinespec_fast.runtime.huge_pages import prefer_huge_pages
 from onlinespec_kernels.checksum import checksum
 
@@ -51,15 +51,15 @@ def random_model(config):
 
 @torch.no_grad()
 def pass_jobs(model, context, rolls_back=False):
-    """A job for each tree size that runs one pass as the engine replays it, and their decoder."""
+    """Returns a job for each tree size that runs one pass as the engine replays it, and their decoder."""
     decoder = Engine(model, "ngram", nodes=NODES[-1]).core.decoder
     assert decoder.target.runner.name == "fused", decoder.target.runner
     pages = [decoder.pages.take() for _ in range(decoder.pages.needed_for(context + 1))]
-    sequence = Sequence([1] * (context + 1), max_new_tokens=2**20, pages=pages)
-    sequence.slot = decoder.pages.states.take() or 0
+    cache = CacheState(pages, state_index=decoder.pages.states.take() or 0)
+    sequence = Sequence([1] * (context + 1), SamplingParams(max_new_tokens=2**20), cache=cache)
     decoder.admit(sequence)
     decoder.prefill({sequence: min(context, PREFILL_CHUNK)})
-    filled, sequence.cached = sequence.cached // decoder.pages.size, context
+    filled, cache.length = cache.length // decoder.pages.size, context
     for index in range(filled, len(pages)):  # computing the rest would take minutes, and cost a pass the same
         decoder.pages.copy(pages[index % filled], pages[index])
     decoder.target.cover(context + NODES[-1])
@@ -82,8 +82,9 @@ def pass_jobs(model, context, rolls_back=False):
 
 
 def floor_jobs(decoder, context):
-    """Two ways to read the model's matrices, an untied embedding excepted, and as many bytes as the context has in
-    the cache. The floor is the faster. Also returns the number of bytes.
+    """Returns two jobs that only read what a pass must, and the number of bytes. The floor is the faster job.
+
+    They read the model's matrices, an untied embedding excepted, and as many bytes as the context has in the cache.
     """
     matrices = [module.weight for module in decoder.target.model.modules() if isinstance(module, torch.nn.Linear)]
     matrices.append(torch.ones(context * decoder.target.layout.token_bytes // 2, dtype=torch.bfloat16))
@@ -103,7 +104,7 @@ def floor_jobs(decoder, context):
 
 @torch.no_grad()
 def time_in_turns(jobs, seconds):
-    """Each job's median, without its first run, which recurrent_inputs."""
+    """Returns each job's median seconds, without its first run, which captures the graph."""
     times, deadline = {key: [] for key in jobs}, time.perf_counter() + seconds
     while time.perf_counter() < deadline or min(map(len, times.values())) < 4:
         for key, job in jobs.items():
@@ -126,7 +127,7 @@ def measure(name, context, seconds):
 
 
 def measure_apart(name, context, seconds=8):
-    """In a process of its own, whose peak memory is then this shape's."""
+    """Measures in a process of its own, whose peak memory is then this shape's."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(measure, name, context, seconds).result()
 

@@ -1,9 +1,9 @@
-"""The host's time in a round, beside a built checkout of an earlier release.
+"""Measures the host's time in a round, beside a built checkout of an earlier release.
 
 A GPU idles from the moment the host has a round's report until it launches the next verification. That stretch is
 timed here on a CPU, as is the host's work behind the pass, which a GPU would hide. The model is SmolLM2, packed, at
 default settings. The controller is told that passes cost what they might on a GPU, so that it chooses trees of a GPU's
-size. Rounds after a prefill or the end of a text are left out, as are those that record or run beside the learner.
+size. Rounds after a prefill or the end of a text are left out, as are those that capture or run beside the learner.
 """
 
 import argparse
@@ -17,7 +17,6 @@ from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
-from common import machine, table
 from scipy.stats import trim_mean
 
 from onlinespec_fast import Engine
@@ -40,16 +39,16 @@ def wait_for_turn():
 
 
 class TimedDecoder(Decoder):
-    """It uses only what the earlier release has too."""
+    """Notes the host's times in each round. It uses only what the earlier release has too."""
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.overlaps, self.rounds = True, []
+        self.overlaps, self.rounds, self.learning = True, [], None
         self._read_at, self._before = 0.0, None
 
     def _verify(self, batch, results, draft_probs):
         idle = time.perf_counter() - self._read_at
-        state = [each.number for each in batch.sequences], len(self.graphs), self._learning.is_competing
+        state = [each.number for each in batch.sequences], len(self.graphs), self.learning.background.is_busy
         is_steady, self._before = state == self._before and not state[2], state
         self.rounds.append({"rows": len(batch.sequences), "nodes": results.nodes, "idle": idle, "steady": is_steady})
         if len(self.rounds) % ROUNDS_IN_A_TURN == 0:
@@ -71,11 +70,13 @@ class TimedDecoder(Decoder):
 
 
 def measure(arguments):
-    """In a process of its own, with whichever version is on the path."""
+    """Prints the steady rounds as JSON. It runs in a process of its own, with whichever version is on the path."""
     model, tokenizer = load_model(demo_model_file(), None, "cpu")
     prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
     rows, engine = arguments.measure, Engine(model)
-    decoder = engine.core.use_decoder(TimedDecoder)
+    core = engine.speculator  # the name that an earlier release knows too; there it has no `monitor`
+    decoder = getattr(core, "monitor", core).use_decoder(TimedDecoder)
+    decoder.learning = core.learning
 
     def seconds(watch, first, last):
         tokens = decoder.rounds[-1]["rows"] * decoder.rounds[-1]["nodes"]
@@ -91,7 +92,7 @@ def measure(arguments):
 
 
 def side_by_side(folders, options):
-    """Each version's result."""
+    """Runs the versions in turns, and returns each one's result."""
     running, results = {}, {}
     for name, folder in folders.items():
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, folder / "kernels")))}
@@ -118,6 +119,8 @@ def main():
     arguments = parser.parse_args()
     if arguments.measure:
         return measure(arguments)
+    from common import machine, table  # not in the measuring processes: an earlier release lacks what it imports
+
     folders = {"ours": Path(__file__).resolve().parents[1]}
     folders |= {"release": arguments.release.resolve()} if arguments.release else {}
     runs = defaultdict(list)

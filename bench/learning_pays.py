@@ -1,4 +1,4 @@
-"""Whether learning pays: the default drafter beside `ngram`, greedy, in bfloat16, from a cold start.
+"""Measures whether learning pays: the default drafter beside `ngram`, greedy, in bfloat16, from a cold start.
 
 The two take turns prompt by prompt. Start-up and learning are inside the time, and learning gets no idle time.
 Then each goes back to its state before the last 100 prompts, and answers those on trees of 16 nodes, untimed.
@@ -16,8 +16,8 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 import torch
-from common import add_stream_options, kept, machine, resume_only_with, settled, table, take_turns, total, write_curve
-from streams import TAIL, as_json, speed, tallies_of
+from common import add_stream_options, kept, machine, resume_only_with, synced, table, take_turns, total, write_curve
+from streams import TAIL, as_json, speed, stats_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -47,30 +47,28 @@ def run(arguments, model, tokenizer, stream):
                 started = time.perf_counter()
                 engines[name] = Engine(model, state(name, start) if start else drafter)
                 start_ups[name] = time.perf_counter() - started
-        decoders = {name: settled(engine) for name, engine in engines.items()}
-        texts, tallies = take_turns(prompts[start:end], decoders, {}, 1, arguments.max_new_tokens)
+        decoders = {name: synced(engine) for name, engine in engines.items()}
+        texts, stats = take_turns(prompts[start:end], decoders, {}, 1, arguments.max_new_tokens)
         for name, seconds in start_ups.items():
-            tallies[name][0].decode_seconds += seconds
+            stats[name][0].decode_seconds += seconds
         if arguments.nodes and end == len(prompts):
             again = {
-                f"{name}, fixed": settled(
-                    Engine(model, state(name, start) if start else drafter, nodes=arguments.nodes)
-                )
+                f"{name}, fixed": synced(Engine(model, state(name, start) if start else drafter, nodes=arguments.nodes))
                 for name, drafter in DRAFTERS.items()
             }
-            tallies |= take_turns(prompts[start:end], again, {}, 1, arguments.max_new_tokens)[1]
+            stats |= take_turns(prompts[start:end], again, {}, 1, arguments.max_new_tokens)[1]
         for name, engine in engines.items():
             shutil.rmtree(state(name, end), ignore_errors=True)
             engine.save(state(name, end))
         same = sum(texts["ours"][index] == text for index, text in texts["ngram"].items())
-        return {"tallies": as_json(tallies), "same": same, "resumed": bool(start and start_ups)}
+        return {"stats": as_json(stats), "same": same, "resumed": bool(start and start_ups)}
 
-    whole = {"tallies": defaultdict(list), "same": 0, "files": list(map(len, files)), "resumed": []}
+    whole = {"stats": defaultdict(list), "same": 0, "files": list(map(len, files)), "resumed": []}
     # The legs are counted back from the end, so that the last one is the tail.
     for start, end in pairwise(sorted({0, *range(len(prompts), 0, -TAIL)})):
         leg = kept(progress, f"requests {start + 1}-{end}", partial(run_leg, start, end))
-        for name, tallies in leg["tallies"].items():
-            whole["tallies"][name] += [[start + index, counters] for index, counters in tallies]
+        for name, stats in leg["stats"].items():
+            whole["stats"][name] += [[start + index, counters] for index, counters in stats]
         whole["same"] += leg["same"]
         whole["resumed"] += [start + 1] * leg["resumed"]
         for name in DRAFTERS:
@@ -79,7 +77,7 @@ def run(arguments, model, tokenizer, stream):
 
 
 def break_even(ours, theirs):
-    """The request from which we have spent less time for good, if there is one."""
+    """Returns the request from which we have spent less time for good, if there is one."""
     pairs = zip(ours, theirs, strict=True)
     behind = list(accumulate(a.decode_seconds + a.learn_seconds - b.decode_seconds - b.learn_seconds for a, b in pairs))
     return None if behind[-1] > 0 else max((index + 2 for index, lag in enumerate(behind) if lag > 0), default=1)
@@ -92,7 +90,7 @@ def print_tables(streams, nodes):
 
     rows, ratios = [], []
     for name, stream in streams.items():
-        ours, theirs = (tallies_of(stream, each) for each in DRAFTERS)
+        ours, theirs = (stats_of(stream, each) for each in DRAFTERS)
         whole, tail = total(ours), range(len(ours))[-TAIL:]
         ratios.append([speed(stream, "ours", among) / speed(stream, "ngram", among) for among in (None, tail)])
         rows.append([name, *(f"{ratio:.3f}" for ratio in ratios[-1]), f"{whole.tokens_per_second:.1f}"])
@@ -105,7 +103,7 @@ def print_tables(streams, nodes):
     trees, rows, ratios = {"Default trees": ""} | ({f"{nodes} nodes": ", fixed"} if nodes else {}), [], []
     for name, stream in streams.items():
         pairs = [
-            [total(tallies_of(stream, each + kind)[-TAIL:]).accepted_length for each in DRAFTERS]
+            [total(stats_of(stream, each + kind)[-TAIL:]).accepted_length for each in DRAFTERS]
             for kind in trees.values()
         ]
         ratios.append([ours / theirs for ours, theirs in pairs])
@@ -113,16 +111,16 @@ def print_tables(streams, nodes):
     print("\n" + table([f"Tokens per pass over `ngram`, last {TAIL}", *trees], with_mean(rows, ratios)))
 
 
-def seconds_by_phase(tally):
-    rest = tally.decode_seconds - tally.verify_seconds - tally.draft_seconds
-    return [tally.verify_seconds, tally.draft_seconds, tally.learn_seconds, rest]
+def seconds_by_phase(stats):
+    rest = stats.decode_seconds - stats.verify_seconds - stats.draft_seconds
+    return [stats.verify_seconds, stats.draft_seconds, stats.learn_seconds, rest]
 
 
 def print_phases(streams):
-    """What we spend more or less than `ngram` in each phase, as a share of all of its time."""
+    """Prints what we spend more or less than `ngram` in each phase, as a share of all of its time."""
     rows = []
     for name, stream in streams.items():
-        ours, theirs = (seconds_by_phase(total(tallies_of(stream, each))) for each in DRAFTERS)
+        ours, theirs = (seconds_by_phase(total(stats_of(stream, each))) for each in DRAFTERS)
         extra = [(a - b) / sum(theirs) for a, b in zip(ours, theirs, strict=True)]
         rows.append([name, *(f"{share:+.1%}" for share in [*extra, sum(extra)])])
     header = ["Time beside `ngram`", "Target passes", "Drafting", "Learning", "Prefill and the rest", "All"]
@@ -130,11 +128,11 @@ def print_phases(streams):
 
 
 def print_course(name, stream):
-    """The gain along a stream. Each file is cut into spans that double, since a drafter learns most at first."""
+    """Prints the gain along a stream. Each file is cut into spans that double, since a drafter learns most at first."""
     rows, first = [], 0
     for file, count in zip(name.split("+"), stream["files"], strict=True):
         for start, end in pairwise([0, *(edge for edge in SPAN_EDGES if edge < count), count]):
-            ours, theirs = (total(tallies_of(stream, each, range(first + start, first + end))) for each in DRAFTERS)
+            ours, theirs = (total(stats_of(stream, each, range(first + start, first + end))) for each in DRAFTERS)
             rows.append([f"{file} {start + 1}-{end}", f"{ours.accepted_length:.2f}", f"{theirs.accepted_length:.2f}"])
             rows[-1] += [f"{ours.accepted_length / theirs.accepted_length:.3f}"]
             rows[-1] += [f"{ours.tokens_per_second / theirs.tokens_per_second:.3f}"]
@@ -158,8 +156,8 @@ def main():
         name: kept(arguments.work, name, partial(run, arguments, model, tokenizer, name)) for name in arguments.streams
     }
     for name, stream in streams.items():
-        write_curve(arguments.work / f"{name}.jsonl", tallies_of(stream, "ours"))
-        write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, "ngram"))
+        write_curve(arguments.work / f"{name}.jsonl", stats_of(stream, "ours"))
+        write_curve(arguments.work / f"{name}, ngram.jsonl", stats_of(stream, "ngram"))
     print(machine())
     print_tables(streams, arguments.nodes)
     print_phases(streams)

@@ -1,4 +1,4 @@
-"""Resident memory over a long stream, and how time and memory grow with the prompt's length."""
+"""Measures resident memory over a long stream, and how time and memory grow with the prompt's length."""
 
 import argparse
 import statistics
@@ -41,15 +41,15 @@ def long_stream(arguments):
 
 
 def at_length(arguments, length):
-    """Prefill and round times, and the peak resident memory, in a process of its own."""
+    """Measures prefill and round times, and the peak resident memory, in a process of its own."""
     model, tokenizer, prompts = loaded(arguments)
     text = tokenizer("\n".join(prompt.text for prompt in prompts[: length // 2]), return_tensors="pt")["input_ids"]
     engine = Engine(model)
     Path("/proc/self/clear_refs").write_text("5")  # restarts the peak, which loading has set
-    tallies = [engine.complete(ids[None], max_new_tokens=32)[1] for ids in text[0].split(length)[:4]][1:]
-    rounds = [tally.draft_seconds + tally.verify_seconds for tally in tallies]
-    prefill = statistics.median(tally.decode_seconds - own for tally, own in zip(tallies, rounds, strict=True))
-    each_round = statistics.median(own / tally.rounds for tally, own in zip(tallies, rounds, strict=True))
+    stats = [engine.complete(ids[None], max_new_tokens=32)[1] for ids in text[0].split(length)[:4]][1:]
+    rounds = [each.draft_seconds + each.verify_seconds for each in stats]
+    prefill = statistics.median(each.decode_seconds - own for each, own in zip(stats, rounds, strict=True))
+    each_round = statistics.median(own / each.rounds for each, own in zip(stats, rounds, strict=True))
     peak = peak_resident()
 
     config, layers = model.config, model.config.num_hidden_layers

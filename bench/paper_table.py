@@ -1,4 +1,4 @@
-"""The paper's main table on a real model: every token-level method, on a steady stream and a shifting one.
+"""Makes the paper's main table on a real model: every token-level method, on a steady stream and a shifting one.
 
 Stages: record the target; tune rates on prompts of their own; warm up; run the streams against the recording;
 time each final drafter on the real target. Every finished piece is kept in --work, so a rerun resumes.
@@ -78,24 +78,24 @@ class Experiment:
             )
 
     def episodes(self, part, engine):
-        return load_recording(self.work / f"{part}.safetensors", self.model, engine.core.drafter.taps)
+        return load_recording(self.work / f"{part}.safetensors", self.model, engine.drafter.taps)
 
     def warm_up(self, drafter, factor, seed):
-        """The folder of a drafter trained offline, at `factor` times its base rate."""
+        """Returns the folder of a drafter trained offline, at `factor` times its base rate."""
         name = f"warm-{drafter}-{factor:.2f}-{seed}"
 
         def compute():
             cold = SmallLm() if drafter == "small-lm" else DRAFTERS[drafter](seed=seed)
             engine = Engine(self.model, cold, Ogd(BASE_RATES[drafter] * factor, budget=None, replay=WARM_UP_PASSES - 1))
             for episode in shuffled(self.episodes("warm-up", engine), seed):
-                engine.core.learning.trainers[0].learn([episode], 0)
+                engine.learn([episode], 0.0)
             engine.save(self.work / name)
 
         kept(self.work, name, compute)
         return self.work / name
 
     def run(self, method, stream, warm_factor, factor, seed):
-        """The tallies of each chunk, as dictionaries."""
+        """Runs a method on a stream against the recording, and returns each chunk's counters."""
         name, (preset, settings) = f"{method}-{stream}-{warm_factor:.2f}-{factor:.2f}-{seed}", RULES[method]
 
         def compute():
@@ -108,7 +108,9 @@ class Experiment:
             for start in range(0, len(episodes), CHUNK):
                 chunks.append(RequestStats())
                 feedback = replay(episodes[start : start + CHUNK], self.arguments.max_new_tokens, chunks[-1])
-                chunks[-1].updates = sum(trainer.learn(feedback, 0) for trainer in engine.core.learning.trainers)
+                before = engine.stats.updates
+                engine.learn(feedback, 0.0)
+                chunks[-1].updates = engine.stats.updates - before
             if stream in TIMED and seed == 0:
                 engine.save(self.work / f"final-{method}-{stream}")
             return [chunk.counters() for chunk in chunks]
@@ -116,7 +118,7 @@ class Experiment:
         return kept(self.work, name, compute)
 
     def time(self, stream):
-        """Tokens/s on the real target, speculating in every round. The methods take turns on each prompt."""
+        """Measures tokens/s on the real target, speculating in every round. The methods take turns on each prompt."""
 
         def compute():
             shutil.rmtree(self.work / "timing", ignore_errors=True)
@@ -124,14 +126,12 @@ class Experiment:
             for method in METHODS:
                 state = shutil.copytree(self.work / f"final-{method}-{stream}", self.work / "timing" / method)
                 decoders[method] = Engine(self.model, state_dir=state, nodes=TIMED_NODES).complete
-            tallies = {name: RequestStats() for name in decoders}
+            stats = {name: RequestStats() for name in decoders}
             for index, ids in enumerate(self.prompts(*TIMED[stream])):
                 for name, complete in decoders.items():
                     if name != "transformers" or index % 4 == 0:
-                        tallies[name].add(
-                            complete(ids, max_new_tokens=self.arguments.max_new_tokens, do_sample=False)[1]
-                        )
-            return {name: tally.tokens_per_second for name, tally in tallies.items()}
+                        stats[name].add(complete(ids, max_new_tokens=self.arguments.max_new_tokens, do_sample=False)[1])
+            return {name: each.tokens_per_second for name, each in stats.items()}
 
         return kept(self.work, f"speed-{stream}", compute)
 

@@ -1,4 +1,4 @@
-"""Other engines, each in a process and an environment of its own."""
+"""Runs other engines, each in a process and an environment of its own."""
 
 import json
 import os
@@ -23,13 +23,13 @@ VLLM_NGRAMS = {"method": "ngram", "num_speculative_tokens": 5, "prompt_lookup_mi
 
 
 def vllm_environment(python):
-    """With the allocator and the OpenMP runtime that vLLM recommends, where they are installed."""
+    """Returns vLLM's variables, with the allocator and the OpenMP runtime that it recommends if they are installed."""
     libraries = [find_library("tcmalloc_minimal"), *Path(python).parents[1].glob("lib/libiomp5.so")]
     return VLLM_ENVIRONMENT | {"LD_PRELOAD": ":".join(str(library) for library in libraries if library)}
 
 
 class Peer:
-    """Started and warmed up outside any timing, and suspended between its turns, so that it cannot spin."""
+    """Another engine's process. It is warmed up outside any timing, and suspended between turns so it cannot spin."""
 
     def __init__(self, python, kind, log, variables=None, **settings):
         self._log, self.counters = log, {}
@@ -45,7 +45,7 @@ class Peer:
             raise
 
     def generate(self, prompts, max_new_tokens):
-        """Greedy. Returns each prompt's new tokens, and the seconds that the peer measured."""
+        """Decodes greedily. Returns each prompt's new tokens, and the seconds that the peer measured."""
         os.killpg(self._process.pid, signal.SIGCONT)
         print(json.dumps({"prompts": prompts, "max_new_tokens": max_new_tokens}), file=self._process.stdin)
         if not (line := self._process.stdout.readline()):
@@ -56,7 +56,7 @@ class Peer:
         return reply["tokens"], reply["seconds"]
 
     def complete(self, ids, max_new_tokens, do_sample=False):
-        """Called like `Engine.complete`."""
+        """Answers one prompt, as `Engine.complete` does."""
         assert not do_sample
         (new,), seconds = self.generate(ids.tolist(), max_new_tokens)
         return new, RequestStats(requests=1, tokens=len(new), rounds=len(new), decode_seconds=seconds)

@@ -1,4 +1,4 @@
-"""The decoders that ours is compared with. Each is warmed up, and runs in the fastest of its forms."""
+"""Starts the decoders that ours is compared with. Each is warmed up, and runs in the fastest of its forms."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -20,7 +20,7 @@ def add_peer_options(parser):
 
 
 def start_processes(arguments, source, stack):
-    """By peer and form."""
+    """Starts the peers that need a process, and returns their decoders by peer and form."""
     starts = {}
     if arguments.vllm_python:
         vllm = partial(Peer, arguments.vllm_python, "vllm", model=model_source(source))
@@ -44,26 +44,26 @@ def start_processes(arguments, source, stack):
 
 
 def fastest(forms, trials, max_new_tokens):
-    """The name of the fastest decoder. The first of the `trials` prompts only warms them up.
+    """Returns the name of the fastest decoder. The first of the `trials` prompts only warms them up.
 
     Answers must be as long as in the streams: one dtype can be the faster at prefill, and the other at decoding.
     """
     take_turns(trials[:1], forms, {}, 1, WARM_UP_TOKENS)
-    tallies = take_turns(trials[1:], forms, {}, 1, max_new_tokens)[1]
-    speeds = {name: total(own.values()).tokens_per_second for name, own in tallies.items()}
+    stats = take_turns(trials[1:], forms, {}, 1, max_new_tokens)[1]
+    speeds = {name: total(own.values()).tokens_per_second for name, own in stats.items()}
     print("Tokens/s in the trial:", {name: round(speed, 1) for name, speed in speeds.items()}, flush=True)
     return max(speeds, key=speeds.get)
 
 
 def without_learning(model, trial):
-    """The default drafter, keeping nothing from one request to the next but the chat template's cached start."""
+    """Returns a default decoder that keeps nothing between requests but the chat template's cached start."""
     engine = Engine(model)
     engine.complete(trial, max_new_tokens=1)
     return partial(engine.complete, learn=False)
 
 
 def start_peers(arguments, source, model, trials, max_new_tokens, stack):
-    """Decoders that are called like `Engine.complete`, by names that end in their form.
+    """Returns decoders that are called like `Engine.complete`, by names that end in their form.
 
     `trials` are prompts that no stream holds, since the peers keep prefix caches.
     """

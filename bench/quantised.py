@@ -1,4 +1,4 @@
-"""A packed GGUF file beside llama.cpp on the same file: streams from a cold start, the first token, and accuracy.
+"""Compares ours with llama.cpp on one packed GGUF file: streams from a cold start, the first token, and accuracy.
 
 Each stage is kept in --work, so a rerun resumes.
 """
@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import kept, machine, resume_only_with, settled, table, take_turns, total
+from common import kept, machine, resume_only_with, synced, table, take_turns, total
 from peer_process import Peer
 from peers import fastest
 from speed import NEW_TOKENS, STREAMS, TRIAL_PROMPTS, shared_with
-from streams import count_same_as_plain, run_stream, speed, tallies_of
+from streams import count_same_as_plain, run_stream, speed, stats_of
 
 from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.commands.prompts import read_prompts
@@ -30,7 +30,7 @@ ATTENTIONS = {"plain attention": False, "flash attention": True}
 
 
 def start_llama(arguments, stack, **settings):
-    """By its kind of attention."""
+    """Starts llama.cpp with each kind of attention, and returns the peers by that kind."""
     start = partial(Peer, arguments.llama_python, "llama.cpp", arguments.work / "peers.log", model=str(arguments.model))
     peers = {}
     for name, flash in ATTENTIONS.items():
@@ -40,14 +40,14 @@ def start_llama(arguments, stack, **settings):
 
 
 def first_token(model, peers):
-    """Median seconds, by decoder. The prompts are random tokens, which no prefix cache knows."""
+    """Returns each decoder's median seconds to a first token. Prompts are random tokens, so no cache knows them."""
     torch.manual_seed(0)
     warm_up, *timed = torch.randint(100, model.config.vocab_size // 2, (1 + LONG_PROMPTS, 1, LONG_PROMPT))
-    decoders = {"ours": settled(Engine(model)), **peers}
+    decoders = {"ours": synced(Engine(model)), **peers}
     take_turns([warm_up], decoders, {}, 1, 1)
     return {
-        name: statistics.median(each.decode_seconds + each.learn_seconds for each in tallies.values())
-        for name, tallies in take_turns(timed, decoders, {}, 1, 1)[1].items()
+        name: statistics.median(each.decode_seconds + each.learn_seconds for each in stats.values())
+        for name, stats in take_turns(timed, decoders, {}, 1, 1)[1].items()
     }
 
 
@@ -58,7 +58,7 @@ def runner_logits(target, ids):
 
 
 def divergences(arguments, model, tokenizer):
-    """Mean KL, in nats a token, from the file's values in a float32 model, and how often the top token is ours."""
+    """Returns the mean KL, in nats a token, from the file's values in float32, and how often the top token is ours."""
     records = read_prompts(arguments.prompts / "spec_bench.jsonl")
     articles = [each.messages[0]["content"] for each in records if each.fields["category"] == "summarization"]
     # A start that all texts share would be rounded alike in each, so one position's luck would count TEXTS times.
@@ -119,7 +119,7 @@ def print_streams(streams):
     for name, stream in streams.items():
         ours, theirs = shared_with(stream, "llama.cpp")
         ratios.append([each / theirs.tokens_per_second for each in (speed(stream, "none"), ours.tokens_per_second)])
-        speeds = [f"{speed(stream, 'ours'):.0f}", f"{total(tallies_of(stream, 'ours')).accepted_length:.2f}"]
+        speeds = [f"{speed(stream, 'ours'):.0f}", f"{total(stats_of(stream, 'ours')).accepted_length:.2f}"]
         checks = [f"{theirs.tokens / ours.tokens:.2f}", f"{stream['same']}/{len(stream['texts'])}"]
         rows.append(
             [name, *speeds, f"{theirs.tokens_per_second:.0f}", *(f"{each:.2f}" for each in ratios[-1]), *checks]

@@ -1,4 +1,4 @@
-"""Peak memory and a token's cost at the shapes and formats of a 7B Q4_K_M file. The weights are random.
+"""Measures peak memory and a token's cost at the shapes and formats of a 7B Q4_K_M file. The weights are random.
 
 It writes the file, 4.7 GB, to a temporary folder, and measures in a process of its own.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 import gguf
 import numpy as np
 import torch
-from common import machine, peak_resident, settled, table, take_turns
+from common import machine, peak_resident, synced, table, take_turns
 from quantised import start_llama
 from tokenizers import pre_tokenizers
 
@@ -26,7 +26,7 @@ LONG_PROMPT, SHORT_PROMPT, NEW_TOKENS, TURNS = 512, 64, 33, 3
 
 
 def tensor_table():
-    """By name: format and shape. Half of the layers have more bits in two of their matrices."""
+    """Returns each tensor's format and shape. Half of the layers have more bits in two of their matrices."""
     kv = HIDDEN // HEADS * KV_HEADS
     tensors = {"token_embd.weight": ("Q4_K", VOCABULARY, HIDDEN), "output.weight": ("Q6_K", VOCABULARY, HIDDEN)}
     for index in range(LAYERS):
@@ -72,12 +72,12 @@ def write_file(path):
 
 
 def memory_row(path):
-    """The default engine answers two long prompts and learns from them. The peak is the whole process's."""
+    """Measures the whole process's peak while the default engine answers two long prompts and learns from them."""
     started = time.perf_counter()
     model, _tokenizer = load_gguf(path)
     seconds, loaded, engine = time.perf_counter() - started, peak_resident(), Engine(model)
     for ids in torch.randint(300, VOCABULARY, (2, 1, LONG_PROMPT)):
-        settled(engine)(ids, max_new_tokens=NEW_TOKENS)
+        synced(engine)(ids, max_new_tokens=NEW_TOKENS)
     decoder = engine.core.decoder
     cache = decoder.pages.in_use * decoder.pages.size * decoder.target.layout.token_bytes
     sizes = path.stat().st_size, cache, loaded, peak_resident()
@@ -85,14 +85,14 @@ def memory_row(path):
 
 
 def speed_rows(model, peers):
-    """A short prompt's first token, and each later one. Drafts of random weights would show nothing."""
+    """Times a short prompt's first token, and each later one. Drafts of random weights would show nothing."""
     decoders = {"our `none`": Engine(model, "none").complete, **peers}
     medians = []
     for new_tokens in (1, NEW_TOKENS):
-        tallies = take_turns(torch.randint(300, VOCABULARY, (TURNS, 1, SHORT_PROMPT)), decoders, {}, 1, new_tokens)[1]
-        assert all(each.tokens == new_tokens for runs in tallies.values() for each in runs.values())
+        stats = take_turns(torch.randint(300, VOCABULARY, (TURNS, 1, SHORT_PROMPT)), decoders, {}, 1, new_tokens)[1]
+        assert all(each.tokens == new_tokens for runs in stats.values() for each in runs.values())
         medians.append(
-            {name: statistics.median(each.decode_seconds for each in tallies[name].values()) for name in decoders}
+            {name: statistics.median(each.decode_seconds for each in stats[name].values()) for name in decoders}
         )
     first, whole = medians
     return [

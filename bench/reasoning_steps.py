@@ -1,4 +1,4 @@
-"""The three step-level methods beside the target alone, on questions with numeric answers.
+"""Compares the three step-level methods with the target alone, on questions with numeric answers.
 
 They take turns question by question. Drafting, judging and learning are inside the time.
 """
@@ -48,8 +48,8 @@ def main():
     alone = Engine(model, "ngram")
 
     def target_alone(ids, max_new_tokens, draft_input_ids):
-        new, tally = alone.complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
-        return Reasoning(new, tokenizer.decode(new, skip_special_tokens=True), seconds=tally.decode_seconds)
+        new, stats = alone.complete(ids, max_new_tokens=max_new_tokens, do_sample=False)
+        return Reasoning(new, tokenizer.decode(new, skip_special_tokens=True), seconds=stats.decode_seconds)
 
     solvers = {"target alone": target_alone} | {name: reasoner.generate for name, reasoner in reasoners.items()}
     prompts, results = read_prompts(arguments.prompts)[-arguments.limit :], {name: [] for name in solvers}

@@ -1,16 +1,21 @@
-"""Greedy output does not depend on the drafter, so one recording of the target can judge every drafter's trees."""
+"""Records the target's greedy answers, and judges drafters' trees against them without running the target.
+
+Greedy output does not depend on the drafter, so one recording serves them all.
+"""
 
 import numpy as np
+import torch
 from safetensors.torch import load_file, save_file
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode, Labels
 from onlinespec_fast.core.report import Report, RowReport
-from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.sequence import SamplingParams, Sequence
 from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.core.tensors import nested, section
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Eagle, Eagle3, Ngram, corrector
+from onlinespec_fast.runtime.transfers import download
 
 FIELDS = ("tokens", "features", "top_ids", "top_logprobs", "rejected")
 
@@ -20,13 +25,18 @@ def recorded_taps(model):
     return [*Eagle3().default_taps(layers), *Eagle().default_taps(layers), corrector.default_taps(layers)[0]]
 
 
-def decode(engine, prompts, max_new_tokens, tally):
-    """Greedy and together, without learning from them. Returns their episodes."""
+def decode(engine, prompts, max_new_tokens, stats):
+    """Decodes prompts greedily as one request, adds to `stats`, and returns their episodes without learning."""
     eos = frozenset(np.ravel(engine.model.generation_config.eos_token_id).tolist())
-    sequences = [Sequence(list(each), max_new_tokens, eos, labels=Labels(), stats=tally, call=0) for each in prompts]
-    engine.core.decode(sequences)
-    tally.requests += len(sequences)
-    tally.tokens += sum(len(each.tokens) - each.prompt_length for each in sequences)
+    params = SamplingParams(max_new_tokens, eos)
+    sequences = [Sequence(list(each), params, labels=Labels(), stats=stats, request_id=0) for each in prompts]
+    engine.core.scheduler.add(sequences)
+    engine.core.step_until(lambda: all(each.is_finished for each in sequences))
+    for sequence in sequences:
+        if sequence.error is not None:
+            raise sequence.error
+    stats.requests += len(sequences)
+    stats.tokens += sum(len(each.tokens) - each.prompt_length for each in sequences)
     return [each.episode for each in sequences]
 
 
@@ -41,7 +51,7 @@ def record(model, prompts, max_new_tokens, path):
 
 
 def load_recording(path, model, taps):
-    """Episodes with only these taps' features."""
+    """Returns a recording's episodes, with only these taps' features."""
     tensors, columns = load_file(path, str(model.device)), [recorded_taps(model).index(tap) for tap in taps]
     episodes = [Episode(**section(tensors, str(i)), temperature=0.0) for i in range(len(tensors) // len(FIELDS))]
     hidden = model.config.hidden_size
@@ -53,14 +63,14 @@ def prompt_of(episode):
 
 
 class Replay:
-    """An engine's own scheduling and drafting, with the target's passes replaced by look-ups in episodes."""
+    """Runs an engine's own scheduling and drafting, with the target's passes replaced by look-ups in episodes."""
 
     def __init__(self, engine):
-        self.engine, self._decoder = engine, engine.core.use_decoder(RecordedDecoder)
+        self.engine, self._decoder = engine, engine.core.monitor.use_decoder(RecordedDecoder)
 
-    def __call__(self, episodes, max_new_tokens, tally):
+    def __call__(self, episodes, max_new_tokens, stats):
         self._decoder.episodes = {tuple(prompt_of(episode)): episode for episode in episodes}
-        return decode(self.engine, map(prompt_of, episodes), max_new_tokens, tally)
+        return decode(self.engine, map(prompt_of, episodes), max_new_tokens, stats)
 
 
 class RecordedDecoder(Decoder):
@@ -69,15 +79,15 @@ class RecordedDecoder(Decoder):
 
     def _fill(self, sequence, end):
         """Caches positions up to `end` from the recording, each with the token after it."""
-        episode, start = self._episode(sequence), sequence.cached
-        slots = self.pages.slots([(sequence.pages, start, end + 1)])
+        episode, start = self._episode(sequence), sequence.cache.length
+        slots = self.pages.slots([(sequence.cache.pages, start, end + 1)])
         self.features.flatten(0, 1)[slots[:-1]] = episode.features[start:end]
         self.text.view(-1)[slots[1:]] = episode.tokens[start + 1 : end + 1]
 
     def prefill(self, sizes):
         for sequence, size in sizes.items():
-            self._fill(sequence, sequence.cached + size)
-            sequence.cached += size
+            self._fill(sequence, sequence.cache.length + size)
+            sequence.cache.length += size
 
     def _verify(self, batch, results, draft_probs):
         pass
@@ -101,8 +111,9 @@ class RecordedDecoder(Decoder):
             tops.append(np.full((len(tree.tokens), recorded.shape[1]), -1, recorded.dtype))  # unscored off the path
             tops[-1][path] = recorded[first : first + len(path)]
         projected = None
-        if self.drafter.blend is not None:
-            on_path = self.verifier.read_projected(episode.features[length : length + len(path)])
+        if self.drafter.projected_size:
+            features = episode.features[length : length + len(path)]
+            on_path = download(self.drafter.project_features(features).view(torch.uint16))
             projected = np.zeros((len(tree.tokens), on_path.shape[1]), on_path.dtype)
             projected[path] = on_path
         return RowReport(text[: len(path)], path, False, tree, *tops, projected)

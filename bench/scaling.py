@@ -1,4 +1,4 @@
-"""What replicas gain from sharing a learner, and what it costs to send them feedback and weights.
+"""Measures what replicas gain from sharing a learner, and what it costs to send them feedback and weights.
 
 Accepted length comes from a recording of the target, with the engines taking turns in one process and exchanging
 what Ray's actors do. No learner ever falls behind here: each request gets one step, and its weights sync at once.
@@ -17,31 +17,30 @@ from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.core.tensors import section
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
-from onlinespec_fast.learners.background import learned_weights
-from onlinespec_fast.learners.trainer import train_all
+from onlinespec_fast.learners.train_fns import learned_weights
 from onlinespec_fast.replicas import wire
 
 NODES, POINTS, CPU = 16, 4, torch.device("cpu")
 
 
 def serve(model, drafter, shares, max_new_tokens):
-    """One learner for as many replicas as there are shares. Returns their tallies by turn, and the traffic."""
-    learner = Engine(model, drafter, Ogd(budget=None, replay=0)).core
+    """Serves each share on a replica, all with one learner. Returns their statistics by turn, and the traffic."""
+    learner = Engine(model, drafter, Ogd(budget=None, replay=0))
     replicas, turns, traffic = [Replay(Engine(model, drafter, "none", nodes=NODES)) for _ in shares], [], []
-    for episodes in zip(*shares, strict=True):
+    for recorded in zip(*shares, strict=True):
         turns.append(RequestStats())
-        lessons = [r([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, episodes, strict=True)]
-        for origin, lesson in zip(replicas, lessons, strict=True):
-            feedback = wire.pack_episodes([lesson.trimmed(learner.drafter.students[0].max_context)])
-            text = wire.pack_episodes([wire.without_features(lesson)])
-            train_all(learner.learning.trainers, wire.unpack_episodes(feedback, CPU), 0)
-            traffic.append((len(lesson.top_ids), len(feedback), len(text)))
+        episodes = [r([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, recorded, strict=True)]
+        for origin, episode in zip(replicas, episodes, strict=True):
+            feedback = wire.pack_episodes([episode.trimmed(learner.drafter.students[0].max_context)])
+            text = wire.pack_episodes([wire.without_features(episode)])
+            learner.learn(wire.unpack_episodes(feedback, CPU), 0.0)
+            traffic.append((len(episode.top_ids), len(feedback), len(text)))
             for replica in replicas:
                 if replica is not origin:
-                    replica.engine.core.drafter.study(*wire.unpack_episodes(text, CPU))
-        weights = wire.pack(learned_weights(learner.learning.trainers, rounded=True))
+                    replica.engine.drafter.study(*wire.unpack_episodes(text, CPU))
+        weights = wire.pack(learned_weights(learner.drafter.students, rounded=True))
         for replica in replicas:
-            replica.engine.core.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
+            replica.engine.drafter.students[0].take_over(section(wire.unpack(weights, CPU), "0"))
     return turns, traffic, len(weights)
 
 
@@ -73,7 +72,7 @@ def main():
 
     rows, sizes, starts = [], [], range(0, step * POINTS, step)
     for drafter in arguments.drafters:
-        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").core.drafter.taps)[:count]
+        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").drafter.taps)[:count]
         shares = [episodes[index :: arguments.replicas] for index in range(arguments.replicas)]
         shared, traffic, weights = serve(model, drafter, shares, length)
         separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))

@@ -1,4 +1,4 @@
-"""An OpenAI-compatible server in a process of its own, on loopback."""
+"""Runs an OpenAI-compatible server in a process of its own, on loopback."""
 
 import os
 import signal
@@ -18,7 +18,7 @@ OURS = [sys.executable, "-m", "onlinespec_fast.cli", "serve", "--model"]
 
 
 def mixed_chats(folder):
-    """The four prompt files in turn."""
+    """Returns the chats of the four prompt files, taking one from each in turn."""
     files = [read_prompts(folder / f"{name}.jsonl") for name in STREAMS]
     return [prompt.messages for prompt in chain(*zip(*files, strict=False))]
 

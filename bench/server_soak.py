@@ -1,4 +1,4 @@
-"""Many requests through `onlinespec serve`, with clients that leave and bad bodies among them, and then a kill.
+"""Sends `onlinespec serve` many requests, with clients that leave and bad bodies among them, and then kills it.
 
 It fails if an answer is missing or differs from plain decoding, if the server's own counts disagree with the clients',
 or if the state does not open after SIGKILL. It prints the resident memory along the way.
@@ -38,7 +38,7 @@ BAD_BODIES = (
 
 
 async def post(server, body):
-    """On a bare connection, which can send anything and hang up at any time."""
+    """Posts on a bare connection, which can send anything and hang up at any time."""
     reader, writer = await asyncio.open_connection("127.0.0.1", server.port)
     head = f"POST /v1/chat/completions HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {len(body)}\r\n"
     writer.write(f"{head}Content-Type: application/json\r\n\r\n".encode() + body)

@@ -1,4 +1,4 @@
-"""One request at a time, beside the peers: greedy, bfloat16, default settings, each stream from a cold start.
+"""Times one request at a time beside the peers: greedy, bfloat16, default settings, each stream from a cold start.
 
 Stages: the four streams and Spec-Bench beside the peers; the cases where speculation may not pay; the target pass
 beside its floor; the check that no text differs from plain decoding. Each is kept in --work, so a rerun resumes.
@@ -15,9 +15,9 @@ from pathlib import Path
 import against_plain
 import floor
 import torch
-from common import kept, loops, machine, resume_only_with, settled, table, total, write_curve
+from common import kept, loops, machine, resume_only_with, synced, table, total, write_curve
 from peers import add_peer_options, start_peers
-from streams import LARGER_TREES, TAIL, count_same_as_plain, run_stream, speed, tallies_of
+from streams import LARGER_TREES, TAIL, count_same_as_plain, run_stream, speed, stats_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
@@ -45,7 +45,7 @@ def measure(arguments, stack):
     def stream(name):
         every = max(len(prompts[name]) // arguments.samples, 1)
         scratch = arguments.work / f"state-{name}" if arguments.larger_trees and name != "spec_bench" else None
-        beside = {NGRAM: settled(Engine(model, "ngram"))}
+        beside = {NGRAM: synced(Engine(model, "ngram"))}
         return run_stream(model, prompts[name], peers(), every, NEW_TOKENS, scratch, beside)
 
     streams = {name: keep(name, partial(stream, name)) for name in prompts}
@@ -70,14 +70,14 @@ def measure(arguments, stack):
 
 
 def shared_with(stream, peer, among=None):
-    """Our total and the peer's, over the prompts that both have answered."""
-    sample = {index for index, _ in stream["tallies"][peer] if among is None or index in among}
-    return total(tallies_of(stream, "ours", sample)), total(tallies_of(stream, peer, sample))
+    """Returns our total and the peer's, over the prompts that both have answered."""
+    sample = {index for index, _ in stream["stats"][peer] if among is None or index in among}
+    return total(stats_of(stream, "ours", sample)), total(stats_of(stream, peer, sample))
 
 
 def peers_of(stream):
-    """Their names, without and with the form. A resumed run may have found another form faster."""
-    return {name.rpartition(", ")[0]: name for name in stream["tallies"] if name != "ours"}
+    """Maps the peers' names to the same with their form. A resumed run may have found another form faster."""
+    return {name.rpartition(", ")[0]: name for name in stream["stats"] if name != "ours"}
 
 
 def print_peers(streams):
@@ -97,7 +97,7 @@ def print_peers(streams):
 def print_spec_bench(stream, categories):
     peers, rows = peers_of(stream).values(), []
     for category, members in categories.items():
-        own, pairs = total(tallies_of(stream, "ours", members)), [shared_with(stream, each, members) for each in peers]
+        own, pairs = total(stats_of(stream, "ours", members)), [shared_with(stream, each, members) for each in peers]
         ratios = [f"{ours.tokens_per_second / theirs.tokens_per_second:.2f}" for ours, theirs in pairs if ours.tokens]
         rows.append([category, len(members), f"{own.tokens_per_second:.0f}", f"{own.accepted_length:.2f}", *ratios])
     print("\n" + table(["Spec-Bench", "Prompts", "Tokens/s", "Tokens per pass", *(f"Over {p}" for p in peers)], rows))
@@ -106,7 +106,7 @@ def print_spec_bench(stream, categories):
 def print_rounds(streams):
     rows = []
     for name, stream in streams.items():
-        own, count = tallies_of(stream, "ours"), len(stream["texts"])
+        own, count = stats_of(stream, "ours"), len(stream["texts"])
         lengths = [total(own).accepted_length, total(own[-TAIL:]).accepted_length]
         larger = [f"{length:.2f}" for length in (stream["larger_trees"] or {}).values()] or [""] * len(LARGER_TREES)
         checks = [f"{sum(map(loops, stream['texts']))}/{count}", f"{stream['same']}/{count}"]
@@ -116,7 +116,7 @@ def print_rounds(streams):
 
     rows = []
     for name in streams:
-        own, prefill = total(tallies_of(streams[name], "ours")), streams[name]["prefill_seconds"]
+        own, prefill = total(stats_of(streams[name], "ours")), streams[name]["prefill_seconds"]
         parts = [own.verify_seconds, own.draft_seconds, prefill, own.learn_seconds]
         whole = own.decode_seconds + own.learn_seconds
         rows.append([name, *(f"{part / own.rounds * 1e3:.1f}" for part in (*parts, whole - sum(parts), whole))])
@@ -144,8 +144,8 @@ def main():
     with ExitStack() as stack:
         streams, categories, plain, floors = measure(arguments, stack)
     for name, stream in streams.items():
-        write_curve(arguments.work / f"{name}.jsonl", tallies_of(stream, "ours"))
-        write_curve(arguments.work / f"{name}, ngram.jsonl", tallies_of(stream, NGRAM))
+        write_curve(arguments.work / f"{name}.jsonl", stats_of(stream, "ours"))
+        write_curve(arguments.work / f"{name}, ngram.jsonl", stats_of(stream, NGRAM))
     print(machine())
     if uniform := {name: stream for name, stream in streams.items() if name != "spec_bench"}:
         print_peers(uniform)

@@ -1,10 +1,10 @@
-"""One stream of prompts through the default engine from a cold start, beside slower decoders on an even sample."""
+"""Runs a stream of prompts through the default engine from a cold start, beside slower decoders on an even sample."""
 
 import shutil
 import time
 
 import torch
-from common import settled, take_turns, total
+from common import synced, take_turns, total
 from recorded_target import Replay
 
 from onlinespec_fast import Engine
@@ -24,67 +24,70 @@ class WatchedDecoder(Decoder):
         super().prefill(sizes)
         self.prefill_seconds += time.perf_counter() - started
 
-    def hand_over(self, sequence):
-        super().hand_over(sequence)
+    def finish(self, sequence):
+        super().finish(sequence)
         self.episodes = [*self.episodes, sequence.episode][-TAIL:]
 
 
 def with_larger_trees(model, state, episodes, max_new_tokens):
-    """Tokens per pass had these requests used the whole drafter on fixed trees, against a recording of the target.
+    """Returns the tokens per pass that the whole drafter gets on fixed trees, against a recording of these requests.
 
     It errs low: the weights stay frozen, and a recording has no rejected branches for the n-grams to learn from.
     """
     lengths = {}
     for nodes in LARGER_TREES:
-        replay, tally = Replay(Engine(model, state, "none", nodes=nodes)), RequestStats()
+        replay, stats = Replay(Engine(model, state, "none", nodes=nodes)), RequestStats()
         for start in range(0, len(episodes), REPLAYED_TOGETHER):
-            replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, tally)
-        lengths[nodes] = tally.accepted_length
+            replay(episodes[start : start + REPLAYED_TOGETHER], max_new_tokens, stats)
+        lengths[nodes] = stats.accepted_length
     return lengths
 
 
 def saving_before_tail(engine, requests, folder):
-    """`settled(engine)`, which outside its time saves the state in `folder` before the last of so many requests."""
+    """Wraps `synced(engine)` to save its state in `folder`, untimed, before the last `TAIL` of so many requests."""
 
     def complete(ids, **settings):
         if folder and engine.stats.requests == max(requests - TAIL, 0):
             shutil.rmtree(folder, ignore_errors=True)
             engine.save(folder)
-        return settled(engine)(ids, **settings)
+        return synced(engine)(ids, **settings)
 
     return complete
 
 
 def run_stream(model, prompts, peers, every, max_new_tokens, scratch=None, beside=None):
-    """With a `scratch` folder, larger trees are tried too. The decoders `beside` answer every prompt."""
+    """Returns a stream's texts and statistics as JSON.
+
+    With a `scratch` folder, larger trees are tried too. The decoders `beside` answer every prompt.
+    """
     started = time.perf_counter()
     engine = Engine(model)
-    start_up, decoder = time.perf_counter() - started, engine.core.use_decoder(WatchedDecoder)
+    start_up, decoder = time.perf_counter() - started, engine.core.monitor.use_decoder(WatchedDecoder)
     ours = {"ours": saving_before_tail(engine, len(prompts), scratch)} | (beside or {})
-    texts, tallies = take_turns(prompts, ours, peers, every, max_new_tokens)
-    tallies["ours"][0].decode_seconds += start_up
+    texts, stats = take_turns(prompts, ours, peers, every, max_new_tokens)
+    stats["ours"][0].decode_seconds += start_up
     return {
         "texts": list(texts["ours"].values()),
-        "tallies": as_json(tallies),
+        "stats": as_json(stats),
         "prefill_seconds": decoder.prefill_seconds,
         "larger_trees": scratch and with_larger_trees(model, scratch, decoder.episodes, max_new_tokens),
     }
 
 
-def as_json(tallies):
-    return {name: [[index, tally.counters()] for index, tally in runs.items()] for name, runs in tallies.items()}
+def as_json(stats):
+    return {name: [[index, each.counters()] for index, each in runs.items()] for name, runs in stats.items()}
 
 
-def tallies_of(stream, name, among=None):
-    return [RequestStats(**counters) for index, counters in stream["tallies"][name] if among is None or index in among]
+def stats_of(stream, name, among=None):
+    return [RequestStats(**counters) for index, counters in stream["stats"][name] if among is None or index in among]
 
 
 def speed(stream, name, among=None):
-    return total(tallies_of(stream, name, among)).tokens_per_second
+    return total(stats_of(stream, name, among)).tokens_per_second
 
 
 def count_same_as_plain(model, prompts, texts, max_new_tokens):
-    """Decodes every prompt again with no drafter. Batches make that affordable, and change no rounding."""
+    """Counts the texts that come out the same with no drafter. Batches make that affordable, and change no rounding."""
     engine, same = Engine(model, "none"), 0
     order = sorted(range(len(prompts)), key=lambda index: (len(texts[index]), prompts[index].shape[1]))
     for start in range(0, len(order), CHECKED_TOGETHER):

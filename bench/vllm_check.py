@@ -1,4 +1,4 @@
-"""An independent check of our EAGLE-3: vLLM loads a drafter learned and exported here, and drafts the same chains.
+"""Checks our EAGLE-3 independently: vLLM loads a drafter learned and exported here, and drafts the same chains.
 
 Learning uses `onlinespec train` and the export `onlinespec export`. Both engines then answer other prompts greedily
 with the drafter frozen. Exits with 1 if their accepted lengths differ by more than a tenth.

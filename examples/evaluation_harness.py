@@ -1,4 +1,4 @@
-"""lm-evaluation-harness on an accelerated model. Usage: python examples/evaluation_harness.py MODEL
+"""Runs lm-evaluation-harness on an accelerated model. Usage: python examples/evaluation_harness.py MODEL
 
 Needs `pip install "lm-eval[hf]"`. Only `generate_until` tasks gain: the others never call `model.generate`.
 """

@@ -1,4 +1,4 @@
-"""One round of tree verification on random tensors, with torch and the kernels only."""
+"""Runs one round of tree verification on random tensors, with torch and the kernels only."""
 
 import torch
 

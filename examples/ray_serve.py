@@ -1,4 +1,4 @@
-"""Two replicas that share a learner, behind Ray Serve. Usage: python examples/ray_serve.py MODEL [PORT]
+"""Runs two replicas that share a learner, behind Ray Serve. Usage: python examples/ray_serve.py MODEL [PORT]
 
 Needs `pip install "ray[serve]"`. It answers a few requests of its own and stops; a real service would stay up.
 """

@@ -1,4 +1,4 @@
-"""Loss and gradient for 128 tokens. The autograd forms are not asked for the acceptance rate."""
+"""Times the loss and gradient for 128 tokens. The autograd forms are not asked for the acceptance rate."""
 
 import pytest
 import torch
@@ -42,7 +42,7 @@ def test_distill_loss(measure, device, shapes, target, form):
 
 @pytest.mark.parametrize("form", ["ours", "autograd", "liger"])
 def test_linear_distill_loss(measure, device, shapes, form):
-    """With a frozen head over a draft vocabulary, as a drafter trains."""
+    """Times the loss with a frozen head over a draft vocabulary, as a drafter trains."""
     dtype, slots = torch.float32 if device == "cpu" else torch.bfloat16, 8 * shapes.hidden
     hidden = torch.randn(ROWS, shapes.hidden, dtype=dtype, requires_grad=True)
     head, labels = torch.randn(slots, shapes.hidden, dtype=dtype) / shapes.hidden**0.5, torch.randint(slots, (ROWS,))

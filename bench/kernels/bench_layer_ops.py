@@ -1,4 +1,4 @@
-"""Single eager calls on 16 rows, argument checks included; the engine replays them without those."""
+"""Times single eager calls on 16 rows, argument checks included; the engine replays them without those."""
 
 import itertools
 
@@ -67,7 +67,7 @@ def test_rope_and_cache(measure, shapes, form):
 
 @pytest.mark.parametrize("rows", [1, ROWS])
 def test_linear(measure, shapes, rows, form):
-    """Cycles through 256 MB of MLP weights, so that they come from memory as a model's do."""
+    """Times a product, cycling through 256 MB of MLP weights so that they come from memory as a model's do."""
     copies = 2**27 // (shapes.inner * shapes.hidden)
     weights, x = itertools.cycle(bf16(shapes.inner, shapes.hidden).repeat(copies, 1, 1)), bf16(rows, shapes.hidden)
     measure(lambda: (linear if form == "ours" else F.linear)(x, next(weights)))
@@ -76,7 +76,7 @@ def test_linear(measure, shapes, rows, form):
 @pytest.mark.parametrize("rows", [1, ROWS])
 @pytest.mark.parametrize("format", ["Q4_0", "Q8_0"])
 def test_packed_linear(measure, device, shapes, format, rows, form):
-    """As `test_linear`, with as many weights. torch multiplies them in bfloat16."""
+    """Times a packed product over as many weights as `test_linear`. torch multiplies them in bfloat16."""
     copies, x = 2**27 // (shapes.inner * shapes.hidden), bf16(rows, shapes.hidden)
     weight = bf16(shapes.inner, shapes.hidden)
     if form == "torch":

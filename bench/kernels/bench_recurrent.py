@@ -1,4 +1,4 @@
-"""Single eager calls on a chain of 16 tokens at Qwen3.5-0.8B's shapes, beside transformers' own torch code."""
+"""Times single eager calls on a chain of 16 tokens at Qwen3.5-0.8B's shapes, beside transformers' own torch code."""
 
 import pytest
 import torch
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.parametrize("form", ["ours", "torch"])
 
 
 def chain():
-    """The slots and the ancestors of one row."""
+    """Returns the state indices and the ancestors of one row."""
     return torch.zeros(1, dtype=torch.int64), tree_ancestors(torch.arange(-1, NODES - 1)[None])
 
 

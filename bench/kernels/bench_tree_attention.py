@@ -15,7 +15,7 @@ FORMS = ["ours", "ours replayed", "sdpa", "sdpa-packed", "sdpa-packed-fp32", "fl
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("context", [256, 4096])
 def test_tree_attention(measure, device, shapes, context, form):
-    """The SDPA forms get their mask, layout and dtype for free, outside the timing."""
+    """Times attention over a tree. The SDPA forms get their mask, layout and dtype for free, outside the timing."""
     total, group = context + NODES, shapes.heads // shapes.kv_heads
     query = torch.randn(1, NODES, shapes.heads, shapes.head_size).bfloat16()
     keys, values = torch.randn(2, 1, shapes.kv_heads, total, shapes.head_size).bfloat16()

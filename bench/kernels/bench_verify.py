@@ -1,4 +1,4 @@
-"""Three drafts are accepted in every case. The PyTorch forms either batch all rows or visit only the path."""
+"""Times verification with three drafts accepted. The PyTorch forms either batch all rows or visit only the path."""
 
 import pytest
 import torch

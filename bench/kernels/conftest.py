@@ -57,7 +57,7 @@ def measure(benchmark, request, device):
 
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter):
-    """Best times, because on a shared machine the median mostly measures the neighbours."""
+    """Prints the best times, because on a shared machine the median mostly measures the neighbours."""
     terminalreporter.section("best times")
     terminalreporter.line("| Benchmark | Ours, ms | Times faster than each other form |\n|---|---|---|")
     for group, times in best_times.items():

@@ -5,12 +5,13 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
 QUANTISERS := .venv/quantisers
 CONVERTER_NEEDS := .venv/converter-needs
-NATIVE := $(shell find csrc -type f) setup.py
+CSRC := $(shell find csrc -type f)
+NATIVE := $(CSRC) setup.py
 
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-models test-quantised test-gguf test-native test-compile test-compile-quick test-gpu lint bench-kernels env
+.PHONY: demo test test-models test-quantised test-gguf test-native test-compile test-compile-quick test-gpu lint format bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
@@ -58,6 +59,13 @@ lint: env
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=kernels $(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(CSRC)
+
+format: env
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CSRC)
 
 bench-kernels: env
 	$(BIN)/pytest -q bench/kernels --benchmark-max-time=0.5 --benchmark-columns=min,median,iqr,rounds

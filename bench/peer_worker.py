@@ -63,20 +63,23 @@ def llama_cpp_peer(model, threads, bf16_copy=None, flash=False, logits_to=None):
     return lambda prompts, max_new_tokens: [complete(prompt, max_new_tokens) for prompt in prompts], dict
 
 
-def onlinespec_peer(model):
-    """Whichever version of this project is on the path, answering one prompt at a time with its defaults."""
+def onlinespec_peer(model, dtype, in_flight, drafter):
+    """Runs whichever version of this project is on the path, with its defaults and so many prompts in flight."""
     import torch
     from onlinespec_fast.models import load_model
 
     from onlinespec_fast import Engine
 
-    engine = Engine(load_model(model, "bfloat16")[0])
+    engine = Engine(load_model(model, dtype)[0], drafter)
 
     def generate(prompts, max_new_tokens):
-        settings = {"max_new_tokens": max_new_tokens, "do_sample": False}
-        texts = [engine.complete(torch.tensor([prompt]), **settings)[0] for prompt in prompts]
-        if hasattr(engine, "speculator"):  # earlier versions have finished learning when a call returns
-            engine.speculator.settle()
+        settings, ids = {"max_new_tokens": max_new_tokens, "do_sample": False}, map(torch.tensor, zip(prompts))
+        answers = (
+            engine.map(ids, in_flight, **settings) if in_flight > 1 else (engine.complete(x, **settings) for x in ids)
+        )
+        texts = [new for new, _ in answers]
+        # Learning is inside the time. Release d046d53 has another name for waiting on it.
+        engine.sync_weights() if hasattr(engine, "sync_weights") else engine.speculator.settle()
         return texts
 
     return generate, lambda: engine.stats.counters()

@@ -5,9 +5,10 @@ from importlib import import_module
 
 from .engine import Engine, accelerate
 from .engine_core.listener import Cancelled
+from .handle import RequestHandle
 from .quantised import load_gguf, quantize
 
-__all__ = ["Cancelled", "Engine", "accelerate", "load_gguf", "quantize"]
+__all__ = ["Cancelled", "Engine", "RequestHandle", "accelerate", "load_gguf", "quantize"]
 
 # Released import paths of modules that now live in a subpackage.
 for _name, _home in {

@@ -1,12 +1,8 @@
-"""The public entry point."""
+"""The public entry point. Each way of asking for tokens makes a request and submits it to the engine's core."""
 
 import os
-import threading
 import time
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
-from dataclasses import replace
+from collections.abc import Generator, Iterable
 from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
@@ -14,31 +10,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.stats import RequestStats, Runner, Stats
-from .engine_core.core import EngineCore, PutAway
-from .engine_core.handle import Call, wait_for_any
+from .core.feedback import Episode
+from .core.stats import Runner, Stats
+from .drafters import Drafter
+from .engine_core.core import EngineCore
+from .engine_core.lifecycle import Lifecycle
 from .engine_core.listener import with_listener
-from .engine_core.many import Answer, Job, answer_in_order, split
+from .engine_core.request_state import RequestState
 from .engine_core.settings import Settings, memory_size
-from .hf import generation
-from .hf.processors import with_count_penalties
+from .handle import Answer, Job, RequestHandle, answer_in_order, split
+from .hf.arguments import named_arguments
+from .hf.bridge import Bridge
 from .learners.background import Background
+from .learners.train_fns import TrainFn
 from .methods import METHOD_NODES, find_method
-from .runtime.device_lock import device_lock
 from .runtime.devices import usable_device
-from .runtime.memory import OverLimitError, is_out_of_memory, return_free_memory
-from .storage.saver import Saver, Snapshot
-from .targets import Unsupported
+from .runtime.memory import return_free_memory
+from .storage.saver import Saver
 
 BATCH_SIZE = 16  # prompts in flight: enough to keep a CPU's arithmetic busy, and to use a GPU well
-_PLAIN = "decoding without speculation, because"
 
 
 class _Accelerated:
     """Stands in for `model.generate`. A copy or a pickle of the model gets the plain method back."""
 
     def __init__(self, engine: "Engine") -> None:
-        update_wrapper(self, engine._plain_generate, updated=())
+        update_wrapper(self, engine._bridge.plain_generate, updated=())
         self.engine = engine
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -48,27 +45,20 @@ class _Accelerated:
         return partial, (type(self.engine._owner).generate, self.engine._owner)
 
 
-class _Prepared(Exception):
-    """Carries a call out of transformers' `generate`, to be served later."""
-
-    def __init__(self, call: Call) -> None:
-        self.call = call
-
-
 class Engine:
     """Speculative decoding for a transformers causal LM, with a drafter that learns from what it serves.
 
-    Calls from any number of threads share its rounds.
+    Requests from any number of threads share its rounds.
 
     `method` is one of the paper's names, and sets whichever of `drafter` and `learner` is left at "auto".
     `state_dir` is resumed if it holds a state, and is saved every few minutes and on `close`.
-    `nodes` fixes the tree size, root included; by default it follows measured costs, as does the use of
-    the drafter. `draft_length` caps the tree's depth; "auto" sets it from the
-    measured acceptance rate and cost ratio. `graphs=False` runs every round eagerly. `reuse_prefix` keeps recent
-    texts' caches for prompts that start alike: by default while a checksum of the weights is unchanged, and if True
-    without that cost, blind to weights written through `.data`. `learn_on` trains a copy of the drafter on that
-    device. `memory_limit` bounds all that is cached for texts, in bytes or as in "4GiB"; by default it follows from
-    the memory that is free.
+    `nodes` fixes the tree size, root included; by default it follows measured costs, as does how far to draft.
+    `draft_length` caps the tree's depth; "auto" sets that cap from the measured acceptance rate and cost ratio.
+    `graphs=False` runs every round eagerly.
+    `reuse_prefix` keeps recent texts' caches for prompts that start alike: by default while a checksum of the weights
+    is unchanged, and if True without that cost, blind to weights written through `.data`.
+    `learn_on` trains a copy of the drafter on that device.
+    `memory_limit` bounds all that is cached for texts, in bytes or as in "4GiB"; by default it follows free memory.
     """
 
     def __init__(
@@ -94,199 +84,148 @@ class Engine:
             kind, drafter = preset.drafter, preset.drafter if drafter == "auto" else drafter
             nodes = nodes or METHOD_NODES
             learner = (preset.make_learner() or "none") if learner == "auto" else learner
-        self.model, self._plain_generate = model, model.generate
+        self.model, generate = model, model.generate
         self._owner = getattr(model, "_orig_mod", model)  # of `generate`: torch.compile's wrapper passes it on
-        if isinstance(model.generate, _Accelerated):
-            self._plain_generate = model.generate.engine._plain_generate
-        self._lock, self._thread, self._warned = threading.RLock(), threading.local(), set[str]()
-        self.saves = Saver(model, None if state_dir is None else Path(state_dir).expanduser())
+        self._bridge: Bridge = Bridge(
+            model, generate.engine._bridge.plain_generate if isinstance(generate, _Accelerated) else generate
+        )
+        self._saver = Saver(model, None if state_dir is None else Path(state_dir).expanduser())
         try:
             device = None if learn_on is None else usable_device(learn_on)
             settings = Settings(nodes, draft_length, graphs, reuse_prefix, device, memory_size(memory_limit))
-            core = EngineCore(model, drafter, learner, settings, self.saves.read())
-            if kind is not None and core.drafter.name not in (kind, f"{kind}2"):
-                raise ValueError(f"{method} drafts with {kind}, but the drafter is {core.drafter.name}")
+            self._lifecycle = Lifecycle(model, drafter, learner, settings, self._saver.read())
+            if kind is not None and self.drafter.name not in (kind, f"{kind}2"):
+                raise ValueError(f"{method} drafts with {kind}, but the drafter is {self.drafter.name}")
         except BaseException:
-            self.saves.release()
+            self._saver.release()
             raise
-        self._core: EngineCore | PutAway = core
 
-    @property
-    def core(self) -> EngineCore:
-        """The internal interface, which may change in any release. Using it opens a closed engine again."""
-        with self._lock:
-            if isinstance(self._core, PutAway):
-                self._core = self._core.successor()
-            return self._core
-
-    @property
-    def stats(self) -> Stats:
-        return self._core.stats
-
-    @property
-    def runner(self) -> Runner:
-        """Which runner serves the model as it is now, and why. A single call may still need the model's own."""
-        if isinstance(core := self._core, EngineCore):
-            with suppress(Unsupported):
-                _ = core.decoder
-        assert core.stats.runner is not None
-        return core.stats.runner
-
-    @property
-    def background(self) -> Background | None:
-        """With `learn_on`, the learner's `version`, `dropped` and `error`."""
-        return self._core.background
-
-    @contextmanager
-    def _inside_call(self) -> Iterator[None]:
-        was_inside, self._thread.is_inside = getattr(self._thread, "is_inside", False), True
-        try:
-            yield
-        finally:
-            self._thread.is_inside = was_inside
-
-    def _serve(self, call: Call, config: Any, model_kwargs: dict[str, Any]) -> Any:
-        try:
-            with self._inside_call():
-                call.start()
-                while not call.has_ended:
-                    wait_for_any([call])
-                    call.attend()
-        finally:
-            call.cancel()
-        self.saves.save_if_due(self._snapshot)
-        with device_lock(self.model.device) if call.request.returns_cache else nullcontext():
-            return generation.make_output(call.transcript, call.sequences, config, model_kwargs)
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=4)
-
-    def _generate(self, arguments: dict[str, Any], tally: RequestStats, serve: Callable[..., Any]) -> Any:
-        """Has transformers prepare the call, which then goes to `serve` if it can be speculated."""
-        arguments = with_count_penalties(arguments)
-        own = {"learn": arguments.pop("learn", True), "seed": arguments.pop("seed", None)}
-        calls: list[Call] = []
-
-        def hook(
-            model: Any,
-            input_ids: Tensor,
-            logits_processor: Any,
-            stopping_criteria: Any,
-            generation_config: Any,
-            **rest: Any,
-        ) -> Any:
-            """transformers calls this in place of its own decoding loop."""
-            if getattr(self._thread, "is_inside", False):
-                raise Unsupported("`generate` was called from inside another call")
-            target = (core := self.core).decoder_for_call().target
-            request = generation.make_request(
-                input_ids, logits_processor, stopping_criteria, generation_config, rest, target
-            )
-            if target.runner.name == "generic":
-                self._warn_once(f"speculating on the slower generic runner, because {target.runner.reason}")
-            calls.append(Call(core, replace(request, streamer=arguments.get("streamer"), **own), tally))
-            return serve(calls[-1], generation_config, rest)
-
-        failure = None
-        try:
-            output = self._plain_generate(**generation.hooked_arguments(self.model, arguments, hook))
-            if not calls:
-                self._warn_once(f"{_PLAIN} the model's `generate` did not hand the call over")
-            return output
-        except Unsupported as reason:
-            self._warn_once(f"{_PLAIN} {reason}")
-        except Exception as error:
-            if calls and is_out_of_memory(error) and not calls[-1].request.runs_callers_code:
-                self._warn_once(f"{_PLAIN} memory ran out")
-            elif calls or isinstance(error, IndexError | OverLimitError | Warning):  # the first two refuse a prompt
-                raise
-            else:
-                failure = f"{type(error).__name__}: {error}"
-        with torch.random.fork_rng(enabled=own["seed"] is not None):
-            if own["seed"] is not None:
-                torch.manual_seed(own["seed"])
-            output = self._plain_generate(**arguments)
-        if failure is not None:  # had the call itself been at fault, it would have raised again
-            self._warn_once(f"{_PLAIN} preparing the call failed ({failure})")
-        return output
-
-    def generate(self, *args: Any, learn: bool = True, seed: int | None = None, **kwargs: Any) -> Any:
-        """Takes the arguments of `model.generate` and returns its result.
-
-        `learn=False` keeps nothing of the call. `seed` does what `torch.manual_seed` would, for this call alone.
-        `presence_penalty` and `frequency_penalty` are taken too, and mean what they do in OpenAI's API.
-        """
-        arguments = generation.named_arguments(args, kwargs) | {"learn": learn, "seed": seed}
-        return self._generate(arguments, RequestStats(), self._serve)
-
-    def _complete(self, input_ids: Tensor, settings: dict[str, Any], serve: Callable[..., Any]) -> Answer:
-        tally, started, input_ids = RequestStats(), time.perf_counter(), input_ids.to(self.model.device)
+    def submit(self, input_ids: Tensor, **settings: Any) -> RequestHandle:
+        """Starts on one prompt [1, length], and returns at once. The handle's `result` is that of `complete`."""
+        core, input_ids = self.core, input_ids.to(self.model.device)
         arguments = {"input_ids": input_ids, "attention_mask": torch.ones_like(input_ids), **with_listener(settings)}
-        output = self._generate(arguments, tally, serve)
-        new = getattr(output, "sequences", output)[0, input_ids.shape[1] :].tolist()
-        if not tally.requests:  # the call was not speculated
-            tally = RequestStats(requests=1, tokens=len(new), rounds=len(new))
-        tally.decode_seconds = time.perf_counter() - started - tally.learn_seconds
-        return new, tally
+        state = self._bridge.submit(core, arguments)
+
+        def answer() -> Answer:
+            result = self._bridge.answer(core, state, arguments)
+            self._saver.save_if_due(self._lifecycle.snapshot)
+            return result
+
+        return RequestHandle(core, state if isinstance(state, RequestState) else None, answer)
 
     def complete(self, input_ids: Tensor, **settings: Any) -> Answer:
-        """The new tokens for one prompt [1, length], and the statistics of this call alone.
+        """Returns the new tokens for one prompt [1, length], and the statistics of this request alone.
 
         Beside the settings of `generate`, `on_token` is called with each new token, and ends the answer there by
-        returning True. `cancel` is a threading.Event; once it is set, the call raises Cancelled.
+        returning True. `cancel` is a threading.Event; once it is set, the request raises Cancelled.
         """
-        return self._complete(input_ids, settings, self._serve)
+        started = time.perf_counter()
+        tokens, stats = self.submit(input_ids, **settings).result()
+        stats.decode_seconds = time.perf_counter() - started - stats.learn_seconds
+        return tokens, stats
 
     def map(
         self, prompts: Iterable[Job], batch_size: int = BATCH_SIZE, **settings: Any
     ) -> Generator[Answer, None, None]:
-        """`complete` for every prompt, in order, with `batch_size` of them in flight.
+        """Yields what `complete` returns for every prompt, in order, with `batch_size` of them in flight.
 
         A prompt may come in a pair with settings of its own.
         A round's time is divided among the prompts that shared it, so the answers' seconds add up to the whole.
         """
         if batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, not {batch_size}")
+        jobs = (split(job, settings) for job in prompts)
+        yield from answer_in_order((self.submit(input_ids, **own) for input_ids, own in jobs), batch_size)
 
-        def put_off(call: Call, *ignored: Any) -> None:
-            raise _Prepared(call)
+    def generate(self, *args: Any, learn: bool = True, seed: int | None = None, **kwargs: Any) -> Any:
+        """Takes the arguments of `model.generate` and returns its result.
 
-        def begin(job: Job) -> Call | Answer:
-            try:
-                return self._complete(*split(job, settings), put_off)
-            except _Prepared as prepared:
-                return prepared.call
+        `learn=False` keeps nothing of the request. `seed` does what `torch.manual_seed` would, for this one alone.
+        `presence_penalty` and `frequency_penalty` are taken too, and mean what they do in OpenAI's API.
+        """
+        output, _ = self._bridge.generate(self.core, named_arguments(args, kwargs) | {"learn": learn, "seed": seed})
+        self._saver.save_if_due(self._lifecycle.snapshot)
+        return output
 
-        def without_speculation(job: Job, reason: Unsupported) -> Answer:
-            def refuse(*ignored: Any) -> None:
-                raise reason
+    @property
+    def core(self) -> EngineCore:
+        """The internal interface, which may change in any release. Using it opens a closed engine again."""
+        return self._lifecycle.core
 
-            return self._complete(*split(job, settings), refuse)
+    speculator = core  # its released name
 
-        with closing(answer_in_order(prompts, batch_size, begin, without_speculation, self._inside_call)) as answers:
-            for answer in answers:
-                self.saves.save_if_due(self._snapshot)
-                yield answer
+    @property
+    def stats(self) -> Stats:
+        return self._lifecycle.stats
+
+    @property
+    def runner(self) -> Runner:
+        """Which runner serves the model as it is now, and why. A single request may still need the model's own."""
+        if (core := self._lifecycle.open_core) is not None:
+            core.monitor.refresh()
+        assert self.stats.runner is not None
+        return self.stats.runner
+
+    @property
+    def drafter(self) -> Drafter:
+        """The drafter that serves, which is the engine's own copy of any that it was given."""
+        return self.core.drafter
+
+    @property
+    def cache_bytes(self) -> int:
+        """The memory that the cache of texts has taken so far."""
+        core = self._lifecycle.open_core
+        return core.scheduler.decoder.pages.nbytes if core is not None and core.monitor.has_attached else 0
 
     def warm_up(self, batch_size: int = 1, max_length: int = 512) -> None:
-        """Compiles and records ahead of time all that up to this many rows need. Nothing is learned."""
+        """Compiles and captures ahead of time all that up to this many rows need. Nothing is learned."""
         self.core.warm_up(batch_size, max_length)
 
-    def reset(self) -> None:
-        """Forgets all that was learned from served text, in `state_dir` too, and the statistics."""
-        with self._lock:
-            self._core = self.core.restarted()
-        if self.saves.folder is not None:
-            self.save()
+    def clear_prefix_cache(self) -> None:
+        """Forgets the cached prefixes, as is needed after a write to the weights that `reuse_prefix` cannot see."""
+        self.core.clear_prefix_cache()
 
-    def _snapshot(self) -> Snapshot:
-        return self.core.snapshot()
+    @property
+    def background(self) -> Background | None:
+        """With `learn_on`, the learner's `version`, `dropped` and `error`."""
+        return self._lifecycle.background
+
+    def sync_weights(self) -> None:
+        """Waits for the learner to catch up with the finished requests, and drafts with its weights from then on."""
+        self.core.sync_weights()
+
+    def delegate_learning(self, train: TrainFn, version: int) -> Background:
+        """Sends all feedback to `train`, and drafts with the weights that it returns. Its own are at `version`."""
+        return self.core.learning.delegate(train, version)
+
+    def learn(self, episodes: list[Episode], decode_seconds: float) -> None:
+        """Learns from the feedback that another engine has delegated, for as long as that took to decode at most."""
+        self.core.learn(episodes, decode_seconds)
+        self._saver.save_if_due(self._lifecycle.snapshot)
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """JSON of the caller's own, which is saved and resumed with the state."""
+        return self._lifecycle.notes
+
+    @property
+    def save_seconds(self) -> float:
+        """The least time between two periodic saves to `state_dir`. It can be set."""
+        return self._saver.every_seconds
+
+    @save_seconds.setter
+    def save_seconds(self, seconds: float) -> None:
+        self._saver.every_seconds = seconds
 
     def save(self, path: str | os.PathLike[str] | None = None) -> None:
         """Writes the state to `path`, by default `state_dir`, from which `Engine(model, state_dir=path)` resumes."""
-        self.saves.save(self._snapshot, None if path is None else Path(path).expanduser())
+        self._saver.save(self._lifecycle.snapshot, None if path is None else Path(path).expanduser())
+
+    def reset(self) -> None:
+        """Forgets all that was learned from served text, in `state_dir` too, and the statistics."""
+        self._lifecycle.reset()
+        if self._saver.folder is not None:
+            self.save()
 
     def close(self) -> None:
         """Puts `model.generate` back, saves to `state_dir` and lets go of it, then frees the engine's memory.
@@ -295,15 +234,13 @@ class Engine:
         """
         if getattr(vars(self._owner).get("generate"), "engine", None) is self:
             del self._owner.generate
-            if self._owner.generate != self._plain_generate:
-                self._owner.generate = self._plain_generate
-        self.saves.drain()
-        if self.saves.folder is not None and self.core.has_state:
+            if self._owner.generate != self._bridge.plain_generate:
+                self._owner.generate = self._bridge.plain_generate
+        self._saver.drain()
+        if self._saver.folder is not None and self.core.monitor.has_attached:
             self.save()
-        self.saves.release()
-        with self._lock:
-            if isinstance(self._core, EngineCore) and self._core.has_state:
-                self._core = self._core.put_away()
+        self._saver.release()
+        self._lifecycle.close()
         return_free_memory(self.model.device)
 
     def __enter__(self) -> "Engine":

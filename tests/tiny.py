@@ -7,7 +7,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from onlinespec_fast.core.feedback import Labels
-from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.sequence import SamplingParams, Sequence
 
 VOCABULARY = 64
 
@@ -48,10 +48,17 @@ def left_padded(*prompts):
     return {"input_ids": torch.stack([row for row, _ in rows]), "attention_mask": mask}
 
 
+def decode(engine, sequences):
+    """Runs bare sequences to their end. They are neither counted nor trained on."""
+    engine.core.scheduler.add(sequences)
+    engine.core.step_until(lambda: all(each.is_finished for each in sequences))
+    assert [each.error for each in sequences] == [None] * len(sequences)
+
+
 def episode_of(engine, new_tokens=12):
     """The feedback that `prompt()` leaves, without learning from it."""
-    sequence = Sequence(prompt()[0].tolist(), new_tokens, labels=Labels())
-    engine.core.decode([sequence])
+    sequence = Sequence(prompt()[0].tolist(), SamplingParams(new_tokens), labels=Labels())
+    decode(engine, [sequence])
     return sequence.episode
 
 

@@ -84,7 +84,7 @@ def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tup
         new, tally = engine.complete(ids, do_sample=False, **settings)
         total.add(tally)
     started = time.perf_counter()
-    engine.core.settle()
+    engine.sync_weights()
     total.learn_seconds += time.perf_counter() - started
     return new, total
 

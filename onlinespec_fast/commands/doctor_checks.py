@@ -180,7 +180,7 @@ def _check_replay(device: torch.device) -> None:
     engines = [Engine(model, learner=learner, nodes=8, graphs=graphs) for graphs in (True, False)]
     for engine in engines * 3:
         torch.testing.assert_close(engine.generate(ids, max_new_tokens=24), expected)
-    replayed, eager = (engine.core.drafter.students[0].flat for engine in engines)
+    replayed, eager = (engine.drafter.students[0].flat for engine in engines)
     torch.testing.assert_close(replayed, eager, atol=1e-3, rtol=1e-3)
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..engine import Engine
 from ..hf.loading import encode_prompt
-from ..kv_cache.prefix_cache import shared_length
 from ..runtime.memory import return_free_memory
 from .demo import demo_prompts
 
@@ -43,10 +42,10 @@ def _timed(generate: Callable[..., Tensor], prompts: list[Tensor], count: int) -
 
 
 def _parting(model: Any, prompt: Tensor, theirs: list[int], ours: list[int]) -> tuple[int, float]:
-    """Where two answers part, and by how much transformers prefers its own token there."""
-    place = shared_length(theirs, ours)
-    if place == min(len(theirs), len(ours)):
-        return place, torch.inf
+    """Returns where two answers part, and by how much transformers prefers its own token there."""
+    place = next((index for index, pair in enumerate(zip(theirs, ours, strict=False)) if pair[0] != pair[1]), None)
+    if place is None:
+        return min(len(theirs), len(ours)), torch.inf
     ids = torch.cat([prompt, prompt.new_tensor([theirs[:place]])], 1)
     settings = {"max_new_tokens": 1, "do_sample": False, "return_dict_in_generate": True, "output_scores": True}
     scores = model.generate(ids, attention_mask=torch.ones_like(ids), **settings).scores[0][0]
@@ -66,14 +65,14 @@ def try_model(name: str, model: Any, tokenizer: Any, max_new_tokens: int) -> lis
     started = time.perf_counter()
     with Engine(model) as engine:
         print(f"{name}: {engine.runner}", flush=True)
-        if speculates := engine.runner.name != "plain":
+        if engine.runner.name != "plain":
             engine.warm_up()
         starting_seconds = time.perf_counter() - started
         answers = _timed(engine.generate, prompts, max_new_tokens)[0]
-        engine.core.settle()  # learning is inside the time
+        engine.sync_weights()  # learning is inside the time
         seconds = time.perf_counter() - started - starting_seconds
         # A GPU's cache lies outside torch's allocator.
-        cache = engine.core.decoder.pages.nbytes if speculates and device.type == "cuda" else 0
+        cache = engine.cache_bytes if device.type == "cuda" else 0
         rows.append(("onlinespec", sum(map(len, answers)) / seconds, _peak_bytes(device) + cache))
 
     accepted = engine.stats.accepted_length

@@ -31,8 +31,8 @@ def main(arguments: argparse.Namespace) -> None:
         raise FileNotFoundError(f"{folder} holds no saved state; make one with `train` or `run --state-dir`")
     drafter = make_drafter(folder)
     parts = [student for student in drafter.students if isinstance(student, FeatureDrafter)]
-    blend = None if parts else drafter.blend
-    if len(parts) != 1 and blend is None:
+    needs_distilling = not parts and drafter.remembered_texts() is not None
+    if len(parts) != 1 and not needs_distilling:
         raise ValueError(f"{folder} holds {drafter.name}, but a checkpoint is one EAGLE-3, EAGLE or Hydra drafter")
     check_is_empty(arguments.out.expanduser())
     model, _ = options.model_from(arguments)
@@ -42,10 +42,13 @@ def main(arguments: argparse.Namespace) -> None:
     except Unsupported as reason:
         raise ValueError(f"the drafter cannot be attached, because {reason}") from None
     drafter.load_starting_state()
-    if blend is not None:  # no other engine can run it, but the texts that it remembers can teach an EAGLE-3
+    if needs_distilling:  # no other engine can run `blend`, but the texts that it remembers can teach an EAGLE-3
         parts = [Eagle3()]
         parts[0].attach(target)
-        distil(parts[0], target, tqdm(blend.memory.texts()[-(arguments.limit or 0) :], desc="distilling", unit="text"))
+        texts = drafter.remembered_texts() or []
+        distil(parts[0], target, tqdm(texts[-(arguments.limit or 0) :], desc="distilling", unit="text"))
     export_checkpoint(parts[0], model, arguments.out.expanduser(), arguments.format)
-    rest = "" if parts[0] is drafter or blend else f"; the rest of {drafter.name} has no place in a checkpoint"
+    rest = (
+        "" if parts[0] is drafter or needs_distilling else f"; the rest of {drafter.name} has no place in a checkpoint"
+    )
     print(f"Wrote {parts[0].name} to {arguments.out}{rest}", file=sys.stderr)

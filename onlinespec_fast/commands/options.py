@@ -24,9 +24,9 @@ def positive(text: str) -> int:
 
 def add_model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("--model", required=required, help="a hub id, a folder, a GGUF file, or owner/repo:Q4_K_M")
-    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a GGUF file stays packed without it")
+    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a GGUF file stays quantised without it")
     parser.add_argument(
-        "--quantize", type=str.lower, choices=QUANTIZATIONS, help="pack an unquantised model, which changes its output"
+        "--quantize", type=str.lower, choices=QUANTIZATIONS, help="quantise a model, which changes its output"
     )
     parser.add_argument("--device", help="default: cuda if there is one, else cpu")
 

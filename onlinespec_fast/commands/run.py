@@ -90,7 +90,7 @@ def _sampling(arguments: argparse.Namespace) -> Sampling:
 
 
 def _job(prompt: Prompt, index: int, flags: Sampling, encoder: Encoder, max_new_tokens: int) -> _Job:
-    """What a line of a batch file asks for comes before the flags."""
+    """Encodes a prompt with its settings. What a line of a batch file asks for comes before the flags."""
     sampling = flags
     if (body := prompt.body) is not None:
         given = body.model_fields_set
@@ -116,7 +116,7 @@ def _text(job: _Job, new: list[int], tokenizer: Any) -> str:
 
 
 def _batch_size(arguments: argparse.Namespace) -> int:
-    """The paper's methods learn from each request before the next, and a profile is easiest to read for one."""
+    """Returns the prompts in flight. The paper's methods learn from each before the next, and a profile wants one."""
     return int(arguments.batch_size or (1 if arguments.method or arguments.profile else BATCH_SIZE))
 
 
@@ -147,10 +147,10 @@ def main(arguments: argparse.Namespace) -> None:
         server, answers = _serve(arguments, choices, jobs[done:], tokenizer, stack)
         out = stack.enter_context(appending(arguments.out)) if arguments.out else stdout
         progress = stack.enter_context(tqdm(total=len(prompts), initial=done, unit="prompt"))
-        for prompt, job, (new, tally) in zip(prompts[done:], jobs[done:], answers, strict=True):
-            total.add(tally)
+        for prompt, job, (new, stats) in zip(prompts[done:], jobs[done:], answers, strict=True):
+            total.add(stats)
             result = {"prompt": prompt.text, "text": _text(job, new, tokenizer)}
-            write_result(out, result | prompt.identity | tally.summary())
+            write_result(out, result | prompt.identity | stats.summary())
             if arguments.metrics:
                 write_to_textfile(str(arguments.metrics), Metrics(server))
             progress.set_postfix_str(f"{total.accepted_length:.2f} tokens/pass, {total.tokens_per_second:.0f} tokens/s")

@@ -5,7 +5,7 @@ import os
 import signal
 import socket
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,7 +13,6 @@ from ..chat.encoder import context_of
 from ..engine import Engine
 from ..hf.loading import load_without_weights
 from ..runtime.memory import share_one_heap
-from ..targets import Unsupported
 from . import options
 
 _KEY_VARIABLE = "ONLINESPEC_API_KEY"
@@ -34,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-context", type=options.positive, metavar="TOKENS", help="default: the model's own")
     for flag, kind, default, meaning in (
         ("--batch-size", options.positive, 32, "answers written at once, on each replica"),
-        ("--max-queue", _count, 256, "answers that may wait for a place"),
+        ("--max-queue", _count, 256, "answers that may wait in the queue"),
         ("--max-body", options.positive, 4 * 2**20, "bytes in a request"),
         ("--save-seconds", _count, 60, "seconds between two saves to --state-dir"),
         ("--drain-seconds", options.positive, 300, "seconds that requests get to finish after SIGTERM"),
@@ -43,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _bound_socket(host: str, port: int) -> socket.socket:
-    """Bound before the model loads, so that a port in use is reported at once. It does not listen yet."""
+    """Binds the socket before the model loads, so that a port in use is reported at once. It does not listen yet."""
     try:
         family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         if port != address[1]:
@@ -70,8 +69,8 @@ def _source(arguments: argparse.Namespace, choices: dict[str, Any], stack: ExitS
         choices = choices | {"batch_size": arguments.batch_size, "save_seconds": arguments.save_seconds}
         return stack.enter_context(options.replicas_from(arguments, **choices))
     engine = stack.enter_context(Engine(options.model_from(arguments)[0], **choices))
-    engine.saves.every_seconds = arguments.save_seconds
-    with suppress(Unsupported):  # the first call says why
+    engine.save_seconds = arguments.save_seconds
+    if engine.runner.name != "plain":  # else the first request says why
         engine.warm_up()
     return engine
 
@@ -96,9 +95,9 @@ def main(arguments: argparse.Namespace) -> None:
         context = _context(arguments.max_context, config)
         source = _source(arguments, choices, stack)
         service = Service(arguments.name or arguments.model, source, tokenizer, config, context)
-        places = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
-        stack.enter_context(places.threads)  # they end before the state is saved
-        app = make_app(service, places, api_key, arguments.max_body)
+        limiter = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
+        stack.enter_context(limiter.threads)  # they end before the state is saved
+        app = make_app(service, limiter, api_key, arguments.max_body)
         settings = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=arguments.drain_seconds)
         # uvicorn drains, and then raises the signal again. This handler lets the stack unwind, which saves.
         signal.signal(signal.SIGTERM, lambda *ignored: sys.exit(0))

@@ -13,6 +13,10 @@ from ..learners import Ogd
 from . import options
 
 
+class _OfflineLearner(Ogd):
+    """A learner's subclass is saved as the default, so serving from the folder does not inherit its schedule."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model_options(parser)
     options.add_prompt_options(parser)
@@ -31,15 +35,13 @@ def main(arguments: argparse.Namespace) -> None:
     for prompt in prompts:
         digests.append(hashlib.sha256(json.dumps([digests[-1], prompt.messages]).encode()).hexdigest())
 
-    learner = Ogd(rate=arguments.rate, replay=arguments.passes - 1, budget=None)
+    learner = _OfflineLearner(rate=arguments.rate, replay=arguments.passes - 1, budget=None)
     with Engine(model, arguments.drafter, learner, arguments.out) as engine:
-        core = engine.core
-        core.resumes_with = "auto"  # serving from this folder should not inherit the offline schedule
-        reached = core.notes.get("trained_on", "")
+        reached = engine.notes.get("trained_on", "")
         done = digests.index(reached) if reached in digests else 0  # another file is trained on from its start
         for index in tqdm(range(done, len(prompts)), total=len(prompts), initial=done, unit="prompt"):
             engine.complete(encoded[index], max_new_tokens=arguments.max_new_tokens, do_sample=False)
-            core.notes["trained_on"] = digests[index + 1]
+            engine.notes["trained_on"] = digests[index + 1]
     print(
         f"Trained on {len(prompts) - done} prompts. Use it with --drafter or --state-dir {arguments.out}",
         file=sys.stderr,

@@ -1,1 +1,1 @@
-"""Plain recurrent_inputs that every part shares: sequences, batches, trees, reports, feedback and statistics."""
+"""Plain recurrent_inputs that every part shares: sequences, caches, batches, plans, trees, reports and statistics."""

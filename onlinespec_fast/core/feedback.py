@@ -22,7 +22,7 @@ class Episode(NamedTuple):
     top_logprobs: Tensor  # [generated, k], before temperature
     rejected: Tensor  # bool [generated]: the token was not in the draft
     temperature: float
-    keys: Tensor | None = None  # these two come from `Blend.annotate`
+    keys: Tensor | None = None  # these two come from `Blend.finish_episode`
     evidence: Tensor | None = None
 
     def tensors(self) -> dict[str, Any]:
@@ -36,13 +36,13 @@ class Episode(NamedTuple):
         return self._replace(**{name: field.to(device) for name, field in self.tensors().items()})
 
     def until(self, generated: int) -> "Episode":
-        """Without what was generated past the point at which its caller stopped."""
+        """Returns it without what was generated past the point at which its caller stopped."""
         length = len(self.tokens) - len(self.top_ids) + generated
         ends = {"tokens": length, "features": length - 1}
         return self._replace(**{name: field[: ends.get(name, generated)] for name, field in self.tensors().items()})
 
     def trimmed(self, context: int) -> "Episode":
-        """Without the start of a long prompt, which windows with this much context never read."""
+        """Returns it without the start of a long prompt, which windows with this much context never read."""
         start = max(len(self.features) - len(self.top_ids) - context - 1, 0)
         return self._replace(tokens=self.tokens[start:], features=self.features[start:])
 
@@ -63,7 +63,7 @@ class Labels:
             self._rejected += [False] * (len(path) - 1) + [report.rejected]
 
     def episode(self, tokens: list[int], prompt_length: int, features: Tensor, temperature: float) -> Episode:
-        """As far as both reach: a path may run past the text's end, and padding after it has no labels."""
+        """Joins the labels to their text. A path may run past the text's end, and padding after it has no labels."""
         count = min(len(self._rejected), len(tokens) - prompt_length)
         labels = np.concatenate(self._ids), np.concatenate(self._logprobs), np.array(self._rejected)
         top_ids, top_logprobs, rejected = (torch.from_numpy(field[:count]).to(features.device) for field in labels)
@@ -95,12 +95,12 @@ class Window(NamedTuple):
 
 
 def dense_logits(columns: Tensor, logits: Tensor, width: int) -> Tensor:
-    """Top logits [rows, k] spread over [rows, width]. A column equal to `width` is dropped."""
+    """Spreads top logits [rows, k] over [rows, width]. A column equal to `width` is dropped."""
     return logits.new_full((len(logits), width + 1), -torch.inf).scatter_(1, columns, logits)[:, :-1]
 
 
 def blank_windows(max_context: int, features: Tensor, top: int) -> Iterator[Window]:
-    """One window of every shape that `windows` can yield. Their weights are NaN, so no learner moves on them."""
+    """Yields a window of every shape that `windows` can. Their weights are NaN, so no learner moves on them."""
     for context in range(_CONTEXT_STEP, max_context + 1, _CONTEXT_STEP):
         for rows in range(_ROW_STEP, WINDOW_ROWS + 1, _ROW_STEP):
             tokens = features.new_zeros(context + rows, dtype=torch.int64)
@@ -110,7 +110,7 @@ def blank_windows(max_context: int, features: Tensor, top: int) -> Iterator[Wind
 
 
 def _cut(tensor: Tensor, start: int, size: int) -> Tensor:
-    """tensor[start : start + size] with zeros where that overhangs."""
+    """Returns tensor[start : start + size] with zeros where that overhangs."""
     result = tensor.new_zeros(size, *tensor.shape[1:])
     part = tensor[max(start, 0) : max(start + size, 0)]
     result[max(-start, 0) :][: len(part)] = part
@@ -118,7 +118,7 @@ def _cut(tensor: Tensor, start: int, size: int) -> Tensor:
 
 
 def windows(episode: Episode, max_context: int, temperature: float, rejected_only: bool) -> Iterator[Window]:
-    """Covers the episode's labels, sharpened to `temperature`; 0 leaves the emitted token alone."""
+    """Cuts an episode into windows. Labels are sharpened to `temperature`, and at 0 are the emitted token alone."""
     generated = len(episode.top_ids)
     first = len(episode.tokens) - 1 - generated
     top_ids, top_logits = episode.top_ids, episode.top_logprobs / (temperature or 1)

@@ -47,7 +47,7 @@ class RowReport(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The same for all rows at once: each field has a first dimension of rows."""
+    """A round of all rows, on the host. Each field is that of a RowReport, with a first dimension of rows."""
 
     emitted: list[list[int]]
     paths: list[list[int]]

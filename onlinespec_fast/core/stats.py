@@ -10,7 +10,7 @@ _MAX_CHUNKS = 512
 
 
 def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> float:
-    """KL(target || drafter) for the token after the root: one round's term of the regret.
+    """Returns KL(target || drafter) for the token after the root: one round's term of the regret.
 
     The drafter is taken at its word: the root's children have the probabilities that it gave them, and the
     rest is spread evenly. The target is its top tokens at the request's temperature, so one token if greedy.
@@ -26,7 +26,7 @@ def root_divergence(report: RowReport, temperature: float, vocabulary: int) -> f
 
 
 def best_draft_length(acceptance: float, cost_ratio: float, longest: int) -> int:
-    """The k that maximises expected tokens over expected cost, (1 + a + ... + a^k) / (1 + cost_ratio * k)."""
+    """Returns the k with the most expected tokens for its cost: (1 + a + ... + a^k) / (1 + cost_ratio * k)."""
     return max(range(1, longest + 1), key=lambda k: sum(acceptance**i for i in range(k + 1)) / (1 + cost_ratio * k))
 
 
@@ -42,6 +42,8 @@ class Runner(NamedTuple):
 
 @dataclass
 class RequestStats:
+    """The counters of one request, or their sums over several."""
+
     requests: int = 0
     tokens: int = 0
     rounds: int = 0  # verification passes, counted once for each unfinished row
@@ -62,7 +64,7 @@ class RequestStats:
 
     @property
     def tokens_per_second(self) -> float:
-        """With prefill, drafting and learning inside the time."""
+        """The speed, with prefill, drafting and learning inside the time."""
         return self.tokens / max(self.decode_seconds + self.learn_seconds, 1e-9)
 
     @property
@@ -82,13 +84,13 @@ class RequestStats:
 
     @property
     def length_bounds(self) -> tuple[float, float]:
-        """Lemma 1, per round."""
+        """The least and the most accepted length that the paper's Lemma 1 allows."""
         most = self.draft_length + 1
         return most / (1 + most * math.sqrt(self.regret / (2 * max(self.rounds, 1)))), most
 
     @property
     def speedup_bounds(self) -> tuple[float, float]:
-        """Theorem 1."""
+        """The least and the most speed-up that the paper's Theorem 1 allows."""
         (least, most), cost = self.length_bounds, 1 + self.cost_ratio * self.draft_length
         return least / cost, most / cost
 
@@ -99,7 +101,7 @@ class RequestStats:
         return {each.name: getattr(self, each.name) for each in fields(RequestStats)}
 
     def summary(self) -> dict[str, Any]:
-        """The figures that go with a result."""
+        """Returns the figures that go with a result."""
         seconds = round(self.decode_seconds + self.learn_seconds, 4)
         counters = {name: round(value, 4) for name, value in self.counters().items()}
         return {"tokens": self.tokens, "rounds": self.rounds, "seconds": seconds, "stats": counters}

@@ -1,124 +1,132 @@
-"""Who gets pages: a sequence that starts, one that grows, and what gives way when they run out."""
+"""Gives sequences their pages as they start and grow, and takes them back."""
 
 import math
 import time
 
-from ..core.sequence import Sequence
-from ..kv_cache.prefix_cache import WORTH_A_PASS, PrefixCache, Start, shared_length
+from ..core.sequence import CacheState, Sequence, Status
+from ..kv_cache.prefix_cache import WORTH_A_PASS, Prefix, PrefixCache, shared_length
 from .decoder import Decoder
 
 _LEADERS = 8  # how many of the latest sequences a new one is compared with; older ones are found in the prefix cache
 
 
 class Admission:
-    def __init__(self, decoder: Decoder, prefixes: PrefixCache) -> None:
-        self._decoder, self._pages, self._prefixes = decoder, decoder.pages, prefixes
+    def __init__(self, decoder: Decoder, prefix_cache: PrefixCache) -> None:
+        self._decoder, self._pages, self._prefix_cache = decoder, decoder.pages, prefix_cache
         self.most_running = math.inf  # lowered when memory runs out
 
-    def _may_follow(self, sequence: Sequence, other: Sequence) -> bool:
-        if not other.pages or other.error is not None:
-            return False
-        is_current = self._prefixes.is_current
-        return other.call == sequence.call or (other.learn and is_current(other) and is_current(sequence))
-
-    def _known_prefix(self, sequence: Sequence, running: list[Sequence]) -> Start:
-        """The longest start of its text that has been computed.
-
-        If another sequence is about to compute much more of it, that becomes its leader.
-        """
-        others, sequence.leader = [*filter(None, [sequence.leader]), *running[-_LEADERS:]], None
-        if not sequence.reuses:
-            return Start(0, [])
-        start, promised, leader = self._prefixes.match(sequence), 0, None
-        for other in (other for other in others if self._may_follow(sequence, other)):
-            shared = min(shared_length(sequence.tokens, other.tokens), sequence.length, other.length)
-            if self._pages.state_bytes and (other.cached > shared or other.has_overshot):
-                continue  # its states have gone past the common part
-            if min(shared, other.cached) > start.length:
-                start = Start(min(shared, other.cached), other.pages, other.slot)
-            if shared > promised:
-                promised, leader = shared, other
-        if leader is not None and promised >= start.length + WORTH_A_PASS:
-            sequence.leader = leader
-            if self._pages.state_bytes:
-                leader.stops.add(promised)
-        return start
-
-    def _take_slot(self, sequence: Sequence, source: int) -> bool:
-        """Gives it recurrent states, if the model has any: a copy of those in `source`. Returns whether that worked."""
-        slots, saved, held = self._pages.states, self._prefixes.states, [source] if source else []
-        if saved is None:
-            return True
-        slots.share(held)
-        sequence.slot = saved.take_slot() or 0
-        if sequence.slot and source:
-            slots.copy(source, sequence.slot)
-        elif sequence.slot:
-            slots.clear(sequence.slot)
-        slots.release(held)
-        return bool(sequence.slot)
-
-    def _take_page(self) -> int | None:
-        while (page := self._pages.take()) is None and self._prefixes.evict():
-            pass
-        return page
-
-    def grow(self, sequence: Sequence) -> bool:
-        """Gives it room for its next round, at the expense of the prefix cache alone. Returns whether that worked."""
-        needed = self._pages.needed_for(len(sequence.tokens))
-        while len(sequence.pages) < needed <= self._pages.per_row and (page := self._take_page()) is not None:
-            sequence.pages.append(page)
-        return len(sequence.pages) >= needed
-
     def admit(self, sequence: Sequence, running: list[Sequence]) -> bool:
-        """Gives a waiting sequence its pages. Returns False if there are too few, or if it has a leader to wait for."""
-        pages, (length, source, slot) = self._pages, self._known_prefix(sequence, running)
-        if sequence.leader is not None:
+        """Gives a sequence its pages. Returns False if there are too few, or if it has a leader to wait for."""
+        pages, (length, source, state_index) = self._pages, self._computed_prefix(sequence, running)
+        if sequence.sharing.leader is not None:
             return False
         # The page of the last known token is copied. The text goes on in it, and a drafter writes that token's slot.
         held = source[: -(-length // pages.size)]
         pages.share(held)
-        # A page is left for each running sequence to grow into, or the newcomer would soon be put out again.
+        # A page is left for each running sequence to grow into, or the newcomer would soon be preempted.
         wanted = pages.needed_for(len(sequence.tokens)) - len(held[:-1]) + len(running)
-        fits = not running or pages.available >= wanted or pages.available + self._prefixes.idle_pages >= wanted
+        fits = not running or pages.available >= wanted or pages.available + self._prefix_cache.idle_pages >= wanted
         if not fits or len(running) >= self.most_running or (own := self._take_page()) is None:
             pages.release(held)
             return False
         if held:
             pages.copy(held[-1], own)
             pages.release(held[-1:])
-        sequence.pages, sequence.cached, sequence.has_borrowed = [*held[:-1], own], length, length > 0
-        if not (self.grow(sequence) and self._take_slot(sequence, slot)):
+        sequence.cache = CacheState([*held[:-1], own], length, is_reused=length > 0)
+        if not (self.grow(sequence) and self._take_states(sequence, state_index)):
             self._free(sequence)
             return False
+        sequence.status = Status.RUNNING
         self._decoder.admit(sequence)
         sequence.waited_seconds += time.perf_counter() - sequence.queued_at
         return True
 
-    def _free(self, sequence: Sequence) -> None:
-        pages, slot, sequence.pages, sequence.slot, sequence.cached = sequence.pages, sequence.slot, [], 0, 0
-        self._pages.release(pages)
-        self._pages.states.release([slot] if slot else [])
+    def grow(self, sequence: Sequence) -> bool:
+        """Gives it room for its next round, at the expense of the prefix cache alone. Returns whether that worked."""
+        own, needed = sequence.cache.pages, self._pages.needed_for(len(sequence.tokens))
+        while len(own) < needed <= self._pages.per_row and (page := self._take_page()) is not None:
+            own.append(page)
+        return len(own) >= needed
 
-    def release(self, sequence: Sequence) -> None:
-        """Takes its pages back. Unless it has finished, it waits again, and will be recomputed."""
-        self._decoder.books.settle(sequence)
-        if sequence.pages:
+    def release(self, sequence: Sequence, status: Status) -> None:
+        """Takes a sequence's pages back, after offering them to the prefix cache."""
+        self._decoder.outputs.flush(sequence)
+        if sequence.is_running:
             if sequence.error is None:
-                self._prefixes.keep(sequence)
+                self._prefix_cache.keep(sequence)
             self._free(sequence)
-            sequence.queued_at = time.perf_counter()
         self._decoder.drafter.release(sequence)
+        sequence.queued_at, sequence.status = time.perf_counter(), status
 
-    def start_over(self, sequences: list[Sequence]) -> None:
-        """Takes every page back without trusting any count, and leaves all sequences waiting."""
-        self._decoder.books.outcome = None
+    def preempt(self, sequence: Sequence) -> None:
+        """Makes a running sequence wait again. It will be recomputed from its tokens."""
+        self.release(sequence, Status.PREEMPTED)
+
+    def preempt_all(self, sequences: list[Sequence]) -> None:
+        """Takes every page back without trusting any count, and empties the prefix cache."""
+        self._decoder.outputs.discard()
         for sequence in sequences:
-            if sequence.pages:
-                sequence.queued_at = time.perf_counter()
-            sequence.pages, sequence.slot, sequence.cached = [], 0, 0
-            sequence.leader = sequence.weights_epoch = None
+            if sequence.is_running:
+                sequence.queued_at, sequence.status = time.perf_counter(), Status.PREEMPTED
+            sequence.cache, sequence.sharing.leader, sequence.sharing.weights_epoch = CacheState(), None, None
             self._decoder.drafter.release(sequence)
-        self._prefixes.forget()
+        self._prefix_cache.clear()
         self._pages.release_all()
         self._pages.states.release_all()
+
+    def _may_follow(self, sequence: Sequence, other: Sequence) -> bool:
+        if not other.is_running or other.error is not None:
+            return False
+        is_current = self._prefix_cache.is_current
+        return other.request_id == sequence.request_id or (other.learn and is_current(other) and is_current(sequence))
+
+    def _computed_prefix(self, sequence: Sequence, running: list[Sequence]) -> Prefix:
+        """Returns the longest start of its text that has been computed.
+
+        If another sequence is about to compute much more of it, that becomes its leader.
+        """
+        sharing = sequence.sharing
+        others, sharing.leader = [*filter(None, [sharing.leader]), *running[-_LEADERS:]], None
+        if not sharing.is_allowed:
+            return Prefix(0, [])
+        prefix, promised, leader = self._prefix_cache.match(sequence), 0, None
+        for other in (other for other in others if self._may_follow(sequence, other)):
+            shared, cache = (
+                min(shared_length(sequence.tokens, other.tokens), sequence.length, other.length),
+                other.cache,
+            )
+            if self._pages.state_bytes and (cache.length > shared or cache.has_overshot):
+                continue  # its states have gone past the common part
+            if min(shared, cache.length) > prefix.length:
+                prefix = Prefix(min(shared, cache.length), cache.pages, cache.state_index)
+            if shared > promised:
+                promised, leader = shared, other
+        if leader is not None and promised >= prefix.length + WORTH_A_PASS:
+            sharing.leader = leader
+            if self._pages.state_bytes:
+                leader.sharing.checkpoints.add(promised)
+        return prefix
+
+    def _take_states(self, sequence: Sequence, source: int) -> bool:
+        """Gives it recurrent states, if the model has any: a copy of those at `source`. Returns whether that worked."""
+        states, checkpoints, held = self._pages.states, self._prefix_cache.checkpoints, [source] if source else []
+        if checkpoints is None:
+            return True
+        states.share(held)
+        index = sequence.cache.state_index = checkpoints.take_index() or 0
+        if index and source:
+            states.copy(source, index)
+        elif index:
+            states.clear(index)
+        states.release(held)
+        return bool(index)
+
+    def _take_page(self) -> int | None:
+        while (page := self._pages.take()) is None and self._prefix_cache.evict():
+            pass
+        return page
+
+    def _free(self, sequence: Sequence) -> None:
+        cache, sequence.cache = sequence.cache, CacheState()
+        self._pages.release(cache.pages)
+        self._pages.states.release([cache.state_index] if cache.state_index else [])

@@ -17,13 +17,13 @@ from ..kv_cache.pages import Pages
 from ..runtime.transfers import Upload
 from .controller import size_limit
 
-MAX_ROWS = 1024  # in a round; further sequences wait for a place
+MAX_ROWS = 1024  # in a round; further sequences wait their turn
 _TREE_DTYPES = {"tokens": torch.int64, "parents": torch.int64, "probabilities": torch.float32}
 _Stores = tuple[Stores, Tensor, Tensor]  # the target's cache, the text and the features
 
 
 def bucket(rows: int, device: torch.device) -> int:
-    """The number of rows, rounded up so that few distinct shapes are ever recorded.
+    """Rounds a number of rows up, so that few distinct shapes are ever captured.
 
     On a GPU that is 1, 2, 3, 4, 6, 8, 12, 16, ... A CPU pays for every row, so its steps are a quarter as large.
     """
@@ -44,7 +44,7 @@ class _Frame:
             fields |= {(part, name): ((rows, nodes), dtype) for name, dtype in _TREE_DTYPES.items()}
         # The page table is the largest and seldom changes, so it comes last and is mostly left out.
         self._upload = upload = Upload(fields | {"table": ((rows, pages.per_row), torch.int64)}, pages.device)
-        lengths, roots, slots = upload.tensors["positions"]
+        lengths, roots, state_indices = upload.tensors["positions"]
         ends, top_k, seeds, answer_start, repetition_start = upload.tensors["integers"]
         temperature, top_p, min_p, learns, repetition, presence, frequency = upload.tensors["floats"]
         (cache_stores, text, features), table = stores, upload.tensors["table"]
@@ -56,7 +56,7 @@ class _Frame:
             for part in host_parts
         }
         self._penalties = Penalties(repetition, presence, frequency, repetition_start, answer_start, text, table)
-        cache, sampling = Cache(cache_stores, lengths, table, slots), Sampling(temperature, top_k, top_p, seeds)
+        cache, sampling = Cache(cache_stores, lengths, table, state_indices), Sampling(temperature, top_k, top_p, seeds)
         tree = Tree.empty(rows, nodes, pages.device)
         self._batch = Batch(
             [], cache, text, features, roots, ends, learns, sampling, min_p, None, tree, host_trees, upload.send
@@ -76,10 +76,11 @@ class _Frame:
     def _stage_settings(self, sequences: list[Sequence]) -> None:
         integers, floats = list[tuple[float, ...]](), list[tuple[float, ...]]()
         for each in sequences:
-            *penalties, repetition_start = each.penalty or Penalty()
-            end = 0 if each.caller_chooses else each.max_length - 1  # such a row must not advance by itself
-            integers.append((end, each.top_k, each.seed, each.prompt_length, repetition_start))
-            floats.append((each.temperature, each.top_p, each.min_p, each.learn, *penalties))
+            params = each.params
+            *penalties, repetition_start = params.penalty or Penalty()
+            end = 0 if params.on_host else each.max_length - 1  # such a row must not advance by itself
+            integers.append((end, params.top_k, params.seed, each.prompt_length, repetition_start))
+            floats.append((params.temperature, params.top_p, params.min_p, each.learn, *penalties))
         self._stage("integers", integers)
         self._stage("floats", floats)
 
@@ -94,22 +95,26 @@ class _Frame:
             self._numbers = []
             self._stage_settings(sequences)
             self._numbers = numbers
-        self._stage("positions", [(len(each.tokens) - 1, each.tokens[-1], each.slot) for each in sequences])
+        self._stage(
+            "positions", [(len(each.tokens) - 1, each.tokens[-1], each.cache.state_index) for each in sequences]
+        )
         for row, loaded in enumerate(self._tables):
-            if (pages := sequences[row].pages if row < len(sequences) else []) != loaded:
+            if (pages := sequences[row].cache.pages if row < len(sequences) else []) != loaded:
                 self._stage_table(row, pages)
-        penalties = self._penalties if any(each.penalty for each in sequences) else None
+        penalties = self._penalties if any(each.params.penalty for each in sequences) else None
         return replace(self._batch, sequences=sequences, penalties=penalties, upload=self._send)
 
 
 class Batches:
+    """Keeps the tensors of each bucket, so that captured graphs find every batch at the same addresses."""
+
     def __init__(self, pages: Pages, nodes: int | None, host_parts: list[Drafter], stores: _Stores) -> None:
         """Without a number of `nodes`, trees are as wide as the controller may want for that many rows."""
         self._pages, self._nodes, self._host_parts, self._stores = pages, nodes, host_parts, stores
         self._frames: dict[int, _Frame] = {}
 
     def load(self, sequences: list[Sequence]) -> Batch:
-        """It has yet to be uploaded, so that the host's drafts can go with it."""
+        """Stages a batch for these sequences. It has yet to be uploaded, so that the host's drafts can go with it."""
         rows = bucket(len(sequences), self._pages.device)
         if rows not in self._frames:
             nodes = self._nodes or size_limit(rows)

@@ -1,5 +1,6 @@
-"""The work that a step does on the device: a pass of prefill, and the round."""
+"""The work that a step does on the device: a pass of prefill, and the round of draft, verify and roll back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress, product
@@ -8,36 +9,35 @@ import torch
 from torch import Tensor
 
 from onlinespec_kernels import Verdict
-from onlinespec_kernels.tree import MAX_TREE_NODES
 from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from ..core.batch import Batch
 from ..core.cache import Cache
+from ..core.plan import Plan
 from ..core.report import Report
-from ..core.sequence import Penalty, ScoredTree, Sequence
+from ..core.sequence import CacheState, Penalty, SamplingParams, ScoredTree, Sequence
 from ..drafters import Drafter
 from ..drafters.base import Draft
-from ..drafters.blend_levels import Levels
 from ..drafters.neural import CATCH_UP_WIDTHS
 from ..kv_cache.pages import HEADROOM, Pages
-from ..learners.learning import Learning
 from ..runtime.graphs import Graphs
 from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
 from .batches import Batches, bucket
-from .controller import SIZES, Choice, Controller
-from .output_processor import Outcome, OutputProcessor
+from .controller import Controller, Planner
+from .output_processor import OutputProcessor, RoundOutput
 from .verifier import Results, Verifier
 
 _LEAST_OVERLAPPED_ROWS = 4
+_NO_DRAFTER = Drafter()
 
 
 def _extend(sequence: Sequence, emitted: list[int], failed: bool) -> None:
-    """By a path that the sequence's pages already hold, if it has any."""
+    """Appends the tokens of an accepted path, which the sequence's pages already hold if it has any."""
     sequence.append(emitted)
-    if sequence.pages:
-        sequence.cached = len(sequence.tokens) - 1
-    if failed and not sequence.finished:
+    if sequence.is_running:
+        sequence.cache.length = sequence.length
+    if failed and not sequence.finish_reason:
         sequence.error = FloatingPointError(NO_DISTRIBUTION)
 
 
@@ -46,14 +46,17 @@ class Decoder:
         self,
         target: Target,
         drafter: Drafter,
-        learning: Learning,
         graphs: Graphs,
         nodes: int | None,
         memory_limit: int | None,
+        is_device_shared: Callable[[], bool],
     ) -> None:
-        """Without a fixed number of `nodes`, a controller sizes each tree and decides when to draft at all."""
-        self.target, self.drafter, self.graphs, self._learning = target, drafter, graphs, learning
-        self._taps, width = tuple(drafter.taps), len(drafter.taps) * target.hidden_size
+        """Without a fixed number of `nodes`, a controller plans each round.
+
+        It is not told the time of a round while `is_device_shared()` with other work, such as learning.
+        """
+        self.target, self.drafter, self.graphs, self._is_device_shared = target, drafter, graphs, is_device_shared
+        width = len(drafter.taps) * target.hidden_size
         token_bytes = target.layout.token_bytes + drafter.token_bytes + width * target.dtype.itemsize + 8
         self.pages = pages = Pages(
             target.device, token_bytes, memory_limit, target.max_positions, target.layout.state_bytes
@@ -63,131 +66,96 @@ class Decoder:
         target.allocate(pages.capacity)
         drafter.allocate(pages)
 
-        self._no_drafter, self._blend = Drafter(), drafter.blend
-        self._fallback = drafter.fallback or self._no_drafter
-        self.controller: Controller | None = None
-        if nodes is None and drafter.max_nodes > 1:
-            self.controller = Controller(drafter.fallback is not None, has_choice=drafter.fallback is not drafter)
-            self.controller.levels = Levels(self._blend.take_trials) if self._blend else None
-        widest = None if self.controller else nodes or 1
-        self.batches = Batches(pages, widest, drafter.host_parts, (self._stores, self.text, self.features))
-        self.verifier = self._new_verifier()
+        nodes = 1 if nodes is None and drafter.max_nodes == 1 else nodes
+        self.planner = Planner() if nodes else Controller(has_fallback=drafter.fallback is not None)
+        self.batches = Batches(pages, nodes, drafter.host_parts, (self._stores, self.text, self.features))
+        self.verifier = Verifier(target, drafter, self.text, self.features)
+        self.outputs = OutputProcessor(drafter, self.planner, target.vocabulary)
         self._stopwatch = Stopwatch(target.device)
-        self.books = OutputProcessor(drafter, self.controller, target.vocabulary)
         self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
         self.speculates = True  # false while memory is short
 
-    def _new_verifier(self) -> Verifier:
-        corrector = self._blend.corrector if self._blend else None
-        return Verifier(self.target, self._taps, corrector, self.text, self.features)
+    def admit(self, sequence: Sequence) -> None:
+        """Takes up a sequence that has been given its pages."""
+        cache = sequence.cache
+        slots = self.pages.slots([(cache.pages, cache.length, len(sequence.tokens))])
+        self.text.view(-1)[slots] = slots.new_tensor(sequence.tokens[cache.length :])
+        self.drafter.admit(sequence)
 
-    def free_scratch(self) -> None:
-        """Lets go of the memory that its largest rounds have left behind."""
-        self.graphs.clear()
-        self.verifier = self._new_verifier()
-
-    def replace_target(self, target: Target) -> None:
-        """With one that `can_replace` it. Whatever the pages hold is then stale."""
-        target.allocate(self.pages.capacity)
-        self.target = self.verifier.target = target
-        self.graphs.clear()
+    def prefill(self, sizes: dict[Sequence, int]) -> None:
+        """Caches so many more tokens of each sequence, in one pass."""
+        spans = [(each.cache.pages, each.cache.length, each.cache.length + size) for each, size in sizes.items()]
+        with phase("prefill"):
+            slots = self.pages.slots(spans)
+            features = self.features.new_empty(len(slots), self.features.shape[2])
+            self.target.cover(max(end for _, _, end in spans))
+            tokens, cache = self.text.view(-1)[slots], self._cache_of(list(sizes))
+            self.target.prefill(tokens, list(sizes.values()), cache, self.drafter.taps, features)
+            self.features.flatten(0, 1)[slots] = features
+        for sequence, size in sizes.items():
+            sequence.cache.length += size
 
     def round(self, sequences: list[Sequence]) -> list[Sequence]:
-        """Draft, verify, roll back, report: one target pass, after which each sequence is at least a token longer.
+        """Drafts, verifies and rolls back: one target pass, after which each sequence is at least a token longer.
 
         Returns those whose logits were unusable. If such a one started from another's pages, it is left as it was.
         """
-        watch, regions = self._stopwatch, len(self.graphs)
+        watch, captured, was_shared = self._stopwatch, len(self.graphs), self._is_device_shared()
         overlaps = self.overlaps and len(sequences) >= _LEAST_OVERLAPPED_ROWS
-        self._learning.swap()
         if not overlaps:
-            self.books.close()
-        self._show_prompts(sequences)
-        shares_device = self._learning.is_competing
+            self.outputs.finish_round()
+        for sequence in (each for each in sequences if not each.cache.is_decoding):
+            self._show_prompt(sequence)
 
         watch.mark(0)
-        batch, longest = self.batches.load(sequences), max(len(each.tokens) for each in sequences) - 1
-        self.target.cover(longest + HEADROOM)
-        drafter, nodes, budget, choice = self._plan(batch, longest)
-        draft = self._draft(batch, drafter, budget)
-        if self.controller is not None and choice is not None and not choice.full and draft.fallback is not None:
-            nodes = self.controller.size_for(draft.fallback, nodes)
-        results = self.verifier.results(batch, nodes)
+        batch = self.batches.load(sequences)
+        self.target.cover(max(each.length for each in sequences) + HEADROOM)
+        max_nodes = min(batch.nodes, self.drafter.max_nodes) if self.speculates else 1
+        plan = self.planner.plan(batch.rows, self.drafter.max_steps, max_nodes)
+        draft = self._draft(batch, self._drafter_for(plan), plan)
+        if draft.trees is not None:
+            plan = self.planner.refine(plan, draft.trees)
+        results = self.verifier.results(batch, plan.verify_nodes)
         watch.mark(1)
         self._verify(batch, results, draft.probs)
         watch.mark(2)
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
-        kept = {
-            row: (results.logits[row].clone(), results.features[row].clone(), results.recurrent_inputs[row].clone())
-            for row, sequence in enumerate(sequences)
-            if sequence.caller_chooses
-        }
-        self.books.close()
+        for_callers = {row: results.copy_of(row) for row, each in enumerate(sequences) if each.params.on_host}
+        self.outputs.finish_round()  # the previous one, if the host is free while this pass runs
         report = self._read(batch, results)
 
-        due = {}
-        for row, sequence in enumerate(sequences):
-            if sequence.error is not None or (report.failed[row] and sequence.has_borrowed):
-                report.emitted[row], report.paths[row] = [], []
-            elif sequence.caller_chooses:
-                is_padding = sequence.padding is not None
-                sequence.scored = ScoredTree(report.row(row), *kept[row], len(sequence.tokens), is_padding)
-            else:
-                _extend(sequence, report.emitted[row], report.failed[row])
-                due[sequence] = row
-        self.drafter.advance(sequences, report)
-        self.books.outcome = outcome = Outcome(sequences, report, due, draft.fallback, choice)
+        advanced = self._advance(sequences, report, for_callers)
+        self.outputs.output = output = RoundOutput(sequences, batch.rows, plan, report, draft.fallback, advanced)
         if not overlaps:
-            self.books.settle_all()
+            self.outputs.flush_all()
         watch.mark(3)
 
         drafting, verifying = watch.seconds(0, 1), watch.seconds(1, 2)
-        if len(self.graphs) == regions and not shares_device and not self._learning.is_competing:
-            outcome.times = drafting, watch.seconds(1, 3)
+        if len(self.graphs) == captured and not was_shared and not self._is_device_shared():
+            output.seconds = drafting, watch.seconds(1, 3)
         for sequence in sequences:
             sequence.stats.draft_seconds += drafting / len(sequences)
             sequence.stats.verify_seconds += verifying / len(sequences)
         return list(compress(sequences, report.failed))
 
-    def _plan(self, batch: Batch, longest: int) -> tuple[Drafter, int, int, Choice | None]:
-        """Who drafts, how many nodes are verified and how many drafted, and the controller's part in that."""
-        controller = self.controller
-        if not self.speculates:
-            return self._no_drafter, 1, 1, None
-        full = controller is None or controller.start(batch.rows, longest)
-        drafter = self.drafter.choose() if full else self._fallback
-        most = min(batch.nodes, drafter.max_nodes)
-        nodes = most if controller is None else controller.size(most)
-        if self._blend is not None:
-            self._blend.limit_network(MAX_TREE_NODES if controller is None else controller.network_levels(), nodes)
-        if controller is None:
-            return drafter, nodes, batch.nodes, None
-        if controller.skips_drafting(nodes):
-            drafter = self._no_drafter
-        if controller.is_saturated and self._learning.takes_decoding_time:
-            # Learning will have time for few of their episodes, so only one at a time is collected.
-            for sequence in [each for each in batch.sequences if each.labels is not None][1:]:
-                sequence.labels = None
-        budget = batch.nodes if full else controller.fallback_budget(batch.rows, nodes)
-        return drafter, nodes, budget, controller.choice
+    def _show_prompt(self, sequence: Sequence) -> None:
+        start = max(sequence.length - self.drafter.prompt_features, 0)
+        self.drafter.on_prompt(sequence, self._features_of(sequence, start))
+        sequence.cache.is_decoding = True
 
-    def _features_of(self, sequence: Sequence, start: int = 0) -> Tensor:
-        return self.features.flatten(0, 1)[self.pages.slots([(sequence.pages, start, sequence.length)])]
+    def _drafter_for(self, plan: Plan) -> Drafter:
+        if plan.draft_nodes == 1:
+            return _NO_DRAFTER
+        return self.drafter.choose() if plan.steps else self.drafter.fallback or _NO_DRAFTER
 
-    def _show_prompts(self, sequences: list[Sequence]) -> None:
-        for sequence in sequences:
-            if self._blend is not None and not self._blend.follows(sequence):
-                features = self._features_of(sequence, max(sequence.length - self._blend.prompt_states, 0))
-                self._blend.follow(sequence, self.verifier.read_projected(features) if len(features) else None)
-
-    def _draft(self, batch: Batch, drafter: Drafter, budget: int) -> Draft:
+    def _draft(self, batch: Batch, drafter: Drafter, plan: Plan) -> Draft:
         with phase("draft"):
-            draft = drafter.prepare(batch, budget)
+            draft = drafter.prepare(batch, plan)
             batch.upload()
             key = ("draft", batch.rows, draft.key)
             self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
-            # A row that only reads padding drafts that padding, so as not to hold back the rest of its call.
+            # A row that only reads padding drafts that padding, so as not to hold back the rest of its request.
             for row, sequence in enumerate(batch.sequences):
                 if sequence.padding is not None:
                     batch.tree.tokens[row, 1:].fill_(sequence.padding)
@@ -206,76 +174,96 @@ class Decoder:
     def _read(self, batch: Batch, results: Results) -> Report:
         return self.verifier.read(batch, results)
 
+    def _advance(
+        self, sequences: list[Sequence], report: Report, for_callers: dict[int, tuple[Tensor, Tensor, Tensor]]
+    ) -> dict[Sequence, int]:
+        """Gives each sequence its new tokens, or a tree to choose them from. Returns the rows of the first kind."""
+        advanced = {}
+        for row, sequence in enumerate(sequences):
+            if sequence.error is not None or (report.failed[row] and sequence.cache.is_reused):
+                report.emitted[row], report.paths[row] = [], []
+            elif row in for_callers:
+                is_padding = sequence.padding is not None
+                sequence.scored = ScoredTree(report.row(row), *for_callers[row], len(sequence.tokens), is_padding)
+            else:
+                _extend(sequence, report.emitted[row], report.failed[row])
+                advanced[sequence] = row
+        self.drafter.advance(sequences, report)
+        return advanced
+
     def accept_choice(self, sequence: Sequence) -> None:
         """Finishes a round for a sequence whose caller has chosen its path."""
         scored = sequence.scored
         assert scored is not None
-        assert scored.chosen is not None
+        chosen = scored.chosen
+        assert chosen is not None
         if len(sequence.tokens) == scored.length:  # else an interrupted step has done it
-            path, emitted = scored.chosen.path, scored.chosen.emitted
-            if sequence.pages:
-                cache, features = self._cache_of([sequence]), scored.features[None]
-                verdict = Verdict.of_path(path, emitted, len(scored.features), features.device)
-                self.verifier.keep_path(
-                    verdict, cache, cache.lengths + len(path), features, scored.recurrent_inputs[None]
-                )
-            _extend(sequence, emitted, scored.chosen.failed)
-            if sequence.pages and not scored.is_padding:
-                self.drafter.advance([sequence], Report.of([scored.chosen]))
+            if sequence.is_running:
+                cache, features, inputs = self._cache_of([sequence]), scored.features[None], scored.recurrent_inputs
+                verdict = Verdict.of_path(chosen.path, chosen.emitted, len(scored.features), features.device)
+                self.verifier.keep_path(verdict, cache, cache.lengths + len(chosen.path), features, inputs[None])
+            _extend(sequence, chosen.emitted, chosen.failed)
+            if sequence.is_running and not scored.is_padding:
+                self.drafter.advance([sequence], Report.of([chosen]))
             if not scored.is_padding:
-                self.books.enter(sequence, scored.chosen)
+                self.outputs.process(sequence, chosen)
         sequence.scored = None
 
-    def _cache_of(self, sequences: list[Sequence]) -> Cache:
-        table = self.pages.table([each.pages for each in sequences])
-        lengths, slots = table.new_tensor([[each.cached for each in sequences], [each.slot for each in sequences]])
-        return Cache(self._stores, lengths, table, slots)
-
-    def admit(self, sequence: Sequence) -> None:
-        """Takes up a sequence that has been given its pages."""
-        slots = self.pages.slots([(sequence.pages, sequence.cached, len(sequence.tokens))])
-        self.text.view(-1)[slots] = slots.new_tensor(sequence.tokens[sequence.cached :])
-        self.drafter.admit(sequence)
-
-    def prefill(self, sizes: dict[Sequence, int]) -> None:
-        """Caches so many more tokens of each sequence, in one pass."""
-        with phase("prefill"):
-            slots = self.pages.slots((each.pages, each.cached, each.cached + size) for each, size in sizes.items())
-            features = self.features.new_empty(len(slots), self.features.shape[2])
-            self.target.cover(max(each.cached + size for each, size in sizes.items()))
-            tokens, cache = self.text.view(-1)[slots], self._cache_of(list(sizes))
-            self.target.prefill(tokens, list(sizes.values()), cache, self._taps, features)
-            self.features.flatten(0, 1)[slots] = features
-        for sequence, size in sizes.items():
-            sequence.cached += size
-
-    def hand_over(self, sequence: Sequence) -> None:
-        """Copies what a finished sequence's caller wants out of its pages."""
-        self.books.settle(sequence)
+    def finish(self, sequence: Sequence) -> None:
+        """Copies a finished sequence's episode and cache out of its pages, as far as they are wanted."""
+        self.outputs.flush(sequence)
         tokens, start = sequence.tokens, sequence.prompt_length
         if sequence.labels is not None and len(tokens) > start:
-            episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.temperature)
-            sequence.episode = episode if self._blend is None else self._blend.annotate(sequence, episode)
-        if sequence.wants_entries:
-            sequence.entries = self._cache_of([sequence]).contents(sequence.length)
+            episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.params.temperature)
+            sequence.episode = self.drafter.finish_episode(sequence, episode)
+        if sequence.returns_cache:
+            sequence.final_cache = self._cache_of([sequence]).contents(sequence.length)
+
+    def _features_of(self, sequence: Sequence, start: int = 0) -> Tensor:
+        return self.features.flatten(0, 1)[self.pages.slots([(sequence.cache.pages, start, sequence.length)])]
+
+    def _cache_of(self, sequences: list[Sequence]) -> Cache:
+        table = self.pages.table([each.cache.pages for each in sequences])
+        columns = [[each.cache.length for each in sequences], [each.cache.state_index for each in sequences]]
+        lengths, state_indices = table.new_tensor(columns)
+        return Cache(self._stores, lengths, table, state_indices)
+
+    def free_scratch(self) -> None:
+        """Lets go of the memory that its largest rounds have left behind."""
+        self.graphs.clear()
+        self.verifier = Verifier(self.target, self.drafter, self.text, self.features)
+
+    def replace_target(self, target: Target) -> None:
+        """Switches to a target that `can_replace` the present one. Whatever the pages hold is then stale."""
+        target.allocate(self.pages.capacity)
+        self.target = self.verifier.target = target
+        self.graphs.clear()
 
     def warm_up(self, rows: int, length: int) -> None:
-        """Records every region that up to this many rows will use. They run on the spare page, and nothing is read."""
+        """Captures every graph that up to this many rows will use. They run on the spare page, and nothing is read."""
         is_penalised = getattr(self.target.model.generation_config, "repetition_penalty", None) not in (None, 1)
         self.target.cover(length + HEADROOM)
-        self.prefill({Sequence([0], max_new_tokens=0, pages=[0]): self.pages.size})
+        self.prefill({Sequence([0], SamplingParams(0), cache=CacheState([0])): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
-            for drafter in [*self.drafter.choices, *([self._fallback, self._no_drafter] if self.controller else [])]:
-                for width in CATCH_UP_WIDTHS:
-                    blank = Sequence([0] * (width + 1), max_new_tokens=0, learn=False, penalty=Penalty())
-                    batch = self.batches.load([blank] * count)
-                    drafter.admit(blank)
-                    if drafter.blend is not None:
-                        drafter.blend.follow(blank, None)
-                    draft = self._draft(batch, drafter, batch.nodes)
-                    drafter.release(blank)
-                most = min(batch.nodes, drafter.max_nodes)
-                sizes = [size for size in SIZES if size <= most][::-1] if self.controller else [most]
-                for nodes, each in product(sizes, [replace(batch, penalties=None), *[batch] * is_penalised]):
-                    self._verify(each, results := self.verifier.results(each, nodes), draft.probs)
-                    self._roll_back(each, results)
+            batch = self.batches.load([Sequence([0, 0], SamplingParams(0, penalty=Penalty()))] * count)
+            sizes = self.planner.sizes(min(batch.nodes, self.drafter.max_nodes))[::-1]
+            draft_probs = self._warm_up_drafts(count, sizes)
+            batches = [replace(batch, penalties=None), *[batch] * is_penalised]
+            for nodes, each, probs in product(sizes, batches, draft_probs):
+                self._verify(each, results := self.verifier.results(each, nodes), probs)
+                self._roll_back(each, results)
+
+    def _warm_up_drafts(self, rows: int, sizes: tuple[int, ...]) -> list[Tensor | None]:
+        """Captures every draft for a bucket, and returns each distinct `Draft.probs`."""
+        drafters, probs = [(_NO_DRAFTER, 0)] if 1 in sizes else [], {}
+        for steps in self.planner.steps(self.drafter.max_steps) if max(sizes) > 1 else ():
+            drafters += [(each, steps) for each in (self.drafter.choices if steps else [self.drafter.fallback]) if each]
+        for (drafter, steps), width in product(drafters, CATCH_UP_WIDTHS):
+            blank = Sequence([0] * (width + 1), SamplingParams(0, penalty=Penalty()), learn=False)
+            batch = self.batches.load([blank] * rows)
+            drafter.admit(blank)
+            drafter.on_prompt(blank, self.features[0, :0])
+            draft = self._draft(batch, drafter, Plan(steps, batch.nodes, batch.nodes))
+            drafter.release(blank)
+            probs[id(draft.probs)] = draft.probs
+        return list(probs.values()) or [None]

@@ -1,4 +1,4 @@
-"""The target's half of a round, as two regions, and the one report that the host reads back."""
+"""The target's half of a round, as two graphs, and the one report that the host reads back."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from onlinespec_kernels import Verdict, top_tokens, tree_ancestors, verify_chain, verify_tree
-from onlinespec_kernels._native import LIKELY_TOKENS
 from onlinespec_kernels.append_path import append_path
 
 from ..core.batch import Batch
 from ..core.cache import Cache
-from ..core.report import TOP_TOKENS, Report
+from ..core.report import Report
 from ..core.tree import HostTree
-from ..drafters.corrector import Corrector
+from ..drafters import Drafter
 from ..runtime.memory import Buffers
 from ..runtime.transfers import download
 from ..targets import Target
@@ -35,6 +34,10 @@ class Results(NamedTuple):
     def nodes(self) -> int:
         return self.logits.shape[1]
 
+    def copy_of(self, row: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns one row's logits, features and recurrent inputs, safe from the next round."""
+        return self.logits[row].clone(), self.features[row].clone(), self.recurrent_inputs[row].clone()
+
 
 def _report_layout(drafted: int, verified: int, top: int, projected_size: int) -> np.dtype:
     verdict = [("walked", "i8"), ("failed", "i8"), ("path", "i8", (verified,)), ("emitted", "i8", (verified,))]
@@ -45,22 +48,18 @@ def _report_layout(drafted: int, verified: int, top: int, projected_size: int) -
 
 
 class Verifier:
-    def __init__(
-        self, target: Target, taps: tuple[int, ...], corrector: Corrector | None, text: Tensor, features: Tensor
-    ) -> None:
+    def __init__(self, target: Target, drafter: Drafter, text: Tensor, features: Tensor) -> None:
         """`text` and `features` are the stores, as in a Batch."""
-        self._text, self._features = text, features
-        self.target, self._taps, self._corrector = target, taps, corrector
-        self.top = min(TOP_TOKENS, target.vocabulary)
-        self._likely = min(LIKELY_TOKENS, target.vocabulary) if corrector else self.top
+        self.target, self._drafter, self._text, self._features = target, drafter, text, features
+        self._likely = min(drafter.top_tokens, target.vocabulary)
         dtypes = target.logits_dtype, target.dtype, target.dtype, torch.int64, torch.int32
         self._buffers = [Buffers(dtype, target.device) for dtype in dtypes]
         self._results: dict[tuple[int, int], Results] = {}
 
     def results(self, batch: Batch, nodes: int) -> Results:
+        """Returns the tensors for a pass of this shape, which are the same each time."""
         if (batch.rows, nodes) not in self._results:
-            projected_size = self._corrector.projected_size if self._corrector else 0
-            layout = _report_layout(batch.nodes, nodes, self._likely, projected_size)
+            layout = _report_layout(batch.nodes, nodes, self._likely, self._drafter.projected_size)
             words = layout.itemsize // 4
             widths = self.target.vocabulary, batch.features.shape[2], self.target.recurrent_width
             shapes = *((nodes, width) for width in widths), (2 + 2 * nodes,), (words,)
@@ -79,7 +78,7 @@ class Verifier:
         tokens[:, 0] = batch.roots  # the root is not the drafter's to choose
         ancestors = tree_ancestors(parents)
         outputs = {"features": features, "logits": logits, "recurrent_inputs": results.recurrent_inputs}
-        self.target.forward(tokens, batch.cache, ancestors, taps=self._taps, **outputs)
+        self.target.forward(tokens, batch.cache, ancestors, taps=self._drafter.taps, **outputs)
         if draft_probs is None or nodes == 1:
             walk = partial(verify_tree, logits, tokens, parents)
         else:
@@ -101,14 +100,14 @@ class Verifier:
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self._likely)
         fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
-        if self._corrector is not None:
-            fields.append(self._corrector.project(results.features.flatten(0, 1)))
+        if self._drafter.projected_size:
+            fields.append(self._drafter.project_features(results.features.flatten(0, 1)))
         words = [field.view(torch.int32).view(batch.rows, -1) for field in fields]
         padding = results.report.shape[1] - sum(each.shape[1] for each in words)  # a word at most, for alignment
         torch.cat([*words, words[0][:, :padding]], 1, out=results.report)
 
     def read(self, batch: Batch, results: Results) -> Report:
-        """The round's one transfer to the host."""
+        """Reads the report, which is the round's one transfer to the host."""
         rows = download(results.report).view(results.layout)[: len(batch.sequences), 0]
         counts = rows["count"].tolist()
         emitted, paths = (
@@ -118,8 +117,3 @@ class Verifier:
         drafts = HostTree(rows["tokens"], rows["parents"], rows["probabilities"])
         failed = list(map(bool, rows["failed"].tolist()))
         return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["projected"])
-
-    def read_projected(self, features: Tensor) -> np.ndarray:
-        """Of a prompt's features. This transfer comes once for a sequence, before its first round."""
-        assert self._corrector is not None
-        return download(self._corrector.project(features).view(torch.uint16))

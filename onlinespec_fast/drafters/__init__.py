@@ -56,7 +56,7 @@ def restore_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafte
 
 
 def resumed_drafter(spec: dict[str, Any], state: Mapping[str, Tensor]) -> Drafter:
-    """The same, set to load `state` by itself once it is attached."""
+    """Rebuilds a drafter that will load `state` by itself once it is attached."""
     drafter = restore_drafter(spec, state)
     drafter.starting_state = state
     return drafter
@@ -90,6 +90,7 @@ def _from_name(choice: str) -> Drafter:
 
 
 def make_drafter(choice: Any) -> Drafter:
+    """Returns the drafter that the engine's `drafter` argument stands for."""
     if isinstance(choice, Drafter):
         return choice
     if isinstance(choice, str | os.PathLike):

@@ -16,7 +16,7 @@ _FULL_REWARD = 6  # accepted drafts
 
 
 class Bandit(Group):
-    """Its statistics are discounted, because the arms themselves improve as they learn."""
+    """Drafts with one of its parts each round. Its statistics are discounted, because the parts go on learning."""
 
     discount = 0.998
 
@@ -57,7 +57,7 @@ class Bandit(Group):
 
 
 class Ucb(Bandit):
-    """The arm whose mean reward has the highest upper confidence bound."""
+    """Picks the arm whose mean reward has the highest upper confidence bound."""
 
     kind = "ucb"
 
@@ -69,7 +69,7 @@ class Ucb(Bandit):
 
 
 class Exp3(Bandit):
-    """Exponential weights on importance-weighted rewards, mixed with uniform exploration."""
+    """Picks by exponential weights on importance-weighted rewards, mixed with uniform exploration."""
 
     kind = "exp3"
     exploration = 0.1

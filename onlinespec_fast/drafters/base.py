@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,31 +12,30 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
 from ..core.feedback import Episode
-from ..core.report import Report, RowReport
+from ..core.plan import Plan
+from ..core.report import TOP_TOKENS, Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree, Tree
+from ..kv_cache.pages import Pages
 from ..targets import Target
-
-if TYPE_CHECKING:
-    from ..kv_cache.pages import Pages
-    from .blend import Blend
-    from .student import Student
+from .student import Student
 
 
 class Draft(NamedTuple):
-    """What the host knows of a round's draft before the device has made it."""
+    """What the host knows of a round's draft before the device has made it. Trees have a row for each sequence."""
 
-    key: Hashable  # differs whenever `propose` would record differently
+    key: Hashable  # differs whenever `propose` would be captured differently
     probs: Tensor | None = None  # [rows, nodes - 1, vocabulary], if the tree will be a chain sampled from these
-    fallback: HostTree | None = None  # what the drafter's `fallback` part drafts, with a row for each sequence
+    trees: HostTree | None = None  # if they were drafted on the host, and not sampled
+    fallback: HostTree | None = None  # what the drafter's `fallback` has drafted as a part of it
 
 
 class Drafter:
     """Drafts nothing, which is plain decoding. A subclass overrides what it needs.
 
-    A sequence is drafted for between `admit` and `release`. A round calls `prepare` on the host, `propose` inside a
-    captured region, and `advance` on the host again. Its `observe` comes before the next round's `advance`, but may
-    follow that round's draft.
+    A sequence is drafted for between `admit` and `release`, and `on_prompt` comes before its first round. A round
+    calls `prepare` on the host, `propose` inside a captured graph, and `advance` on the host again. Its `observe`
+    comes before the next round's `advance`, but may follow that round's draft.
     """
 
     name = "none"
@@ -45,16 +44,24 @@ class Drafter:
     capturable = True
     taps: tuple[int, ...] = ()  # the target's hidden states that it reads
     token_bytes = 0  # what its own cache holds for each token
+    top_tokens = TOP_TOKENS  # how many of the target's likeliest tokens it wants reported at each node
+    prompt_features = 0  # for how many of a prompt's last tokens `on_prompt` wants the features
+    projected_size = 0  # the width that `project_features` gives, if the drafter has any
     starting_state: Mapping[str, Tensor] | None = None  # a saved `state_dict`, to load once it is attached
 
     def fresh_copy(self) -> Drafter:
-        """A copy of a drafter that has not been attached. It shares any model that it was given."""
+        """Returns a copy of a drafter that has not been attached. It shares any model that it was given."""
         twin = copy.copy(self)
         vars(twin).update({name: copy.copy(value) for name, value in vars(self).items() if isinstance(value, dict)})
         return twin
 
     def set_depth(self, depth: int) -> None:
         self.depth = min(depth, self.max_depth)
+
+    @property
+    def max_steps(self) -> int:
+        """The most `Plan.steps` that it can use. A drafter that is its own fallback takes none."""
+        return 0
 
     @property
     def students(self) -> list[Student]:
@@ -73,40 +80,42 @@ class Drafter:
 
     @property
     def fallback(self) -> Drafter | None:
-        """A part that drafts on the host at next to no cost, for when the whole does not pay."""
-        return None
-
-    @property
-    def blend(self) -> Blend | None:
-        """The part, if any, that follows the target's hidden states from the host."""
+        """A part that drafts on the host at next to no cost, for when no step pays."""
         return None
 
     def choose(self) -> Drafter:
-        """The drafter for the coming round."""
+        """Returns the drafter for the coming round."""
         return self
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
-        """Called before first use and whenever the model's tensors are replaced. What was learned stays.
+        """Fits it to a target, before first use and whenever the model's tensors are replaced. What it learned stays.
 
         The drafter's own taps start at index `first_tap` among those in `Batch.features`.
         """
 
     def allocate(self, pages: Pages) -> None:
-        """Called after `attach`, to make its stores. Anything that it kept for rounds or sequences is void."""
+        """Makes its stores, after `attach`. Anything that it kept for rounds or sequences is void."""
 
     def admit(self, sequence: Sequence) -> None:
-        """A sequence has been given pages, for the first time or again."""
+        """Takes up a sequence that has been given pages, for the first time or again."""
+
+    def on_prompt(self, sequence: Sequence, features: Tensor) -> None:
+        """Reads the features [n, taps * hidden] of the last cached tokens of a sequence that has been prefilled."""
 
     def release(self, sequence: Sequence) -> None:
-        """A sequence has lost its pages. It may never have been admitted."""
+        """Forgets a sequence that has lost its pages. It may never have been admitted."""
 
-    def prepare(self, batch: Batch, budget: int) -> Draft:
-        """Does the round's host work. Past `budget` nodes it may leave the tree empty, if that saves time."""
+    def prepare(self, batch: Batch, plan: Plan) -> Draft:
+        """Does the round's host work. Past `plan.draft_nodes` it may leave the tree empty, if that saves time."""
         return Draft(self.name)
 
     def propose(self, batch: Batch) -> Tree:
-        """A tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
+        """Returns a tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
         return Tree.empty(batch.rows, batch.nodes, batch.text.device)
+
+    def project_features(self, features: Tensor) -> Tensor:
+        """Reduces verified features [n, taps * hidden] to bfloat16 [n, projected_size], for `Report.projected`."""
+        raise NotImplementedError
 
     def advance(self, sequences: list[Sequence], report: Report) -> None:
         """Takes from a round what the next draft cannot do without. A row that emitted nothing is to be left alone."""
@@ -114,11 +123,23 @@ class Drafter:
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         """Learns from how a sequence's round went."""
 
+    def finish_episode(self, sequence: Sequence, episode: Episode) -> Episode:
+        """Adds to a finished sequence's episode whatever else its students train on."""
+        return episode
+
     def study(self, episode: Episode) -> None:
         """Learns what it would have by observing a sequence that another engine served."""
 
+    def training_gain(self) -> float | None:
+        """Returns the share of recent tokens that it owes to its trained weights, if it can tell."""
+        return None
+
+    def remembered_texts(self) -> list[tuple[list[int], list[int]]] | None:
+        """Returns the prompts and answers that it holds, oldest first, or None if it is not a drafter that does."""
+        return None
+
     def spec(self) -> dict[str, Any]:
-        """JSON from which, with `state_dict`, it can be rebuilt."""
+        """Returns JSON from which, with `state_dict`, it can be rebuilt."""
         return {"kind": self.name, "name": self.name}
 
     def load_starting_state(self) -> None:
@@ -127,8 +148,8 @@ class Drafter:
             self.starting_state = None
 
     def state_dict(self) -> dict[str, Tensor]:
-        """All that it has learned."""
+        """Returns all that it has learned."""
         return {}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
-        """Copies in place, so that recorded regions stay valid."""
+        """Loads a `state_dict` in place, so that captured graphs stay valid."""

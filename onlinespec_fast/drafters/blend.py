@@ -12,12 +12,15 @@ from onlinespec_kernels.backend import as_buffer, instruction_set
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.feedback import Episode
+from ..core.plan import Plan
 from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
 from ..core.tree import HostTree
 from ..kv_cache.pages import Pages
+from ..runtime.transfers import download
 from ..targets import Target
+from .blend_levels import Levels
 from .blend_network import EVIDENCE_SHAPE
 from .corrector import KEY_SIZE, Corrector
 from .host import HostDrafter
@@ -26,10 +29,11 @@ from .student import Student
 
 
 class Blend(HostDrafter):
-    """After `admit`, a sequence is drafted for once `follow` has been shown its prompt's hidden states."""
+    """Drafts on the host from n-grams, from similar positions in served texts, and with a small trained network."""
 
     name = "blend"
-    prompt_states = 2048  # the most that are shown
+    top_tokens = _native.LIKELY_TOKENS
+    prompt_features = 2048
 
     def __init__(self, width: int | None = None, positions: int = 2**18, entries: int = 2**20, seed: int = 0) -> None:
         """`width` is the network's, and by default follows the model's size. `positions` is how many tokens of served
@@ -39,7 +43,6 @@ class Blend(HostDrafter):
         self._options: dict[str, Any] = {"width": width, "positions": positions, "entries": entries, "seed": seed}
         self._ngram, self.corrector = Ngram(entries), Corrector(width, seed)
         self.memory = _native.Memory(positions, KEY_SIZE, instruction_set())
-        self._levels = self._network_nodes = MAX_TREE_NODES
         self._vocabulary = 0
 
     @classmethod
@@ -62,48 +65,42 @@ class Blend(HostDrafter):
     def fallback(self) -> "Blend":
         return self
 
-    @property
-    def blend(self) -> "Blend":
-        return self
-
     def attach(self, target: Target, first_tap: int = 0) -> None:
         self.corrector.attach(target, first_tap)
         self._ngram.attach(target)
         self.taps, vocabulary = self.corrector.taps, len(self.corrector.lexicon.table)
         if vocabulary < self._vocabulary:  # its texts may hold tokens that have been removed
             self.memory = _native.Memory(self.memory.positions, KEY_SIZE, instruction_set())
-        self._vocabulary = vocabulary
+        self._vocabulary, self.projected_size = vocabulary, self.corrector.projected_size
 
     def allocate(self, pages: Pages) -> None:
         self._blender = _native.Blender(self._ngram.index, self.memory, self.corrector.host_arrays(), instruction_set())
-        self._followed_from: dict[int, int] = {}  # by sequence number: how many tokens it had
-        self.take_trials = self._blender.take_trials
+        self._opened_at: dict[int, int] = {}  # by sequence number: how many tokens it had in `on_prompt`
+        self._levels = Levels(self._blender.take_trials)
 
     def admit(self, sequence: Sequence) -> None:
         self._ngram.admit(sequence)
 
-    def follows(self, sequence: Sequence) -> bool:
-        return sequence.number in self._followed_from
-
-    def follow(self, sequence: Sequence, projected: np.ndarray | None) -> None:
-        """`projected` are those of the states that produced its last tokens."""
+    def on_prompt(self, sequence: Sequence, features: Tensor) -> None:
+        projected = download(self.project_features(features).view(torch.uint16)) if len(features) else None
         tokens = [min(token, self._vocabulary - 1) for token in sequence.tokens]  # an embedding may outsize the head
-        self._blender.open(sequence.number, tokens, projected, sequence.temperature)
-        self._followed_from[sequence.number] = len(tokens)
+        self._blender.open(sequence.number, tokens, projected, sequence.params.temperature)
+        self._opened_at[sequence.number] = len(tokens)
 
     def release(self, sequence: Sequence) -> None:
-        is_kept = sequence.learn and sequence.finished and sequence.error is None and not sequence.cancelled
-        self._followed_from.pop(sequence.number, None)
+        is_kept = sequence.learn and sequence.has_succeeded
+        self._opened_at.pop(sequence.number, None)
         self._blender.close(sequence.number, sequence.prompt_length, len(sequence.tokens) if is_kept else 0)
         self._ngram.release(sequence)
 
-    def limit_network(self, levels: int, nodes: int) -> None:
-        """From now on it runs this many levels deep, at nodes that can have a child among the first `nodes`."""
-        self._levels, self._network_nodes = levels, nodes - 1
+    def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
+        """The network runs at the levels where it pays, and at nodes whose children can be verified."""
+        numbers, price = [sequence.number for sequence in sequences], plan.tokens_per_second
+        levels = MAX_TREE_NODES if price is None else self._levels.choose(price)
+        self._blender.propose(numbers, *trees, self.depth, levels, plan.verify_nodes - 1, torch.get_num_threads())
 
-    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
-        numbers = [sequence.number for sequence in sequences]
-        self._blender.propose(numbers, *trees, self.depth, self._levels, self._network_nodes, torch.get_num_threads())
+    def project_features(self, features: Tensor) -> Tensor:
+        return self.corrector.project(features)
 
     def advance(self, sequences: list[Sequence], report: Report) -> None:
         numbers, nodes = [sequence.number for sequence in sequences], report.likely_ids.shape[1]
@@ -118,14 +115,14 @@ class Blend(HostDrafter):
         self._blender.observe(sequence.number, *verified, report.path, sequence.labels is not None)
         self._ngram.observe(sequence, report)
 
-    def annotate(self, sequence: Sequence, episode: Episode) -> Episode:
-        """Adds each generated token's key, and its evidence: the evidence that there was for it before it was known."""
-        if not self.follows(sequence):
+    def finish_episode(self, sequence: Sequence, episode: Episode) -> Episode:
+        """Adds each generated token's key, and the evidence that there was for it before it was known."""
+        if sequence.number not in self._opened_at:
             return episode
         start, count = sequence.prompt_length, len(episode.top_ids)
         keys = torch.frombuffer(self._blender.keys(sequence.number), dtype=torch.bfloat16).view(-1, KEY_SIZE)
         taken = np.frombuffer(self._blender.evidence(sequence.number), np.int8).reshape(-1, *EVIDENCE_SHAPE)
-        evidence = np.full((self._followed_from[sequence.number] - start, *EVIDENCE_SHAPE), -1, np.int8)  # since lost
+        evidence = np.full((self._opened_at[sequence.number] - start, *EVIDENCE_SHAPE), -1, np.int8)  # since lost
         evidence = np.concatenate([evidence, taken])[:count]
         return episode._replace(keys=keys[start : start + count].clone(), evidence=torch.from_numpy(evidence))
 
@@ -134,6 +131,12 @@ class Blend(HostDrafter):
         if episode.keys is not None and len(episode.keys):
             tokens, start = episode.tokens.clamp(max=self._vocabulary - 1).tolist(), -len(episode.keys)
             self.memory.remember(tokens[:start], tokens[start:], as_buffer(episode.keys.cpu()))
+
+    def training_gain(self) -> float:
+        return self._levels.training_gain()
+
+    def remembered_texts(self) -> list[tuple[list[int], list[int]]]:
+        return self.memory.texts()
 
     def spec(self) -> dict[str, Any]:
         return super().spec() | {"options": self._options, "corrector": self.corrector.spec()}

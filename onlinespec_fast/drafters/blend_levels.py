@@ -1,6 +1,7 @@
-"""How many levels of a tree get the blend drafter's network, and how much time its learning is worth.
+"""Decides how many levels of a tree get the blend drafter's network.
 
-Both follow from trials: at each node that the text reached, whose likeliest guess was right?
+The network only corrects guesses that the other sources make anyway, so its gain is small, and the controller could
+not tell it from noise. Paired trials can: at each node that the text reached, whose likeliest guess was right?
 """
 
 import math
@@ -15,10 +16,11 @@ _REVIEW_EVERY = 32  # rounds
 _DECAY = 0.98  # per review
 _TOKENS_PER_HIT = 1.5  # a right guess brings its own token, and lets the guesses below it count
 _DISAGREEMENT = 0.1  # about how often exactly one of two guessers is right, which sets a trial's noise
-_LEARNING_RANGE = (0.002, 0.02)  # of the time; past that, data is the limit and further steps cost more than they gain
-_LEARNING_PER_GAIN = 1 / 4
-TRIAL_UPDATES = 64  # learning is not judged before this many
-_TRIAL_LEARNING = 0.06  # of the time, until then
+
+
+def _hoped_tokens(hits: float, judged: float) -> float:
+    """Returns the tokens that so many more right guesses are worth, plus one standard error."""
+    return _TOKENS_PER_HIT * (hits + math.sqrt(_DISAGREEMENT * judged + 1))
 
 
 class Levels:
@@ -28,25 +30,16 @@ class Levels:
         self._totals = np.zeros_like(take_trials(), float)  # with the seconds turned into tokens
 
     def choose(self, tokens_per_second: float) -> int:
-        """A level keeps the network unless it is fairly sure to lose. As that record fades, it is tried again."""
+        """Returns the levels for a round. One keeps the network unless it is fairly sure to lose, until that fades."""
         self._rounds += 1
         if self._rounds % _REVIEW_EVERY == 0:
             self._totals = _DECAY * self._totals + np.multiply(self._take_trials(), [1, 1, 1, 1, tokens_per_second])
-            hopes = [
-                _TOKENS_PER_HIT * (hits + math.sqrt(_DISAGREEMENT * judged + 1)) - cost
-                for judged, hits, cost in self._totals[:, 2:].tolist()
-            ]
-            best = int(np.argmax([0, *accumulate(hopes)]))
-            self._levels = best if best < len(hopes) else MAX_TREE_NODES
+            gains = [_hoped_tokens(hits, judged) - cost for judged, hits, cost in self._totals[:, 2:].tolist()]
+            best = int(np.argmax([0, *accumulate(gains)]))
+            self._levels = best if best < len(gains) else MAX_TREE_NODES
         return self._levels
 
-    def learning_share(self, updates: int) -> float:
-        """A part of what the learned weights have lately gained over the n-grams, with the benefit of the doubt.
-
-        The first steps teach the most, and come before there is any gain to go by.
-        """
-        if updates < TRIAL_UPDATES:
-            return _TRIAL_LEARNING
+    def training_gain(self) -> float:
+        """Returns what the trained weights have lately gained over the n-grams, with the benefit of the doubt."""
         judged, clue_hits, _, network_hits, _ = self._totals.sum(0).tolist()
-        hits = clue_hits + max(network_hits, 0) + math.sqrt(_DISAGREEMENT * judged + 1)
-        return float(np.clip(_LEARNING_PER_GAIN * _TOKENS_PER_HIT * hits / (judged + 1), *_LEARNING_RANGE))
+        return _hoped_tokens(clue_hits + max(network_hits, 0), judged) / (judged + 1)

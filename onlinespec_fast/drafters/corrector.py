@@ -55,7 +55,7 @@ class Corrector(Student):
         self.taps = default_taps(target.layers)  # last, since it marks the start as made, and memory may run out
 
     def _fit_vocabulary(self, size: int) -> None:
-        """Tokens keep their counts when the vocabulary is resized."""
+        """Resizes the counts of tokens, which keep theirs when the vocabulary changes."""
         counts = self._untrained["token_counts"]
         if len(counts) != size:
             counts = self._untrained["token_counts"] = F.pad(counts, (0, size - len(counts)))
@@ -88,7 +88,7 @@ class Corrector(Student):
         return linear(features[:, self._columns], self._projection, self._offset).bfloat16()
 
     def _standardisation(self) -> tuple[Tensor, Tensor]:
-        """Each channel's mean and scale. The scale is zero until a state has been measured."""
+        """Returns each channel's mean and scale. The scale is zero until a state has been measured."""
         count, (sums, squares) = self._untrained["measured"], self._untrained["moments"]
         mean = sums / (count + 4)  # shrunk, so that even one state leaves some variance
         variance = (squares / count.clamp(min=1) - mean.square()).clamp(min=0).view(len(self.taps), -1)
@@ -104,7 +104,7 @@ class Corrector(Student):
         }
 
     def host_arrays(self) -> dict[str, np.ndarray]:
-        """What the native network reads. `publish` keeps it up to date."""
+        """Returns the arrays that the native network reads. `publish` keeps them up to date."""
         table, wide = self.lexicon.table, ("frequent", "frequent_prior", "judge", "verdicts")
         self._host = {
             name: torch.zeros(tensor.shape, dtype=tensor.dtype if name in wide else table.dtype, device="cpu")
@@ -116,7 +116,7 @@ class Corrector(Student):
         return {name: as_buffer(tensor) for name, tensor in (self._host | {"tokens": on_host}).items()}
 
     def average(self, steps: int) -> None:
-        """Drafts use a running average of the weights, which at first follows them closely."""
+        """Updates the running average of the weights that drafts use. At first it follows them closely."""
         taken = self._untrained["steps"].add_(steps)
         pace = (4 * steps / (taken + 3)).clamp(1 - (1 - _AVERAGING) ** steps, 1)
         self._untrained["average"].lerp_(self.flat, pace)
@@ -150,7 +150,7 @@ class Corrector(Student):
             self._untrained["measured"] += len(states)
 
     def roots(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots:
-        """One for each generated token, with the token before it as the root."""
+        """Returns a training example for each generated token, with the token before it as the root."""
         assert episode.evidence is not None
         count, (mean, scale) = len(episode.evidence), self._standardisation()
         first = len(episode.tokens) - 1 - len(episode.top_ids)  # the first root's position
@@ -173,7 +173,7 @@ class Corrector(Student):
         )
 
     def loss(self, weights: Weights, window: Roots) -> Tensor:
-        """With little data the network would learn its examples by heart, so at first its opinions are kept mild."""
+        """Adds a penalty that fades with training, since the network would learn its first examples by heart."""
         penalty = _PENALTY / (1 + self._untrained["steps"] / _PENALTY_HALVES_AFTER)
         size = blend_network.effective(weights)["query"].float().square().sum()
         return blend_loss(weights, window, self.lexicon) + penalty * size

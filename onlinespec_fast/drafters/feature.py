@@ -31,7 +31,7 @@ _UNTRAINED = ("draft_tokens", "token_counts", "input_scale", "embed_tokens.weigh
 
 
 def obstacle(target: Target) -> str | None:
-    """Why no feature drafter can start from this target, if anything."""
+    """Returns why no feature drafter can start from this target, if anything."""
     if not target.has_features:
         return "the model's hidden states are not one vector for each token and layer"
     plain = (
@@ -45,7 +45,7 @@ def obstacle(target: Target) -> str | None:
 
 
 def final_norm_gain(target: Target) -> Tensor:
-    """The per-channel gain of the norm before the target's head, or ones if it has none that we recognise."""
+    """Returns the per-channel gain of the norm before the target's head, or ones if we recognise none."""
     norms = [module for module in target.stack.children() if "Norm" in type(module).__name__]
     norms = [each for each in norms if getattr(getattr(each, "weight", None), "shape", None) == (target.hidden_size,)]
     if not norms:
@@ -56,8 +56,9 @@ def final_norm_gain(target: Target) -> Tensor:
 
 
 class FeatureDrafter(NeuralDrafter):
-    """Slot t of its cache pairs the target's features at t with token t + 1.
+    """A drafter of one layer over the target's hidden states.
 
+    Slot t of its cache pairs the target's features at t with token t + 1.
     Started from the target alone, its head is the target's own rows for the tokens in its vocabulary. They
     are not trained, so a token that joins the vocabulary is predictable at once. A checkpoint's own head is
     trained, and its vocabulary never changes.
@@ -84,11 +85,11 @@ class FeatureDrafter(NeuralDrafter):
 
     @abstractmethod
     def initial_weights(self, output_gain: Tensor, generator: Generator) -> dict[str, Tensor]:
-        """On the default device. `output_gain` [hidden] is the size of each channel that the head expects."""
+        """Makes weights on the default device. `output_gain` [hidden] is the size of each channel, for the head."""
 
     @abstractmethod
     def scaled_inputs(self, features: Tensor, embedded: Tensor) -> Tensor:
-        """The inputs that `input_scale` multiplies, [..., parts * hidden]."""
+        """Returns the inputs that `input_scale` multiplies, [..., parts * hidden]."""
 
     @abstractmethod
     def encode(self, features: Tensor, tokens: Tensor, placement: Placement) -> Tensor:
@@ -96,7 +97,7 @@ class FeatureDrafter(NeuralDrafter):
 
     @abstractmethod
     def step(self, level: int, states: Tensor, tokens: Tensor, placement: Placement) -> tuple[Tensor, Tensor]:
-        """The next states and the logits of frontier nodes [rows * n]."""
+        """Returns the next states and the logits of frontier nodes [rows * n]."""
 
     def adopt(self, config: Any, taps: Sequence[int], tensors: Weights) -> None:
         """Takes the architecture and the contents of a `state_dict`."""
@@ -119,11 +120,11 @@ class FeatureDrafter(NeuralDrafter):
             vocab_size=target.vocabulary,
             max_position_embeddings=getattr(target.config, "max_position_embeddings", 2048),
         )
-        slots = min(self._vocabulary_size or 8 * hidden, target.vocabulary, len(target.embedding))
+        size = min(self._vocabulary_size or 8 * hidden, target.vocabulary, len(target.embedding))
         with torch.device("meta" if target.embedding.is_meta else "cpu"):
             gain = final_norm_gain(target).float().to(torch.get_default_device())
             inputs = self.scaled_inputs(torch.zeros(len(taps) * hidden), torch.zeros(hidden))
-            untrained = {"draft_tokens": torch.arange(slots), "token_counts": torch.zeros(target.vocabulary)}
+            untrained = {"draft_tokens": torch.arange(size), "token_counts": torch.zeros(target.vocabulary)}
             untrained["input_scale"] = inputs  # zero until the first episode has been measured
             weights = self.initial_weights(gain, torch.Generator().manual_seed(self._seed))
         self.adopt(self.config, taps, weights | untrained)
@@ -251,4 +252,4 @@ class FeatureDrafter(NeuralDrafter):
             states, logits = self.step(level, states.flatten(0, 1), tokens.flatten(), placement)
             return states.view(*tokens.shape, -1), logits
 
-        return grow(step, states, batch.roots[:, None], self._levels[: self.depth], self.vocabulary.tokens, batch.nodes)
+        return grow(step, states, batch.roots[:, None], self._levels[: self.steps], self.vocabulary.tokens, batch.nodes)

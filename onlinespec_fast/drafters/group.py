@@ -16,12 +16,11 @@ from ..core.tensors import nested, section
 from ..kv_cache.pages import Pages
 from ..targets import Target
 from .base import Drafter
-from .blend import Blend
 from .student import Student
 
 
 class Group(Drafter):
-    """Keeps every part informed. Subclasses decide whose tree is verified."""
+    """Passes every hook on to its parts. Subclasses decide whose tree is verified."""
 
     kind: str
     max_nodes = MAX_TREE_NODES
@@ -29,8 +28,6 @@ class Group(Drafter):
     def __init__(self, parts: Iterable[Drafter]) -> None:
         self.parts = list(parts)
         self.max_depth = max(part.max_depth for part in self.parts)
-        if sum(part.blend is not None for part in self.parts) > 1:
-            raise ValueError("a drafter can have only one blend among its parts")
 
     def fresh_copy(self) -> Drafter:
         twin = type(self)([part.fresh_copy() for part in self.parts])
@@ -50,8 +47,8 @@ class Group(Drafter):
         return [each for part in self.parts for each in part.host_parts]
 
     @property
-    def blend(self) -> Blend | None:
-        return next((part.blend for part in self.parts if part.blend is not None), None)
+    def max_steps(self) -> int:
+        return max(1, *(part.max_steps for part in self.parts))
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         self.taps = ()
@@ -60,6 +57,11 @@ class Group(Drafter):
             self.taps = (*self.taps, *part.taps)
         self.capturable = all(part.capturable for part in self.parts)
         self.token_bytes = sum(part.token_bytes for part in self.parts)
+        self.top_tokens = max(part.top_tokens for part in self.parts)
+        self.prompt_features = max(part.prompt_features for part in self.parts)
+        self.projected_size = sum(part.projected_size for part in self.parts)
+        if sum(part.projected_size > 0 for part in self.parts) > 1:
+            raise ValueError("a drafter can have only one blend, or other part that projects features")
 
     def allocate(self, pages: Pages) -> None:
         for part in self.parts:
@@ -68,6 +70,13 @@ class Group(Drafter):
     def admit(self, sequence: Sequence) -> None:
         for part in self.parts:
             part.admit(sequence)
+
+    def on_prompt(self, sequence: Sequence, features: Tensor) -> None:
+        for part in self.parts:
+            part.on_prompt(sequence, features)
+
+    def project_features(self, features: Tensor) -> Tensor:
+        return next(part for part in self.parts if part.projected_size).project_features(features)
 
     def release(self, sequence: Sequence) -> None:
         for part in self.parts:
@@ -80,6 +89,18 @@ class Group(Drafter):
     def observe(self, sequence: Sequence, report: RowReport) -> None:
         for part in self.parts:
             part.observe(sequence, report)
+
+    def finish_episode(self, sequence: Sequence, episode: Episode) -> Episode:
+        for part in self.parts:
+            episode = part.finish_episode(sequence, episode)
+        return episode
+
+    def training_gain(self) -> float | None:
+        gains = [part.training_gain() for part in self.parts if part.students]
+        return gains[0] if len(gains) == 1 else None
+
+    def remembered_texts(self) -> list[tuple[list[int], list[int]]] | None:
+        return next((texts for part in self.parts if (texts := part.remembered_texts()) is not None), None)
 
     def study(self, episode: Episode) -> None:
         for part in self.parts:

@@ -7,6 +7,7 @@ from typing import Any
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
+from ..core.plan import Plan
 from ..core.sequence import Sequence
 from ..core.tree import HostTree, Tree
 from ..targets import Target
@@ -27,17 +28,17 @@ class HostDrafter(Drafter):
     def host_parts(self) -> list[Drafter]:
         return [self]
 
-    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+    def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
         """Writes a row for each sequence in empty trees, whose fields are [rows, nodes]."""
         raise NotImplementedError
 
-    def prepare(self, batch: Batch, budget: int) -> Draft:
+    def prepare(self, batch: Batch, plan: Plan) -> Draft:
         # The staged trees are overwritten next round, when the controller may still need these.
         trees = HostTree(*(field.copy() for field in _empty_trees(batch.rows, batch.nodes)))
-        self.fill(batch.sequences, HostTree(*(field[:, :budget] for field in trees)))
+        self.fill(batch.sequences, HostTree(*(field[:, : plan.draft_nodes] for field in trees)), plan)
         for staged, field in zip(batch.host_trees[self][0], trees, strict=True):
             staged[:] = field
-        return Draft(id(self), fallback=trees.row(slice(len(batch.sequences))) if self.fallback is self else None)
+        return Draft(id(self), trees=trees.row(slice(len(batch.sequences))))
 
     def propose(self, batch: Batch) -> Tree:
         return batch.host_trees[self][1]
@@ -51,6 +52,10 @@ class UserDrafter(HostDrafter):
 
     def __init__(self, source: Any) -> None:
         self._source = source
+
+    @property
+    def max_steps(self) -> int:
+        return 1  # the whole call, which may be too costly to make
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
         self._vocabulary = min(target.vocabulary, len(target.embedding))
@@ -67,7 +72,7 @@ class UserDrafter(HostDrafter):
                 paths.setdefault(tokens[:depth], self._DECAY**depth / (rank + 1))
         return paths
 
-    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+    def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
         tokens, parents, probabilities = trees
         for row, sequence in enumerate(sequences):
             try:

@@ -11,6 +11,7 @@ from torch import Tensor
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
+from ..core.plan import Plan
 from ..core.sequence import PREFILL_CHUNK, Sequence
 from ..core.tensors import host_copy
 from ..kv_cache.pages import HEADROOM, Pages
@@ -24,6 +25,10 @@ class NeuralDrafter(Student, Drafter):
     """Drafts from a copy of its weights in the target's dtype."""
 
     max_nodes = MAX_TREE_NODES
+
+    @property
+    def max_steps(self) -> int:
+        return self.depth
 
     @property
     def students(self) -> list[Student]:
@@ -68,8 +73,8 @@ class NeuralDrafter(Student, Drafter):
     def release(self, sequence: Sequence) -> None:
         self._cached.pop(sequence.number, None)
 
-    def prepare(self, batch: Batch, budget: int) -> Draft:
-        """Chooses how many of the latest positions `propose` reads again; a longer gap is closed here."""
+    def prepare(self, batch: Batch, plan: Plan) -> Draft:
+        """Sets the steps of `propose`, and how many of the latest positions it reads. A longer gap is closed here."""
         self.cover(max(sequence.length for sequence in batch.sequences) + HEADROOM)
         widest = 0
         if any(each.length - self._cached[each.number] > CATCH_UP_WIDTHS[-1] for each in batch.sequences):
@@ -84,11 +89,12 @@ class NeuralDrafter(Student, Drafter):
                 widest = max(widest, length - cached)
             self._cached[sequence.number] = length
         self.catch_up = next(width for width in CATCH_UP_WIDTHS if width >= widest)
-        return Draft((id(self), self.catch_up, self.depth))
+        self.steps = min(plan.steps, self.depth)
+        return Draft((id(self), self.catch_up, self.steps))
 
     @abstractmethod
     def cover(self, length: int) -> None:
-        """As `Target.cover`."""
+        """Extends its tables to this many positions, outside captured graphs."""
 
     @abstractmethod
     def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> object:

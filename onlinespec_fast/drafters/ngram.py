@@ -10,6 +10,7 @@ from torch import Tensor
 from onlinespec_kernels import _native
 
 from ..core.feedback import Episode
+from ..core.plan import Plan
 from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree
@@ -23,7 +24,7 @@ class Ngram(HostDrafter):
     name = "ngram"
 
     def __init__(self, entries: int = 2**20) -> None:
-        """Each entry takes 64 bytes. When they are full, rare and stale contexts make way."""
+        """The table has `entries` of 64 bytes each. When they are full, rare and stale contexts make way."""
         self._entries = entries
         self._vocabulary = 0
 
@@ -50,7 +51,7 @@ class Ngram(HostDrafter):
     def release(self, sequence: Sequence) -> None:
         self.index.close(sequence.number)
 
-    def fill(self, sequences: list[Sequence], trees: HostTree) -> None:
+    def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
         self.index.propose([sequence.number for sequence in sequences], *trees, self.depth)
 
     def advance(self, sequences: list[Sequence], report: Report) -> None:

@@ -16,6 +16,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..core.batch import Batch
 from ..core.cache import Cache
 from ..core.feedback import Window, dense_logits
+from ..core.plan import Plan
 from ..core.tree import Tree, best_nodes
 from ..kv_cache.pages import Pages
 from ..runtime.memory import Buffers
@@ -32,7 +33,7 @@ def _frozen_matrices(model: Any) -> list[Tensor]:
 
 
 def pruned(model: Any, layers: int) -> Any:
-    """A model of some of this one's layers, the first and the last among them. It shares their tensors."""
+    """Returns a model of some of this one's layers, the first and the last among them. It shares their tensors."""
     total = model.config.num_hidden_layers
     if not 1 <= layers <= total:
         raise ValueError(f"a pruned copy keeps between 1 and {total} layers, not {layers}")
@@ -93,7 +94,7 @@ def check_same_tokenizer(draft: Any, target: Any) -> None:
 
 
 class SmallLm(NeuralDrafter):
-    """Trains its own copy of the model's layers. The embedding and output matrices stay frozen and shared."""
+    """Drafts with a causal LM, and trains its own copy of the layers. The embedding and head stay frozen and shared."""
 
     name = "small-lm"
     default_rate = 2e-4
@@ -152,10 +153,10 @@ class SmallLm(NeuralDrafter):
     def cover(self, length: int) -> None:
         self._runner.cover(length)
 
-    def prepare(self, batch: Batch, budget: int) -> Draft:
+    def prepare(self, batch: Batch, plan: Plan) -> Draft:
         if batch.rows not in self._probs:
             self._probs[batch.rows] = self._buffers.take(batch.rows, self.max_depth, self._vocabulary)
-        return super().prepare(batch, budget)._replace(probs=self._probs[batch.rows])
+        return super().prepare(batch, plan)._replace(probs=self._probs[batch.rows])
 
     def prefill(self, batch: Batch, rows: slice, starts: Tensor, width: int) -> None:
         tokens = self._readable(batch.text[batch.span(starts, width, rows)])
@@ -166,7 +167,7 @@ class SmallLm(NeuralDrafter):
         tokens, probs = [batch.roots[:, None]], self._probs[batch.rows].zero_()
         reach = [torch.ones_like(tokens[0], dtype=torch.float32)]
         logits = self._runner.head.new_empty(batch.rows, 1, self._runner.vocabulary)
-        for level in range(min(self.depth, batch.nodes - 1)):
+        for level in range(min(self.steps, batch.nodes - 1)):
             cache = Cache(self._stores, batch.lengths + level, batch.table)
             self._runner.forward(self._readable(tokens[-1]), cache, logits=logits)
             ids, logprobs = top_tokens(logits[:, 0, : self._shared], min(_CANDIDATES, self._shared))
@@ -181,7 +182,7 @@ class SmallLm(NeuralDrafter):
         return best_nodes(Tree(torch.cat(tokens, 1), parents, torch.cat(reach, 1)), batch.nodes)
 
     def hidden_states(self, weights: Weights, tokens: Tensor, present: Tensor) -> Tensor:
-        """The differentiable forward pass on tokens [length], of which `present` are real."""
+        """Runs the differentiable forward pass on tokens [length], of which `present` are real."""
         dtype, position = next(iter(weights.values())).dtype, torch.arange(len(tokens), device=tokens.device)
         visible = (position <= position[:, None]) & (present | (position == position[:, None]))
         inputs = {
@@ -192,7 +193,7 @@ class SmallLm(NeuralDrafter):
         return torch.func.functional_call(self._trained_modules, dict(weights), (), inputs | {"use_cache": False})[0][0]
 
     def output_layer(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        """The frozen head in the training dtype, converted once."""
+        """Returns the frozen head in the training dtype, converted once."""
         if dtype not in self._output_layers:
             head = self.model.get_output_embeddings()
             bias = None if head.bias is None else head.bias[: self._shared].to(dtype)

@@ -49,14 +49,14 @@ class Student(ABC):
         self.layout, self.flat = layout, flat
 
     def keep_weights_on(self, device: torch.device | None) -> None:  # noqa: B027
-        """Hears where the learner's weights are needed, if anywhere. Large ones otherwise lie on the host."""
+        """Moves the learner's weights to where they are needed. With None, large ones go to the host."""
 
     @abstractmethod
     def attach(self, target: Target, first_tap: int = 0) -> None:
-        """As `Drafter.attach`."""
+        """Fits it to a target, as `Drafter.attach` does."""
 
     def average(self, steps: int) -> None:  # noqa: B027
-        """Hears that the learner has taken sound steps, before they are published."""
+        """Updates any running average of the weights, after sound steps and before they are published."""
 
     @abstractmethod
     def publish(self) -> None:
@@ -71,23 +71,23 @@ class Student(ABC):
 
     @abstractmethod
     def loss(self, weights: Weights, window: Any) -> Tensor:
-        """The mean loss of any weights in this layout. It must be safe to capture."""
+        """Returns the mean loss of any weights in this layout. It must be safe to capture."""
 
     @abstractmethod
     def spec(self) -> dict[str, Any]:
-        """As `Drafter.spec`."""
+        """Returns JSON from which, with `state_dict`, it can be rebuilt."""
 
     @classmethod
     @abstractmethod
     def restore(cls, spec: dict[str, Any], state: Weights) -> Student:
-        """The inverse of `spec` and `state_dict`."""
+        """Rebuilds what `spec` and `state_dict` described."""
 
     def buffers(self) -> dict[str, Tensor]:
-        """Learned state besides the weights."""
+        """Returns the learned state besides the weights."""
         return {}
 
     def copy_on(self, target: Target) -> Student:
-        """A copy on `target`'s device, to be trained while this one drafts."""
+        """Returns a copy on `target`'s device, to be trained while this one drafts."""
         other = self.restore(self.spec(), self.state_dict())
         other.attach(target, self.first_tap)
         other.keep_weights_on(target.device)
@@ -95,12 +95,12 @@ class Student(ABC):
         return other
 
     def learned(self, rounded: bool = False) -> dict[str, Tensor]:
-        """All that training changes; if `rounded`, the weights may be in the precision in which they draft."""
+        """Returns all that training changes. If `rounded`, the weights may be in the precision in which they draft."""
         changing = {name: tensor for name, tensor in self.buffers().items() if not name.endswith(".weight")}
         return changing | {"flat": self.flat}
 
     def take_over(self, learned: Weights) -> None:
-        """Adopts what a copy has `learned`, in place, so that recorded regions stay valid."""
+        """Adopts what a copy has `learned`, in place, so that captured graphs stay valid."""
         copy_into(self.learned(), learned)
         self.publish()
 

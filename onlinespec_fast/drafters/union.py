@@ -10,6 +10,7 @@ from onlinespec_kernels import tree_ancestors
 from onlinespec_kernels.tree import ancestor_bits
 
 from ..core.batch import Batch
+from ..core.plan import Plan
 from ..core.tree import Tree, best_nodes
 from ..kv_cache.pages import Pages
 from ..targets import Target
@@ -21,7 +22,7 @@ _PULL = 0.01  # towards equal weights, so that a part which has improved can com
 
 
 def _path_hashes(tree: Tree) -> Tensor:
-    """Equal for nodes that spell the same tokens. A collision costs a draft, never correctness."""
+    """Hashes the tokens on the path to each node. A collision costs a draft, never correctness."""
     bits = ancestor_bits(tree_ancestors(tree.parents), tree.tokens.shape[1])
     codes = (tree.tokens * 64 + bits.sum(-1)) * 0x2545F4914F6CDD1D
     codes = codes * (codes >> 29) * (tree.parents >= 0)
@@ -29,6 +30,7 @@ def _path_hashes(tree: Tree) -> Tensor:
 
 
 def merge(trees: Sequence[Tree], weights: Tensor, nodes: int) -> Tree:
+    """Returns the likeliest paths of all the trees, under a mixture with these weights."""
     hashes = torch.cat([_path_hashes(tree) for tree in trees], 1)
     same = (hashes[:, :, None] == hashes[:, None]).float()
     first = same.argmax(-1)  # the candidate that stands for each path
@@ -72,7 +74,7 @@ class Union(Group):
         super().allocate(pages)
         self._guesses: dict[int, _Guesses] = {}  # by rows
 
-    def prepare(self, batch: Batch, budget: int) -> Draft:
+    def prepare(self, batch: Batch, plan: Plan) -> Draft:
         if batch.rows not in self._guesses:
             tokens = batch.roots.new_zeros(batch.rows, len(self.parts), batch.nodes)
             self._guesses[batch.rows] = _Guesses([], tokens, tokens.float(), torch.zeros_like(batch.roots))
@@ -80,12 +82,14 @@ class Union(Group):
         if guesses.numbers != numbers:
             guesses.probabilities.zero_()
             guesses.numbers = numbers
-        drafts = [part.prepare(batch, budget) for part in self.parts]
-        fallback = next((draft.fallback for draft in drafts if draft.fallback is not None), None)
+        drafts = [part.prepare(batch, plan) for part in self.parts]
+        fallback = next(
+            (each.trees for part, each in zip(self.parts, drafts, strict=True) if part is self.fallback), None
+        )
         return Draft(tuple(draft.key for draft in drafts), fallback=fallback)
 
     def _reweigh(self, batch: Batch, trees: list[Tree]) -> None:
-        """One step of online EM: weight moves to the parts that gave the last root's true successor most."""
+        """Takes a step of online EM: weight moves to the parts that gave the last root's true successor most."""
         guesses = self._guesses[batch.rows]
         was_right = guesses.tokens == batch.text[batch.span(guesses.positions, 1)][..., None]
         credit = (guesses.probabilities * was_right).sum(2) * self.weights

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class Cancelled(Exception):
-    """The call's `cancel` event was set."""
+    """The request was cancelled, by its `cancel` event or through its handle."""
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Listener:
 
 
 def with_listener(settings: dict[str, Any]) -> dict[str, Any]:
+    """Returns the settings with `on_token` and `cancel` turned into a stopping criterion."""
     rest = dict(settings)
     listener = Listener(rest.pop("on_token", None), rest.pop("cancel", None))
     if listener.on_token is not None or listener.cancel is not None:

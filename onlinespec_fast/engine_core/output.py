@@ -8,7 +8,7 @@ from .request import Request
 
 class RequestOutput:
     def __init__(self, request: Request) -> None:
-        self.request = request
+        self.request, self._params = request, request.params[0]
         self.rows: list[list[int]] = [[] for _ in request.prompts]
         self.stops: list[int | None] = [None] * len(self.rows)  # each row's length when it finished
         self.scores: list[Tensor] = []
@@ -25,23 +25,26 @@ class RequestOutput:
     def width(self) -> int:
         return max(stop or 0 for stop in self.stops)
 
+    def tokens(self) -> list[list[int]]:
+        """Returns each row's new tokens, without padding."""
+        return [text[: self.width] for text in self.rows]
+
     def is_padding(self, row: int) -> bool:
         return self.stops[row] is not None and self.request.pad_id is not None
 
     def is_open(self, row: int) -> bool:
-        """Whether the row still takes tokens."""
-        return not (self.done or self.is_padding(row)) and len(self.rows[row]) < self.request.max_new_tokens
+        """Returns whether the row still takes tokens."""
+        return not (self.done or self.is_padding(row)) and len(self.rows[row]) < self._params.max_new_tokens
 
-    def extend(self, row: int, tokens: list[int]) -> int:
-        """Appends tokens until the row closes, and returns how many it took."""
-        text, before = self.rows[row], len(self.rows[row])
+    def extend(self, row: int, tokens: list[int]) -> None:
+        """Appends tokens until the row closes."""
+        text = self.rows[row]
         for token in tokens:
             if not self.is_open(row):
                 break
             text.append(token)
-            if token in self.request.eos_ids or len(text) == self.request.max_new_tokens:
+            if token in self._params.eos_ids or len(text) == self._params.max_new_tokens:
                 self._stop(row, len(text))
-        return len(text) - before
 
     def _stop(self, row: int, length: int) -> None:
         self.stops[row] = min(self.stops[row] or length, length)
@@ -74,7 +77,7 @@ class RequestOutput:
                 request.streamer.put(tokens)
 
     def sequences(self, rows: slice, width: int) -> Tensor:
-        """Prompts and their first `width` new tokens."""
+        """Returns some rows' prompts with their first `width` new tokens."""
         prompts = self.request.input_ids[rows]
         new = [text[:width] + [self.request.pad_id or 0] * (width - len(text)) for text in self.rows[rows]]
         return torch.cat([prompts, torch.tensor(new, dtype=torch.int64, device=prompts.device)], 1)

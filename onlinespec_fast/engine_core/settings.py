@@ -9,7 +9,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 
 
 def memory_size(size: int | str | None) -> int | None:
-    """Bytes, from a number of them or from text such as "512MB" or "4GiB"."""
+    """Returns bytes, from a number of them or from text such as "512MB" or "4GiB"."""
     try:
         count = size if not isinstance(size, str) else int(size) if size.isdecimal() else convert_file_size_to_int(size)
         if count is None or (not isinstance(count, bool) and count >= 1):

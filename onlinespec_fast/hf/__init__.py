@@ -1,1 +1,1 @@
-"""The bridge to transformers: one call to `generate` as sequences, and the loading of models."""
+"""The bridge to transformers: from the arguments of `generate` to a request and back, and the loading of models."""

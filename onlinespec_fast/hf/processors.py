@@ -31,7 +31,7 @@ _ROW_WISE = {
 
 
 class CountPenalties:
-    """A token that the answer already holds loses `presence` once, and `frequency` for each time it occurs."""
+    """Takes `presence` from the logit of each token that the answer holds, and `frequency` for each occurrence."""
 
     def __init__(self, presence: float, frequency: float) -> None:
         self.presence, self.frequency = presence, frequency
@@ -47,7 +47,7 @@ class CountPenalties:
 
 
 def with_count_penalties(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for `generate`, with `presence_penalty` and `frequency_penalty` turned into a processor."""
+    """Returns the arguments with `presence_penalty` and `frequency_penalty` turned into a processor."""
     given = {name: arguments.get(name) for name in ("presence_penalty", "frequency_penalty")}
     for name, value in given.items():
         if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
@@ -60,7 +60,7 @@ def with_count_penalties(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def stock_name(instance: Any) -> str:
-    """The class of one of transformers' own processors or criteria, or of ours; "" for any other or a patched one."""
+    """Returns the class name of a stock processor or criterion, and "" for any other or a patched one."""
     kind = type(instance)
     is_known = kind.__module__.startswith("transformers.generation.") and is_stock(kind.__call__)
     return kind.__name__ if is_known or kind is CountPenalties else ""
@@ -71,15 +71,17 @@ def are_row_wise(processors: list[Any]) -> bool:
 
 
 def _repetition_starts(processor: Any, paddings: list[int]) -> list[int] | None:
-    """In texts without their padding. None if some padding is penalised, which the kernels never see."""
+    """Returns where each unpadded text starts to count, or None if padding does, which the kernels never see."""
     ignored = torch.as_tensor(processor.prompt_ignore_length if processor.prompt_ignore_length is not None else 0)
     lengths = ignored.tolist() if ignored.dim() else [int(ignored)] * len(paddings)
     starts = [length - padding for length, padding in zip(lengths, paddings, strict=False)]
     return starts if len(lengths) == len(paddings) and min(starts) >= 0 else None
 
 
-def kernel_settings(processors: list[Any], do_sample: bool, width: int, lengths: list[int]) -> dict[str, Any] | None:
-    """The processors as fields of a Request, or None if the kernels cannot stand in for them.
+def kernel_settings(
+    processors: list[Any], do_sample: bool, width: int, lengths: list[int]
+) -> tuple[dict[str, Any], list[Penalty | None]] | None:
+    """Returns the processors as fields of SamplingParams and each row's penalty, or None if no kernel is their equal.
 
     The prompts have these `lengths`, and are padded to `width`.
     """
@@ -100,6 +102,4 @@ def kernel_settings(processors: list[Any], do_sample: bool, width: int, lengths:
             penalty = penalty._replace(presence=processor.presence, frequency=processor.frequency)
         else:
             settings[_FILTERS[name]] = getattr(processor, _FILTERS[name])
-    if penalty != Penalty():
-        settings["penalties"] = [penalty._replace(repetition_start=start) for start in starts]
-    return settings
+    return settings, [None if penalty == Penalty() else penalty._replace(repetition_start=start) for start in starts]

@@ -2,7 +2,7 @@
 
 A page number stands for the same few positions of a text in every store: the tokens, the target's keys and values,
 the features that drafters read, and the drafters' own caches.
-The states of recurrent layers do not grow with a text, and lie in *slots* of a second pool.
+The states of recurrent layers do not grow with a text, and lie in a second pool, by state index.
 """
 
 import warnings
@@ -25,7 +25,7 @@ _SHARE_OF_FREE_MEMORY = 3 / 4
 _TOKENS_WITHOUT_GROWTH = 2**16  # where all of it must be taken at once, the default limit is no larger than this
 # A row's page table and RoPE's tables are as wide as the longest text, so that has bounds of its own.
 _USUAL_LONGEST, _LONGEST = 2**17, 2**20
-_MOST_SLOTS = 2048  # twice the rows of a round
+_MOST_STATES = 2048  # twice the rows of a round
 
 
 def _default_limit(device: torch.device, token_bytes: int) -> int:
@@ -38,6 +38,8 @@ def _default_limit(device: torch.device, token_bytes: int) -> int:
 
 
 class Pages(Pool):
+    """The pool of pages, as many as the memory limit allows."""
+
     def __init__(
         self, device: torch.device, token_bytes: int, limit: int | None, max_positions: int, state_bytes: int = 0
     ) -> None:
@@ -47,9 +49,9 @@ class Pages(Pool):
         page_bytes, least = token_bytes * self.size, 1 + self.needed_for(2)
         if limit is not None and limit < (needed := least * page_bytes + 2 * state_bytes):
             raise ValueError(f"memory_limit must be at least {needed} bytes for this model")
-        # Slots take at most half, and each leaves the pages of a short text.
-        slots = min(self.limit // max(2 * state_bytes, state_bytes + least * page_bytes), _MOST_SLOTS)
-        self.states = Pool(device, max(slots, 2) if state_bytes else 1)
+        # Recurrent states take at most half, and each leaves the pages of a short text.
+        states = min(self.limit // max(2 * state_bytes, state_bytes + least * page_bytes), _MOST_STATES)
+        self.states = Pool(device, max(states, 2) if state_bytes else 1)
         self._page_bytes, self._follows_device = page_bytes, limit is None and growth_obstacle(device) is None
         super().__init__(device, self._fitting(max(self.limit, safe_to_exhaust(device) * self._follows_device)))
         self.allowed = self._fitting(self.limit)
@@ -58,7 +60,7 @@ class Pages(Pool):
 
     @property
     def nbytes(self) -> int:
-        """The memory that it has taken, where that grows with use."""
+        """The memory that it has taken so far, if that grows with use."""
         return self.ever_used * self._page_bytes + self.states.ever_used * self.state_bytes
 
     def _fitting(self, limit: int) -> int:
@@ -69,7 +71,7 @@ class Pages(Pool):
         self.states.shrink()
 
     def refit(self) -> None:
-        """Has a default limit follow from what is free now."""
+        """Sets a default limit anew, from the memory that is free now."""
         if self._follows_device:
             room = free_memory(self.device) + self.nbytes
             self.allowed = min(max(self._fitting(int(room * _SHARE_OF_FREE_MEMORY)), self.ever_used), self.count)
@@ -87,10 +89,11 @@ class Pages(Pool):
         return self.per_row * self.size
 
     def needed_for(self, tokens: int) -> int:
+        """Returns the pages for a text of this length and a round's trees."""
         return -(-(tokens + HEADROOM) // self.size)
 
-    def shortage(self, tokens: int) -> MemoryError:
-        """The error for a text that has no room even alone."""
+    def memory_error(self, tokens: int) -> MemoryError:
+        """Returns the error for a text that has no room even alone."""
         if self.needed_for(tokens) <= self.per_row:
             return MemoryError(f"{self.device} has no memory left for a text of {tokens} tokens")
         room = f"the {self.capacity - HEADROOM} that fit within a memory_limit of {self.limit} bytes"
@@ -100,12 +103,12 @@ class Pages(Pool):
         return Stores(layout, self.size, self.store, self.states.store)
 
     def table(self, rows: list[list[int]]) -> Tensor:
-        """Lists of pages as a page table, for work that is not recorded."""
+        """Returns lists of pages as a page table, for work that is not captured."""
         width = max(map(len, rows))
         return torch.tensor([row + [0] * (width - len(row)) for row in rows], device=self.device)
 
     def slots(self, spans: Iterable[tuple[list[int], int, int]]) -> Tensor:
-        """Where the positions of each (pages, start, end) lie, in a store whose pages are laid end to end."""
+        """Returns where the positions of each (pages, start, end) lie, in a store whose pages are laid end to end."""
         parts = [(np.array(pages), np.arange(start, end)) for pages, start, end in spans]
         slots = [pages[positions // self.size] * self.size + positions % self.size for pages, positions in parts]
         return torch.from_numpy(np.concatenate(slots)).to(self.device)

@@ -7,10 +7,9 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from itertools import takewhile
 from operator import attrgetter, eq
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ..core.sequence import Sequence
-from ..decoding.weight_stamps import WriteCounts
 from .pages import Pages
 from .state_checkpoints import StateCheckpoints
 
@@ -24,12 +23,27 @@ def shared_length(first: list[int], second: list[int]) -> int:
     return sum(takewhile(bool, map(eq, first, second)))
 
 
-class Start(NamedTuple):
+class WeightStamps(Protocol):
+    """Tells whether the model's weights have changed."""
+
+    least_tokens: int  # a shorter prompt is not worth a stamp
+
+    def compute(self) -> None:
+        """Does a stamp's work on the device, without reading its result."""
+
+    def stamp(self) -> Hashable:
+        """Returns a value that changes with the weights."""
+
+    def writes(self) -> int:
+        """Returns how often torch has seen them written, which is quicker."""
+
+
+class Prefix(NamedTuple):
     """The first tokens of a text, where another sequence has computed them."""
 
     length: int
     pages: list[int]
-    slot: int = 0  # of the recurrent states after exactly that many tokens; 0 for blank ones
+    state_index: int = 0  # of the recurrent states after exactly that many tokens; 0 for blank ones
 
 
 class _Node:
@@ -40,7 +54,7 @@ class _Node:
         self.children: list[_Node] = []  # sorted by their tokens
 
     def nearest(self, tokens: list[int]) -> tuple[_Node, int]:
-        """The child with the longest start in common with `tokens`, and that length, which is 0 if there is none."""
+        """Returns the child with the longest start in common with `tokens`, and that length, which may be 0."""
         place = bisect_left(self.children, tokens, key=_tokens_of)
         found = [(child, shared_length(child.tokens, tokens)) for child in self.children[max(place - 1, 0) : place + 1]]
         return max(found, key=lambda pair: pair[1], default=(self, 0))
@@ -53,15 +67,15 @@ class PrefixCache:
     may read from the tree and add to it only while that epoch lasts.
     """
 
-    def __init__(self, pages: Pages, stamps: WriteCounts | None, fills_pages: bool) -> None:
+    def __init__(self, pages: Pages, stamps: WeightStamps | None, fills_pages: bool) -> None:
         """With `fills_pages` it keeps all that the pages have room for."""
         self._pages, self.stamps, self._fills_pages = pages, stamps, fills_pages
         self._root, self._longest = _Node([], 0), 0
         self._parents: OrderedDict[_Node, _Node] = OrderedDict()  # by last use; a node always follows its children
         self._epoch, self._writes = object(), 0
         self._stamp: Hashable = None
-        self.keeps = True  # false while memory is short
-        self.states = StateCheckpoints(pages.states, pages.state_bytes) if pages.state_bytes else None
+        self.is_enabled = True  # false while memory is short
+        self.checkpoints = StateCheckpoints(pages.states, pages.state_bytes) if pages.state_bytes else None
 
     def __len__(self) -> int:
         return len(self._parents)
@@ -73,19 +87,19 @@ class PrefixCache:
 
     def check_weights(self, sequences: list[Sequence]) -> None:
         """Gives an epoch to those that have none. One stamp, taken after they arrived, serves them all."""
-        new = [each for each in sequences if each.weights_epoch is None]
+        new = [each for each in sequences if each.sharing.weights_epoch is None]
         worth_it = self.stamps is not None and any(each.length >= self.stamps.least_tokens for each in new)
         if self.stamps is not None and worth_it and (stamp := self.stamps.stamp()) != self._stamp:
-            self.forget()
+            self.clear()
             self._stamp, self._writes = stamp, self.stamps.writes()
         for sequence in new:
-            sequence.weights_epoch = self._epoch if worth_it else _UNSTAMPED
+            sequence.sharing.weights_epoch = self._epoch if worth_it else _UNSTAMPED
 
     def is_current(self, sequence: Sequence) -> bool:
-        return sequence.weights_epoch is self._epoch
+        return sequence.sharing.weights_epoch is self._epoch
 
-    def match(self, sequence: Sequence) -> Start:
-        """The most that is held of the tokens which the sequence must cache."""
+    def match(self, sequence: Sequence) -> Prefix:
+        """Returns the longest prefix that it holds of the tokens which the sequence must cache."""
         node, path, length, size = self._root, list[_Node](), 0, self._pages.size
         while self.is_current(sequence) and length == len(path) * size:
             node, shared = node.nearest(sequence.tokens[length : min(length + size, sequence.length)])
@@ -95,19 +109,19 @@ class PrefixCache:
             length += shared
         if sequence.learn:
             self._touch(path)
-        usable, slot = (length, 0) if self.states is None else self.states.match(sequence, length)
+        usable, state_index = (length, 0) if self.checkpoints is None else self.checkpoints.match(sequence, length)
         if length >= usable + WORTH_A_PASS:  # texts part here, so the next one may too
-            sequence.stops.add(length)
-        return Start(usable, [node.page for node in path], slot)
+            sequence.sharing.checkpoints.add(length)
+        return Prefix(usable, [node.page for node in path], state_index)
 
     def keep(self, sequence: Sequence) -> None:
         """Adds what the sequence has cached. It may go on writing its last page, past what the tree counts on."""
-        may_keep = self.keeps and sequence.learn and self.is_current(sequence)
+        may_keep = self.is_enabled and sequence.learn and self.is_current(sequence)
         if not (may_keep and self.stamps and self.stamps.writes() == self._writes):
             return
         parent, path, size = self._root, [], self._pages.size
-        for start, page in zip(range(0, sequence.cached, size), sequence.pages, strict=False):
-            tokens = sequence.tokens[start : min(start + size, sequence.cached)]
+        for start, page in zip(range(0, sequence.cache.length, size), sequence.cache.pages, strict=False):
+            tokens = sequence.tokens[start : min(start + size, sequence.cache.length)]
             node, shared = parent.nearest(tokens)
             if shared < len(tokens):
                 if 0 < shared == len(node.tokens):  # a page that was kept while it was still filling
@@ -118,8 +132,8 @@ class PrefixCache:
                 self._parents[node] = parent
             path.append(parent := node)
         self._touch(path)
-        if self.states is not None:
-            self.states.keep(sequence)
+        if self.checkpoints is not None:
+            self.checkpoints.keep(sequence)
         self._longest = max(self._longest, len(path))
         while not self._fills_pages and len(self) > self._longest + _SPARE_TOKENS // size:
             self.evict()
@@ -139,9 +153,9 @@ class PrefixCache:
         self._remove(next(iter(self._parents)))
         return True
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         """Lets go of every page, and starts an epoch."""
         self._pages.release(node.page for node in self._parents)
-        if self.states is not None:
-            self.states.forget()
+        if self.checkpoints is not None:
+            self.checkpoints.clear()
         self._root, self._parents, self._epoch, self._stamp = _Node([], 0), OrderedDict(), object(), None

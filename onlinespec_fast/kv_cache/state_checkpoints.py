@@ -12,18 +12,18 @@ from .pool import Pool
 _BYTES, _FEWEST, _MOST = 2**29, 8, 256  # how many states are kept, if the pool has room
 
 
-class _Saved(NamedTuple):
+class _Checkpoint(NamedTuple):
     tokens: list[int]
-    slot: int
+    state_index: int
 
 
 class StateCheckpoints:
-    def __init__(self, slots: Pool, state_bytes: int) -> None:
-        self._slots, self._most = slots, min(max(_BYTES // state_bytes, _FEWEST), _MOST)
-        self._saved: list[_Saved] = []  # by last use
+    def __init__(self, pool: Pool, state_bytes: int) -> None:
+        self._pool, self._most = pool, min(max(_BYTES // state_bytes, _FEWEST), _MOST)
+        self._saved: list[_Checkpoint] = []  # by last use
 
     def match(self, sequence: Sequence, longest: int) -> tuple[int, int]:
-        """The length and the slot of the latest state among the sequence's first tokens; 0 and 0 if there is none."""
+        """Returns the length and state index of the last checkpoint among the sequence's first tokens, or 0 and 0."""
         fitting = (each for each in self._saved if len(each.tokens) <= longest)
         found = [each for each in fitting if each.tokens == sequence.tokens[: len(each.tokens)]]
         if not found:
@@ -32,26 +32,27 @@ class StateCheckpoints:
         if sequence.learn:
             self._saved.remove(best)
             self._saved.append(best)
-        return len(best.tokens), best.slot
+        return len(best.tokens), best.state_index
 
     def keep(self, sequence: Sequence) -> None:
-        if sequence.has_overshot or self.match(sequence, sequence.cached)[0] == sequence.cached:
+        """Saves a copy of the sequence's states, unless there is one at that length."""
+        if sequence.cache.has_overshot or self.match(sequence, sequence.cache.length)[0] == sequence.cache.length:
             return
         if len(self._saved) == self._most:
             self.evict()
-        if (slot := self.take_slot()) is not None:
-            self._slots.copy(sequence.slot, slot)
-            self._saved.append(_Saved(sequence.tokens[: sequence.cached], slot))
+        if (index := self.take_index()) is not None:
+            self._pool.copy(sequence.cache.state_index, index)
+            self._saved.append(_Checkpoint(sequence.tokens[: sequence.cache.length], index))
 
-    def take_slot(self) -> int | None:
-        """A free one, if need be at the expense of saved states."""
-        while (slot := self._slots.take()) is None and self._saved:
+    def take_index(self) -> int | None:
+        """Returns a free state index, evicting checkpoints if need be."""
+        while (index := self._pool.take()) is None and self._saved:
             self.evict()
-        return slot
+        return index
 
     def evict(self) -> None:
-        self._slots.release([self._saved.pop(0).slot])
+        self._pool.release([self._saved.pop(0).state_index])
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         while self._saved:
             self.evict()

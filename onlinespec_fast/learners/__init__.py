@@ -35,7 +35,7 @@ class UserLearner(Ogd):
 
 
 def make_learner(choice: Any, **settings: Any) -> Ogd | None:
-    """None leaves the drafter's weights frozen."""
+    """Returns the rule that the engine's `learner` argument stands for. None leaves the weights frozen."""
     if isinstance(choice, Ogd):
         return choice
     if not isinstance(choice, str):
@@ -51,7 +51,7 @@ def make_learner(choice: Any, **settings: Any) -> Ogd | None:
 
 
 def learner_spec(learner: Ogd | None) -> dict[str, Any]:
-    """What `make_learner` needs to make it again. A caller's own learner resumes as the default."""
+    """Returns what `make_learner` needs to make it again. A caller's own learner resumes as the default."""
     if learner is None or type(learner) is not LEARNERS.get(learner.name):
         return {"choice": "none" if learner is None else "auto"}
     return {"choice": learner.name, **asdict(learner)}

@@ -12,6 +12,7 @@ from ..core.report import TOP_TOKENS
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
 from ..targets import Target
+from .budget import LearningBudget
 from .descent import Ogd
 from .trainer import Trainer
 
@@ -19,7 +20,7 @@ _LONGEST_ANSWER = 512  # tokens that are read of each; their logits are held all
 
 
 def reread(target: Target, taps: tuple[int, ...], prompt: list[int], answer: list[int]) -> Episode:
-    """What verification would have left of this text. The prompt has at least one token."""
+    """Returns the episode that verification would have left of this text. The prompt has at least one token."""
     tokens = torch.tensor(prompt + answer, device=target.device)
     length = len(tokens) - 1
     cache = Cache.blank(target.layout, length, target.device)
@@ -33,10 +34,10 @@ def reread(target: Target, taps: tuple[int, ...], prompt: list[int], answer: lis
 
 
 def distil(student: Student, target: Target, texts: Iterable[tuple[list[int], list[int]]]) -> None:
-    """`student` is attached to `target`. A text is a prompt and an answer, and may have lost its start."""
-    trainer = Trainer(student, Ogd(budget=None), Graphs())
+    """Trains a student that is attached to `target`. A text is a prompt and an answer, and may have lost its start."""
+    trainer = Trainer(student, Ogd(budget=None), Graphs(), LearningBudget(None))
     for prompt, answer in texts:
         start = max(len(prompt), 1)
         tokens = (prompt + answer)[: start + _LONGEST_ANSWER]
         if len(tokens) > start:
-            trainer.learn([reread(target, student.taps, tokens[:start], tokens[start:])], 0.0)
+            trainer.learn([reread(target, student.taps, tokens[:start], tokens[start:])])

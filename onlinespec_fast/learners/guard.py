@@ -12,13 +12,13 @@ _CHECKPOINT_EVERY = 8
 
 
 class DivergenceGuard:
-    """A step reports the loss from before it, so weights are trusted only once a later step has scored them."""
+    """Keeps a trusted copy of the weights. A step's loss is from before it, so only a later one can vouch for it."""
 
     def __init__(self, weights: Tensor) -> None:
         self._trusted, self._candidate = host_copy(weights), host_copy(weights)  # seldom read, and large
         self._size = weights.norm()
         self._usual: float | None = None
-        self._diverged, self._settled = False, 0
+        self._diverged, self._commits = False, 0
 
     def has_diverged(self, loss: float) -> bool:
         if not math.isfinite(loss) or (self._usual is not None and loss > _BLOW_UP * self._usual + _MARGIN):
@@ -27,7 +27,7 @@ class DivergenceGuard:
             self._usual = loss if self._usual is None else 0.9 * self._usual + 0.1 * loss
         return self._diverged
 
-    def settle(self, weights: Tensor) -> bool:
+    def commit_or_restore(self, weights: Tensor) -> bool:
         """Ends a run of steps. Returns False if it had to restore the weights."""
         # Huge weights can overflow into a uniform guess, whose loss looks harmless.
         if self._diverged or not weights.dot(weights).sqrt() < _BLOW_UP * self._size + _MARGIN:
@@ -35,8 +35,8 @@ class DivergenceGuard:
             self._candidate.copy_(self._trusted)
             self._diverged, self._usual = False, None
             return False
-        self._settled += 1
-        if self._settled % _CHECKPOINT_EVERY == 0:
+        self._commits += 1
+        if self._commits % _CHECKPOINT_EVERY == 0:
             self._size = weights.norm()
             self._trusted, self._candidate = self._candidate, self._trusted.copy_(weights)
         return True

@@ -1,4 +1,4 @@
-"""What each step trains on: new feedback, and old feedback again."""
+"""Chooses what each step trains on: new feedback, and old feedback again."""
 
 import random
 from collections import deque
@@ -23,19 +23,19 @@ _FIRST_ROOTS = 1024  # once these are full the ring takes all its memory, which 
 _STEP_ROOTS, _NEW_ROOTS = 128, 64
 
 # For each step, what makes its window, and whether that holds anything never trained on. The budget may cut it short.
-Plan = list[tuple[Callable[[], Any], bool]]
+Steps = list[tuple[Callable[[], Any], bool]]
 
 
 class ReplaySampler(Protocol):
-    def plan(self, episodes: Sequence[Episode]) -> Plan:
-        """The steps for new episodes, which are also kept for replay."""
+    def plan(self, episodes: Sequence[Episode]) -> Steps:
+        """Returns the steps for new episodes, which are also kept for replay."""
 
     def blanks(self, features: Tensor, top: int) -> Iterable[Any]:
-        """A window of every shape, on which no learner moves. `features` is a store of the target's."""
+        """Returns a window of every shape, on which no learner moves. `features` is a store of the target's."""
 
 
 class WindowSampler:
-    """For a drafter that attends to the text before a position, and so trains on runs of them."""
+    """Samples runs of positions, for a drafter that attends to the text before each."""
 
     def __init__(self, student: Student, learner: Ogd) -> None:
         self._context, self._learner, self._random = student.max_context, learner, random.Random(0)
@@ -47,8 +47,8 @@ class WindowSampler:
         temperature = 0.0 if self._learner.loss == "ce" else episode.temperature or 1.0
         return windows(episode, self._context, temperature, self._learner.rejected_only)
 
-    def plan(self, episodes: Sequence[Episode]) -> Plan:
-        """The new windows' epochs; then old windows at random."""
+    def plan(self, episodes: Sequence[Episode]) -> Steps:
+        """Returns the new windows' epochs, and then old windows at random."""
         new = [window for episode in episodes for window in self._windows(episode)]
         steps = [(window, epoch == 0) for epoch in range(self._learner.epochs) for window in new]
         # A few windows repeated without end would only be memorised.
@@ -65,7 +65,7 @@ class WindowSampler:
 
 
 class RootSampler:
-    """For the blend drafter, whose examples stand alone. Old ones from a ring fill up each step."""
+    """Samples single positions, for the blend drafter. Old ones from a ring fill up each step."""
 
     def __init__(self, student: Corrector, learner: Ogd) -> None:
         self._student, self._learner, self._random = student, learner, random.Random(0)
@@ -73,7 +73,7 @@ class RootSampler:
         self._written, self._room = 0, min(int(_REPLAY_SHARE * free_memory(student.flat.device)), _REPLAY_BYTES)
 
     def _keep(self, new: Roots) -> list[int]:
-        """Returns the places that they were given. The ring's first place stays blank, to fill up a step."""
+        """Puts examples in the ring, and returns their places. Its first place stays blank, to fill up a step."""
         size = min(max(self._room // sum(field[0].nbytes for field in new), _STEP_ROOTS), _REPLAY_TOKENS)
         if self._written + len(new.tokens) <= _FIRST_ROOTS:
             size = min(size, _FIRST_ROOTS)
@@ -94,7 +94,7 @@ class RootSampler:
         index = self._ring.tokens.new_tensor(places + [0] * (_STEP_ROOTS - len(places)))
         return Roots(*(field.index_select(0, index) for field in self._ring))
 
-    def plan(self, episodes: Sequence[Episode]) -> Plan:
+    def plan(self, episodes: Sequence[Episode]) -> Steps:
         learner, examples = self._learner, []
         for episode in (each for each in episodes if each.evidence is not None and len(each.evidence)):
             examples.append(self._student.roots(episode, learner.loss == "ce", learner.rejected_only))

@@ -1,6 +1,7 @@
-"""Decides for how long a drafter trains, and when its new weights draft."""
+"""Trains one student on episodes, for as long as the budget allows, and publishes its new weights."""
 
 import copy
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,13 +13,13 @@ from ..core.feedback import Episode
 from ..core.tensors import copy_into, nested
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
-from ..runtime.idle import IdleTracker
+from .budget import LearningBudget
 from .descent import Ogd
 from .guard import DivergenceGuard
-from .replay import Plan, make_sampler
+from .replay import Steps, make_sampler
 from .stepper import Stepper
 
-_INTAKE_SHARE = 0.25  # of the credit, after which no further episode is absorbed
+_INTAKE_SHARE = 0.25  # of the available time, after which no further episode is absorbed
 
 
 class Trainer:
@@ -27,21 +28,17 @@ class Trainer:
         student: Student,
         learner: Ogd,
         graphs: Graphs,
-        turn: Callable[[], AbstractContextManager[None]] = nullcontext,
-        idle: IdleTracker | None = None,
+        budget: LearningBudget,
+        lock: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
-        """All work on the device is done inside `turn()`, a step at a time, so that rounds can come between.
-
-        Steps that are taken during a `idle` do not count against the budget.
-        """
-        self._turn, self._idle = turn, idle or IdleTracker()
+        """All work on the device is done inside `lock()`, a step at a time, so that rounds can come between."""
+        self._budget, self._lock = budget, lock
         self.student, self.learner = student, copy.copy(learner)
         self.learner.start(student.flat, learner.rate_for(student.default_rate))
         self._guard = DivergenceGuard(student.flat)
         self._graphs, self._stepper = graphs, Stepper(student, self.learner, graphs)
         self._sampler = make_sampler(student, self.learner)
         self._pending: list[Episode] = []
-        self._credit = 0.0
 
     def state_dict(self) -> dict[str, Tensor]:
         return nested({self.learner.name: self.learner.state_dict()})
@@ -53,69 +50,57 @@ class Trainer:
             copy_into(own, state)
 
     def warm_up(self, features: Tensor, top: int) -> None:
-        """Records the update for every window shape, leaving weights and optimiser as they were."""
+        """Captures the update for every window shape, leaving weights and optimiser as they were."""
         for window in self._sampler.blanks(features, top) if self.learner.capturable else ():
             self._stepper.step(window, unseen=False)
-
-    def take_whole_device(self) -> None:
-        """Learning that slows no decoding may take as long as decoding does."""
-        self.learner.budget = self.learner.budget and 1.0
 
     def _clock(self) -> float:
         return time.perf_counter() - self._graphs.capture_seconds
 
     def _publish(self, updates: int) -> None:
-        if self._guard.settle(self.student.flat):
+        if self._guard.commit_or_restore(self.student.flat):
             self.student.average(updates)
         else:
             warnings.warn("the drafter diverged: its last updates are undone and its rate is halved", stacklevel=2)
             self.learner.restart(self.student.flat)
         self.student.publish()
 
-    def _is_free(self) -> bool:
-        return self.learner.budget is None or self._idle.lasts()
-
     @contextmanager
-    def _charging(self, is_charged: bool) -> Iterator[None]:
-        started = self._clock()
-        yield
-        self._credit -= (self._clock() - started) * is_charged
+    def _working(self) -> Iterator[None]:
+        """Holds the device, and charges the time to the budget unless it is free."""
+        is_free, started = self._budget.available == math.inf, self._clock()
+        with self._lock():
+            yield
+        self._budget.spend(0.0 if is_free else self._clock() - started)
 
-    def _take_in(self, episodes: Sequence[Episode]) -> Plan:
-        """Of more episodes than the credit could ever train on, the rest are dropped."""
-        is_free, reserve, taken = self._is_free(), self._credit * (1 - _INTAKE_SHARE), []
-        for episode in episodes if is_free or self._credit > 0 else ():
-            with self._charging(not is_free), self._turn():
+    def _take_in(self, episodes: Sequence[Episode]) -> Steps:
+        """Absorbs episodes and returns the steps for them. Those that the budget could never reach are dropped."""
+        available, taken = self._budget.available, []
+        for episode in episodes if available > 0 else ():
+            with self._working():
                 self.student.absorb(episode)
             taken.append(episode)
-            if not is_free and self._credit < reserve:
+            if self._budget.available < available * (1 - _INTAKE_SHARE):
                 break
-        with self._charging(not is_free), self._turn():
+        with self._working():
             return self._sampler.plan(taken)
 
-    def learn(self, episodes: Sequence[Episode], decode_seconds: float) -> int:
+    def learn(self, episodes: Sequence[Episode]) -> int:
         """Takes a request's episodes and returns the number of updates made."""
-        self._credit += (self.learner.budget or 0) * decode_seconds
         self._pending += episodes
         if len(self._pending) < self.learner.chunk:
             return 0
-        chunk, self._pending, updates, is_free = self._pending, [], 0, True
+        chunk, self._pending, updates = self._pending, [], 0
         for make_window, unseen in self._take_in(chunk):
-            is_free = self._is_free()
-            if updates and not is_free and self._credit <= 0:  # what has been taken in gets at least one step
+            if updates and self._budget.available <= 0:  # what has been taken in gets at least one step
                 break
-            with self._charging(not is_free), self._turn():
+            with self._working():
                 loss = float(self._stepper.step(make_window(), unseen))  # the read makes the clock wait for a GPU
             updates += 1
             if self._guard.has_diverged(loss):
                 break
         if updates:
-            with self._charging(not is_free), self._turn():
+            with self._working():
                 self._publish(updates)
-        self._credit = min(self._credit, 0)  # an overrun is paid off from later requests; unused time is not saved up
+        self._budget.expire()
         return updates
-
-
-def train_all(trainers: Sequence[Trainer], episodes: Sequence[Episode], decode_seconds: float) -> int:
-    """The trainers share the budget equally. Returns the number of updates."""
-    return sum(trainer.learn(episodes, decode_seconds / len(trainers)) for trainer in trainers)

@@ -153,7 +153,7 @@ class LookaheadReasoner:
             return 0
         pairs, self._pairs = self._pairs, []
         updates = train_on(self.student, pairs, self.learner, self.beta if self.method == "online-lr" else None)
-        self._drafter.core.forget_prefixes()
+        self._drafter.clear_prefix_cache()
         return updates
 
     def generate(

@@ -20,17 +20,16 @@ from ..core.stats import RequestStats
 from ..drafters import resumed_drafter
 from ..engine import Engine
 from ..hf.loading import load_model
-from ..learners.background import Update, learned_weights
-from ..learners.trainer import train_all
+from ..learners.train_fns import Update, learned_weights
 from . import wire
 
-_TEXTS_KEPT = 256  # for each replica, between two of its lessons
+_TEXTS_KEPT = 256  # for each replica, between two of its calls to `teach`
 _SYNC_BYTES_PER_SECOND = 10e6  # to each replica, unless an interval is given
 _CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
-class Plan:
+class ActorConfig:
     model: str
     dtype: str | None
     quantize: str | None
@@ -50,14 +49,14 @@ class Answer(NamedTuple):
 
 
 class _Actor:
-    """Ray reports a constructor's exception as a death, and so loses its type. `ready` raises it instead."""
+    """Loads a model. Ray would report a constructor's exception as a death, so `ready` raises it instead."""
 
-    def __init__(self, plan: Plan, device: str, *arguments: Any) -> None:
-        self._plan, self._failure = plan, None
-        torch.set_num_threads(plan.threads)
+    def __init__(self, config: ActorConfig, device: str, *arguments: Any) -> None:
+        self._config, self._failure = config, None
+        torch.set_num_threads(config.threads)
         transformers.logging.disable_progress_bar()
         try:
-            self._start(load_model(plan.model, plan.dtype, device, quantize=plan.quantize)[0], *arguments)
+            self._start(load_model(config.model, config.dtype, device, quantize=config.quantize)[0], *arguments)
         except Exception as error:
             self._failure = error
 
@@ -71,45 +70,39 @@ class _Actor:
 
 class Learner(_Actor):
     def _start(self, model: Any, *arguments: Any) -> None:
-        self._engine = Engine(model, **self._plan.options)
-        self._core, self._engine.saves.every_seconds = self._engine.core, self._plan.save_seconds
-        if not self._core.has_state:
+        self._engine = Engine(model, **self._config.options)
+        self._engine.save_seconds = self._config.save_seconds
+        if self._engine.runner.name == "plain":
             raise ValueError("replicas need a model that can be speculated; `Engine` says why this one cannot")
-        for trainer in self._core.learning.trainers:
-            trainer.take_whole_device()
-        self._texts = [deque[Episode](maxlen=_TEXTS_KEPT) for _ in range(self._plan.replicas)]
+        self._texts = [deque[Episode](maxlen=_TEXTS_KEPT) for _ in range(self._config.replicas)]
         if ray.get_runtime_context().was_current_actor_reconstructed:
             warnings.warn(f"the learner died, and resumes from version {self.version()}", stacklevel=1)
 
     def version(self) -> int:
         self.ready()
-        return self._core.stats.updates
+        return self._engine.stats.updates
 
     def generation_config(self) -> Any:
         self.ready()
         return self._engine.model.generation_config
 
     def join(self, replica: int) -> tuple[int, dict[str, Any], bytes]:
-        """The version, description and tensors of the drafter from which a replica starts."""
-        version, drafter = self.version(), self._core.drafter
+        """Returns the version, description and tensors of the drafter from which a replica starts."""
+        version, drafter = self.version(), self._engine.drafter
         self._texts[replica].clear()
         return version, drafter.spec(), wire.pack(drafter.state_dict())
 
-    @torch.no_grad()
     def teach(self, replica: int, feedback: bytes, seconds: float, held: int | None) -> tuple[int, bytes, bytes]:
-        """Returns the version, the weights if the replica gives another as `held`, and the other replicas' texts."""
+        """Learns from a replica. Returns the version, the weights unless that is `held`, and the others' texts."""
         self.ready()
-        core, episodes = self._core, wire.unpack_episodes(feedback, self._engine.model.device)
+        episodes = wire.unpack_episodes(feedback, self._engine.model.device)
         for episode in episodes:
-            core.drafter.study(episode)
             text = wire.without_features(episode).to(_CPU)
             for other in (texts for index, texts in enumerate(self._texts) if index != replica):
                 other.append(text)
         # Every replica sends as much, and the learner has to keep up with them all.
-        with core.learning.lock:
-            core.stats.updates += train_all(core.learning.trainers, episodes, seconds / self._plan.replicas)
-        self._engine.saves.save_if_due(core.snapshot)
-        weights = {} if held in (None, self.version()) else learned_weights(core.learning.trainers, rounded=True)
+        self._engine.learn(episodes, seconds / self._config.replicas)
+        weights = {} if held in (None, self.version()) else learned_weights(self._engine.drafter.students, rounded=True)
         texts, self._texts[replica] = self._texts[replica], deque(maxlen=_TEXTS_KEPT)
         return self.version(), wire.pack(weights), wire.pack_episodes(texts)
 
@@ -125,37 +118,37 @@ class Replica(_Actor):
         self._version, spec, state = ray.get(self._learner.join.remote(self._index))
         drafter = resumed_drafter(spec, wire.unpack(state, _CPU))
         frozen: dict[str, Any] = {"drafter": drafter, "learner": "none", "state_dir": None}
-        self._engine = Engine(model, **self._plan.options | frozen)
-        core = self._engine.core
-        self._context = max((student.max_context for student in core.drafter.students), default=128)
-        for student in core.drafter.students:
+        self._engine = Engine(model, **self._config.options | frozen)
+        students = self._engine.drafter.students
+        self._context = max((student.max_context for student in students), default=128)
+        for student in students:
             student.keep_weights_on(model.device)  # where new ones arrive
-        self._background = core.learning.learn_from(self._ask_learner, self._version, shares_device=False)
+        self._background = self._engine.delegate_learning(self._ask_learner, self._version)
         self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
         self._streams: dict[str, tuple[threading.Event, threading.Event]] = {}  # by name: stop, and cancel
 
     def _ask_learner(self, episodes: list[Episode], decode_seconds: float) -> Update:
-        """Runs in the background thread, which waits here while the learner restarts."""
+        """Sends feedback to the learner. It runs in the background thread, which waits while the learner restarts."""
         feedback = wire.pack_episodes([episode.trimmed(self._context) for episode in episodes])
         held = self._version if time.monotonic() >= self._sync_due else None
         version, weights, texts = ray.get(self._learner.teach.remote(self._index, feedback, decode_seconds, held))
         update = Update(version, wire.unpack(weights, self._engine.model.device), wire.unpack_episodes(texts, _CPU))
         if update.weights:
-            given = self._plan.sync_seconds
+            given = self._config.sync_seconds
             interval = len(weights) / _SYNC_BYTES_PER_SECOND if given is None else given
             self._version, self._sync_due = version, time.monotonic() + interval
         return update
 
     def complete(self, prompt: list[int], settings: dict[str, Any]) -> Answer:
         self.ready()
-        tokens, tally = self._engine.complete(torch.tensor([prompt]), **settings)
+        tokens, stats = self._engine.complete(torch.tensor([prompt]), **settings)
         with self._lock:
             background, before, self._dropped = self._background, self._dropped, self._background.dropped
             error = None if background.error is None else repr(background.error)
-            return Answer(tokens, tally, background.version, self._dropped - before, error)
+            return Answer(tokens, stats, background.version, self._dropped - before, error)
 
     def stream(self, name: str, prompt: list[int], settings: dict[str, Any]) -> Iterator[int | Answer]:
-        """Each token, and then the Answer. When Ray repeats a call, it skips as many items as it has delivered."""
+        """Yields each token, and then the Answer. When Ray repeats a call, it skips the items that it has delivered."""
         self.ready()
         stop, cancel = self._streams[name] = threading.Event(), threading.Event()
         tokens = queue.SimpleQueue[int | None]()
@@ -175,7 +168,7 @@ class Replica(_Actor):
             del self._streams[name]
 
     def end(self, name: str, is_cancelled: bool) -> None:
-        """Does nothing to a stream that has not started, so its caller asks until it ends."""
+        """Stops or cancels a stream. One that has not started is left alone, so its caller asks until it ends."""
         if self._failure is None and (events := self._streams.get(name)):
             events[is_cancelled].set()
 

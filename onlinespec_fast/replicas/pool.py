@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ..core.stats import RequestStats, Stats
-from ..engine_core.many import Job, split
+from ..handle import Job, split
 from ..quantised.gguf_names import find_model
-from .actors import Answer, Learner, Plan, Replica
+from .actors import ActorConfig, Answer, Learner, Replica
 from .cluster import Cluster
 
 _RETRIES = 3  # of one call; a request that kills every actor that it meets must fail in the end
@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.1  # between two looks at a stream's `cancel` while no token c
 
 
 def _result(reference: Any) -> Any:
-    """An actor's exception is raised as itself, not inside Ray's report of it."""
+    """Waits for a result. An actor's exception is raised as itself, not inside Ray's report of it."""
     try:
         return ray.get(reference)
     except ray.exceptions.RayTaskError as error:
@@ -43,7 +43,7 @@ def _streamed(
     cancel: threading.Event | None = None,
     **settings: Any,
 ) -> Answer:
-    """The actor runs a little ahead of `on_token`. What it writes past the end is left out of the answer."""
+    """Streams an answer from an actor. That runs a little ahead of `on_token`, and what it adds is left out."""
     if settings.get("seed") is None:  # so that a restarted actor writes the same answer again
         settings["seed"] = int(torch.randint(2**62, (), device="cpu"))
     name, heard, has_ended = uuid.uuid4().hex, list[int](), False
@@ -114,12 +114,14 @@ class Replicas:
             learn_on = learn_on or device
             cluster.check_fits([learn_on, *[device] * replicas])
             options["state_dir"] = Path(state_dir).expanduser().absolute()
-            plan = Plan(source, dtype, quantize, replicas, cluster.threads, sync_seconds, save_seconds, options)
+            config = ActorConfig(
+                source, dtype, quantize, replicas, cluster.threads, sync_seconds, save_seconds, options
+            )
 
             def start(kind: type, place: str, calls: int, *arguments: Any) -> Any:
                 limits = {"max_restarts": -1, "max_task_retries": _RETRIES, "max_concurrency": calls}
                 remote = ray.remote(**limits, **cluster.resources(place))(kind)
-                actor = remote.remote(plan, place, *arguments)
+                actor = remote.remote(config, place, *arguments)
                 stack.callback(ray.kill, actor)
                 return actor
 
@@ -130,13 +132,13 @@ class Replicas:
             self.version: int = _result(self._learner.version.remote())
             for actor in self._actors:
                 _result(actor.ready.remote())
-            self._places = self._actors * batch_size
-            for actor in self._places:
+            self._capacity = self._actors * batch_size
+            for actor in self._capacity:
                 self._idle.put(actor)
             self._resources: ExitStack | None = stack.pop_all()
 
     def complete(self, input_ids: Tensor, **settings: Any) -> tuple[list[int], RequestStats]:
-        """As `Engine.complete`, on the next replica with room. Calls from several threads run side by side."""
+        """Does `Engine.complete` on the next replica with room. Requests from several threads run side by side."""
         if self._resources is None:
             raise ValueError("the replicas are closed")
         if input_ids.dim() != 2 or len(input_ids) != 1:
@@ -144,28 +146,28 @@ class Replicas:
         actor = self._idle.get()
         try:
             if settings.get("on_token") is not None or settings.get("cancel") is not None:
-                tokens, tally, version, dropped, error = _streamed(actor, input_ids[0].tolist(), **settings)
+                tokens, stats, version, dropped, error = _streamed(actor, input_ids[0].tolist(), **settings)
             else:
-                tokens, tally, version, dropped, error = _result(actor.complete.remote(input_ids[0].tolist(), settings))
+                tokens, stats, version, dropped, error = _result(actor.complete.remote(input_ids[0].tolist(), settings))
         finally:
             self._idle.put(actor)
         with self._lock:
-            tally.updates = max(version - self.version, 0)  # every replica sees each update, and it counts once
-            self.version, self.dropped = self.version + tally.updates, self.dropped + dropped
-            self.stats.add(tally)
+            stats.updates = max(version - self.version, 0)  # every replica sees each update, and it counts once
+            self.version, self.dropped = self.version + stats.updates, self.dropped + dropped
+            self.stats.add(stats)
             if error is not None and self.error is None:
                 self.error = error
                 warnings.warn(f"a replica lost its learner ({error}) and goes on with its last weights", stacklevel=2)
-        return tokens, tally
+        return tokens, stats
 
     def map(self, prompts: Iterable[Job], **settings: Any) -> Generator[tuple[list[int], RequestStats], None, None]:
-        """`complete` for every prompt, with all replicas busy and the results in the prompts' order."""
+        """Yields what `complete` returns for every prompt, in order, with all replicas busy."""
 
         def complete(job: Job) -> tuple[list[int], RequestStats]:
             input_ids, own = split(job, settings)
             return self.complete(input_ids, **own)
 
-        threads = ThreadPoolExecutor(len(self._places))
+        threads = ThreadPoolExecutor(len(self._capacity))
         try:
             yield from threads.map(complete, prompts)
         finally:

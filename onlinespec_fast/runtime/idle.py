@@ -20,6 +20,6 @@ class IdleTracker:
     def end(self) -> None:
         self._has_ended.set()
 
-    def lasts(self) -> bool:
+    def is_idle(self) -> bool:
         """Returns whether the engine is idle. If it has only just become so, this waits briefly for a new request."""
         return not self._has_ended.wait(max(self._began + _LEAST_SECONDS - time.monotonic(), 0))

@@ -1,4 +1,4 @@
-"""When an engine's state is written, and by which thread."""
+"""Writes an engine's state: when asked, and every so often in the background."""
 
 import threading
 import time
@@ -28,6 +28,7 @@ class Saver:
         return None if self.folder is None else self.folder.read(self._model)
 
     def save(self, snapshot: Callable[[], Snapshot], path: Path | None = None) -> None:
+        """Takes a snapshot and writes it to `path`, by default the `state_dir`."""
         with self._lock:
             if self.folder is not None and (path is None or path.resolve() == self.folder.folder.resolve()):
                 self._saved_at = time.monotonic()
@@ -42,7 +43,7 @@ class Saver:
                 other.release()
 
     def save_if_due(self, snapshot: Callable[[], Snapshot]) -> None:
-        """In the background, where a failure is only a warning."""
+        """Starts a periodic save if one is due. It runs in the background, where a failure is only a warning."""
 
         def save_or_warn() -> None:
             try:
@@ -53,7 +54,7 @@ class Saver:
                 warnings.warn(f"a periodic save failed: {error}", stacklevel=1)
 
         is_due = self.folder is not None and time.monotonic() - self._saved_at >= self.every_seconds
-        if is_due and len(self._worker) < 2:  # one that is under way may have been taken before the latest call
+        if is_due and len(self._worker) < 2:  # one that is under way may have been taken before the latest request
             self._saved_at = time.monotonic()
             self._worker.submit(save_or_warn)
 

@@ -123,18 +123,19 @@ class Target(ABC):
         moved.head = moved.embedding if self.is_tied else self.head.to(device)
         return moved
 
-    def check(self, prompts: list[list[int]], max_new_tokens: int, is_padded: bool) -> None:
-        """Raises Unsupported if these prompts cannot be served exactly."""
+    def obstacle(self, prompts: list[list[int]], max_new_tokens: int, is_padded: bool) -> str | None:
+        """Returns why these prompts cannot be served exactly, if anything. A token outside the vocabulary raises."""
         if is_padded and not self.ignores_padding:
-            raise Unsupported("left padding changes this model's output")
+            return "left padding changes this model's output"
         length = max(map(len, prompts)) + max_new_tokens - 1
         if self.position_limit is not None and length > self.position_limit:
-            raise Unsupported(f"the model treats positions differently past {self.position_limit} tokens")
+            return f"the model treats positions differently past {self.position_limit} tokens"
         for prompt in prompts:
             if self.placeholders and not self.placeholders.isdisjoint(prompt):
-                raise Unsupported("a prompt holds a token that stands for an image, a video or a sound")
+                return "a prompt holds a token that stands for an image, a video or a sound"
             if not 0 <= min(prompt) <= max(prompt) < len(self.embedding):
                 raise IndexError(f"a prompt holds a token outside the model's vocabulary of {len(self.embedding)}")
+        return None
 
     def allocate(self, capacity: int) -> None:  # noqa: B027
         """Allocates tables for `capacity`, the most slots that a row of the cache can have. Call it before any pass."""

@@ -38,7 +38,7 @@ def answers_plainly(engine, seed, length=12):
 
 
 def served(engine):
-    return torch.cat([weight.flatten() for s in engine.core.drafter.students for weight in s.weights.values()])
+    return torch.cat([weight.flatten() for s in engine.drafter.students for weight in s.weights.values()])
 
 
 @pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])
@@ -49,11 +49,11 @@ def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_pat
         for seed in range(3):
             assert answers_plainly(engine, seed)
             # A union weighs its parts by their drafts, which depend on the round in which new weights arrive.
-            engine.core.settle()
+            engine.sync_weights()
         engine.save(tmp_path / name)
     assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
     torch.testing.assert_close(served(beside), served(inline))
-    resumed = [Engine(model, state_dir=tmp_path / name).core.snapshot()[1] for name in ("inline", "beside")]
+    resumed = [Engine(model, state_dir=tmp_path / name)._lifecycle.snapshot()[1] for name in ("inline", "beside")]
     torch.testing.assert_close(*({k: v for k, v in state.items() if "memory" not in k} for state in resumed))
 
 
@@ -63,7 +63,7 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
     engine.warm_up(1, 64)
     decoder = engine.core.decoder
     assert answers_plainly(engine, 0)
-    regions, address, cold = len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr(), served(engine)
+    captured, address, cold = len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr(), served(engine)
     versions, one_round = [], Decoder.round
 
     def noted_round(*arguments):
@@ -78,7 +78,7 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
     assert answers_plainly(engine, 1, length=40)
     assert versions[:4] == [0, 0, 0, 1]
     assert not torch.equal(served(engine), cold)
-    assert (len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr()) == (regions, address)
+    assert (len(decoder.graphs), decoder.drafter.weights["fc.weight"].data_ptr()) == (captured, address)
 
 
 def test_a_stuck_learner_loses_feedback_and_blocks_nothing(model):
@@ -132,7 +132,7 @@ def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
     engine = Engine(model, drafter)
     assert answers_plainly(engine, 0)
     core, other = engine.core, torch.device("meta")
-    core.settle()
+    core.sync_weights()
     twin = core.drafter.copy_on(core.decoder.target.with_matrices_on(other))
     window = core.learning.trainers[0]._sampler.replay[0]
     assert twin.loss(twin.weights, window._make(field.to(other) for field in window)).device == other

@@ -125,7 +125,7 @@ def test_profile_holds_only_warmed_up_rounds(tmp_path, command):
     assert command("run", "--profile", tmp_path / "trace.json", "--out", tmp_path / "out.jsonl") == 0
     names = [event.get("name") for event in json.loads((tmp_path / "trace.json").read_text())["traceEvents"]]
     rounds = sum(result["rounds"] for result in lines(tmp_path / "out.jsonl"))
-    assert [names.count(name) for name in ("draft", "verify", "rollback", "learn", "record")] == [rounds] * 3 + [4, 0]
+    assert [names.count(name) for name in ("draft", "verify", "rollback", "learn", "capture")] == [rounds] * 3 + [4, 0]
 
 
 def test_train_resumes_and_its_drafter_serves(tmp_path, command):
@@ -158,7 +158,7 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
     assert main(list(map(str, export))) == 0
     assert "the rest of eagle3+ngram has no place" in capsys.readouterr().err
     model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
-    union = Engine(model, state, "none").core.drafter
+    union = Engine(model, state, "none").drafter
     learned = resumed_drafter(union.parts[0].spec(), union.parts[0].state_dict())
     ours, loaded = (Engine(model, each, "none").complete(ids, max_new_tokens=10)[1] for each in (learned, out))
     assert loaded.rounds == ours.rounds < 10
@@ -177,7 +177,7 @@ def test_the_default_state_exports_an_eagle3_distilled_from_its_texts(tmp_path, 
     for limit in (1, 30):
         assert main(list(map(str, [*export, "--out", tmp_path / str(limit), "--limit", limit]))) == 0
         exported = Engine(model, tmp_path / str(limit), "none")
-        assert exported.core.drafter.name == "eagle3"
+        assert exported.drafter.name == "eagle3"
         rounds.append(exported.complete(ids, max_new_tokens=20)[1].rounds)
     assert rounds[1] < 0.7 * rounds[0]
 

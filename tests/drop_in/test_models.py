@@ -63,9 +63,9 @@ def test_learning_survives_a_change_of_dtype(drafter):
     engine.generate(prompt(), max_new_tokens=20)
     for dtype in (torch.float16, torch.bfloat16, torch.float32):
         model.to(dtype)
-        tokens, tally = engine.complete(prompt(), max_new_tokens=20)
+        tokens, stats = engine.complete(prompt(), max_new_tokens=20)
         assert tokens == Engine(model, "none").complete(prompt(), max_new_tokens=20)[0]
-        assert tally.accepted > 2
+        assert stats.accepted > 2
     assert tokens == model.generate(prompt(), max_new_tokens=20)[0, 9:].tolist()
 
 

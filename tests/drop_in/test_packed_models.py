@@ -51,17 +51,17 @@ DRAFTERS = {
 @pytest.mark.parametrize("name", DRAFTERS)
 def test_every_drafter_learns_resumes_and_changes_no_output(model, answers, tmp_path, name):
     with Engine(model, DRAFTERS[name](), Ogd(budget=None, epochs=2), tmp_path, nodes=6) as engine:
-        (student,) = engine.core.drafter.students
+        (student,) = engine.drafter.students
         before = student.flat.clone()
         for ids, answer in zip(PROMPTS, answers, strict=True):
             assert torch.equal(engine.generate(ids, **CALL), answer)
-        engine.core.settle()
+        engine.sync_weights()
         assert student.flat.isfinite().all()
         assert not torch.equal(student.flat, before)
         assert "stay packed" in str(engine.runner)
-        learned = host_copies(engine.core.drafter.state_dict())
+        learned = host_copies(engine.drafter.state_dict())
     with Engine(model, state_dir=tmp_path, learner="none", nodes=6) as resumed:
-        state = resumed.core.drafter.state_dict()
+        state = resumed.drafter.state_dict()
         assert all(torch.equal(state[key], each) for key, each in learned.items())
         assert torch.equal(resumed.generate(PROMPTS[0], **CALL), answers[0])
     assert all(isinstance(each, PackedTensor) for each in model.parameters() if each.dim() == 2)

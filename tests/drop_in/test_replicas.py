@@ -91,13 +91,13 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
         assert rounds[3] < rounds[0] / 2
         for actor in replicas._actors:
             assert inside(actor, lambda own: own._background.version) > 0
-        inside(replicas._actors[1], lambda own: own._engine.core.settle())
+        inside(replicas._actors[1], lambda own: own._engine.sync_weights())
         served, trained = (
-            inside(actor, lambda own: own._engine.core.drafter.students[0].flat.tolist())
+            inside(actor, lambda own: own._engine.drafter.students[0].flat.tolist())
             for actor in (replicas._actors[1], replicas._learner)
         )
         assert served == trained
-        inside(replicas._learner, lambda own: own._engine.saves.drain())
+        inside(replicas._learner, lambda own: own._engine._saver.drain())
         saved = read_manifest(tmp_path)["stats"]["updates"]
         assert saved == 4
 
@@ -113,7 +113,9 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
 
         settle(replicas)
         resumed = ray.get(replicas._learner.version.remote())
-        steps = inside(replicas._learner, lambda own: int(own._core.learning.trainers[0].learner.state_dict()["steps"]))
+        steps = inside(
+            replicas._learner, lambda own: int(own._engine.core.learning.trainers[0].learner.state_dict()["steps"])
+        )
         assert steps == resumed >= saved
         with pytest.raises(IndexError, match="outside the model's vocabulary"):
             replicas.complete(torch.tensor([[999]]), max_new_tokens=2)

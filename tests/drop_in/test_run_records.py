@@ -3,9 +3,9 @@
 import json
 
 import pytest
+from onlinespec_fast.engine_core.handle import Call
 
 from onlinespec_fast.cli import main
-from onlinespec_fast.engine_core.handle import Call
 from tiny import TOOL_TEMPLATE, byte_tokenizer, tiny_model
 
 TIDE = {"type": "function", "function": {"name": "tide", "arguments": '{"port": "Brest"}'}}

@@ -32,7 +32,7 @@ def contents(folder):
 
 
 def everything(engine):
-    return {name: tensor.clone() for name, tensor in engine.core.snapshot()[1].items()}
+    return {name: tensor.clone() for name, tensor in engine._lifecycle.snapshot()[1].items()}
 
 
 @pytest.fixture
@@ -76,10 +76,10 @@ def test_saves_come_periodically(tmp_path, model):
     engine = Engine(model, small_drafter(), state_dir=tmp_path)
     engine.generate(prompt(), max_new_tokens=3)
     assert not contents(tmp_path)
-    engine.saves.every_seconds = 0
+    engine.save_seconds = 0
     for _ in range(2):
         engine.generate(prompt(), max_new_tokens=3)
-    engine.saves.drain()
+    engine._saver.drain()
     assert state.read_manifest(tmp_path)["stats"]["requests"] == 3
     assert len(contents(tmp_path)) == 2
 
@@ -146,10 +146,10 @@ def test_a_full_disk_keeps_the_last_save_and_the_callers_text(saved, model, monk
     before, engine = contents(saved), Engine(model, state_dir=saved)
     with monkeypatch.context() as patch:
         patch.setattr(state, "save_file", run_out_of_space)
-        engine.saves.every_seconds = 0
+        engine.save_seconds = 0
         with pytest.warns(UserWarning, match="No space left"):  # noqa: PT031
             assert engine.generate(prompt(), max_new_tokens=3).shape == (1, 12)
-            engine.saves.drain()
+            engine._saver.drain()
         with pytest.raises(OSError, match="previous save is intact"):
             engine.close()
     assert contents(saved) == before
@@ -235,17 +235,17 @@ def test_500_requests_some_interrupted(model, monkeypatch):
 
     for request in range(500):
         if request == 250:
-            engine.core.settle()
-            baseline, regions = live_tensor_bytes(), len(engine.core.decoder.graphs)
+            engine.sync_weights()
+            baseline, captured = live_tensor_bytes(), len(engine.core.decoder.graphs)
         if rng.random() < 0.2:
             with pytest.raises(KeyboardInterrupt):
                 engine.generate(prompt(seed=request), max_new_tokens=30, stopping_criteria=[interrupt])
         else:
             output = engine.generate(prompt(seed=request % 20), max_new_tokens=6, learn=request % 7 == 0)
             assert torch.equal(output, plain[request % 20])
-    engine.core.settle()
+    engine.sync_weights()
     assert live_tensor_bytes() < baseline * 1.01
-    assert len(engine.core.decoder.graphs) == regions
+    assert len(engine.core.decoder.graphs) == captured
 
 
 @pytest.mark.parametrize("place", ["propose", "loss"])

@@ -13,6 +13,7 @@ from onlinespec_fast.drafters import Blend
 from onlinespec_fast.drafters.blend_levels import Levels
 from onlinespec_fast.drafters.blend_network import EVIDENCE_SHAPE
 from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.learners.budget import LearningBudget
 from onlinespec_fast.learners.replay import make_sampler
 from onlinespec_fast.learners.trainer import Trainer
 from onlinespec_fast.replicas import wire
@@ -36,11 +37,11 @@ def small():
 def serve(engine, seeds, **settings):
     """Returns the target passes that it took."""
     answers = [engine.complete(prompt(6, seed), max_new_tokens=48, **settings) for seed in seeds]
-    return sum(tally.rounds for _, tally in answers)
+    return sum(stats.rounds for _, stats in answers)
 
 
 def state_of(engine):
-    return engine.core.snapshot()[1]
+    return engine._lifecycle.snapshot()[1]
 
 
 def refrains(count, length, seed):
@@ -67,8 +68,8 @@ def passes_on_unseen_prompts(model, *choices):
     engine, prompts = Engine(model, *choices, nodes=2), refrains(64, 3, seed=1000)[:, None]
     assert len(prompts.unique(dim=0)) == 64
     settings = {"max_new_tokens": 22, "do_sample": True}
-    tallies = [engine.complete(ids, seed=n, learn=n < 48, **settings)[1] for n, ids in enumerate(prompts)]
-    return sum(tally.rounds for tally in tallies[48:])
+    all_stats = [engine.complete(ids, seed=n, learn=n < 48, **settings)[1] for n, ids in enumerate(prompts)]
+    return sum(stats.rounds for stats in all_stats[48:])
 
 
 @pytest.fixture(scope="module")
@@ -93,11 +94,11 @@ def test_every_token_of_a_batch_leaves_evidence(settings, tied):
     inputs = left_padded(prompt(1), prompt(40, 1), prompt(7, 2)) | settings | {"max_new_tokens": 30}
     inputs["return_dict_in_generate"] = True
     engine = Engine(model, small(), Ogd(budget=None))
-    engine.core.drafter.corrector.absorb(episode_of(engine))
-    engine.core.learning.take = lambda episodes, seconds: seen.extend(episodes) or 0.0
+    engine.drafter.corrector.absorb(episode_of(engine))
+    engine.core.learning.take = lambda episodes, *rest: seen.extend(episodes) or 0.0
     assert torch.equal(*(each.generate(**inputs).sequences for each in (engine, Engine(model, "none"))))
     for episode in seen:
-        roots = engine.core.drafter.corrector.roots(episode, emitted_only=True, rejected_only=False)
+        roots = engine.drafter.corrector.roots(episode, emitted_only=True, rejected_only=False)
         assert roots.weights[1:, 0].tolist() == [1] * 29
         assert torch.equal(roots.labels[:, 0, 0], episode.tokens[-30:])
     assert len(seen) == 3
@@ -124,7 +125,7 @@ def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
     for state in (before, after):
         state["drafter.ngram.memory"][:4] = 0  # the number of requests
     torch.testing.assert_close(after, before, atol=0, rtol=0)
-    assert len(engine.core.drafter.memory.texts()) == 2
+    assert len(engine.drafter.memory.texts()) == 2
     engine.reset()
     torch.testing.assert_close(state_of(engine), cold, atol=0, rtol=0)
 
@@ -144,11 +145,11 @@ def test_it_follows_a_resized_vocabulary(size):
     model = tiny_model()
     engine = Engine(model, small(), Ogd(budget=None))
     serve(engine, range(3))
-    weights = engine.core.drafter.corrector.flat.clone()
+    weights = engine.drafter.corrector.flat.clone()
     model.resize_token_embeddings(size, mean_resizing=False)
     assert engine.core.decoder.target.vocabulary == size
-    assert torch.equal(engine.core.drafter.corrector.flat, weights)
-    assert len(engine.core.drafter.memory.texts()) == (3 if size > 64 else 0)
+    assert torch.equal(engine.drafter.corrector.flat, weights)
+    assert len(engine.drafter.memory.texts()) == (3 if size > 64 else 0)
     ids, updates = torch.tensor([[size - 1, 3, size - 2]]), engine.stats.updates
     assert torch.equal(engine.generate(ids, max_new_tokens=40), model.generate(ids, max_new_tokens=40))
     assert engine.stats.updates > updates
@@ -156,11 +157,11 @@ def test_it_follows_a_resized_vocabulary(size):
 
 def test_another_engine_that_studies_its_texts_remembers_the_same(model):
     served, other = (Engine(model, small(), Ogd(budget=None)) for _ in range(2))
-    served.core.drafter.corrector.absorb(episode_of(Engine(model, small())))
-    served.core.drafter.corrector.publish()
+    served.drafter.corrector.absorb(episode_of(Engine(model, small())))
+    served.drafter.corrector.publish()
     sent = wire.pack_episodes([wire.without_features(episode_of(served))])
-    other.core.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
-    assert other.core.drafter.memory.texts() == served.core.drafter.memory.texts()
+    other.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
+    assert other.drafter.memory.texts() == served.drafter.memory.texts()
     sizes = [int(state_of(each)["drafter.texts"].count_nonzero()) for each in (other, served)]
     assert sizes[0] == pytest.approx(sizes[1], rel=0.01)
     assert sizes[0] > 12 * 128
@@ -181,7 +182,7 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
     before, drafter = tensor_bytes(), Blend()
     drafter.attach(target)
     drafter.allocate(None)
-    trainer = Trainer(drafter.corrector, LEARNERS["auto"](), Graphs())
+    trainer = Trainer(drafter.corrector, LEARNERS["auto"](), Graphs(), LearningBudget(None))
     trainer._sampler.plan([episode] * 9)
     native = len(drafter.state_dict()["ngram.memory"]) + 2**17 * 64 + drafter.memory.positions * (260 + 4)
     assert 300 < (tensor_bytes() - before + native) / 2**20 < 512 - 64  # the rest is for a step's activations
@@ -190,15 +191,15 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
 def test_idle_time_is_used_whatever_the_budget(model):
     engine, idle = Engine(model, small(), "none"), IdleTracker()
     episodes = [episode_of(engine, 200) for _ in range(2)]
-    trainer = Trainer(engine.core.drafter.corrector, Ogd(), Graphs(), idle=idle)
-    assert trainer.learn(episodes[:1], decode_seconds=0) == 0
+    trainer = Trainer(engine.drafter.corrector, Ogd(), Graphs(), LearningBudget(0.15, idle))
+    assert trainer.learn(episodes[:1]) == 0
     idle.begin()
-    assert trainer.learn(episodes[1:], decode_seconds=0) == 2
+    assert trainer.learn(episodes[1:]) == 2
 
 
 def test_new_examples_come_in_the_first_steps_of_a_plan(model):
     engine = Engine(model, small(), "none")
-    sampler = make_sampler(engine.core.drafter.corrector, Ogd())
+    sampler = make_sampler(engine.drafter.corrector, Ogd())
     old = episode_of(engine, 100)
     sampler.plan([old._replace(tokens=torch.full_like(old.tokens, 1))] * 5)
     plan = sampler.plan([old._replace(tokens=torch.full_like(old.tokens, 2))])
@@ -207,19 +208,19 @@ def test_new_examples_come_in_the_first_steps_of_a_plan(model):
     assert [unseen for _, unseen in plan] == [True, True, False, False]
 
 
-def test_a_lull_lasts_from_the_last_sequence_to_the_next(model):
-    core = Engine(model, "ngram").core
+def test_idle_time_lasts_from_the_last_sequence_to_the_next(model):
+    core = (engine := Engine(model, "ngram")).core
     idle, during = core.scheduler.idle, []
-    core.drafter.observe = lambda sequence, report: during.append(idle.lasts())
+    core.drafter.observe = lambda sequence, report: during.append(idle.is_idle())
     for _ in range(2):
-        episode_of(type("Holder", (), {"core": core}))
-        assert idle.lasts()
+        episode_of(engine)
+        assert idle.is_idle()
     assert set(during) == {False}
-    core.settle()
-    assert not idle.lasts()
+    core.sync_weights()
+    assert not idle.is_idle()
 
 
-def levels_after(gains, seconds, rounds=4000, updates=1000):
+def levels_after(gains, seconds, rounds=4000):
     """With these gains in hits for each level's node, and seconds for each, at 100 tokens a second."""
     rng, totals, choices = random.Random(0), [[0.0] * 5 for _ in gains], []
 
@@ -236,7 +237,7 @@ def levels_after(gains, seconds, rounds=4000, updates=1000):
             if level < choices[-1]:
                 hit = (rng.random() < 0.05 + gain) - (rng.random() < 0.05)
                 row[2:] = row[2] + 1, row[3] + hit, row[4] + seconds
-    return sum(choices[rounds // 2 :]) / (rounds // 2), levels.learning_share(updates)
+    return sum(choices[rounds // 2 :]) / (rounds // 2), levels.training_gain()
 
 
 @pytest.mark.parametrize(
@@ -247,12 +248,9 @@ def test_the_network_runs_at_the_levels_where_it_pays(gains, seconds, expected):
     assert levels_after(gains, seconds)[0] == pytest.approx(expected, abs=0.3)
 
 
-def test_learning_gives_up_its_time_when_it_gains_nothing():
-    assert levels_after([0.0] * 4, 1e-5)[1] < levels_after([0.1] * 4, 1e-5)[1] / 5
-
-
-def test_the_first_steps_need_no_gain_to_show():
-    assert levels_after([0.0] * 4, 1e-5, updates=3)[1] >= levels_after([0.1] * 4, 1e-5)[1]
+def test_the_trials_show_what_training_gains():
+    assert levels_after([0.0] * 4, 1e-5)[1] < 0.02
+    assert levels_after([0.1] * 4, 1e-5)[1] == pytest.approx(0.15, abs=0.03)
 
 
 def test_bad_settings(model):

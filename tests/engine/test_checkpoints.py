@@ -10,11 +10,11 @@ from safetensors.torch import load_file, save_file
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import windows
-from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.sequence import SamplingParams, Sequence
 from onlinespec_fast.drafters import Eagle3, StaticShape, make_drafter
 from onlinespec_fast.drafters.export import export_checkpoint
 from onlinespec_fast.learners import Ogd
-from tiny import VOCABULARY, episode_of, prompt, tiny_model
+from tiny import VOCABULARY, decode, episode_of, prompt, tiny_model
 
 H, INNER, HEADS, KV_HEADS, SLOTS, DEPTH = 32, 48, 4, 2, 24, 3
 LAYER = {
@@ -165,8 +165,8 @@ def write(folder, config, file, weights, *_):
 
 def first_tree(engine, ids):
     """The paths drafted in a request's first round, with their probabilities."""
-    sequence = Sequence(ids[0].tolist(), max_new_tokens=1, learn=False)
-    engine.core.decode([sequence])
+    sequence = Sequence(ids[0].tolist(), SamplingParams(1), learn=False)
+    decode(engine, [sequence])
     tree = engine.core.decoder.batches.load([sequence]).tree
     tokens, parents, probabilities = (field[0].tolist() for field in tree)
     paths = [()]
@@ -195,7 +195,7 @@ def test_training_sees_what_drafting_computes(tmp_path, model, case):
     *files, logits = CASES[case](model)
     engine = Engine(model, write(tmp_path, *files))
     episode = episode_of(engine)
-    student, window = engine.core.drafter, next(windows(episode, 128, 1.0, False))
+    student, window = engine.drafter, next(windows(episode, 128, 1.0, False))
     w = student.weights
     if case == "eagle":
         steps = [student.predict(w, window) @ student.head.T]
@@ -216,8 +216,8 @@ def test_training_sees_what_drafting_computes(tmp_path, model, case):
 def test_round_trip_keeps_names_and_values(tmp_path, model, case):
     config, file, weights, _ = CASES[case](model)
     engine = Engine(model, write(tmp_path / "in", config, file, weights), "none")
-    kind = case.split("-")[0] if isinstance(engine.core.drafter, Eagle3) else "sglang"
-    export_checkpoint(engine.core.drafter, model, tmp_path / "out", kind)
+    kind = case.split("-")[0] if isinstance(engine.drafter, Eagle3) else "sglang"
+    export_checkpoint(engine.drafter, model, tmp_path / "out", kind)
     out = tmp_path / "out" / ("hydra_lm_head.pt" if case == "hydra" else "model.safetensors")
     torch.testing.assert_close(torch.load(out) if case == "hydra" else load_file(out), weights, atol=0, rtol=0)
     assert first_tree(Engine(model, tmp_path / "out", "none"), prompt()) == first_tree(engine, prompt())
@@ -237,7 +237,7 @@ def test_a_checkpoint_keeps_learning_and_resumes_without_its_folder(tmp_path, mo
 def test_a_drafter_learned_here_exports(tmp_path, model, drafter):
     engine = Engine(model, drafter, Ogd(budget=None))
     engine.generate(prompt(), max_new_tokens=20)
-    export_checkpoint(engine.core.drafter, model, tmp_path / "out")
+    export_checkpoint(engine.drafter, model, tmp_path / "out")
     expected = first_tree(engine, prompt(seed=1))
     assert first_tree(Engine(model, tmp_path / "out", "none"), prompt(seed=1)) == pytest.approx(expected, rel=1e-3)
 
@@ -255,7 +255,7 @@ def test_rope_scaling_survives_saving(tmp_path, model, scaling):
     scaled = config | {"rope_scaling": scaling | {"original_max_position_embeddings": 64}}
     engine = Engine(model, write(tmp_path / "in", scaled, *rest), "none")
     engine.save(tmp_path / "state")
-    export_checkpoint(engine.core.drafter, model, tmp_path / "out")
+    export_checkpoint(engine.drafter, model, tmp_path / "out")
     expected = first_tree(engine, prompt(101))
     assert all(first_tree(Engine(model, tmp_path / name), prompt(101)) == expected for name in ("state", "out"))
     assert first_tree(Engine(model, write(tmp_path / "plain", config, *rest)), prompt(101)) != expected
@@ -270,7 +270,7 @@ def test_a_reduced_vocabulary_with_tied_embeddings(tmp_path):
     engine.save(tmp_path)
     resumed = Engine(model, state_dir=tmp_path)
     assert first_tree(resumed, prompt()) == first_tree(engine, prompt())
-    student = resumed.core.drafter
+    student = resumed.drafter
     before = student.vocabulary.tokens.clone()
     for seed in range(3, 9):
         resumed.generate(prompt(seed=seed, vocabulary=128), max_new_tokens=40)
@@ -286,7 +286,7 @@ def test_trained_head_rows_keep_their_tokens_on_another_domain(tmp_path, model):
     for seed, drafter in enumerate([folder, "auto"]):
         with Engine(model, drafter, Ogd(budget=None), tmp_path / "state") as engine:
             engine.generate(prompt(seed=seed), max_new_tokens=40)
-    student = engine.core.drafter
+    student = engine.drafter
     assert torch.equal(student.vocabulary.tokens, weights["d2t"] + torch.arange(SLOTS))
     assert 0 < (student.weights["lm_head.weight"] - weights["lm_head.weight"]).abs().max() < 0.05
 
@@ -299,7 +299,7 @@ def test_two_hydra_heads_trim_a_deeper_tree(tmp_path, model):
 
 def test_eagle3_weights_given_as_eagle(tmp_path, model):
     folder = write(tmp_path, *CASES["safeailab"](model))
-    assert Engine(model, folder).core.drafter.name == "eagle3"
+    assert Engine(model, folder).drafter.name == "eagle3"
     with pytest.raises(ValueError, match="osd-eagle drafts with eagle, but the drafter is eagle3"):
         Engine(model, folder, method="osd-eagle")
     with pytest.raises(ValueError, match="holds eagle3, not eagle"):

@@ -187,9 +187,14 @@ def test_learning_stays_within_its_budget_on_a_simulated_clock(monkeypatch):
 
     engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))
     core, episodes = engine.core, [episode_of(engine)]
-    core.settle()  # which ends the idle time
+    core.sync_weights()  # which ends the idle time
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    updates = sum(core.learning.trainers[0].learn(episodes, decode_seconds=1.0) for _ in range(50))
+
+    def learn():
+        core.learning.budget.earn(1.0)
+        return core.learning.trainers[0].learn(episodes)
+
+    updates = sum(learn() for _ in range(50))
     assert updates * 0.5 == pytest.approx(0.2 * 50, abs=0.5)
 
 
@@ -205,13 +210,13 @@ def test_a_diverging_update_is_undone(poison):
 
     model, saboteur = tiny_model(), Saboteur()
     engine, plain = Engine(model, "eagle3", saboteur), model.generate(prompt(), max_new_tokens=15)
-    engine.core.learning.trainers[0].learner.budget = None
+    engine.core.learning.budget.ceiling = None
     engine.generate(prompt(), max_new_tokens=15)
     saboteur.armed = True
     with pytest.warns(UserWarning, match="diverged"):
         assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
     saboteur.armed = False
-    assert engine.core.drafter.weights["fc.weight"].abs().max() < 10
+    assert engine.drafter.weights["fc.weight"].abs().max() < 10
     assert torch.equal(engine.generate(prompt(), max_new_tokens=15), plain)
 
 

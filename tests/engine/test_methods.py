@@ -20,7 +20,7 @@ def test_every_method_is_lossless_while_drafts_are_accepted(method):
     if METHODS[method].learner == "none":
         teacher = Engine(model, METHODS[method].drafter, Ogd(budget=None))
         teacher.generate(prompt(vocabulary=16), max_new_tokens=25)
-        engine.core.drafter.load_state_dict(teacher.core.drafter.state_dict())
+        engine.drafter.load_state_dict(teacher.drafter.state_dict())
     for seed in range(3):
         ids = prompt(seed=seed, vocabulary=16)
         assert torch.equal(engine.generate(ids, max_new_tokens=25), model.generate(ids, max_new_tokens=25))
@@ -74,11 +74,11 @@ def test_statistics_of_a_known_drafter():
 
 
 def test_bounds_are_the_papers():
-    tally = RequestStats(tokens=300, rounds=100, depths=400, regret=8.0, draft_seconds=2.0, verify_seconds=5.0)
+    stats = RequestStats(tokens=300, rounds=100, depths=400, regret=8.0, draft_seconds=2.0, verify_seconds=5.0)
     lower = 5 / (1 + 5 * math.sqrt(8 / 200))
-    assert tally.cost_ratio == pytest.approx(0.1)
-    assert tally.length_bounds == pytest.approx((lower, 5))
-    assert tally.speedup_bounds == pytest.approx((lower / 1.4, 5 / 1.4))
+    assert stats.cost_ratio == pytest.approx(0.1)
+    assert stats.length_bounds == pytest.approx((lower, 5))
+    assert stats.speedup_bounds == pytest.approx((lower / 1.4, 5 / 1.4))
 
 
 def test_root_divergence():

@@ -1,4 +1,4 @@
-"""Runs an engine's regions on the meta device: real shapes and strides, no data, and so no way to read any."""
+"""Runs an engine's captured on the meta device: real shapes and strides, no data, and so no way to read any."""
 
 from contextlib import contextmanager
 
@@ -49,6 +49,6 @@ class CheckedGraphs(Graphs):
 def abstract_gpu(monkeypatch):
     """Engines built inside, on meta models, check every region that they would capture."""
     launches, graphs = Launches(), CheckedGraphs()
-    monkeypatch.setattr("onlinespec_fast.engine_core.core.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", lambda device, enabled: graphs)
     with use_backend("triton"), launching_through(launches):
         yield launches, graphs

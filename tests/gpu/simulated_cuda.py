@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from onlinespec_fast.learners import background
-from onlinespec_fast.runtime import gpu_turns, graphs, streams
+from onlinespec_fast.runtime import device_lock, graphs, streams
 from onlinespec_fast.runtime.tape import Tape, tensors_in
 
 
@@ -100,11 +100,11 @@ class SimulatedCuda:
             "stream": self.switched_to,
         }
         # torch itself is left alone, since the engine would not speculate with a patched one.
-        for module in (gpu_turns, graphs, streams):
+        for module in (device_lock, graphs, streams):
             monkeypatch.setattr(module, "torch", SimpleNamespace(cuda=SimpleNamespace(**vars(torch.cuda) | stand_ins)))
         monkeypatch.setattr(background, "borrow", lambda tensor: self.log("borrow", self.current().name))
         monkeypatch.setattr(streams, "has_streams", lambda device: True)
-        monkeypatch.setattr(gpu_turns, "_last_streams", {})
+        monkeypatch.setattr(device_lock, "_last_streams", {})
 
     def log(self, what, stream):
         thread = "caller" if threading.current_thread() is threading.main_thread() else "learner"

@@ -25,7 +25,7 @@ def cuda(monkeypatch):
         made.append(weakref.ref(graphs := CudaGraphs(device)))
         return graphs
 
-    monkeypatch.setattr("onlinespec_fast.engine_core.core.make_graphs", make_graphs)
+    monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", make_graphs)
     monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: made[-1]())  # updates too, as on a GPU
     return simulated
 
@@ -66,7 +66,7 @@ def test_a_failed_capture_goes_on_eagerly_and_takes_no_step_twice(cuda, region, 
     assert len(warned) == 1
     assert_eager_and_tidy(cuda, engine)
     assert all(serves(undisturbed, seed) for seed in range(2))
-    assert torch.equal(*(each.core.drafter.students[0].flat for each in (engine, undisturbed)))
+    assert torch.equal(*(each.drafter.students[0].flat for each in (engine, undisturbed)))
 
 
 @pytest.mark.parametrize("stage", ["inside", "end"])

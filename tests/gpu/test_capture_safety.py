@@ -47,13 +47,13 @@ def history(engine):
         inputs = left_padded(*(prompt(length, seed=length) for length in lengths))
         torch.manual_seed(seed)
         output = engine.generate(**inputs, max_new_tokens=20, do_sample=seed % 3 == 2)
-        steps.append((output, engine.stats.rounds, [student.flat.clone() for student in engine.core.drafter.students]))
+        steps.append((output, engine.stats.rounds, [student.flat.clone() for student in engine.drafter.students]))
     return steps
 
 
 def check_replay(monkeypatch, make_drafter, learner, graphs):
     eager = history(Engine(tiny_model(), make_drafter(), learner, nodes=8, graphs=False))
-    monkeypatch.setattr("onlinespec_fast.engine_core.core.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", lambda device, enabled: graphs)
     monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: graphs)  # updates too, as on a GPU
     engine = Engine(tiny_model(), make_drafter(), learner, nodes=8, memory_limit="1MiB")
     torch.testing.assert_close(history(engine), eager, atol=0, rtol=0)
@@ -152,12 +152,12 @@ def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
 @pytest.mark.controlled
 def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
     graphs = TapeGraphs()
-    monkeypatch.setattr("onlinespec_fast.engine_core.core.make_graphs", lambda device, enabled: graphs)
+    monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", lambda device, enabled: graphs)
     monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: graphs)
     engine = Engine(tiny_model(), "auto", unbudgeted(learner))
     engine.generate(prompt(), max_new_tokens=5)
     state = [
-        engine.core.drafter.students[0].flat,
+        engine.drafter.students[0].flat,
         *engine.core.learning.trainers[0].learner.state_dict().values(),
     ]
     before = [tensor.clone() for tensor in state]

@@ -11,7 +11,8 @@ from traffic import CONFIGS, HostData, Traffic, meta_model
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Labels
-from onlinespec_fast.core.sequence import Penalty, Sequence
+from onlinespec_fast.core.report import TOP_TOKENS
+from onlinespec_fast.core.sequence import Penalty, SamplingParams, Sequence
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import DRAFTERS
 from onlinespec_fast.runtime.memory import Reservation
@@ -43,7 +44,7 @@ def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
     monkeypatch.setattr(Decoder, "round", noted_round)
     with abstract_gpu(monkeypatch):
         engine = Engine(tiny_model().to("meta"), drafter, reuse_prefix=False)
-        sequences = [Sequence(prompt(186, seed)[0].tolist(), 100, labels=Labels()) for seed in range(4)]
+        sequences = [Sequence(prompt(186, seed)[0].tolist(), SamplingParams(100), labels=Labels()) for seed in range(4)]
         with traffic, HostData(traffic.transfers):
             run_rounds(engine, sequences, 12)
     assert {len(each.pages) for each in sequences} == {2}
@@ -55,7 +56,7 @@ def test_operations_in_a_round(monkeypatch, name):
     """With the default drafter, sampling and penalties. Each is a node of a graph."""
     with abstract_gpu(monkeypatch) as (launches, graphs):
         engine = Engine(meta_model(name), reuse_prefix=False)
-        sequence = Sequence([5], 100, temperature=0.6, top_k=20, top_p=0.95, penalty=Penalty(1.1))
+        sequence = Sequence([5], SamplingParams(100, temperature=0.6, top_k=20, top_p=0.95, penalty=Penalty(1.1)))
         with Traffic() as traffic:
             run_rounds(engine, [sequence], 1)
             for log in (graphs, launches, traffic.operations):
@@ -110,14 +111,16 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
     with abstract_gpu(monkeypatch), traffic:
         engine = Engine(model, drafter)
         decoder, (trainer,) = engine.core.decoder, engine.core.learning.trainers
-        engine.core.decoder.verifier.results(decoder.batches.load([Sequence([0], 0)]), 32)  # the largest tree
-        sequence = Sequence([5] * 7996, 32768, temperature=0.6, top_k=20, top_p=0.95, labels=Labels())
+        engine.core.decoder.verifier.results(
+            decoder.batches.load([Sequence([0], SamplingParams(0))]), 32
+        )  # the largest tree
+        sequence = Sequence([5] * 7996, SamplingParams(32768, temperature=0.6, top_k=20, top_p=0.95), labels=Labels())
         run_rounds(engine, [sequence], 4)
         sequence.stopped = True
-        engine.core.step_until(lambda: sequence.done)
+        engine.core.step_until(lambda: sequence.is_finished)
         decoding_peak, held = traffic.peak, traffic.live
         traffic.peak = held
-        trainer.warm_up(decoder.features, decoder.verifier.top)
+        trainer.warm_up(decoder.features, TOP_TOKENS)
     assert len(sequence.episode.tokens) == 8000
     assert decoder.pages.capacity > 8000 + 32768
     # A step's scratch counts twice: the graphs' pool keeps it, and the first, eager run leaves it in the allocator.
@@ -130,5 +133,5 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
 def test_eagle3_keeps_few_float32_copies_on_the_device(monkeypatch, learner, copies):
     with abstract_gpu(monkeypatch), Traffic() as traffic:
         engine = Engine(tiny_model(hidden_size=256).to("meta", torch.bfloat16), "eagle3", learner)
-    size = engine.core.drafter.flat.nbytes
+    size = engine.drafter.flat.nbytes
     assert sum(storage.nbytes() // size for storage in traffic._storages if storage.nbytes() % size == 0) == copies

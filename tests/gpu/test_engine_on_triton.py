@@ -29,7 +29,7 @@ def test_the_interpreted_engine_learns_and_decodes_as_the_reference_does():
         with use_backend(backend):
             drafter = Union([Eagle3(DynamicShape(depth=2, width=2, children=2)), Ngram()])
             engine = Engine(model, drafter, Ogd(optimizer="sgd", budget=None), nodes=4, memory_limit="1MiB")
-            drafter = engine.core.drafter
+            drafter = engine.drafter
             start, outputs = drafter.students[0].flat.clone(), []
             for settings in ({}, {}, {"do_sample": True, "top_k": 2}):
                 torch.manual_seed(0)

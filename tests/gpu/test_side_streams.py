@@ -42,7 +42,7 @@ def test_weights_come_rounded_and_paced_but_whole_for_a_save(monkeypatch, drafte
     for seed in range(4):
         learn_from_a_call(engine, seed)
     assert (arrived, engine.background.version) == ([torch.bfloat16], 1)
-    engine.core.snapshot()
+    engine._lifecycle.snapshot()
     assert (arrived, engine.background.version) == ([torch.bfloat16, torch.float32], 4)
     trained = engine.core.learning.trainers[0].student
-    assert torch.equal(engine.core.drafter.students[0].flat, trained.flat)
+    assert torch.equal(engine.drafter.students[0].flat, trained.flat)

@@ -24,7 +24,7 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
         engine = Engine(model, Blend(64, 2**10, 2**12), Ogd(budget=None), nodes=12)
         for ids in (prompt(), torch.cat([prompt(1, 5), prompt()], 1)):
             engine.generate(ids, max_new_tokens=40)
-        blend = engine.core.drafter
+        blend = engine.drafter
         corrector, observe = blend.corrector, blend.observe
         weights = corrector.layout.views(corrector.buffers()["average"])
         for key, size in {"query": 0.06, "verdicts": 0.003}.items():  # they start at zero

@@ -21,8 +21,8 @@ def room_for(pages, model, drafter):
 def assert_all_pages_are_back(engine):
     scheduler = engine.core.scheduler
     assert not scheduler.sequences
-    assert scheduler.decoder.pages.in_use == len(scheduler.prefixes)
-    scheduler.prefixes.forget()
+    assert scheduler.decoder.pages.in_use == len(scheduler.prefix_cache)
+    scheduler.prefix_cache.clear()
     assert scheduler.decoder.pages.in_use == scheduler.decoder.pages.states.in_use == 0
 
 
@@ -38,7 +38,7 @@ def together(engine, *calls):
     threads = ThreadPoolExecutor(len(calls))
     for count, call in enumerate(calls, 1):
         futures.append(threads.submit(call))
-        while len({each.call for each in scheduler.sequences}) < count:
+        while len({each.request_id for each in scheduler.sequences}) < count:
             assert time.monotonic() < deadline
             time.sleep(0.001)
     arrived.set()

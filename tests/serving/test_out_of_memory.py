@@ -22,11 +22,11 @@ STAGES = [
     "drafters.sketches.token_basis",
     "drafters.sketches.token_table",
     "learners.descent.Ogd.start",
-    "decoding.pool.Pool.store",
-    "hf.generation.make_request",
+    "kv_cache.pool.Pool.store",
+    "hf.bridge.make_request",
     "decoding.decoder.Decoder.admit",
     "targets.fused.FusedTarget.prefill",
-    "decoding.verifier.Verifier.read_digests",
+    "drafters.blend.Blend.on_prompt",
     "decoding.batches.Batches.load",
     "drafters.host.HostDrafter.propose",
     "decoding.verifier.Verifier.results",
@@ -36,7 +36,7 @@ STAGES = [
     "core.feedback.Labels.episode",
     "learners.descent.descend",
     "drafters.corrector.Corrector.publish",
-    "hf.generation.make_output",
+    "hf.bridge.make_output",
 ]
 NEURAL_STAGES = [
     "drafters.student.copy_into",
@@ -49,7 +49,7 @@ NEURAL_STAGES = [
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_PATIENCE", 1)
+    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_WAIT", 1)
     monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.gc.collect", lambda: 0)  # slow among many tests
 
 
@@ -78,7 +78,7 @@ def is_whole(engine):
     """Whether a call is speculated, learned from and kept as a prefix."""
     updates, depths = engine.stats.updates, engine.stats.depths
     assert serves(engine, 0)
-    return engine.stats.updates > updates and engine.stats.depths > depths and len(engine.core.scheduler.prefixes)
+    return engine.stats.updates > updates and engine.stats.depths > depths and len(engine.core.scheduler.prefix_cache)
 
 
 @pytest.mark.parametrize("times", [1, 10**6], ids=["once", "for-good"])
@@ -97,11 +97,11 @@ def test_at_any_stage(model, monkeypatch, tmp_path, stage, times):
 
 
 def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_PATIENCE", 16)
+    monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_WAIT", 16)
     engine, prompts = Engine(model, "eagle3", Ogd(budget=None)), [prompt(seed=seed) for seed in range(4)]
     engine.generate(prompt(), max_new_tokens=8)
     trainer = weakref.ref(engine.core.learning.trainers[0])
-    before = engine.core.snapshot()[1]
+    before = engine._lifecycle.snapshot()[1]
     Fault(monkeypatch, "decoding.verifier.Verifier.verify", 10**6, lambda _, batch, results, probs: batch.rows > 2)
     with pytest.warns(UserWarning, match="memory ran out") as warned:
         answers = [tokens for tokens, _ in engine.map(prompts, max_new_tokens=8)]
@@ -114,7 +114,7 @@ def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, 
     ]
     assert trainer() is None
     assert engine.core.decoder.pages.in_use == 0
-    torch.testing.assert_close(engine.core.snapshot()[1], before, atol=0, rtol=0)
+    torch.testing.assert_close(engine._lifecycle.snapshot()[1], before, atol=0, rtol=0)
 
 
 def test_the_optimiser_goes_on_where_it_stopped(model, monkeypatch):
@@ -133,14 +133,14 @@ def test_each_retry_that_fails_doubles_the_wait(model, monkeypatch):
     assert fault.raised == 5
 
 
-def test_a_learner_in_the_background_is_shed_by_the_next_call(model, monkeypatch):
+def test_a_learner_in_the_background_is_offloaded_by_the_next_call(model, monkeypatch):
     engine, fault = Engine(model, "eagle3", learn_on="cpu"), Fault(monkeypatch, "learners.descent.descend", 1)
     assert serves(engine, 0)
-    engine.core.settle()
+    engine.sync_weights()
     with pytest.warns(UserWarning, match="memory ran out, so learning stops"):
         assert serves(engine, 1)
     assert all(serves(engine, seed) for seed in range(2))
-    engine.core.settle()
+    engine.sync_weights()
     assert (fault.raised, engine.background.error) == (1, None)
     assert engine.stats.updates > 0
 
@@ -168,11 +168,11 @@ def test_a_stream_that_nothing_can_save_is_not_repeated(model, monkeypatch):
 def test_a_full_device_makes_texts_wait_and_then_gives_up_learning(model, monkeypatch):
     engine, prompts = Engine(model, "eagle3"), [prompt(seed=seed) for seed in range(3)]
     learning = engine.core.learning
-    monkeypatch.setattr(Reservation, "back", lambda store, rows: rows <= (8 if learning.is_shed else 6))
+    monkeypatch.setattr(Reservation, "back", lambda store, rows: rows <= (8 if learning.is_offloaded else 6))
     assert [tokens for tokens, _ in engine.map(prompts, max_new_tokens=40)] == [
         new_tokens(model, p, 40) for p in prompts
     ]
-    assert not learning.is_shed
+    assert not learning.is_offloaded
     with pytest.warns(UserWarning, match="learning stops.*no memory left for a text of"):
         assert engine.complete(prompt(), max_new_tokens=120)[0] == new_tokens(model, prompt(), 120)
     assert engine.stats.requests == 4

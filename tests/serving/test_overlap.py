@@ -1,4 +1,4 @@
-"""As on a GPU, a round's books are kept behind the next pass. Nothing but the drafts may differ."""
+"""As on a GPU, a round's output is processed behind the next pass. Nothing but the drafts may differ."""
 
 import pytest
 import torch
@@ -6,12 +6,12 @@ from serving_helpers import assert_all_pages_are_back, new_tokens, room_for
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Labels
-from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.sequence import SamplingParams, Sequence
 from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Ngram
 from onlinespec_fast.runtime.profiling import Stopwatch
-from tiny import prompt
+from tiny import decode, prompt
 
 
 def overlapping(model, drafter, **options):
@@ -20,18 +20,20 @@ def overlapping(model, drafter, **options):
     return engine
 
 
-@pytest.mark.parametrize("pages", [None, 20], ids=["roomy", "put-out"])
+@pytest.mark.parametrize("pages", [None, 20], ids=["roomy", "preempted"])
 @pytest.mark.parametrize("drafter", ["auto", "eagle3+ngram", "ucb"])
 def test_texts_labels_and_counts_are_whole(model, drafter, pages):
-    engine, tally = overlapping(model, drafter, memory_limit=pages and room_for(pages, model, drafter)), RequestStats()
+    engine, stats = overlapping(model, drafter, memory_limit=pages and room_for(pages, model, drafter)), RequestStats()
     prompts = [prompt(5 + seed, seed) for seed in range(7)]
-    sequences = [Sequence(ids[0].tolist(), 9 * ids.shape[1], labels=Labels(), stats=tally) for ids in prompts]
-    engine.core.decode(sequences)
+    sequences = [
+        Sequence(ids[0].tolist(), SamplingParams(9 * ids.shape[1]), labels=Labels(), stats=stats) for ids in prompts
+    ]
+    decode(engine, sequences)
     for sequence, ids in zip(sequences, prompts, strict=True):
         answer, episode = new_tokens(model, ids, 9 * ids.shape[1]), sequence.episode
         assert sequence.tokens[ids.shape[1] :] == episode.top_ids[:, 0].tolist() == answer
         assert drafter != "auto" or len(episode.evidence) == len(answer)
-    assert 0 < tally.accepted == sum(each.max_new_tokens for each in sequences) - tally.rounds
+    assert 0 < stats.accepted == sum(each.params.max_new_tokens for each in sequences) - stats.rounds
     assert_all_pages_are_back(engine)
 
 
@@ -58,7 +60,7 @@ def test_the_controller_is_told_of_all_of_a_round(model, monkeypatch):
     charge(Decoder, "_draft", 1), charge(Decoder, "_verify", 10), charge(Decoder, "_roll_back", 100)
     charge(Decoder, "_read", 1000), charge(Ngram, "observe", 10000)
     monkeypatch.setattr(Stopwatch, "mark", lambda watch, index: watch._marks.update({index: clock[-1]}))
-    engine.warm_up()  # a round that records is not timed
+    engine.warm_up()  # a round that captures is not timed
     engine.generate(prompt(), max_new_tokens=1)
     assert (engine.stats.draft_seconds, engine.stats.verify_seconds) == (1, 10)
-    assert engine.core.decoder.books.outcome.times == (1, 11110)
+    assert engine.core.decoder.outputs.output.seconds == (1, 11110)

@@ -43,7 +43,7 @@ def test_by_default_it_keeps_a_bounded_number_of_tokens(model, computed, monkeyp
     engine = Engine(model, "none", reuse_prefix=True)
     for seed in range(6):
         computed(engine, prompt(90, seed))
-    assert len(engine.core.scheduler.prefixes) == 3 + 2
+    assert len(engine.core.scheduler.prefix_cache) == 3 + 2
     assert computed(engine, prompt(90, seed=5)) == 0
 
 
@@ -62,7 +62,7 @@ def test_a_private_text_is_not_shared_while_it_runs_either(model, computed):
         [prompt(3), secret], max_new_tokens=200, eos_token_id=new_tokens(model, prompt(3), 1), learn=False
     )
     next(private)
-    assert [each.cached >= 59 for each in engine.core.scheduler.sequences] == [True]
+    assert [each.cache.length >= 59 for each in engine.core.scheduler.sequences] == [True]
     assert computed(engine, secret) == 59
 
 

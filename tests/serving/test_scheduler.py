@@ -10,7 +10,7 @@ import torch
 from serving_helpers import assert_all_pages_are_back, new_tokens, room_for
 
 from onlinespec_fast import Engine
-from onlinespec_fast.core.sequence import Sequence
+from onlinespec_fast.core.sequence import FinishReason, SamplingParams, Sequence, Status
 from onlinespec_fast.decoding.admission import Admission
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Ngram, Union, make_drafter
@@ -23,21 +23,22 @@ pytestmark = pytest.mark.filterwarnings("error:decoding without speculation", "e
 
 
 @pytest.fixture
-def put_out(monkeypatch):
+def preempted(monkeypatch):
     """The sequences that lost their pages before their end."""
-    log, release = [], Admission.release
+    log, preempt = [], Admission.preempt
 
     def noted(admission, sequence):
-        log.extend([sequence] * (not sequence.finished))
-        release(admission, sequence)
+        preempt(admission, sequence)
+        log.append(sequence)
+        assert sequence.status is Status.PREEMPTED
 
-    monkeypatch.setattr(Admission, "release", noted)
+    monkeypatch.setattr(Admission, "preempt", noted)
     return log
 
 
 @pytest.mark.controlled
 @pytest.mark.parametrize("seed", range(8))
-def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed):
+def test_random_arrivals_cancellations_and_lack_of_pages(monkeypatch, preempted, seed):
     monkeypatch.setattr(Stopwatch, "seconds", lambda watch, first, last: [0.01, 1.0][first])  # nodes are free
     rng, model = random.Random(seed), tiny_model("gemma" if seed == 7 else "llama", seed)
     stems = [prompt(70, seed)[0].tolist() for seed in range(2)]
@@ -50,7 +51,7 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
     scheduler, expected, take_page = engine.core.scheduler, {}, Admission._take_page
 
     def take_or_starve(admission):
-        has_company = sum(bool(each.pages) for each in scheduler.sequences) > 1
+        has_company = len(scheduler.running) > 1
         return None if has_company and rng.random() < 0.3 else take_page(admission)
 
     monkeypatch.setattr(Admission, "_take_page", take_or_starve)
@@ -58,20 +59,23 @@ def test_random_arrivals_cancellations_and_shortages(monkeypatch, put_out, seed)
         while prompts or scheduler.sequences:
             if prompts and rng.random() < 0.4:
                 tokens, ends = prompts.pop(), frozenset(rng.sample(range(64), rng.choice([0, 0, 0, 1])))
-                sequence = Sequence(list(tokens), rng.randint(60, 120), ends, learn=rng.random() < 0.8)
+                sequence = Sequence(list(tokens), SamplingParams(rng.randint(60, 120), ends), learn=rng.random() < 0.8)
                 sequence.prefill_chunk = rng.choice([7, 512])
-                new = continuations.pop()[: sequence.max_new_tokens]
+                new = continuations.pop()[: sequence.params.max_new_tokens]
                 length = next((index + 1 for index, token in enumerate(new) if token in ends), len(new))
                 expected[sequence] = tokens + new[:length]
                 scheduler.add([sequence])
             if scheduler.sequences and rng.random() < 0.01:
-                engine.core.cancel([victim := rng.choice(scheduler.sequences)])
-                assert (victim.done, victim.pages) == (True, [])
+                (victim := rng.choice(scheduler.sequences)).ended_by_caller = FinishReason.CANCELLED
+                scheduler.collect()
+                assert (victim.status, victim.cache.pages) == (Status.FINISHED, [])
             scheduler.step()
     for sequence, tokens in expected.items():
-        assert (sequence.done, sequence.error) == (True, None)
-        assert sequence.tokens == (tokens[: len(sequence.tokens)] if sequence.cancelled else tokens)
-    assert put_out
+        assert (sequence.is_finished, sequence.error) == (True, None)
+        assert sequence.tokens == (tokens[: len(sequence.tokens)] if sequence.ended_by_caller else tokens)
+        reason = FinishReason.STOP if tokens[-1] in sequence.params.eos_ids else FinishReason.LENGTH
+        assert sequence.finish_reason is (sequence.ended_by_caller or reason)
+    assert preempted
     assert sum(sequence.stats.accepted for sequence in expected) > 10
     assert_all_pages_are_back(engine)
 
@@ -100,7 +104,7 @@ def test_a_call_whose_rows_do_not_all_fit(model, settings):
 
 @pytest.mark.skipif(instruction_set() == "portable", reason="its rounding depends on the number of rows")
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "top_p": 0.9, "seed": 4}], ids=["greedy", "sampled"])
-def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing_nor_threads(put_out, sampling):
+def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing_nor_threads(preempted, sampling):
     model, settings = tiny_model().bfloat16(), {"max_new_tokens": 70, **sampling}
     prompts = [torch.cat([prompt(45)[:, : 9 * seed], prompt(3 + seed, seed)], 1) for seed in range(8)]
     alone = Engine(model, "none", reuse_prefix=False)
@@ -109,7 +113,7 @@ def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing_nor_th
     for batch_size, threads in ((8, 3), (3, 1)):
         torch.set_num_threads(threads)
         assert [tokens for tokens, _ in engine.map(prompts, batch_size, **settings)] == expected
-    assert put_out
+    assert preempted
     assert engine.stats.accepted > 100
 
 
@@ -130,11 +134,11 @@ def test_a_long_prompt_stalls_nobody(passes):
     assert passes[:4] == [("prefill", [504, 8]), ("round", [9]), ("prefill", [128]), ("round", [9])]
 
 
-def test_growth_keeps_recorded_graphs_and_takes_only_the_pages_that_the_text_needs(model):
+def test_growth_keeps_captured_graphs_and_takes_only_the_pages_that_the_text_needs(model):
     engine = Engine(model, "ngram")
     decoder, used = engine.core.decoder, []
     engine.generate(prompt(), max_new_tokens=3)
-    recorded = dict(decoder.graphs._replays)
+    captured = dict(decoder.graphs._replays)
     engine.generate(**left_padded(prompt(), prompt(4)), max_new_tokens=3)
 
     def note_pages(ids, scores):
@@ -143,7 +147,7 @@ def test_growth_keeps_recorded_graphs_and_takes_only_the_pages_that_the_text_nee
 
     output = engine.generate(prompt(), max_new_tokens=10**6, stopping_criteria=[note_pages])
     assert torch.equal(output, model.generate(prompt(), max_length=700))
-    assert recorded.items() < decoder.graphs._replays.items()
+    assert captured.items() < decoder.graphs._replays.items()
     assert used[0] == 3
     assert max(used) <= decoder.pages.needed_for(700 + 16)
 
@@ -189,7 +193,7 @@ def test_waiting_for_pages_does_not_use_up_max_time(model, monkeypatch, max_time
         monkeypatch.setattr(time, clock, lambda: now[0])
     answers = list(engine.map([prompt(seed=seed) for seed in range(3)], max_new_tokens=24, max_time=max_time))
     assert [len(tokens) for tokens, _ in answers] == [expected] * 3
-    assert sum(tally.decode_seconds for _, tally in answers) == now[0] == 3 * expected
+    assert sum(stats.decode_seconds for _, stats in answers) == now[0] == 3 * expected
 
 
 def test_map_reads_prompts_as_it_needs_them_and_cancels_when_closed(model):

@@ -179,7 +179,7 @@ def test_no_answer_waits_for_the_learner(model):
         assert learner.entered.wait(PATIENCE)
     assert engine.stats.updates == 0
     learner.gate.set()
-    engine.core.settle()
+    engine.sync_weights()
     assert engine.stats.updates > 0
 
 
@@ -193,15 +193,15 @@ def test_no_answer_is_lost_to_the_learner(model, budget):
     engine = Engine(model, "eagle3", Broken(budget=budget))
     with pytest.warns(UserWarning, match="learner died.*no room"):  # noqa: PT031
         assert engine.complete(prompt(), max_new_tokens=9)[0] == new_tokens(model, prompt(), 9)
-        engine.core.settle()
-    assert all(tensor.isfinite().all() for tensor in engine.core.snapshot()[1].values())
+        engine.sync_weights()
+    assert all(tensor.isfinite().all() for tensor in engine._lifecycle.snapshot()[1].values())
 
 
 def test_no_answer_waits_for_a_periodic_save(model, tmp_path, monkeypatch):
     disk, save_file = Stuck(), state.save_file
     monkeypatch.setattr(state, "save_file", lambda *arguments: (disk.update(), save_file(*arguments)))
     with Engine(model, Ngram(entries=64), state_dir=tmp_path) as engine:
-        engine.saves.every_seconds = 0
+        engine.save_seconds = 0
         for seed in range(3):
             assert engine.complete(prompt(seed=seed), max_new_tokens=9)[0] == new_tokens(model, prompt(seed=seed), 9)
             assert disk.entered.wait(PATIENCE)
@@ -214,7 +214,7 @@ def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model,
     engine = Engine(model, **options)
     engine.generate(prompt(20), max_new_tokens=9)
     core = engine.core
-    core.settle()
+    core.sync_weights()
     parts = [core, core.decoder.pages, core.decoder.graphs, core.drafter.students[0]]
     parts += [core.learning.trainers[0], core.decoder.features]
     references, learned = list(map(weakref.ref, parts)), core.drafter.students[0].flat.clone()
@@ -225,7 +225,7 @@ def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model,
         assert [reference() for reference in references] == [None] * len(references)
     finally:
         gc.enable()
-    assert torch.equal(engine.core.drafter.students[0].flat, learned)
+    assert torch.equal(engine.drafter.students[0].flat, learned)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or teams._pause is None, reason="needs GNU OpenMP 5")

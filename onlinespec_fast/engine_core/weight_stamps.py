@@ -34,7 +34,7 @@ class WriteCounts:
     def writes(self) -> int:
         return count_writes(self._weights)
 
-    def record(self) -> None:
+    def compute(self) -> None:
         """Does a stamp's work on the device, without reading its result."""
 
     def stamp(self) -> Hashable:
@@ -51,20 +51,20 @@ class Checksums(WriteCounts):
         self._sums = torch.zeros(len(self._pieces), 1, dtype=torch.int64, device=target.device)
         self.least_tokens = least_tokens
 
-    def _compute(self) -> None:
+    def _sum_pieces(self) -> None:
         for piece, out in zip(self._pieces, self._sums, strict=True):
             checksum(piece, out)
 
-    def record(self) -> None:
-        self._graphs.run(("checksums",), self._compute)
+    def compute(self) -> None:
+        self._graphs.run(("checksums",), self._sum_pieces)
 
     def stamp(self) -> Hashable:
-        self.record()
+        self.compute()
         return self.writes(), self._sums.cpu().numpy().tobytes()
 
 
 def make_stamps(target: Target, reuse: bool | None, graphs: Graphs) -> WriteCounts | None:
-    """For the engine's `reuse_prefix`. None if no prefix may outlive its call."""
+    """Returns the stamps that the engine's `reuse_prefix` asks for, or None if no prefix may outlive its request."""
     # A model that we do not know may compute its keys from more than its weights and the text.
     if reuse is False or not isinstance(target, FusedTarget):
         return None
@@ -76,4 +76,5 @@ def make_stamps(target: Target, reuse: bool | None, graphs: Graphs) -> WriteCoun
     )
     if backend == "reference" or not all(is_plain):
         return None
-    return Checksums(target, graphs, _WORTH_A_CHECKSUM[instruction_set() if backend == "native" else backend])
+    kernels = instruction_set() if backend == "native" else backend
+    return Checksums(target, graphs, _WORTH_A_CHECKSUM.get(kernels, _WORTH_A_CHECKSUM["avx512"]))

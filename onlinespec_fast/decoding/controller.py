@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from enum import Enum, auto
 from operator import truediv
+from typing import NamedTuple
 
 from ..core.plan import Plan
 from ..core.report import RowReport
@@ -24,7 +25,19 @@ _PROBE_SHARE, _MOST_CREDIT = 0.004, 2.0
 _LEAST_PRICE = 0.15  # so a neighbour that seems just as good gets about one round in 40
 _DOUBT = 4  # a probe is cheaper while its price is within so many standard errors of the cost model
 
-Table = list[list[float]]  # [steps][size]
+# A pass empties the CPU's caches, after which this code is several times slower. So it learns from rounds in groups.
+_ROUNDS_PER_UPDATE, _FIRST_ROUNDS = 8, 64
+_SPEEDUP_DECAY = 0.998  # per round
+
+
+class Observation(NamedTuple):
+    """A round that has been run."""
+
+    rows: int
+    plan: Plan
+    reports: Sequence[RowReport]
+    fallbacks: Sequence[HostTree]  # what the fallback drafted as a part of the whole drafter, if anything
+    seconds: tuple[float, float] | None  # until its tree was drafted, and from then on; None if it was disturbed
 
 
 class Probe(Enum):
@@ -68,19 +81,34 @@ class Planner:
         """Returns the latest plan with the size that suits its trees, once those have been drafted on the host."""
         return plan
 
-    def observe(
-        self,
-        rows: int,
-        plan: Plan,
-        reports: Sequence[RowReport],
-        fallbacks: Sequence[HostTree],
-        seconds: tuple[float, float] | None,
-    ) -> None:
-        """Learns from a round. On a GPU this comes after the next round's `plan`.
+    def observe(self, observation: Observation) -> None:
+        """Learns from a round. On a GPU this comes after the next round's `plan`."""
 
-        `fallbacks` is what the fallback drafted as a part of the whole drafter, if anything. `seconds` is what the
-        round took until its tree was drafted and from then on, or None if it was disturbed, as by a capture.
-        """
+
+class _Options:
+    """What every plan for some rows is expected to cost and to yield, as [steps][size], and which is the fastest."""
+
+    def __init__(self, sizes: tuple[int, ...], tokens: list[list[float]], costs: list[list[float]]) -> None:
+        self.sizes, self._tokens, self.costs = sizes, tokens, costs
+        self._speeds = [list(map(truediv, *pair)) for pair in zip(tokens, costs, strict=True)]
+        self.steps = _best(list(map(max, self._speeds)))
+        self.index = _best(self._speeds[self.steps])
+        self.rate = self._speeds[self.steps][self.index]  # tokens for a unit of cost
+
+    def neighbour(self, probe: Probe) -> tuple[int, int] | None:
+        """Returns the steps and the size's index of the best plan in a probe's direction, if there is any."""
+        speeds, steps = self._speeds, self.steps
+        if probe in _OF_SIZE:
+            if not 0 <= (index := self.index + _OF_SIZE[probe]) < len(self.sizes):
+                return None
+            return _best([row[index] for row in speeds]) if steps else 0, index
+        deeper = steps + 1 if steps else len(speeds) - 1
+        is_possible = 0 < deeper < len(speeds) and probe is (Probe.DEEPER if steps else Probe.ALL_STEPS)
+        return (deeper, _best(speeds[deeper])) if is_possible else None
+
+    def loss(self, steps: int, index: int) -> float:
+        """Returns the time that a round of this plan loses, in rounds of the fastest."""
+        return (self.costs[steps][index] - self._tokens[steps][index] / self.rate) / self.costs[self.steps][self.index]
 
 
 class Controller(Planner):
@@ -90,9 +118,9 @@ class Controller(Planner):
         """A drafter that `has_fallback` drafts even with no steps, on the host and at little cost."""
         self._has_fallback, self._costs, self._forecast = has_fallback, CostModel(), Forecast()
         self._rounds, self._credit = Counter[int](), dict.fromkeys(Probe, _MOST_CREDIT)
-        # Of the latest plan: the cost of each size, the most tokens for a unit of cost, and its probe if it is one.
-        self._size_costs: dict[int, float] = {}
-        self._rate = 1.0
+        self._unlearned: list[Observation] = []
+        self._options: dict[tuple[int, int, int], _Options] = {}  # by the arguments of `plan`, until the next update
+        self._latest: _Options | None = None
         self._probe: Probe | None = None
         self._repeats_probe = self._has_taken_steps = False
         self._tokens = self._cost = 1.0  # decayed sums, for `speedup`
@@ -110,64 +138,60 @@ class Controller(Planner):
         self._rounds[rows] += 1
         if max_nodes == 1 or (rows > 1 and self._rounds[rows] <= _PLAIN_ROUNDS):
             return Plan(0, 1, 1)
-        sizes = self.sizes(max_nodes)
-        verifying, (not_drafting, drafting) = self._costs.verifying(rows, sizes), self._costs.drafting(rows, max_steps)
-        costs = [[draft + cost for cost in verifying] for draft in drafting]
-        if rows > _FEW_ROWS:
-            costs[0][0] = 1 + not_drafting
-        self._size_costs = dict(zip(sizes, verifying, strict=True))
-        steps, index = self._choose(rows, sizes, self._forecast.tokens(max_steps, sizes), costs)
-
-        nodes = sizes[index]
+        if (key := (rows, max_steps, max_nodes)) not in self._options:
+            self._options[key] = self._weigh(*key)
+        options = self._latest = self._options[key]
+        steps, index = self._next_probe(rows, options) or (options.steps, options.index)
+        nodes = options.sizes[index]
         if steps or not self._has_fallback:
             draft_nodes = max_nodes if steps else 1
         else:  # few rows draft twice the planned size, since `refine` may find that their trees are worth it
             draft_nodes = min(max(2 * nodes, 4), max_nodes) if rows <= _FEW_ROWS else nodes
         unit = self._costs.unit_seconds
-        return Plan(steps, draft_nodes, nodes, unit and self._rate * rows / unit)
+        return Plan(steps, draft_nodes, nodes, unit and options.rate * rows / unit)
 
-    def _choose(self, rows: int, sizes: tuple[int, ...], tokens: Table, costs: Table) -> tuple[int, int]:
-        """Returns the steps and the index of the size: the fastest plan's, or those of a probe that has credit."""
-        speeds = [list(map(truediv, *pair)) for pair in zip(tokens, costs, strict=True)]
-        steps = _best(list(map(max, speeds)))
-        index = _best(speeds[steps])
-        self._rate = speeds[steps][index]
+    def _weigh(self, rows: int, max_steps: int, max_nodes: int) -> _Options:
+        sizes = self.sizes(max_nodes)
+        verifying, (not_drafting, drafting) = self._costs.verifying(rows, sizes), self._costs.drafting(rows, max_steps)
+        costs = [[draft + cost for cost in verifying] for draft in drafting]
+        if rows > _FEW_ROWS:
+            costs[0][0] = 1 + not_drafting
+        return _Options(sizes, self._forecast.tokens(max_steps, sizes), costs)
+
+    def _next_probe(self, rows: int, options: _Options) -> tuple[int, int] | None:
+        """Returns the steps and the size's index of a probe that has credit, if any, and charges for it."""
         self._credit = {probe: min(credit + _PROBE_SHARE, _MOST_CREDIT) for probe, credit in self._credit.items()}
         # A probe is compared with the rounds on both sides of it, so those are none. One that wakes the drafter takes
         # two rounds, since the first also pays for catching up with the texts.
         due = [] if self._probe else [probe for probe, credit in self._credit.items() if credit > 0]
         for probe in [Probe.ALL_STEPS] if self._repeats_probe else due:
-            if (neighbour := self._neighbour(probe, steps, index, speeds)) is not None:
-                other_steps, other = neighbour
-                loss = (costs[other_steps][other] - tokens[other_steps][other] / self._rate) / costs[steps][index]
-                price, doubt = max(loss, _LEAST_PRICE), _DOUBT * self._costs.error(rows, sizes[index], sizes[other])
-                self._credit[probe] -= price * (price / max(price, doubt)) ** 2 if probe in _OF_SIZE else price
+            if (neighbour := options.neighbour(probe)) is not None:
+                price = max(options.loss(*neighbour), _LEAST_PRICE)
+                if probe in _OF_SIZE:
+                    error = self._costs.error(rows, options.sizes[options.index], options.sizes[neighbour[1]])
+                    price *= (price / max(price, _DOUBT * error)) ** 2
+                self._credit[probe] -= price
                 self._probe, self._repeats_probe = probe, probe is Probe.ALL_STEPS and not self._repeats_probe
                 return neighbour
         self._probe, self._repeats_probe = None, False
-        return steps, index
-
-    @staticmethod
-    def _neighbour(probe: Probe, steps: int, index: int, speeds: Table) -> tuple[int, int] | None:
-        """Returns the best plan that lies one place further in the probe's direction, if there is any."""
-        if probe in _OF_SIZE:
-            if not 0 <= (other := index + _OF_SIZE[probe]) < len(speeds[0]):
-                return None
-            return _best([row[other] for row in speeds]) if steps else 0, other
-        deeper = steps + 1 if steps else len(speeds) - 1
-        is_possible = 0 < deeper < len(speeds) and probe is (Probe.DEEPER if steps else Probe.ALL_STEPS)
-        return (deeper, _best(speeds[deeper])) if is_possible else None
+        return None
 
     def refine(self, plan: Plan, trees: HostTree) -> Plan:
         """A sure continuation is worth more nodes than the usual tree, and a wild guess fewer."""
-        if len(trees.tokens) > _FEW_ROWS or self._probe:
+        if len(trees.tokens) > _FEW_ROWS or self._probe or (options := self._latest) is None:
             return plan
-        sizes = [size for size in self._size_costs if size <= plan.draft_nodes]
-        tokens = self._forecast.tokens_of(trees, plan.steps, sizes)
-        gains = [count - self._rate * self._size_costs[size] for count, size in zip(tokens, sizes, strict=True)]
-        return plan._replace(verify_nodes=sizes[_best(gains)])
+        sizes = [size for size in options.sizes if size <= plan.draft_nodes]
+        pairs = zip(self._forecast.tokens_of(trees, plan.steps, sizes), options.costs[plan.steps], strict=False)
+        return plan._replace(verify_nodes=sizes[_best([tokens - options.rate * cost for tokens, cost in pairs])])
 
-    def observe(
+    def observe(self, observation: Observation) -> None:
+        self._unlearned.append(observation)
+        if len(self._unlearned) >= _ROUNDS_PER_UPDATE or self._rounds[observation.rows] <= _FIRST_ROUNDS:
+            observations, self._unlearned, self._options = self._unlearned, [], {}
+            for each in observations:
+                self._learn(*each)
+
+    def _learn(
         self,
         rows: int,
         plan: Plan,
@@ -175,8 +199,7 @@ class Controller(Planner):
         fallbacks: Sequence[HostTree],
         seconds: tuple[float, float] | None,
     ) -> None:
-        stride = -(-len(reports) // _FEW_ROWS)
-        some = slice(self._rounds[rows] % stride, None, stride)  # the rows take turns
+        some = slice(None, None, -(-len(reports) // _FEW_ROWS))  # a few rows, of every age, stand for all
         self._forecast.observe(plan.steps, plan.draft_nodes, reports[some], fallbacks[some])
         self._costs.observe_pass(rows, plan.verify_nodes, None if seconds is None else seconds[1])
         has_caught_up, self._has_taken_steps = plan.steps > 0 and not self._has_taken_steps, plan.steps > 0
@@ -186,6 +209,6 @@ class Controller(Planner):
             self._credit[Probe.ALL_STEPS] -= max(seconds[0] / unit - self._costs.drafting(rows, plan.steps)[1][-1], 0)
         else:
             self._costs.observe_draft(rows, plan, seconds[0] / unit)
-        self._tokens = 0.998 * self._tokens + sum(len(each.emitted) for each in reports) / len(reports)
-        self._cost = 0.998 * self._cost + sum(seconds) / unit
+        self._tokens = _SPEEDUP_DECAY * self._tokens + sum(len(each.emitted) for each in reports) / len(reports)
+        self._cost = _SPEEDUP_DECAY * self._cost + sum(seconds) / unit
         self.speedup = self._tokens / self._cost

@@ -70,7 +70,7 @@ class Forecast:
         self._sums: list[list[float]] = []
         self._weights: list[list[float]] = []
 
-    def tokens(self, max_steps: int, sizes: list[int]) -> list[list[float]]:
+    def tokens(self, max_steps: int, sizes: Sequence[int]) -> list[list[float]]:
         """Returns the expected tokens for a row, [steps][size], from recent trees."""
         table = [[1.0] * len(sizes)]
         for steps in range(max_steps + 1):

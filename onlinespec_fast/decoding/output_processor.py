@@ -11,7 +11,7 @@ from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree
 from ..drafters import Drafter
-from .controller import Planner
+from .controller import Observation, Planner
 
 
 @dataclass
@@ -22,7 +22,7 @@ class RoundOutput:
     report: Report
     fallback: HostTree | None  # see `Draft`
     unprocessed: dict[Sequence, int]  # the sequences that have advanced, with their rows
-    seconds: tuple[float, float] | None = None  # see `Planner.observe`
+    seconds: tuple[float, float] | None = None  # see `Observation`
     processed: dict[int, RowReport] = field(default_factory=dict)  # by row
 
     @cached_property
@@ -61,7 +61,8 @@ class OutputProcessor:
         output, self.output = self.output, None
         if output is not None and output.processed:
             fallbacks = [] if output.fallback is None else list(map(output.fallback.row, output.processed))
-            self._planner.observe(output.rows, output.plan, list(output.processed.values()), fallbacks, output.seconds)
+            reports = list(output.processed.values())
+            self._planner.observe(Observation(output.rows, output.plan, reports, fallbacks, output.seconds))
 
     def discard(self) -> None:
         self.output = None

@@ -7,7 +7,7 @@ import torch
 from transformers import RepetitionPenaltyLogitsProcessor
 
 from onlinespec_fast import Engine
-from onlinespec_fast.hf import host_walk
+from onlinespec_fast.engine_core import host_sampling
 from tiny import Oracle, left_padded, prompt, tiny_model
 
 INPUTS = left_padded(prompt(12), prompt(4, seed=1)) | {"max_new_tokens": 40}
@@ -20,8 +20,8 @@ def model():
 
 @pytest.fixture
 def walks(monkeypatch):
-    walked, walk = [], host_walk.walk
-    monkeypatch.setattr(host_walk, "walk", lambda *arguments: (walked.append(1), walk(*arguments)))
+    walked, walk = [], host_sampling.walk
+    monkeypatch.setattr(host_sampling, "walk", lambda *arguments: (walked.append(1), walk(*arguments)))
     return walked
 
 

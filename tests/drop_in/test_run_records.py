@@ -3,9 +3,9 @@
 import json
 
 import pytest
-from onlinespec_fast.engine_core.handle import Call
 
 from onlinespec_fast.cli import main
+from onlinespec_fast.engine_core.core import EngineCore
 from tiny import TOOL_TEMPLATE, byte_tokenizer, tiny_model
 
 TIDE = {"type": "function", "function": {"name": "tide", "arguments": '{"port": "Brest"}'}}
@@ -43,8 +43,8 @@ def texts(results):
 
 
 def test_every_part_reaches_the_model(run, monkeypatch):
-    shown, start = [], Call.start
-    monkeypatch.setattr(Call, "start", lambda call: shown.append(call.request.prompts[0]) or start(call))
+    shown, submit = [], EngineCore.submit
+    monkeypatch.setattr(EngineCore, "submit", lambda core, given: shown.append(given.prompts[0]) or submit(core, given))
     run(RECORDS.values())
     for needed, tokens in zip(RECORDS, shown, strict=True):
         assert needed in byte_tokenizer().decode(tokens)

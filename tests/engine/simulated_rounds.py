@@ -9,7 +9,7 @@ import numpy as np
 
 from onlinespec_fast.core.report import RowReport
 from onlinespec_fast.core.tree import HostTree
-from onlinespec_fast.decoding.controller import SIZES, Controller
+from onlinespec_fast.decoding.controller import SIZES, Controller, Observation
 
 ROUNDS, MAX_NODES = 1000, SIZES[-1]  # about 16 answers of 128 tokens
 # A pass by its tokens, over a pass of one. The first two were measured on two AVX2 cores, and the last is invented.
@@ -97,9 +97,9 @@ class Simulation:
                 reports.append(RowReport(emitted, list(range(count)), False, tree, None, None))
             drafting, verifying = costs(plan.steps, drafted > 1, plan.verify_nodes)
             times = drafting * slowdowns[index] * jitter.lognormvariate(0, 0.1), verifying * slowdowns[index]
-            self._unobserved.append((self.rows, plan, reports, [], times))
+            self._unobserved.append(Observation(self.rows, plan, reports, [], times))
             while len(self._unobserved) > self.lags:
-                self.controller.observe(*self._unobserved.pop(0))
+                self.controller.observe(self._unobserved.pop(0))
             tokens, seconds = tokens + sum(len(each.emitted) for each in reports), seconds + sum(times)
             self.plans[plan.steps, plan.verify_nodes] += 1
         fixed = [(nodes - 1, nodes) for nodes in range(1, max_nodes + 1)] if self.max_steps else [(0, n) for n in SIZES]

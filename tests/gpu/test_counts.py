@@ -1,4 +1,4 @@
-"""The figures that docs/gpu.md states: memory, and a round's transfers, operations and serial steps."""
+"""The figures that the docs state for a GPU: memory, and a round's transfers, operations and serial steps."""
 
 import builtins
 from collections import Counter
@@ -103,7 +103,7 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
         traffic.counts_memory = True
 
     monkeypatch.setattr(Reservation, "__init__", only_addresses)
-    for module in ("decoding.pages", "learners.sampler"):
+    for module in ("kv_cache.pages", "learners.replay"):
         monkeypatch.setattr(f"onlinespec_fast.{module}.free_memory", lambda device: int(23 * GIB - traffic.live))
     monkeypatch.setattr("onlinespec_fast.kv_cache.pages.safe_to_exhaust", lambda device: 24 * GIB)
     for tensor in (*model.parameters(), *model.buffers()):

@@ -37,7 +37,7 @@ def test_weights_come_rounded_and_paced_but_whole_for_a_save(monkeypatch, drafte
     monkeypatch.setattr(
         Student, "take_over", lambda *given: (arrived.append(given[1]["flat"].dtype), take_over(*given))
     )
-    monkeypatch.setattr("onlinespec_fast.learners.background._SYNC_BYTES_PER_SECOND", 1e-3)
+    monkeypatch.setattr("onlinespec_fast.learners.train_fns._SYNC_BYTES_PER_SECOND", 1e-3)
     engine = Engine(tiny_model().bfloat16(), drafter, Ogd(budget=None, replay=0), learn_on="cpu")
     for seed in range(4):
         learn_from_a_call(engine, seed)

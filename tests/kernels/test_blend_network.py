@@ -18,8 +18,8 @@ from tiny import episode_of, prompt, tiny_model
 @pytest.mark.parametrize("levels", [0, 2, 64])
 @torch.no_grad()
 def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, levels):
-    model, reports, limit = tiny_model(vocab_size=1100, num_hidden_layers=1), [], Blend.limit_network
-    monkeypatch.setattr(Blend, "limit_network", lambda blend, _, nodes: limit(blend, levels, nodes))
+    model, reports = tiny_model(vocab_size=1100, num_hidden_layers=1), []
+    monkeypatch.setattr("onlinespec_fast.drafters.blend.MAX_TREE_NODES", levels)  # the levels, at a fixed size
     with use_backend("native", name):
         engine = Engine(model, Blend(64, 2**10, 2**12), Ogd(budget=None), nodes=12)
         for ids in (prompt(), torch.cat([prompt(1, 5), prompt()], 1)):

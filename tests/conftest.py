@@ -13,7 +13,6 @@ os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a busy machine it starts slowly
 
-from onlinespec_fast.engine_core.settings import Settings
 from onlinespec_kernels import use_backend
 from onlinespec_kernels._triton import INTERPRETED
 from onlinespec_kernels.backend import instruction_sets
@@ -97,10 +96,3 @@ def instruction_set(request):
 @pytest.fixture(params=[torch.float32, torch.float16, torch.bfloat16], ids=["fp32", "fp16", "bf16"])
 def dtype(request):
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def steady_trees(request, monkeypatch):
-    """Trees of 16 nodes unless a test asks for another size, so that no count of rounds depends on the clock."""
-    if not request.node.get_closest_marker("controlled"):
-        monkeypatch.setattr("onlinespec_fast.engine.Settings", lambda nodes, *rest: Settings(nodes or 16, *rest))

@@ -81,8 +81,8 @@ def _answer(engine: Engine, prompts: list[torch.Tensor], **settings: Any) -> tup
     """The last answer, and the statistics of all. Learning that outlasts the answers is counted."""
     total = RequestStats()
     for ids in prompts:
-        new, tally = engine.complete(ids, do_sample=False, **settings)
-        total.add(tally)
+        new, stats = engine.complete(ids, do_sample=False, **settings)
+        total.add(stats)
     started = time.perf_counter()
     engine.sync_weights()
     total.learn_seconds += time.perf_counter() - started

@@ -205,5 +205,5 @@ def all_checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Calla
             for dtype, each in operations.items()
         }
         yield name, _implementation(name, device), dict(checks)
-    replay = "CUDA graphs" if device.type == "cuda" else "recorded kernel calls"
+    replay = "CUDA graphs" if device.type == "cuda" else "captured kernel calls"
     yield "replay", f"{replay}, against eager", {"float32": partial(_check_replay, device)}

@@ -189,16 +189,10 @@ class Controller(Planner):
         if len(self._unlearned) >= _ROUNDS_PER_UPDATE or self._rounds[observation.rows] <= _FIRST_ROUNDS:
             observations, self._unlearned, self._options = self._unlearned, [], {}
             for each in observations:
-                self._learn(*each)
+                self._learn(each)
 
-    def _learn(
-        self,
-        rows: int,
-        plan: Plan,
-        reports: Sequence[RowReport],
-        fallbacks: Sequence[HostTree],
-        seconds: tuple[float, float] | None,
-    ) -> None:
+    def _learn(self, observation: Observation) -> None:
+        rows, plan, reports, fallbacks, seconds = observation
         some = slice(None, None, -(-len(reports) // _FEW_ROWS))  # a few rows, of every age, stand for all
         self._forecast.observe(plan.steps, plan.draft_nodes, reports[some], fallbacks[some])
         self._costs.observe_pass(rows, plan.verify_nodes, None if seconds is None else seconds[1])

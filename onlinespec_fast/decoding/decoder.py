@@ -111,7 +111,7 @@ class Decoder:
         batch = self.batches.load(sequences)
         self.target.cover(max(each.length for each in sequences) + HEADROOM)
         max_nodes = min(batch.nodes, self.drafter.max_nodes) if self.speculates else 1
-        plan = self.planner.plan(batch.rows, self.drafter.max_steps, max_nodes)
+        plan = self.planner.plan(batch.rows, min(self.drafter.max_steps, max_nodes - 1), max_nodes)
         draft = self._draft(batch, self._drafter_for(plan), plan)
         if draft.trees is not None:
             plan = self.planner.refine(plan, draft.trees)
@@ -246,17 +246,17 @@ class Decoder:
         self.prefill({Sequence([0], SamplingParams(0), cache=CacheState([0])): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
             batch = self.batches.load([Sequence([0, 0], SamplingParams(0, penalty=Penalty()))] * count)
-            sizes = self.planner.sizes(min(batch.nodes, self.drafter.max_nodes))[::-1]
-            draft_probs = self._warm_up_drafts(count, sizes)
+            max_nodes = min(batch.nodes, self.drafter.max_nodes)
+            sizes, draft_probs = self.planner.sizes(max_nodes)[::-1], self._warm_up_drafts(count, max_nodes)
             batches = [replace(batch, penalties=None), *[batch] * is_penalised]
             for nodes, each, probs in product(sizes, batches, draft_probs):
                 self._verify(each, results := self.verifier.results(each, nodes), probs)
                 self._roll_back(each, results)
 
-    def _warm_up_drafts(self, rows: int, sizes: tuple[int, ...]) -> list[Tensor | None]:
+    def _warm_up_drafts(self, rows: int, max_nodes: int) -> list[Tensor | None]:
         """Captures every draft for a bucket, and returns each distinct `Draft.probs`."""
-        drafters, probs = [(_NO_DRAFTER, 0)] if 1 in sizes else [], {}
-        for steps in self.planner.steps(self.drafter.max_steps) if max(sizes) > 1 else ():
+        drafters, probs = [(_NO_DRAFTER, 0)] if 1 in self.planner.sizes(max_nodes) else [], {}
+        for steps in self.planner.steps(min(self.drafter.max_steps, max_nodes - 1)) if max_nodes > 1 else ():
             drafters += [(each, steps) for each in (self.drafter.choices if steps else [self.drafter.fallback]) if each]
         for (drafter, steps), width in product(drafters, CATCH_UP_WIDTHS):
             blank = Sequence([0] * (width + 1), SamplingParams(0, penalty=Penalty()), learn=False)

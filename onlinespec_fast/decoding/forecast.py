@@ -5,7 +5,11 @@ them against the text. One tree also tells what every smaller or shallower one w
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
+
+import numpy as np
+
+from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.report import RowReport
 from ..core.tree import HostTree
@@ -65,19 +69,14 @@ def _steps_needed(tree: HostTree, fallback: HostTree | None, steps: int) -> list
 class Forecast:
     def __init__(self) -> None:
         self._calibrations = Calibration(), Calibration()  # the fallback's and the whole drafter's
-        # [steps][node]: what that step has added to the reach of a tree's n-th node, as decayed sums and their weights.
+        # [steps, node]: what that step has added to the reach of a tree's n-th node, as decayed sums and their weights.
         # Differences within a tree stay true when the text gets easier or harder, though few trees take every step.
-        self._sums: list[list[float]] = []
-        self._weights: list[list[float]] = []
+        self._sums, self._weights = self._totals = np.zeros((2, MAX_TREE_NODES, MAX_TREE_NODES))
 
     def tokens(self, max_steps: int, sizes: Sequence[int]) -> list[list[float]]:
         """Returns the expected tokens for a row, [steps][size], from recent trees."""
-        table = [[1.0] * len(sizes)]
-        for steps in range(max_steps + 1):
-            pairs = zip(self._sums[steps], self._weights[steps], strict=True) if steps < len(self._sums) else ()
-            gains = [0.0, *accumulate(total / (weight + 1e-300) for total, weight in pairs)]
-            table.append([each + gains[min(size, len(gains)) - 1] for each, size in zip(table[-1], sizes, strict=True)])
-        return table[1:]
+        gains = self._sums[: max_steps + 1] / (self._weights[: max_steps + 1] + 1e-300)
+        return (1 + gains.cumsum(0).cumsum(1)[:, np.subtract(sizes, 1)]).tolist()
 
     def tokens_of(self, trees: HostTree, steps: int, sizes: list[int]) -> list[float]:
         """Returns the expected tokens for a row, by size, from these very trees."""
@@ -90,23 +89,12 @@ class Forecast:
         own, other = (trees, fallbacks) if steps else ([], trees)
         self._calibrations[0].observe(other, texts)
         self._calibrations[1].observe(own, texts)
-        for table in (self._sums, self._weights):
-            table[:] = [[_DECAY * each for each in row] for row in table] + [[] for _ in range(len(table), steps + 1)]
+        self._totals *= _DECAY
         for tree, fallback in zip_longest(own, other):
-            reaches = [[1.0] if fallback is None else self._calibrations[0].reach(fallback)]
+            reaches = [[1.0] if fallback is None else self._calibrations[0].reach(fallback)]  # by steps
             if tree is not None:
-                reach, needed = self._calibrations[1].reach(tree), _steps_needed(tree, fallback, steps)
-                pairs = list(zip(reach, needed, strict=False))
-                reaches += [[each for each, at in pairs if at <= step] for step in range(1, steps + 1)]
-            self._add(reaches, nodes, 1 / len(reports))
-
-    def _add(self, reaches: list[list[float]], nodes: int, weight: float) -> None:
-        before = [0.0] * (nodes - 1)
-        for sums, weights, reach in zip(self._sums, self._weights, reaches, strict=False):
-            after = (reach[1:] + [0.0] * nodes)[: nodes - 1]
-            sums += [0.0] * (nodes - 1 - len(sums))
-            weights += [0.0] * (nodes - 1 - len(weights))
-            for node, (low, high) in enumerate(zip(before, after, strict=True)):
-                sums[node] += weight * (high - low)
-                weights[node] += weight
-            before = after
+                pairs = list(zip(self._calibrations[1].reach(tree), _steps_needed(tree, fallback, steps), strict=False))
+                reaches += [[reach for reach, needed in pairs if needed <= step] for step in range(1, steps + 1)]
+            table = np.array([(reach + [0.0] * nodes)[1:nodes] for reach in [[1.0], *reaches]])
+            self._sums[: steps + 1, 1:nodes] += (table[1:] - table[:-1]) / len(reports)
+            self._weights[: steps + 1, 1:nodes] += 1 / len(reports)

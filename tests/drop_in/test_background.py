@@ -43,7 +43,7 @@ def served(engine):
 
 @pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])
 def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_path):
-    settings = {"drafter": drafter, "learner": Ogd(budget=None)}
+    settings = {"drafter": drafter, "learner": Ogd(budget=None), "nodes": 16}
     inline, beside = Engine(model, **settings), Engine(model, **settings, learn_on="cpu")
     for name, engine in (("inline", inline), ("beside", beside)):
         for seed in range(3):
@@ -53,13 +53,15 @@ def test_the_background_learns_what_the_foreground_would(model, drafter, tmp_pat
         engine.save(tmp_path / name)
     assert beside.background.version == beside.stats.updates == inline.stats.updates > 0
     torch.testing.assert_close(served(beside), served(inline))
-    resumed = [Engine(model, state_dir=tmp_path / name)._lifecycle.snapshot()[1] for name in ("inline", "beside")]
+    resumed = [
+        Engine(model, state_dir=tmp_path / name, nodes=16)._lifecycle.snapshot()[1] for name in ("inline", "beside")
+    ]
     torch.testing.assert_close(*({k: v for k, v in state.items() if "memory" not in k} for state in resumed))
 
 
 def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, monkeypatch):
     learner = Gated()
-    engine = Engine(model, "eagle3", learner, learn_on="cpu")
+    engine = Engine(model, "eagle3", learner, learn_on="cpu", nodes=16)
     engine.warm_up(1, 64)
     decoder = engine.core.decoder
     assert answers_plainly(engine, 0)
@@ -83,7 +85,7 @@ def test_weights_are_swapped_in_place_between_the_rounds_of_a_request(model, mon
 
 def test_a_stuck_learner_loses_feedback_and_blocks_nothing(model):
     learner = Gated()
-    with Engine(model, "eagle3", learner, learn_on="cpu") as engine:
+    with Engine(model, "eagle3", learner, learn_on="cpu", nodes=16) as engine:
         assert all(answers_plainly(engine, seed, length=3) for seed in range(QUEUE_LENGTH + 3))
         assert (engine.background.dropped, engine.background.version) == (3, 0)
         learner.gate.set()
@@ -96,7 +98,7 @@ def test_a_stuck_learner_loses_feedback_and_blocks_nothing(model):
 def test_decoding_outlives_the_learner(model, tmp_path):
     learner = Gated()
     learner.gate.set()
-    with Engine(model, "eagle3", learner, tmp_path, learn_on="cpu") as engine:
+    with Engine(model, "eagle3", learner, tmp_path, learn_on="cpu", nodes=16) as engine:
         assert answers_plainly(engine, 0)
         engine.save()
         last, learner.error = served(engine), OSError("no room")
@@ -112,12 +114,12 @@ def test_decoding_outlives_the_learner(model, tmp_path):
         assert engine.background.error is learner.error
         assert "onlinespec_learner_up 0.0" in Metrics(engine).text()
         assert torch.equal(served(engine), last)
-    assert torch.equal(served(Engine(model, state_dir=tmp_path)), last)
+    assert torch.equal(served(Engine(model, state_dir=tmp_path, nodes=16)), last)
 
 
 def test_a_reset_forgets_what_was_still_being_learned(model):
     learner = Gated()
-    engine = Engine(model, "eagle3", learner, learn_on="cpu")
+    engine = Engine(model, "eagle3", learner, learn_on="cpu", nodes=16)
     cold, old = served(engine), engine.background
     assert answers_plainly(engine, 0)
     engine.reset()
@@ -129,7 +131,7 @@ def test_a_reset_forgets_what_was_still_being_learned(model):
 
 @pytest.mark.parametrize("drafter", ["eagle3", "eagle", "hydra"])
 def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
-    engine = Engine(model, drafter)
+    engine = Engine(model, drafter, nodes=16)
     assert answers_plainly(engine, 0)
     core, other = engine.core, torch.device("meta")
     core.sync_weights()
@@ -145,11 +147,11 @@ def test_a_trained_copy_keeps_nothing_on_the_serving_device(model, drafter):
 )
 def test_bad_settings(model, options, cause):
     with pytest.raises(ValueError, match=cause):
-        Engine(model, **options)
+        Engine(model, nodes=16, **options)
 
 
 def test_metrics_follow_the_engine(model):
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     metrics = Metrics(engine)
     for requests in (1, 2):
         assert answers_plainly(engine, 0)

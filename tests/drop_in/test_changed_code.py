@@ -105,7 +105,7 @@ FOREIGN = {
 
 @pytest.mark.parametrize("route", FOREIGN)
 def test_foreign_code_runs_plain_while_it_is_there(route):
-    engine = accelerate(model := tiny_model())
+    engine = accelerate(model := tiny_model(), nodes=16)
     before = model.generate(**CALL)
     with FOREIGN[route](model):
         with pytest.warns(UserWarning, match="decoding without speculation"):
@@ -118,7 +118,7 @@ def test_foreign_code_runs_plain_while_it_is_there(route):
 
 def test_the_runner_names_foreign_code_that_was_there_from_the_start():
     with FOREIGN["modelling function"](None):
-        runner = Engine(tiny_model()).runner
+        runner = Engine(tiny_model(), nodes=16).runner
     assert (runner.name, "modeling_llama.apply_rotary_pos_emb" in runner.reason) == ("plain", True)
 
 
@@ -137,7 +137,7 @@ FOLLOWED = {
 
 @pytest.mark.parametrize("route", FOLLOWED)
 def test_other_changes_are_followed(route):
-    engine = accelerate(model := tiny_model(), "ngram" if route == "config" else "auto")
+    engine = accelerate(model := tiny_model(), "ngram" if route == "config" else "auto", nodes=16)
     before = model.generate(**CALL)
     FOLLOWED[route](model)
     assert torch.equal(model.generate(**CALL), plain(model))
@@ -148,12 +148,12 @@ def test_other_changes_are_followed(route):
 def test_a_norm_of_another_family_is_not_taken_for_the_models_own():
     model = tiny_model()
     model.model.norm = CohereLayerNorm(32)
-    runner = Engine(model).runner
+    runner = Engine(model, nodes=16).runner
     assert (runner.name, "CohereLayerNorm stands where" in runner.reason) == ("generic", True)
 
 
 def test_a_patched_processor_is_called_rather_than_stood_in_for():
-    engine, settings = Engine(model := tiny_model()), {"do_sample": True, "top_k": 1}
+    engine, settings = Engine(model := tiny_model(), nodes=16), {"do_sample": True, "top_k": 1}
     with spoiled(transformers.TopKLogitsWarper, "__call__", lambda scores: scores.roll(1, 1)):
         assert torch.equal(engine.generate(**CALL, **settings), plain(model, **settings))
 
@@ -165,7 +165,7 @@ def test_what_changes_no_value_keeps_the_runner():
 
     model = tiny_model()
     model.__class__ = Saving
-    engine = Engine(model)
+    engine = Engine(model, nodes=16)
     target = engine.core.decoder.target
     model(prompt(), output_hidden_states=True)
     model.train().enable_input_require_grads()
@@ -177,7 +177,7 @@ def test_what_changes_no_value_keeps_the_runner():
 
 @pytest.mark.parametrize("change", [FOREIGN["hook on new tokens"], lambda m: mlp(m).up_proj.weight.neg_()])
 def test_a_change_from_inside_a_call_is_reported(change):
-    engine = Engine(model := tiny_model())
+    engine = Engine(model := tiny_model(), nodes=16)
 
     def steer(ids, scores):
         change(model)
@@ -188,7 +188,7 @@ def test_a_change_from_inside_a_call_is_reported(change):
 
 
 def test_a_drafter_that_no_longer_fits_only_stops_speculation():
-    accelerate(model := tiny_model(), "eagle3")
+    accelerate(model := tiny_model(), "eagle3", nodes=16)
     model.resize_token_embeddings(70, mean_resizing=False)
     with pytest.warns(UserWarning, match="made for a vocabulary of 64"):
         assert torch.equal(model.generate(**CALL), plain(model))
@@ -196,7 +196,7 @@ def test_a_drafter_that_no_longer_fits_only_stops_speculation():
 
 def test_a_fault_of_ours_falls_back_and_the_callers_own_is_raised(monkeypatch):
     monkeypatch.setattr(FusedTarget, "obstacle", lambda *arguments: 1 / 0)
-    accelerate(model := tiny_model())
+    accelerate(model := tiny_model(), nodes=16)
     with pytest.raises(ValueError, match="no_such_option"):
         model.generate(**CALL, no_such_option=1)
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
@@ -204,7 +204,7 @@ def test_a_fault_of_ours_falls_back_and_the_callers_own_is_raised(monkeypatch):
 
 
 def test_a_forward_that_fails_only_on_larger_trees_falls_back(monkeypatch):
-    engine, update = Engine(model := tiny_model("gpt2")), generic._CacheView.update
+    engine, update = Engine(model := tiny_model("gpt2"), nodes=16), generic._CacheView.update
     monkeypatch.setattr(generic._CacheView, "update", lambda *a, **k: 1 / 0 if a[1].shape[2] > 8 else update(*a, **k))
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
         assert torch.equal(engine.generate(**CALL), plain(model))
@@ -214,14 +214,14 @@ def test_a_forward_that_fails_only_on_larger_trees_falls_back(monkeypatch):
 
 
 def test_a_compiled_wrapper_can_be_copied_and_restored():
-    engine = accelerate(model := torch.compile(inner := tiny_model(), backend="eager"))
+    engine = accelerate(model := torch.compile(inner := tiny_model(), backend="eager"), nodes=16)
     assert torch.equal(copy.deepcopy(model).generate(**CALL), model.generate(**CALL))
     engine.close()
     assert (engine.stats.requests, "generate" in vars(inner)) == (1, False)
 
 
 def test_settings_in_the_models_own_config():
-    engine = Engine(model := tiny_model())
+    engine = Engine(model := tiny_model(), nodes=16)
     model.generation_config.update(cache_implementation="hybrid", return_dict_in_generate=True)
     assert engine.complete(prompt(), max_new_tokens=24)[0] == plain(model).sequences[0, 9:].tolist()
     assert engine.stats.requests == 1

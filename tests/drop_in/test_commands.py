@@ -57,7 +57,6 @@ def plain_texts():
         ["--drafter", "eagle+ngram", "--nodes", 5],
     ],
 )
-@pytest.mark.controlled
 def test_run(tmp_path, command, options):
     assert command("run", "--out", tmp_path / "out.jsonl", *options) == 0
     results = lines(tmp_path / "out.jsonl")
@@ -120,7 +119,6 @@ def test_errors_come_before_any_generation(tmp_path, command, capsys, options, m
     assert not (tmp_path / "out.jsonl").exists()
 
 
-@pytest.mark.controlled
 def test_profile_holds_only_warmed_up_rounds(tmp_path, command):
     assert command("run", "--profile", tmp_path / "trace.json", "--out", tmp_path / "out.jsonl") == 0
     names = [event.get("name") for event in json.loads((tmp_path / "trace.json").read_text())["traceEvents"]]
@@ -158,9 +156,11 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
     assert main(list(map(str, export))) == 0
     assert "the rest of eagle3+ngram has no place" in capsys.readouterr().err
     model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
-    union = Engine(model, state, "none").drafter
+    union = Engine(model, state, "none", nodes=16).drafter
     learned = resumed_drafter(union.parts[0].spec(), union.parts[0].state_dict())
-    ours, loaded = (Engine(model, each, "none").complete(ids, max_new_tokens=10)[1] for each in (learned, out))
+    ours, loaded = (
+        Engine(model, each, "none", nodes=16).complete(ids, max_new_tokens=10)[1] for each in (learned, out)
+    )
     assert loaded.rounds == ours.rounds < 10
     assert loaded.regret == pytest.approx(ours.regret, rel=1e-3)
     assert main(list(map(str, export))) == 1
@@ -169,14 +169,14 @@ def test_an_exported_drafter_drafts_as_it_did(tmp_path, command, model_folder, c
 
 def test_the_default_state_exports_an_eagle3_distilled_from_its_texts(tmp_path, model_folder):
     model, ids = tiny_model(vocab_size=260), byte_tokenizer()(TEXTS[0], return_tensors="pt")["input_ids"]
-    with Engine(model, learner="none", state_dir=tmp_path / "state") as engine:
+    with Engine(model, learner="none", state_dir=tmp_path / "state", nodes=16) as engine:
         for _ in range(30):
             engine.complete(ids, max_new_tokens=20)
     export = ["export", "--model", model_folder, "--dtype", "fp32", "--state-dir", tmp_path / "state"]
     rounds = []
     for limit in (1, 30):
         assert main(list(map(str, [*export, "--out", tmp_path / str(limit), "--limit", limit]))) == 0
-        exported = Engine(model, tmp_path / str(limit), "none")
+        exported = Engine(model, tmp_path / str(limit), "none", nodes=16)
         assert exported.drafter.name == "eagle3"
         rounds.append(exported.complete(ids, max_new_tokens=20)[1].rounds)
     assert rounds[1] < 0.7 * rounds[0]
@@ -194,7 +194,7 @@ def test_the_default_state_exports_an_eagle3_distilled_from_its_texts(tmp_path, 
 )
 def test_export_says_why_it_cannot(tmp_path, model_folder, capsys, drafter, layers, cause):
     if drafter:
-        Engine(tiny_model(vocab_size=260, num_hidden_layers=layers), drafter).save(tmp_path)
+        Engine(tiny_model(vocab_size=260, num_hidden_layers=layers), drafter, nodes=16).save(tmp_path)
     assert (
         main(["export", *map(str, ["--model", model_folder, "--state-dir", tmp_path, "--out", tmp_path / "out"])]) == 1
     )
@@ -214,7 +214,6 @@ def test_report_is_self_contained_and_escapes_names(tmp_path, command, capsys):
     assert "line 1: not a result" in capsys.readouterr().err
 
 
-@pytest.mark.controlled
 @pytest.mark.parametrize("judge", ["target", "numbers"])
 def test_reason_scores_itself_beside_the_target(tmp_path, command, capsys, judge):
     options = ["--draft", "small-lm:1", "--step-tokens", 4, "--chunk", 2, "--judge", judge, "--compare"]
@@ -235,7 +234,6 @@ def test_demo(capsys):
     "example", sorted((Path(__file__).parents[2] / "examples").glob("*.py")), ids=lambda path: path.stem
 )
 @pytest.mark.filterwarnings("error:decoding without speculation")
-@pytest.mark.controlled
 def test_examples_run(example, model_folder, monkeypatch, capsys):
     if client := {"trl_grpo": "trl", "evaluation_harness": "lm_eval"}.get(example.stem):
         pytest.importorskip(client)

@@ -32,7 +32,10 @@ def test_families_equal_plain(name):
 @pytest.mark.parametrize("name", ["llama-biases", "qwen3.5", "gemma3", "gemma4", "lfm2", "olmo2", "mixtral", "gpt2"])
 def test_a_drafter_learns_from_a_familys_features(name):
     model, inputs = model_of(name), left_padded(prompt(20), prompt(5, seed=1)) | {"max_new_tokens": 24}
-    learning, plain = Engine(model, "eagle3", Ogd(budget=None, epochs=10, rate=5e-3)), model.generate(**inputs)
+    learning, plain = (
+        Engine(model, "eagle3", Ogd(budget=None, epochs=10, rate=5e-3), nodes=16),
+        model.generate(**inputs),
+    )
     for _ in range(2):
         assert torch.equal(learning.generate(**inputs), plain)
     assert learning.stats.accepted > 3
@@ -44,13 +47,13 @@ def test_text_inside_a_multimodal_class(name):
     extra = {marks: torch.zeros(2, 20, dtype=torch.int64)} if marks else {}
     engine, inputs, plain = assert_exact(model := multimodal(name), **extra)
     assert engine.runner.name == "fused"
-    assert torch.equal(Engine(model).generate(**inputs), plain)
+    assert torch.equal(Engine(model, nodes=16).generate(**inputs), plain)
 
 
 def test_placeholders_are_read_as_the_multimodal_class_reads_them():
     answer = multimodal("gemma4").generate(prompt(), max_new_tokens=12)[0, 9:].tolist()
     placeholder = next(token for token in answer if token not in prompt())
-    engine = Engine(model := multimodal("gemma4", image_token_id=placeholder))
+    engine = Engine(model := multimodal("gemma4", image_token_id=placeholder), nodes=16)
     plain = model.generate(prompt(), max_new_tokens=20, **DETAILS)
     torch.testing.assert_close(
         engine.generate(prompt(), max_new_tokens=20, **DETAILS).logits, plain.logits, atol=1e-3, rtol=0
@@ -61,7 +64,7 @@ def test_placeholders_are_read_as_the_multimodal_class_reads_them():
 
 @pytest.mark.parametrize("name", ["gemma3", "gemma4", "qwen3.5", "lfm2", "olmo2", "granite"])
 def test_drafters_read_the_hidden_states_that_transformers_gives(name):
-    target, text = Engine(model := model_of(name)).core.decoder.target, prompt(12)
+    target, text = Engine(model := model_of(name), nodes=16).core.decoder.target, prompt(12)
     expected = model(text[:, :-1], output_hidden_states=True).hidden_states
     episode = reread(target, tuple(range(len(expected))), text[0, :5].tolist(), text[0, 5:].tolist())
     torch.testing.assert_close(episode.features, torch.cat(expected, -1)[0], atol=3e-4, rtol=3e-4)
@@ -72,7 +75,7 @@ def test_drafters_read_the_hidden_states_that_transformers_gives(name):
 def test_a_returned_cache_can_be_continued(name, lengths):
     model, inputs = model_of(name), left_padded(*map(prompt, lengths))
     plain = model.generate(**inputs, max_new_tokens=20, **DETAILS)
-    engine, width = Engine(model, Oracle(plain.sequences, depth=10)), max(lengths) + 7
+    engine, width = Engine(model, Oracle(plain.sequences, depth=10), nodes=16), max(lengths) + 7
 
     def stop(ids, scores, **ignored):  # in the middle of an accepted draft
         return torch.full((len(ids),), ids.shape[1] >= width)
@@ -89,7 +92,7 @@ def test_a_returned_cache_can_be_continued(name, lengths):
 def test_bfloat16_output_is_the_same_with_any_drafts(name):
     model, settings = model_of(name).bfloat16(), {"max_new_tokens": 40, **DETAILS}
     alone = Engine(model, "none").generate(prompt(70), **settings)
-    engine = Engine(model, Oracle(alone.sequences, accuracy=0.8, decoys=3))
+    engine = Engine(model, Oracle(alone.sequences, accuracy=0.8, decoys=3), nodes=16)
     assert torch.equal(torch.stack(engine.generate(prompt(70), **settings).logits), torch.stack(alone.logits))
     assert (engine.runner.name, engine.stats.accepted > 10) == ("fused", True)
 
@@ -120,4 +123,4 @@ def test_a_wrong_description_is_found_out_and_the_slower_runner_announced_once(m
 def test_a_quirk_of_a_known_family_runs_plain(model, reason):
     model, inputs = model(), left_padded(prompt(20), prompt(5)) | {"max_new_tokens": 9}
     with pytest.warns(UserWarning, match=reason):
-        assert torch.equal(Engine(model).generate(**inputs), model.generate(**inputs))
+        assert torch.equal(Engine(model, nodes=16).generate(**inputs), model.generate(**inputs))

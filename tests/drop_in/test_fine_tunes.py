@@ -34,7 +34,7 @@ def assert_follows(engine, tolerance=1e-3):
 
 @pytest.mark.parametrize("name", ["llama-biases", "phi3", "qwen3.5", "gemma4", "lfm2"])
 def test_lora_on_every_projection_is_fused_and_recorded(name):
-    engine = Engine(get_peft_model(model_of(name), lora(use_rslora=True)).eval())
+    engine = Engine(get_peft_model(model_of(name), lora(use_rslora=True)).eval(), nodes=16)
     assert_follows(engine)
     assert "LoRA" in engine.runner.reason
     assert any(key[0] == "verify" for key in engine.core.decoder.graphs._replays)
@@ -43,7 +43,7 @@ def test_lora_on_every_projection_is_fused_and_recorded(name):
 def test_every_change_of_adapter_is_followed():
     model = get_peft_model(tiny_model(), lora()).eval()
     model.add_adapter("other", lora(target_modules=["q_proj", "down_proj"], r=3))
-    engine = Engine(model.eval(), reuse_prefix=True)
+    engine = Engine(model.eval(), reuse_prefix=True, nodes=16)
     outputs, decoder = [assert_follows(engine)], engine.core.decoder
     for change in (
         lambda: model.set_adapter("other"),
@@ -65,7 +65,10 @@ def test_every_change_of_adapter_is_followed():
 def test_training_steps_are_followed_without_a_rebuild():
     model = get_peft_model(tiny_model(), lora()).train()
     model.enable_input_require_grads()
-    engine, optimiser = Engine(model), torch.optim.SGD([p for p in model.parameters() if p.requires_grad], lr=1.0)
+    engine, optimiser = (
+        Engine(model, nodes=16),
+        torch.optim.SGD([p for p in model.parameters() if p.requires_grad], lr=1.0),
+    )
     target, outputs = engine.core.decoder.target, set()
     for _ in range(3):
         outputs.add(assert_follows(engine))
@@ -90,13 +93,13 @@ def test_other_kinds_of_adapter_run_inside_the_fused_runner(settings):
     model = get_peft_model(tiny_model(attention_bias=True, mlp_bias=True), lora(**settings)).eval()
     for parameter in (each for each in model.parameters() if each.requires_grad):
         parameter.data += 0.05 * torch.randn_like(parameter)
-    assert_follows(Engine(model))
+    assert_follows(Engine(model, nodes=16))
 
 
 def test_an_adapter_that_starts_in_the_middle_of_a_text_runs_plain():
     model = get_peft_model(tiny_model(), lora(alora_invocation_tokens=prompt(40)[0, -3:].tolist())).eval()
     with pytest.warns(UserWarning, match="has a hook"):
-        assert torch.equal(Engine(model).generate(**CALL).sequences, model.generate(**CALL).sequences)
+        assert torch.equal(Engine(model, nodes=16).generate(**CALL).sequences, model.generate(**CALL).sequences)
 
 
 TRL_STAND_IN = """
@@ -122,7 +125,7 @@ def test_a_trainers_wrapper_does_not_hide_a_replaced_forward():
     model = tiny_model()
     model.forward = lambda **inputs: type(model).forward(model, **inputs)
     as_trl_wraps(model)
-    assert Engine(model).runner.name == "plain"
+    assert Engine(model, nodes=16).runner.name == "plain"
 
 
 def as_a_trainer_prepares(model):
@@ -135,7 +138,7 @@ def as_a_trainer_prepares(model):
 @pytest.mark.parametrize("name", ["llama", "gpt2"])
 def test_rollouts_under_autocast_are_speculated_and_follow_the_weights(name, route):
     model, settings = model_of(name), CALL | {"max_new_tokens": 1}
-    engine = accelerate(model)
+    engine = accelerate(model, nodes=16)
     if route == "trainer":
         as_a_trainer_prepares(model)
     for _ in range(2):

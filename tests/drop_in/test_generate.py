@@ -100,7 +100,9 @@ def test_streaming_splits_no_character():
         return torch.where(torch.arange(260) == tokens[input_ids.shape[1] - 9], 0.0, -torch.inf)[None]
 
     streamer = TextIteratorStreamer(tokenizer, skip_prompt=True)
-    engine = Engine(model, Oracle(torch.cat([prompt()[0], torch.tensor(tokens)])[None], depth=7, vocabulary=260))
+    engine = Engine(
+        model, Oracle(torch.cat([prompt()[0], torch.tensor(tokens)])[None], depth=7, vocabulary=260), nodes=16
+    )
     engine.generate(prompt(), max_new_tokens=len(tokens), logits_processor=[spell], streamer=streamer)
     assert engine.stats.rounds == 2  # the first block ends after two of the emoji's four bytes
     assert "".join(streamer) == text
@@ -146,13 +148,13 @@ def test_generation_config_and_its_overrides(accuracy):
     assert assert_same(model, accuracy, lambda: {"inputs": prompt()})[1].shape[1] == 16
     assert assert_same(model, accuracy, lambda: {"inputs": prompt(), "max_new_tokens": 3})[1].shape[1] == 12
     config = GenerationConfig(max_new_tokens=12, suppress_tokens=[5])
-    assert torch.equal(Engine(model).generate(prompt(), config), model.generate(prompt(), config))
+    assert torch.equal(Engine(model, nodes=16).generate(prompt(), config), model.generate(prompt(), config))
 
 
 def test_a_suppressed_favourite_never_appears(model):
     plain = model.generate(prompt(), max_new_tokens=30)
     favourite, settings = int(plain[0, 9:].mode().values), {"max_new_tokens": 30}
-    output = Engine(model, Oracle(plain)).generate(prompt(), suppress_tokens=[favourite], **settings)
+    output = Engine(model, Oracle(plain), nodes=16).generate(prompt(), suppress_tokens=[favourite], **settings)
     assert favourite not in output[0, 9:]
     assert torch.equal(output, model.generate(prompt(), suppress_tokens=[favourite], **settings))
 
@@ -206,7 +208,7 @@ def test_each_row_accepts_its_own_length(model, settings):
     plain = model.generate(**inputs, **settings)
     right, wrong = Oracle(plain, depth=4), Oracle(plain, accuracy=0)
     wrong.draft = lambda tokens, other=wrong.draft: (right.draft if tokens[:11] == long[0].tolist() else other)(tokens)
-    engine = Engine(model, wrong)
+    engine = Engine(model, wrong, nodes=16)
     assert torch.equal(engine.generate(**inputs, **settings), plain)
     assert engine.stats.rounds == 20 + 4
     assert torch.equal(plain[:, 11:], torch.cat([model.generate(row, **settings)[:, -20:] for row in (short, long)]))
@@ -215,7 +217,7 @@ def test_each_row_accepts_its_own_length(model, settings):
 @pytest.mark.parametrize("rows", [1, 2])
 def test_the_returned_cache_continues_the_text(model, rows):
     inputs = left_padded(*[prompt(), prompt(4, seed=1)][:rows])
-    first = Engine(model).generate(**inputs, max_new_tokens=6, return_dict_in_generate=True)
+    first = Engine(model, nodes=16).generate(**inputs, max_new_tokens=6, return_dict_in_generate=True)
     mask = torch.cat([inputs["attention_mask"], torch.ones(rows, 6, dtype=torch.long)], 1)
     second = model.generate(first.sequences, attention_mask=mask, cache=first.cache, max_new_tokens=6)
     assert torch.equal(second, model.generate(**inputs, max_new_tokens=12))
@@ -230,12 +232,15 @@ def test_sampling_follows_the_processed_scores(filters):
     model, settings = tiny_model(vocab_size=8), {"do_sample": True, "max_new_tokens": 1, **filters}
     ids = prompt(vocabulary=8)
     probs = model.generate(ids, **settings, return_dict_in_generate=True, output_scores=True).scores[0].softmax(-1)
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     assert_distributed_as(engine.generate(ids, num_return_sequences=600, **settings)[:, -1], probs)
 
 
 def test_asking_for_scores_does_not_change_a_seeded_sample(model):
-    engine, settings = Engine(model), {"do_sample": True, "temperature": 0.8, "top_p": 0.9, "max_new_tokens": 25}
+    engine, settings = (
+        Engine(model, nodes=16),
+        {"do_sample": True, "temperature": 0.8, "top_p": 0.9, "max_new_tokens": 25},
+    )
     torch.manual_seed(3)
     sample = engine.generate(prompt(), **settings, num_return_sequences=2)
     torch.manual_seed(3)
@@ -261,7 +266,7 @@ def test_asking_for_scores_does_not_change_a_seeded_sample(model):
     ],
 )
 def test_what_cannot_be_speculated_warns_once_and_runs_plain(model, arguments, reason):
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outputs = [each.generate(prompt(), max_new_tokens=5, **arguments(model)) for each in (model, engine, engine)]
@@ -275,7 +280,6 @@ def test_an_unknown_argument_is_an_error(model):
         Engine(model, "none").generate(prompt(), max_new_tokens=2, temprature=0.5)
 
 
-@pytest.mark.controlled
 def test_accelerate_serves_pipelines_and_close_undoes_it():
     model = tiny_model(vocab_size=260)
     pipeline = transformers.pipeline("text-generation", model, tokenizer=byte_tokenizer(), device="cpu")
@@ -297,7 +301,7 @@ def test_accelerate_serves_pipelines_and_close_undoes_it():
 def test_learning_works_in_any_grad_mode(mode):
     with mode():
         model, calls = tiny_model(), torch.zeros(())
-        engine = Engine(model, learner=Ogd(budget=None))
+        engine = Engine(model, learner=Ogd(budget=None), nodes=16)
         counted = engine.generate(
             prompt(), max_new_tokens=8, logits_processor=[lambda ids, scores: scores + 0 * calls.add_(1)]
         )
@@ -306,7 +310,6 @@ def test_learning_works_in_any_grad_mode(mode):
     assert engine.stats.updates > 1
 
 
-@pytest.mark.controlled
 def test_calls_from_several_threads(model):
     engine, prompts = Engine(model, learner=Ogd(budget=None)), [prompt(5 + seed, seed) for seed in range(12)]
     with ThreadPoolExecutor(4) as pool:
@@ -317,7 +320,7 @@ def test_calls_from_several_threads(model):
 
 
 def test_a_call_from_inside_a_call(model):
-    engine, inner = Engine(model), []
+    engine, inner = Engine(model, nodes=16), []
 
     def nested(input_ids, scores):
         inner.append(engine.generate(prompt(seed=1), max_new_tokens=2))

@@ -61,7 +61,7 @@ def test_a_file_loads_packed_with_the_weights_that_transformers_expands(path, ar
     assert ((logits - wanted).norm(dim=2) / wanted.norm(dim=2)).median() < 0.08  # from rounding the activations
 
     plain = Engine(model, "none").generate(ids, max_new_tokens=16)
-    engine = Engine(model, Oracle(plain, 0.8, decoys=2, vocabulary=VOCABULARY))
+    engine = Engine(model, Oracle(plain, 0.8, decoys=2, vocabulary=VOCABULARY), nodes=16)
     assert torch.equal(engine.generate(ids, max_new_tokens=16), plain)
     assert engine.runner.name == "fused"
     assert engine.stats.accepted > 0

@@ -17,13 +17,15 @@ def test_deep_drafts_do_not_overrun_learned_positions():
     model = tiny_model("gpt2", max_position_embeddings=32)
     plain = model.generate(prompt(30), max_new_tokens=2)
     for drafter in (Oracle(plain, depth=5), model, "auto"):
-        assert torch.equal(Engine(model, drafter, Ogd(budget=None)).generate(prompt(30), max_new_tokens=2), plain)
+        assert torch.equal(
+            Engine(model, drafter, Ogd(budget=None), nodes=16).generate(prompt(30), max_new_tokens=2), plain
+        )
 
 
 def test_rope_that_changes_with_length_runs_plain_past_the_change():
     model = tiny_model(max_position_embeddings=16, **rope("dynamic"))
     with pytest.warns(UserWarning, match="past 16 tokens"):
-        output = Engine(model).generate(prompt(), max_new_tokens=20)
+        output = Engine(model, nodes=16).generate(prompt(), max_new_tokens=20)
     assert torch.equal(output, model.generate(prompt(), max_new_tokens=20))
 
 
@@ -39,7 +41,7 @@ def test_a_model_that_cannot_take_a_tree_runs_plain(tmp_path, family, sizes, rea
         AutoConfig.for_model(family, vocab_size=64, hidden_size=32, **sizes)
     ).eval()
     plain = model.generate(prompt(), max_new_tokens=4)
-    with accelerate(model, state_dir=tmp_path), pytest.warns(UserWarning, match=reason):
+    with accelerate(model, state_dir=tmp_path, nodes=16), pytest.warns(UserWarning, match=reason):
         assert torch.equal(model.generate(prompt(), max_new_tokens=4), plain)
 
 
@@ -47,7 +49,7 @@ def test_a_model_that_cannot_take_a_tree_runs_plain(tmp_path, family, sizes, rea
 @pytest.mark.parametrize("assign", [False, True], ids=["in-place", "replaced"])
 def test_output_follows_new_weights_and_the_drafter_adapts(assign, reuse_prefix):
     model = tiny_model()
-    engine = Engine(model, "eagle3", Ogd(budget=None, epochs=15, rate=5e-3), reuse_prefix=reuse_prefix)
+    engine = Engine(model, "eagle3", Ogd(budget=None, epochs=15, rate=5e-3), reuse_prefix=reuse_prefix, nodes=16)
     engine.generate(prompt(), max_new_tokens=20)
     model.load_state_dict(tiny_model(seed=1).state_dict(), assign=assign)
     plain = model.generate(prompt(), max_new_tokens=20)[0, 9:].tolist()
@@ -59,7 +61,7 @@ def test_output_follows_new_weights_and_the_drafter_adapts(assign, reuse_prefix)
 @pytest.mark.parametrize("drafter", ["auto", "hydra", "small-lm:2"])
 def test_learning_survives_a_change_of_dtype(drafter):
     model = tiny_model()
-    engine = Engine(model, drafter, Ogd(budget=None, epochs=20, rate=3e-3 if drafter == "hydra" else 1e-4))
+    engine = Engine(model, drafter, Ogd(budget=None, epochs=20, rate=3e-3 if drafter == "hydra" else 1e-4), nodes=16)
     engine.generate(prompt(), max_new_tokens=20)
     for dtype in (torch.float16, torch.bfloat16, torch.float32):
         model.to(dtype)
@@ -71,11 +73,11 @@ def test_learning_survives_a_change_of_dtype(drafter):
 
 def test_training_mode_matters_only_with_dropout():
     model = tiny_model()
-    engine = Engine(model)
+    engine = Engine(model, nodes=16)
     decoder = engine.core.decoder
     model.train()
     assert engine.core.decoder is decoder
-    dropping = Engine(tiny_model(attention_dropout=0.5))
+    dropping = Engine(tiny_model(attention_dropout=0.5), nodes=16)
     dropping.model.train()
     with pytest.warns(UserWarning, match="dropout"):
         dropping.generate(prompt(), max_new_tokens=2)
@@ -88,7 +90,7 @@ def test_shared_prefixes_are_not_computed_twice(monkeypatch):
         "prefill",
         lambda self, tokens, sizes, *rest: (computed.extend(sizes), prefill(self, tokens, sizes, *rest)),
     )
-    engine, stem = Engine(model, reuse_prefix=True), prompt(20)
+    engine, stem = Engine(model, reuse_prefix=True, nodes=16), prompt(20)
     computed.clear()  # of the check of the runner
     for tails in ([3, 5, 4], [6]):
         inputs = left_padded(*(torch.cat([stem, torch.full((1, tail), tail)], 1) for tail in tails))
@@ -99,7 +101,7 @@ def test_shared_prefixes_are_not_computed_twice(monkeypatch):
 @pytest.mark.skipif(instruction_set() == "portable", reason="its rounding depends on the number of rows")
 def test_by_default_a_prefix_is_reused_only_while_every_weight_is_unchanged(monkeypatch):
     model, computed, prefill = tiny_model().bfloat16(), [], FusedTarget.prefill
-    engine, fresh, stem = Engine(model, "ngram"), Engine(model, "none", reuse_prefix=False), prompt(130)
+    engine, fresh, stem = Engine(model, "ngram", nodes=16), Engine(model, "none", reuse_prefix=False), prompt(130)
 
     def prefilled(tail, **settings):
         ids = torch.cat([stem, torch.full((1, 4), tail)], 1)

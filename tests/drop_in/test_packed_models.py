@@ -68,13 +68,13 @@ def test_every_drafter_learns_resumes_and_changes_no_output(model, answers, tmp_
 
 
 def test_a_packed_model_drafts_for_itself(path, model, answers):
-    engine = Engine(model, load_gguf(path, device="cpu")[0], "none")
+    engine = Engine(model, load_gguf(path, device="cpu")[0], "none", nodes=16)
     assert torch.equal(engine.generate(PROMPTS[0], **CALL), answers[0])
     assert engine.stats.accepted_length > 2
 
 
 def test_a_batch_and_a_reused_prefix_give_each_prompt_its_own_output(model, answers, monkeypatch):
-    engine = Engine(model, Oracle(answers[0], vocabulary=VOCABULARY))
+    engine = Engine(model, Oracle(answers[0], vocabulary=VOCABULARY), nodes=16)
     batch = engine.generate(**left_padded(*PROMPTS), **CALL)
     assert [row[-20:].tolist() for row in batch] == [each[0, -20:].tolist() for each in answers]
     long, prefilled = prompt(300, vocabulary=VOCABULARY), []
@@ -89,7 +89,7 @@ def test_a_batch_and_a_reused_prefix_give_each_prompt_its_own_output(model, answ
 def test_accelerate_and_its_fallback_run_on_a_packed_model(path, answers):
     model = load_gguf(path, device="cpu")[0]
     beams = model.generate(PROMPTS[0], num_beams=2, **CALL)
-    accelerate(model, "ngram")
+    accelerate(model, "ngram", nodes=16)
     with torch.inference_mode():
         assert torch.equal(model.generate(PROMPTS[0], **CALL), answers[0])
     with pytest.warns(UserWarning, match="decoding without speculation"):
@@ -97,7 +97,7 @@ def test_accelerate_and_its_fallback_run_on_a_packed_model(path, answers):
 
 
 def test_a_packed_model_cast_to_bfloat16_is_followed(path):
-    engine = Engine(model := load_gguf(path, device="cpu")[0], "ngram")
+    engine = Engine(model := load_gguf(path, device="cpu")[0], "ngram", nodes=16)
     model.to(torch.bfloat16)
     plain = Engine(model, "none").generate(PROMPTS[0], **CALL)
     assert torch.equal(engine.generate(PROMPTS[0], **CALL), plain)
@@ -115,7 +115,7 @@ def test_a_lora_trains_on_packed_weights_and_is_fused(path, answers):
         optimizer.step()
         optimizer.zero_grad()
     assert losses[-1] < losses[0]
-    engine = Engine(tuned.eval(), "ngram")
+    engine = Engine(tuned.eval(), "ngram", nodes=16)
     assert not torch.equal(engine.generate(PROMPTS[0], **CALL), answers[0])
     assert "stay packed" in str(engine.runner)
     assert "LoRA is applied unmerged" in str(engine.runner)
@@ -147,7 +147,7 @@ def test_quantize_packs_as_the_gguf_package_would_and_says_so(family, format, ru
         assert (isinstance(weight, PackedTensor), weight.dtype) == (not stays, torch.float32)
         assert torch.equal(expanded(weight), values), name
     plain = Engine(model, "none").generate(prompt(), **CALL)
-    engine = Engine(model, Oracle(plain))
+    engine = Engine(model, Oracle(plain), nodes=16)
     assert torch.equal(engine.generate(prompt(), **CALL), plain)
     assert engine.runner.name == runner
     with pytest.raises(ValueError, match="already quantised"):

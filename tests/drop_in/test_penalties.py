@@ -42,7 +42,7 @@ def by_hand(presence, frequency):
 def test_penalties_equal_their_definition(model, walks, presence, frequency, repetition, others):
     settings = INPUTS | others | {"repetition_penalty": repetition}
     expected = model.generate(**settings, logits_processor=[by_hand(presence, frequency)])
-    engine = Engine(model, Oracle(expected, 0.8, decoys=2))
+    engine = Engine(model, Oracle(expected, 0.8, decoys=2), nodes=16)
     assert torch.equal(engine.generate(**settings, presence_penalty=presence, frequency_penalty=frequency), expected)
     assert engine.stats.accepted > 10
     assert bool(walks) == bool(others)
@@ -58,13 +58,16 @@ def test_they_hold_in_a_call_that_is_not_speculated(model):
 @pytest.mark.parametrize(("ignored", "on_host"), [(None, True), (3, True), (8, False), (12, False), (15, True)])
 def test_a_callers_own_repetition_penalty_may_count_padding_or_start_late(model, walks, ignored, on_host):
     settings = INPUTS | {"logits_processor": [RepetitionPenaltyLogitsProcessor(3.0, ignored)]}
-    assert torch.equal(Engine(model, "ngram").generate(**settings), model.generate(**settings))
+    assert torch.equal(Engine(model, "ngram", nodes=16).generate(**settings), model.generate(**settings))
     assert bool(walks) == on_host
 
 
 def test_a_seed_gives_the_same_sample_in_the_kernels_and_on_the_host(model, walks):
     filters = {"do_sample": True, "seed": 5, "temperature": 1.3, "top_k": 20, "top_p": 0.9, "min_p": 0.4}
-    settings, engine = INPUTS | filters | {"repetition_penalty": 1.2, "frequency_penalty": 0.3}, Engine(model, "ngram")
+    settings, engine = (
+        INPUTS | filters | {"repetition_penalty": 1.2, "frequency_penalty": 0.3},
+        Engine(model, "ngram", nodes=16),
+    )
     fused = engine.generate(**settings)
     assert not walks
     assert torch.equal(engine.generate(**settings, return_dict_in_generate=True, output_scores=True).sequences, fused)
@@ -81,7 +84,7 @@ def test_a_bad_penalty(model, value):
 def test_warm_up_covers_the_models_own_penalty():
     model = tiny_model()
     model.generation_config.repetition_penalty = 1.1
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     engine.warm_up(2)
     recorded = len(engine.core.decoder.graphs)
     assert torch.equal(engine.generate(**INPUTS), model.generate(**INPUTS))

@@ -36,11 +36,11 @@ def test_quantised_layers_run_as_modules(kind):
     if kind == "qlora":
         model.is_loaded_in_4bit = True
         model = get_peft_model(model, lora()).eval()
-    engine = Engine(model, Oracle(model.generate(**CALL).sequences, accuracy=0.8, decoys=2))
+    engine = Engine(model, Oracle(model.generate(**CALL).sequences, accuracy=0.8, decoys=2), nodes=16)
     assert_follows(engine)
     assert "as modules" in engine.runner.reason
     assert engine.stats.accepted > 5
-    assert_follows(Engine(model))
+    assert_follows(Engine(model, nodes=16))
 
 
 @pytest.mark.parametrize("kind", ["bitsandbytes", "torchao"])
@@ -52,4 +52,4 @@ def test_layers_that_quantise_a_whole_pass_together_run_plain(kind):
             lambda *a, **k: bitsandbytes.Linear8bitLt(*a, has_fp16_weights=False, threshold=6.0, **k)
         )
     with pytest.warns(UserWarning, match="across all tokens|depends on the others"):
-        assert torch.equal(Engine(model).generate(**CALL).sequences, model.generate(**CALL).sequences)
+        assert torch.equal(Engine(model, nodes=16).generate(**CALL).sequences, model.generate(**CALL).sequences)

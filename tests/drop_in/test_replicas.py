@@ -125,7 +125,7 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
     assert not ray.is_initialized()
     with pytest.raises(ValueError, match="closed"):
         replicas.complete(prompts[0])
-    with Engine(model, state_dir=tmp_path) as engine:
+    with Engine(model, state_dir=tmp_path, nodes=16) as engine:
         assert (engine.stats.updates, engine.stats.requests) == (resumed + 3, 7 + len(prompts))
         assert engine.complete(prompts[1], max_new_tokens=LENGTH)[1].rounds < LENGTH / 2
 

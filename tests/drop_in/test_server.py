@@ -232,7 +232,7 @@ def test_template_variables(client, says):
 
 @pytest.mark.parametrize(("opt_out", "is_kept"), [({}, True), ({"learn": False}, False), ({"store": False}, False)])
 def test_a_request_can_opt_out_of_learning(model, tokenizer, opt_out, is_kept):
-    engine = Engine(model)
+    engine = Engine(model, nodes=16)
     with running_server(engine, tokenizer, model.config) as (client, _):
         chat(client, "A secret", extra_body=opt_out)
         if is_kept:  # with no further request to prompt it

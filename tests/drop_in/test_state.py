@@ -37,7 +37,7 @@ def everything(engine):
 
 @pytest.fixture
 def saved(tmp_path, model):
-    with Engine(model, small_drafter(), Ogd(budget=None), tmp_path) as engine:
+    with Engine(model, small_drafter(), Ogd(budget=None), tmp_path, nodes=16) as engine:
         engine.generate(prompt(), max_new_tokens=20)
     return tmp_path
 
@@ -53,10 +53,10 @@ def saved(tmp_path, model):
     ],
 )
 def test_a_resumed_engine_carries_on_as_the_original_does(tmp_path, model, drafter, learner):
-    engine = Engine(model, drafter, LEARNERS[learner](budget=None, replay=0, rate=2e-3))
+    engine = Engine(model, drafter, LEARNERS[learner](budget=None, replay=0, rate=2e-3), nodes=16)
     engine.generate(prompt(), max_new_tokens=20)
     engine.save(tmp_path)
-    resumed = Engine(model, state_dir=tmp_path)
+    resumed = Engine(model, state_dir=tmp_path, nodes=16)
     assert resumed.stats == engine.stats
     for each in (engine, resumed):
         each.generate(prompt(seed=1), max_new_tokens=20)
@@ -67,13 +67,13 @@ def test_a_resumed_engine_carries_on_as_the_original_does(tmp_path, model, draft
 
 def test_a_state_folder_serves_as_a_drafter_without_being_written(saved, model):
     before = contents(saved)
-    with Engine(model, saved) as engine:
+    with Engine(model, saved, nodes=16) as engine:
         assert engine.complete(prompt(), max_new_tokens=20)[1].accepted_length > 2
     assert contents(saved) == before
 
 
 def test_saves_come_periodically(tmp_path, model):
-    engine = Engine(model, small_drafter(), state_dir=tmp_path)
+    engine = Engine(model, small_drafter(), state_dir=tmp_path, nodes=16)
     engine.generate(prompt(), max_new_tokens=3)
     assert not contents(tmp_path)
     engine.save_seconds = 0
@@ -112,7 +112,7 @@ def test_a_bad_folder_is_refused_and_left_alone(saved, model, damage, message):
     damage(saved)
     before = contents(saved)
     with pytest.raises(StateError, match=message):
-        Engine(model, state_dir=saved)
+        Engine(model, state_dir=saved, nodes=16)
     with pytest.raises(StateError, match=message):
         Engine(model, "none").save(saved)
     assert contents(saved) == before
@@ -121,21 +121,21 @@ def test_a_bad_folder_is_refused_and_left_alone(saved, model, damage, message):
 def test_another_models_or_drafters_state_is_refused(saved, model):
     before, other = contents(saved), tiny_model(num_hidden_layers=3)
     with pytest.raises(StateError, match="another model"):
-        Engine(other, state_dir=saved)
+        Engine(other, state_dir=saved, nodes=16)
     with pytest.raises(StateError, match="another model"):
         Engine(other, "none").save(saved)
     with pytest.raises(StateError, match=r"holds the drafter eagle3\+ngram, not hydra"):
-        Engine(model, "hydra", state_dir=saved)
+        Engine(model, "hydra", state_dir=saved, nodes=16)
     assert contents(saved) == before
 
 
 def test_a_second_writer_is_refused(saved, model):
-    with Engine(model, state_dir=saved):
+    with Engine(model, state_dir=saved, nodes=16):
         with pytest.raises(StateError, match="another engine is writing"):
-            Engine(model, state_dir=saved)
+            Engine(model, state_dir=saved, nodes=16)
         with pytest.raises(StateError, match="another engine is writing"):
             Engine(model, "none").save(saved)
-    assert Engine(model, state_dir=saved).stats.requests == 1
+    assert Engine(model, state_dir=saved, nodes=16).stats.requests == 1
 
 
 def test_a_full_disk_keeps_the_last_save_and_the_callers_text(saved, model, monkeypatch):
@@ -143,7 +143,7 @@ def test_a_full_disk_keeps_the_last_save_and_the_callers_text(saved, model, monk
         path.write_bytes(b"partial")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    before, engine = contents(saved), Engine(model, state_dir=saved)
+    before, engine = contents(saved), Engine(model, state_dir=saved, nodes=16)
     with monkeypatch.context() as patch:
         patch.setattr(state, "save_file", run_out_of_space)
         engine.save_seconds = 0
@@ -158,7 +158,7 @@ def test_a_full_disk_keeps_the_last_save_and_the_callers_text(saved, model, monk
 
 
 def save_forever(folder, ready):
-    engine = Engine(tiny_model(), state_dir=folder)
+    engine = Engine(tiny_model(), state_dir=folder, nodes=16)
     ready.set()
     while True:
         engine.stats.requests += 1
@@ -168,7 +168,7 @@ def save_forever(folder, ready):
 def test_a_process_killed_while_it_saves(saved, model):
     context, rng, seen = multiprocessing.get_context("forkserver"), random.Random(0), [1]
     context.set_forkserver_preload(["onlinespec_fast", "transformers.models.llama.modeling_llama"])
-    expected = everything(Engine(model, saved, "none"))
+    expected = everything(Engine(model, saved, "none", nodes=16))
     for _ in range(6):
         ready = context.Event()
         process = context.Process(target=save_forever, args=(saved, ready), daemon=True)
@@ -179,7 +179,7 @@ def test_a_process_killed_while_it_saves(saved, model):
         time.sleep(rng.random() * 0.03)
         os.kill(process.pid, signal.SIGKILL)
         process.join()
-        with Engine(model, state_dir=saved) as engine:
+        with Engine(model, state_dir=saved, nodes=16) as engine:
             seen.append(engine.stats.requests)
             assert all(torch.equal(everything(engine)[name], tensor) for name, tensor in expected.items())
         assert len(contents(saved)) == 2
@@ -187,7 +187,7 @@ def test_a_process_killed_while_it_saves(saved, model):
 
 
 def test_learn_false_keeps_nothing(model):
-    engine = Engine(model, small_drafter(), Ogd(budget=None))
+    engine = Engine(model, small_drafter(), Ogd(budget=None), nodes=16)
     before = everything(engine)
     runs = [engine.complete(prompt(), max_new_tokens=20, learn=False)[1] for _ in range(2)]
     after = everything(engine)
@@ -199,20 +199,23 @@ def test_learn_false_keeps_nothing(model):
 
 @pytest.mark.parametrize("drafter", ["auto", small_drafter()], ids=["adopted", "given"])
 def test_reset_forgets_on_disk_too(saved, model, drafter):
-    cold = Engine(model, "eagle3+ngram").complete(prompt(), max_new_tokens=20)[1].rounds
-    engine = Engine(model, drafter, state_dir=saved)
+    cold = Engine(model, "eagle3+ngram", nodes=16).complete(prompt(), max_new_tokens=20)[1].rounds
+    engine = Engine(model, drafter, state_dir=saved, nodes=16)
     assert engine.complete(prompt(), max_new_tokens=20)[1].rounds < cold
     engine.reset()
     assert engine.stats.tokens == 0
-    assert all(each.complete(prompt(), max_new_tokens=20)[1].rounds == cold for each in (Engine(model, saved), engine))
+    assert all(
+        each.complete(prompt(), max_new_tokens=20)[1].rounds == cold
+        for each in (Engine(model, saved, nodes=16), engine)
+    )
 
 
 def test_a_state_saved_with_the_callers_own_drafter_asks_for_it(tmp_path, model):
     oracle = Oracle(prompt())
-    Engine(model, oracle).save(tmp_path)
+    Engine(model, oracle, nodes=16).save(tmp_path)
     with pytest.raises(ValueError, match="pass that drafter again"):
-        Engine(model, state_dir=tmp_path)
-    assert Engine(model, oracle, state_dir=tmp_path).generate(prompt(), max_new_tokens=2).shape == (1, 11)
+        Engine(model, state_dir=tmp_path, nodes=16)
+    assert Engine(model, oracle, state_dir=tmp_path, nodes=16).generate(prompt(), max_new_tokens=2).shape == (1, 11)
 
 
 def live_tensor_bytes():
@@ -224,7 +227,10 @@ def live_tensor_bytes():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_500_requests_some_interrupted(model, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.learners.replay._REPLAY_TOKENS", 1000)
-    engine, rng = Engine(model, small_drafter(), Ogd(budget=None, replay=1), memory_limit="1MiB"), random.Random(0)
+    engine, rng = (
+        Engine(model, small_drafter(), Ogd(budget=None, replay=1), memory_limit="1MiB", nodes=16),
+        random.Random(0),
+    )
     engine.warm_up()
     plain = [model.generate(prompt(seed=seed), max_new_tokens=6) for seed in range(20)]
 
@@ -253,7 +259,7 @@ def test_an_interrupt_while_recording_or_learning_leaves_the_engine_usable(model
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    engine = Engine(model, small_drafter(), Ogd(budget=None))
+    engine = Engine(model, small_drafter(), Ogd(budget=None), nodes=16)
     with monkeypatch.context() as patch:
         patch.setattr(Eagle3, place, interrupt)
         with pytest.raises(KeyboardInterrupt):

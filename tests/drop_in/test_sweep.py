@@ -11,7 +11,6 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.controlled
 @pytest.mark.parametrize(("model_type", "outcome"), [(name, key) for key in OUTCOMES for name in OUTCOMES[key].split()])
 def test_a_type_is_exact_or_falls_back_with_a_reason(model_type, outcome):
     found, remark = sweep_one(model_type)

@@ -93,7 +93,7 @@ def test_every_token_of_a_batch_leaves_evidence(settings, tied):
     model, seen = tiny_model(tie_word_embeddings=tied), []
     inputs = left_padded(prompt(1), prompt(40, 1), prompt(7, 2)) | settings | {"max_new_tokens": 30}
     inputs["return_dict_in_generate"] = True
-    engine = Engine(model, small(), Ogd(budget=None))
+    engine = Engine(model, small(), Ogd(budget=None), nodes=16)
     engine.drafter.corrector.absorb(episode_of(engine))
     engine.core.learning.take = lambda episodes, *rest: seen.extend(episodes) or 0.0
     assert torch.equal(*(each.generate(**inputs).sequences for each in (engine, Engine(model, "none"))))
@@ -116,7 +116,7 @@ def test_evidence_does_not_know_its_own_answer():
 
 
 def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
-    engine = Engine(model, small(), Ogd(budget=None))
+    engine = Engine(model, small(), Ogd(budget=None), nodes=16)
     cold = state_of(engine)
     serve(engine, range(2))
     before = state_of(engine)
@@ -131,11 +131,13 @@ def test_a_call_that_does_not_learn_leaves_no_trace_and_reset_forgets(model):
 
 
 def test_a_resumed_or_closed_engine_drafts_as_it_did(model, tmp_path):
-    with Engine(model, small(), Ogd(budget=None), tmp_path) as engine:
+    with Engine(model, small(), Ogd(budget=None), tmp_path, nodes=16) as engine:
         serve(engine, range(8))
         saved, passes = state_of(engine), serve(engine, [20, 21], learn=False)
-    resumed = Engine(model, state_dir=tmp_path)
-    assert [serve(each, [20, 21], learn=False) for each in (resumed, Engine(model, tmp_path), engine)] == [passes] * 3
+    resumed = Engine(model, state_dir=tmp_path, nodes=16)
+    assert [serve(each, [20, 21], learn=False) for each in (resumed, Engine(model, tmp_path, nodes=16), engine)] == [
+        passes
+    ] * 3
     assert torch.equal(state_of(resumed)["drafter.texts"], saved["drafter.texts"])
     assert torch.equal(state_of(resumed)["learner.0.ogd.moments"], saved["learner.0.ogd.moments"])
 
@@ -143,7 +145,7 @@ def test_a_resumed_or_closed_engine_drafts_as_it_did(model, tmp_path):
 @pytest.mark.parametrize("size", [70, 50])
 def test_it_follows_a_resized_vocabulary(size):
     model = tiny_model()
-    engine = Engine(model, small(), Ogd(budget=None))
+    engine = Engine(model, small(), Ogd(budget=None), nodes=16)
     serve(engine, range(3))
     weights = engine.drafter.corrector.flat.clone()
     model.resize_token_embeddings(size, mean_resizing=False)
@@ -156,8 +158,8 @@ def test_it_follows_a_resized_vocabulary(size):
 
 
 def test_another_engine_that_studies_its_texts_remembers_the_same(model):
-    served, other = (Engine(model, small(), Ogd(budget=None)) for _ in range(2))
-    served.drafter.corrector.absorb(episode_of(Engine(model, small())))
+    served, other = (Engine(model, small(), Ogd(budget=None), nodes=16) for _ in range(2))
+    served.drafter.corrector.absorb(episode_of(Engine(model, small(), nodes=16)))
     served.drafter.corrector.publish()
     sent = wire.pack_episodes([wire.without_features(episode_of(served))])
     other.drafter.study(*wire.unpack_episodes(sent, torch.device("cpu")))
@@ -189,7 +191,7 @@ def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
 
 
 def test_idle_time_is_used_whatever_the_budget(model):
-    engine, idle = Engine(model, small(), "none"), IdleTracker()
+    engine, idle = Engine(model, small(), "none", nodes=16), IdleTracker()
     episodes = [episode_of(engine, 200) for _ in range(2)]
     trainer = Trainer(engine.drafter.corrector, Ogd(), Graphs(), LearningBudget(0.15, idle))
     assert trainer.learn(episodes[:1]) == 0
@@ -198,7 +200,7 @@ def test_idle_time_is_used_whatever_the_budget(model):
 
 
 def test_new_examples_come_in_the_first_steps_of_a_plan(model):
-    engine = Engine(model, small(), "none")
+    engine = Engine(model, small(), "none", nodes=16)
     sampler = make_sampler(engine.drafter.corrector, Ogd())
     old = episode_of(engine, 100)
     sampler.plan([old._replace(tokens=torch.full_like(old.tokens, 1))] * 5)
@@ -209,7 +211,7 @@ def test_new_examples_come_in_the_first_steps_of_a_plan(model):
 
 
 def test_idle_time_lasts_from_the_last_sequence_to_the_next(model):
-    core = (engine := Engine(model, "ngram")).core
+    core = (engine := Engine(model, "ngram", nodes=16)).core
     idle, during = core.scheduler.idle, []
     core.drafter.observe = lambda sequence, report: during.append(idle.is_idle())
     for _ in range(2):
@@ -259,4 +261,4 @@ def test_bad_settings(model):
     with pytest.raises(ValueError, match="positions"):
         Blend(positions=0)
     with pytest.raises(ValueError, match="only one blend"):
-        Engine(model, "blend+blend")
+        Engine(model, "blend+blend", nodes=16)

@@ -193,7 +193,7 @@ def test_drafts_follow_the_published_architecture(tmp_path, model, case, length)
 @torch.no_grad()
 def test_training_sees_what_drafting_computes(tmp_path, model, case):
     *files, logits = CASES[case](model)
-    engine = Engine(model, write(tmp_path, *files))
+    engine = Engine(model, write(tmp_path, *files), nodes=16)
     episode = episode_of(engine)
     student, window = engine.drafter, next(windows(episode, 128, 1.0, False))
     w = student.weights
@@ -215,31 +215,37 @@ def test_training_sees_what_drafting_computes(tmp_path, model, case):
 @pytest.mark.parametrize("case", CASES)
 def test_round_trip_keeps_names_and_values(tmp_path, model, case):
     config, file, weights, _ = CASES[case](model)
-    engine = Engine(model, write(tmp_path / "in", config, file, weights), "none")
+    engine = Engine(model, write(tmp_path / "in", config, file, weights), "none", nodes=16)
     kind = case.split("-")[0] if isinstance(engine.drafter, Eagle3) else "sglang"
     export_checkpoint(engine.drafter, model, tmp_path / "out", kind)
     out = tmp_path / "out" / ("hydra_lm_head.pt" if case == "hydra" else "model.safetensors")
     torch.testing.assert_close(torch.load(out) if case == "hydra" else load_file(out), weights, atol=0, rtol=0)
-    assert first_tree(Engine(model, tmp_path / "out", "none"), prompt()) == first_tree(engine, prompt())
+    assert first_tree(Engine(model, tmp_path / "out", "none", nodes=16), prompt()) == first_tree(engine, prompt())
 
 
 @pytest.mark.parametrize("case", ["eagle", "hydra", "speculators"])
 def test_a_checkpoint_keeps_learning_and_resumes_without_its_folder(tmp_path, model, case):
-    engine = Engine(model, write(tmp_path / "in", *CASES[case](model)), Ogd(budget=None))
+    engine = Engine(model, write(tmp_path / "in", *CASES[case](model)), Ogd(budget=None), nodes=16)
     before = first_tree(engine, prompt())
     assert torch.equal(engine.generate(prompt(), max_new_tokens=20), model.generate(prompt(), max_new_tokens=20))
     engine.save(tmp_path / "state")
     (tmp_path / "in").rename(tmp_path / "gone")
-    assert first_tree(Engine(model, state_dir=tmp_path / "state"), prompt()) == first_tree(engine, prompt()) != before
+    assert (
+        first_tree(Engine(model, state_dir=tmp_path / "state", nodes=16), prompt())
+        == first_tree(engine, prompt())
+        != before
+    )
 
 
 @pytest.mark.parametrize("drafter", ["eagle", "eagle3", "hydra"])
 def test_a_drafter_learned_here_exports(tmp_path, model, drafter):
-    engine = Engine(model, drafter, Ogd(budget=None))
+    engine = Engine(model, drafter, Ogd(budget=None), nodes=16)
     engine.generate(prompt(), max_new_tokens=20)
     export_checkpoint(engine.drafter, model, tmp_path / "out")
     expected = first_tree(engine, prompt(seed=1))
-    assert first_tree(Engine(model, tmp_path / "out", "none"), prompt(seed=1)) == pytest.approx(expected, rel=1e-3)
+    assert first_tree(Engine(model, tmp_path / "out", "none", nodes=16), prompt(seed=1)) == pytest.approx(
+        expected, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -253,22 +259,24 @@ def test_a_drafter_learned_here_exports(tmp_path, model, drafter):
 def test_rope_scaling_survives_saving(tmp_path, model, scaling):
     config, *rest = CASES["safeailab"](model)
     scaled = config | {"rope_scaling": scaling | {"original_max_position_embeddings": 64}}
-    engine = Engine(model, write(tmp_path / "in", scaled, *rest), "none")
+    engine = Engine(model, write(tmp_path / "in", scaled, *rest), "none", nodes=16)
     engine.save(tmp_path / "state")
     export_checkpoint(engine.drafter, model, tmp_path / "out")
     expected = first_tree(engine, prompt(101))
-    assert all(first_tree(Engine(model, tmp_path / name), prompt(101)) == expected for name in ("state", "out"))
-    assert first_tree(Engine(model, write(tmp_path / "plain", config, *rest)), prompt(101)) != expected
+    assert all(
+        first_tree(Engine(model, tmp_path / name, nodes=16), prompt(101)) == expected for name in ("state", "out")
+    )
+    assert first_tree(Engine(model, write(tmp_path / "plain", config, *rest), nodes=16), prompt(101)) != expected
 
 
 def test_a_reduced_vocabulary_with_tied_embeddings(tmp_path):
     model = tiny_model(vocab_size=128, tie_word_embeddings=True)
     head = model.lm_head.weight.clone()
-    engine = Engine(model, Eagle3(vocabulary_size=32), Ogd(budget=None))
+    engine = Engine(model, Eagle3(vocabulary_size=32), Ogd(budget=None), nodes=16)
     for seed in range(3):
         engine.generate(prompt(seed=seed, vocabulary=128), max_new_tokens=20)
     engine.save(tmp_path)
-    resumed = Engine(model, state_dir=tmp_path)
+    resumed = Engine(model, state_dir=tmp_path, nodes=16)
     assert first_tree(resumed, prompt()) == first_tree(engine, prompt())
     student = resumed.drafter
     before = student.vocabulary.tokens.clone()
@@ -284,7 +292,7 @@ def test_trained_head_rows_keep_their_tokens_on_another_domain(tmp_path, model):
     config, file, weights, _ = CASES["safeailab"](model)
     folder = write(tmp_path / "in", config, file, weights)
     for seed, drafter in enumerate([folder, "auto"]):
-        with Engine(model, drafter, Ogd(budget=None), tmp_path / "state") as engine:
+        with Engine(model, drafter, Ogd(budget=None), tmp_path / "state", nodes=16) as engine:
             engine.generate(prompt(seed=seed), max_new_tokens=40)
     student = engine.drafter
     assert torch.equal(student.vocabulary.tokens, weights["d2t"] + torch.arange(SLOTS))
@@ -294,16 +302,16 @@ def test_trained_head_rows_keep_their_tokens_on_another_domain(tmp_path, model):
 def test_two_hydra_heads_trim_a_deeper_tree(tmp_path, model):
     drafter = make_drafter(write(tmp_path, *hydra_case(model, heads=2)))
     drafter.shape = StaticShape({(): 2, (0,): 2, (0, 0): 1, (0, 0, 0): 1})
-    assert sorted(map(len, first_tree(Engine(model, drafter, draft_length=4), prompt()))) == [0, 1, 1, 2, 2]
+    assert sorted(map(len, first_tree(Engine(model, drafter, draft_length=4, nodes=16), prompt()))) == [0, 1, 1, 2, 2]
 
 
 def test_eagle3_weights_given_as_eagle(tmp_path, model):
     folder = write(tmp_path, *CASES["safeailab"](model))
-    assert Engine(model, folder).drafter.name == "eagle3"
+    assert Engine(model, folder, nodes=16).drafter.name == "eagle3"
     with pytest.raises(ValueError, match="osd-eagle drafts with eagle, but the drafter is eagle3"):
         Engine(model, folder, method="osd-eagle")
     with pytest.raises(ValueError, match="holds eagle3, not eagle"):
-        Engine(model, f"eagle:{folder}")
+        Engine(model, f"eagle:{folder}", nodes=16)
 
 
 def test_eagle_weights_take_either_tree(tmp_path, model):
@@ -327,7 +335,7 @@ def test_a_damaged_checkpoint_is_explained(tmp_path, model, damage, message):
     config, file, weights, _ = CASES["safeailab"](model)
     damage(weights)
     with pytest.raises(ValueError, match=message):
-        Engine(model, write(tmp_path, config, file, weights))
+        Engine(model, write(tmp_path, config, file, weights), nodes=16)
 
 
 def test_a_pickle_that_would_run_code_is_refused(tmp_path, model):
@@ -338,5 +346,5 @@ def test_a_pickle_that_would_run_code_is_refused(tmp_path, model):
     (tmp_path / "config.json").write_text(json.dumps(LAYER))
     (tmp_path / "pytorch_model.bin").write_bytes(pickle.dumps(MakesFolder(), protocol=2))
     with pytest.raises(ValueError, match="more than tensors"):
-        Engine(model, tmp_path)
+        Engine(model, tmp_path, nodes=16)
     assert not (tmp_path / "ran").exists()

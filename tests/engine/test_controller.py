@@ -20,7 +20,6 @@ from onlinespec_fast.learners.learning import Learning
 from onlinespec_fast.runtime.profiling import Stopwatch
 from tiny import Oracle, left_padded, prompt, tiny_model
 
-pytestmark = pytest.mark.controlled
 LENGTH = 256
 # A sibling model: each step costs a tenth of a pass, and its trees stay on the device.
 SIBLING = {"max_steps": 8, "draft_cost": 0.1, "acceptance": (0.6, 0.95), "shows_trees": False}

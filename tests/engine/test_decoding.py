@@ -38,7 +38,6 @@ def test_a_drafter_improves_and_the_output_stays(drafter):
 
 
 @pytest.mark.parametrize("length", [1, 2, 40, 700])
-@pytest.mark.controlled
 def test_prompt_lengths(length):
     model = tiny_model(max_position_embeddings=1024)
     engine = Engine(model, learner=Ogd(budget=None))
@@ -72,7 +71,7 @@ def test_one_seed_gives_one_text_whatever_was_learned():
 
 def test_the_runner_reads_the_models_own_weights():
     model = tiny_model()
-    engine = Engine(model)
+    engine = Engine(model, nodes=16)
     before = engine.generate(prompt(), max_new_tokens=12)
     for parameter in model.parameters():
         parameter.data.add_(torch.randn_like(parameter) * 0.1)
@@ -85,4 +84,4 @@ def test_nan_logits_are_an_error():
     model = tiny_model()
     model.lm_head.weight.data[5] = torch.nan
     with pytest.raises(FloatingPointError, match="NaN"):
-        Engine(model).generate(prompt(), max_new_tokens=3)
+        Engine(model, nodes=16).generate(prompt(), max_new_tokens=3)

@@ -164,14 +164,14 @@ def test_osd_trains_on_the_rejected_positions_only():
     misled.draft = lambda tokens: [
         [(t + 1) % 64 if len(tokens) + i == 9 + 5 else t for i, t in enumerate(truth(tokens)[0])]
     ]
-    episode = episode_of(Engine(model, misled))
+    episode = episode_of(Engine(model, misled, nodes=16))
     window = next(windows(episode, 128, 1.0, rejected_only=True))
     assert window.weights.nonzero().tolist() == [[5]]
     assert window.top_ids[5, 0] == plain[0, 9 + 5] == window.tokens[window.context + 6]
 
 
 def test_updates_come_per_chunk():
-    engine, updates = Engine(tiny_model(), "eagle3", Ogd(chunk=3, epochs=2, replay=0, budget=None)), []
+    engine, updates = Engine(tiny_model(), "eagle3", Ogd(chunk=3, epochs=2, replay=0, budget=None), nodes=16), []
     for seed in range(6):
         updates.append(engine.complete(prompt(seed=seed), max_new_tokens=5)[1].updates)
     assert updates == [0, 0, 6, 0, 0, 6]
@@ -185,7 +185,7 @@ def test_learning_stays_within_its_budget_on_a_simulated_clock(monkeypatch):
             now[0] += 0.5
             return super().step(*arguments)
 
-    engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2))
+    engine = Engine(tiny_model(), "eagle3", SlowLearner(budget=0.2), nodes=16)
     core, episodes = engine.core, [episode_of(engine)]
     core.sync_weights()  # which ends the idle time
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
@@ -209,7 +209,7 @@ def test_a_diverging_update_is_undone(poison):
                 weights *= poison
 
     model, saboteur = tiny_model(), Saboteur()
-    engine, plain = Engine(model, "eagle3", saboteur), model.generate(prompt(), max_new_tokens=15)
+    engine, plain = Engine(model, "eagle3", saboteur, nodes=16), model.generate(prompt(), max_new_tokens=15)
     engine.core.learning.budget.ceiling = None
     engine.generate(prompt(), max_new_tokens=15)
     saboteur.armed = True

@@ -18,7 +18,7 @@ def test_every_method_is_lossless_while_drafts_are_accepted(method):
     model = tiny_model(vocab_size=16)
     engine = Engine(model, method=method, nodes=24)
     if METHODS[method].learner == "none":
-        teacher = Engine(model, METHODS[method].drafter, Ogd(budget=None))
+        teacher = Engine(model, METHODS[method].drafter, Ogd(budget=None), nodes=16)
         teacher.generate(prompt(vocabulary=16), max_new_tokens=25)
         engine.drafter.load_state_dict(teacher.drafter.state_dict())
     for seed in range(3):
@@ -32,7 +32,7 @@ def test_every_method_is_lossless_while_drafts_are_accepted(method):
 @pytest.mark.parametrize("learner", [name for name, kind in LEARNERS.items() if kind and name != "auto"])
 @pytest.mark.parametrize("drafter", ["eagle", "eagle3", "hydra", "small-lm"])
 def test_any_learner_and_loss_trains_any_drafter(drafter, learner, loss):
-    engine = Engine(tiny_model(), drafter, LEARNERS[learner](rate=3e-3, loss=loss, epochs=8, budget=None))
+    engine = Engine(tiny_model(), drafter, LEARNERS[learner](rate=3e-3, loss=loss, epochs=8, budget=None), nodes=16)
     first, second = (engine.complete(prompt(), max_new_tokens=12)[1] for _ in range(2))
     assert second.regret / second.rounds < first.regret / first.rounds
 
@@ -57,14 +57,14 @@ def test_a_draft_model_with_another_tokenizer_is_refused(tmp_path):
     target, same = (save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / name) for name in "ab")
     other = save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / "c", reverse=True)
     model = type(tiny_model()).from_pretrained(target)
-    assert Engine(model, same).complete(prompt(), max_new_tokens=12)[1].accepted_length == 6
+    assert Engine(model, same, nodes=16).complete(prompt(), max_new_tokens=12)[1].accepted_length == 6
     with pytest.raises(ValueError, match="different tokenizers"):
-        Engine(model, other)
+        Engine(model, other, nodes=16)
 
 
 def test_statistics_of_a_known_drafter():
     model = tiny_model()
-    engine = Engine(model, Oracle(model.generate(prompt(), max_new_tokens=400), accuracy=0.75, depth=4))
+    engine = Engine(model, Oracle(model.generate(prompt(), max_new_tokens=400), accuracy=0.75, depth=4), nodes=16)
     engine.generate(prompt(), max_new_tokens=400)
     stats = engine.stats
     assert stats.acceptance_rate == pytest.approx(0.75, abs=0.06)

@@ -36,9 +36,9 @@ class CaptureRules(TorchDispatchMode):
 
 
 class CheckedGraphs(Graphs):
-    def _run_and_capture(self, region):
+    def _run_and_capture(self, work):
         with CaptureRules():
-            region()
+            work()
         return lambda: None
 
     def phases(self):
@@ -47,7 +47,7 @@ class CheckedGraphs(Graphs):
 
 @contextmanager
 def abstract_gpu(monkeypatch):
-    """Engines built inside, on meta models, check every region that they would capture."""
+    """Engines built inside, on meta models, check every graph that they would capture."""
     launches, graphs = Launches(), CheckedGraphs()
     monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", lambda device, enabled: graphs)
     with use_backend("triton"), launching_through(launches):

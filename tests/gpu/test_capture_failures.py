@@ -14,7 +14,7 @@ from onlinespec_fast.runtime.graphs import CudaGraphs
 from tiny import prompt, tiny_model
 
 REGIONS = ["draft", "verify", "rollback", "learn"]  # in the order in which a first call captures them
-SMALL = {"memory_limit": "1MiB"}  # a simulated capture copies whatever it may write
+SMALL = {"nodes": 16, "memory_limit": "1MiB"}  # a simulated capture copies whatever it may write
 
 
 @pytest.fixture

@@ -31,9 +31,9 @@ def unbudgeted(learner):
     return "none" if learner == "none" else LEARNERS[learner](budget=None, rate=5e-3)
 
 
-def check_abstractly(monkeypatch, drafter, learner):
+def check_abstractly(monkeypatch, drafter, learner, nodes):
     with abstract_gpu(monkeypatch) as (launches, graphs):
-        engine = Engine(tiny_model().to("meta"), drafter, learner)
+        engine = Engine(tiny_model().to("meta"), drafter, learner, nodes=nodes)
         engine.warm_up(batch_size=2)
     learns = {"learn"} if engine.core.learning.trainers else set()
     assert graphs.phases() == {"draft", "verify", "rollback", "checksums"} | learns
@@ -61,12 +61,9 @@ def check_replay(monkeypatch, make_drafter, learner, graphs):
 
 
 # The controller's many tree sizes take long and do not concern a learner, so each drafter meets them once.
-@pytest.mark.parametrize(
-    ("drafter", "learner"),
-    [pytest.param(*case, marks=pytest.mark.controlled if case[1] == "ogd" else ()) for case in CASES],
-)
-def test_regions_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learner):
-    check_abstractly(monkeypatch, drafter, learner)
+@pytest.mark.parametrize(("drafter", "learner"), CASES)
+def test_graphs_read_nothing_and_stay_on_the_device(monkeypatch, drafter, learner):
+    check_abstractly(monkeypatch, drafter, learner, nodes=None if learner == "ogd" else 16)
 
 
 @pytest.mark.parametrize(("drafter", "learner"), CASES)
@@ -80,7 +77,7 @@ def test_other_families_with_a_lora_can_be_captured_and_replayed(monkeypatch, na
     replayed, eager = (history(Engine(model, "ngram", nodes=8, graphs=graphs)) for graphs in (True, False))
     torch.testing.assert_close(replayed, eager, atol=0, rtol=0)
     with abstract_gpu(monkeypatch) as (_, graphs):
-        Engine(model.to("meta"), "ngram").warm_up(batch_size=2)
+        Engine(model.to("meta"), "ngram", nodes=16).warm_up(batch_size=2)
     assert {"verify", "rollback"} <= graphs.phases()
 
 
@@ -111,7 +108,7 @@ def test_a_planted_fault_is_caught(monkeypatch, fault, message, place):
 
     choices = (FaultyDrafter(), "ogd") if place == "drafter" else ("eagle3", FaultyLearner())
     with pytest.raises((CaptureError, NotImplementedError), match=message):
-        check_abstractly(monkeypatch, *choices)
+        check_abstractly(monkeypatch, *choices, nodes=16)
 
 
 class FrozenLength(Eagle3):
@@ -149,8 +146,7 @@ def test_cuda_graphs_take_each_step_once_from_one_pool(monkeypatch):
 
 
 @pytest.mark.parametrize("learner", [name for name in LEARNERS if name != "none"])
-@pytest.mark.controlled
-def test_warm_up_changes_nothing_and_leaves_nothing_to_record(monkeypatch, learner):
+def test_warm_up_changes_nothing_and_leaves_nothing_to_capture(monkeypatch, learner):
     graphs = TapeGraphs()
     monkeypatch.setattr("onlinespec_fast.engine_core.model_monitor.make_graphs", lambda device, enabled: graphs)
     monkeypatch.setattr("onlinespec_fast.learners.learning.Graphs", lambda: graphs)

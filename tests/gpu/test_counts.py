@@ -30,7 +30,6 @@ def run_rounds(engine, sequences, count):
     engine.core.step_until(lambda: all(len(each.tokens) >= each.prompt_length + count for each in sequences))
 
 
-@pytest.mark.controlled
 @pytest.mark.parametrize("drafter", DRAFTERS)
 def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
     """Rows grow into a new page on the way. A sequence's first round also shows its prompt to the drafter."""
@@ -55,7 +54,7 @@ def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
 def test_operations_in_a_round(monkeypatch, name):
     """With the default drafter, sampling and penalties. Each is a node of a graph."""
     with abstract_gpu(monkeypatch) as (launches, graphs):
-        engine = Engine(meta_model(name), reuse_prefix=False)
+        engine = Engine(meta_model(name), reuse_prefix=False, nodes=16)
         sequence = Sequence([5], SamplingParams(100, temperature=0.6, top_k=20, top_p=0.95, penalty=Penalty(1.1)))
         with Traffic() as traffic:
             run_rounds(engine, [sequence], 1)
@@ -91,7 +90,6 @@ def test_serial_steps_in_the_sampler(monkeypatch, dtype, top_k):
     assert 0 < steps[candidates] / splits + steps[filter_triton] <= (80 if dtype == torch.bfloat16 else 150)
 
 
-@pytest.mark.controlled
 @pytest.mark.parametrize(("drafter", "most"), [("auto", 22), ("eagle3", 26)])
 @pytest.mark.parametrize("name", CONFIGS)
 def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, drafter, most):
@@ -132,6 +130,6 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
 @pytest.mark.parametrize(("learner", "copies"), [("ogd", 3), ("none", 0)])
 def test_eagle3_keeps_few_float32_copies_on_the_device(monkeypatch, learner, copies):
     with abstract_gpu(monkeypatch), Traffic() as traffic:
-        engine = Engine(tiny_model(hidden_size=256).to("meta", torch.bfloat16), "eagle3", learner)
+        engine = Engine(tiny_model(hidden_size=256).to("meta", torch.bfloat16), "eagle3", learner, nodes=16)
     size = engine.drafter.flat.nbytes
     assert sum(storage.nbytes() // size for storage in traffic._storages if storage.nbytes() % size == 0) == copies

@@ -75,7 +75,6 @@ def test_only_the_native_back_end_trains_in_the_processors_own_precision(backend
 @pytest.mark.parametrize(
     ("drafter", "learner"), [(name, "ogd") for name in DRAFTERS] + [("eagle3", name) for name in LEARNERS]
 )
-@pytest.mark.controlled
 def test_cuda_graphs_give_the_plain_output(drafter, learner):
     model = tiny_model(hidden_size=128, head_dim=32).cuda()
     engine = Engine(model, drafter, learner)

@@ -20,7 +20,7 @@ def learn_from_a_call(engine, seed=0):
 def test_only_the_learner_waits_and_only_for_its_own_stream_and_an_event(monkeypatch):
     cuda, step = SimulatedCuda(monkeypatch), Stepper.step
     monkeypatch.setattr(Stepper, "step", lambda *given: (cuda.log("step", cuda.current().name), step(*given))[1])
-    engine = Engine(tiny_model(), "eagle3", Ogd(budget=None), learn_on="cpu")
+    engine = Engine(tiny_model(), "eagle3", Ogd(budget=None), learn_on="cpu", nodes=16)
     learn_from_a_call(engine)
     engine.generate(prompt(), max_new_tokens=2, learn=False)
     assert list(dict.fromkeys(cuda.events)) == [
@@ -38,7 +38,7 @@ def test_weights_come_rounded_and_paced_but_whole_for_a_save(monkeypatch, drafte
         Student, "take_over", lambda *given: (arrived.append(given[1]["flat"].dtype), take_over(*given))
     )
     monkeypatch.setattr("onlinespec_fast.learners.train_fns._SYNC_BYTES_PER_SECOND", 1e-3)
-    engine = Engine(tiny_model().bfloat16(), drafter, Ogd(budget=None, replay=0), learn_on="cpu")
+    engine = Engine(tiny_model().bfloat16(), drafter, Ogd(budget=None, replay=0), learn_on="cpu", nodes=16)
     for seed in range(4):
         learn_from_a_call(engine, seed)
     assert (arrived, engine.background.version) == ([torch.bfloat16], 1)

@@ -14,7 +14,7 @@ def new_tokens(model, ids, count, **settings):
 
 def room_for(pages, model, drafter):
     """The memory limit under which texts have this many pages."""
-    pool = Engine(model, drafter, memory_limit=2**30).core.decoder.pages
+    pool = Engine(model, drafter, memory_limit=2**30, nodes=16).core.decoder.pages
     return (pages + 1) * -(-pool.limit // pool.count)
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:decoding without speculation")
 @PATHS
 def test_on_token_sees_each_token_and_can_end_the_answer(settings):
     model, heard = tiny_model(), []
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     new, _ = engine.complete(
         prompt(), max_new_tokens=20, on_token=lambda t: heard.append(t) or len(heard) == 7, **settings
     )
@@ -25,14 +25,14 @@ def test_on_token_sees_each_token_and_can_end_the_answer(settings):
 
 @PATHS
 def test_a_cancelled_call_raises_and_is_not_counted(settings):
-    engine, cancel = Engine(tiny_model(), "ngram"), threading.Event()
+    engine, cancel = Engine(tiny_model(), "ngram", nodes=16), threading.Event()
     with pytest.raises(Cancelled):
         engine.complete(prompt(), max_new_tokens=20, on_token=lambda _: cancel.set(), cancel=cancel, **settings)
     assert (engine.stats.requests, engine.core.scheduler.sequences) == (0, [])
 
 
 def test_a_long_prompt_is_cancelled_between_its_chunks(monkeypatch):
-    engine, cancel, chunks, prefill = Engine(tiny_model(), "ngram"), threading.Event(), [], Decoder.prefill
+    engine, cancel, chunks, prefill = Engine(tiny_model(), "ngram", nodes=16), threading.Event(), [], Decoder.prefill
     monkeypatch.setattr(Decoder, "prefill", lambda *given: (chunks.append(prefill(*given)), cancel.set()))
     with pytest.raises(Cancelled):
         engine.complete(prompt(200), max_new_tokens=5, prefill_chunk_size=16, cancel=cancel)

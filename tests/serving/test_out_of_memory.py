@@ -86,19 +86,19 @@ def is_whole(engine):
 def test_at_any_stage(model, monkeypatch, tmp_path, stage, times):
     fault, drafter = Fault(monkeypatch, stage, times), "eagle3" if stage in NEURAL_STAGES else Blend(32, 256, 256)
     with pytest.warns(UserWarning, match="memory"):  # noqa: PT031
-        engine = Engine(model, drafter, Ogd(budget=None, replay=0), tmp_path, reuse_prefix=True)
+        engine = Engine(model, drafter, Ogd(budget=None, replay=0), tmp_path, reuse_prefix=True, nodes=16)
         assert all(serves(engine, seed) for seed in range(2))
     assert fault.raised
     fault.left = 0
     assert any(is_whole(engine) for _ in range(8))
     assert_all_pages_are_back(engine)
     engine.close()
-    assert Engine(model, state_dir=tmp_path).stats.updates == engine.stats.updates
+    assert Engine(model, state_dir=tmp_path, nodes=16).stats.updates == engine.stats.updates
 
 
 def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.engine_core.oom_recovery.FIRST_WAIT", 16)
-    engine, prompts = Engine(model, "eagle3", Ogd(budget=None)), [prompt(seed=seed) for seed in range(4)]
+    engine, prompts = Engine(model, "eagle3", Ogd(budget=None), nodes=16), [prompt(seed=seed) for seed in range(4)]
     engine.generate(prompt(), max_new_tokens=8)
     trainer = weakref.ref(engine.core.learning.trainers[0])
     before = engine._lifecycle.snapshot()[1]
@@ -118,7 +118,7 @@ def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, 
 
 
 def test_the_optimiser_goes_on_where_it_stopped(model, monkeypatch):
-    engine = Engine(model, "eagle3", Ogd(budget=None, replay=0), reuse_prefix=True)
+    engine = Engine(model, "eagle3", Ogd(budget=None, replay=0), reuse_prefix=True, nodes=16)
     assert is_whole(engine)
     Fault(monkeypatch, "decoding.verifier.Verifier.read", 1)
     assert [bool(is_whole(engine)) for _ in range(3)] == [False, False, True]
@@ -127,14 +127,14 @@ def test_the_optimiser_goes_on_where_it_stopped(model, monkeypatch):
 
 def test_each_retry_that_fails_doubles_the_wait(model, monkeypatch):
     fault = Fault(monkeypatch, "learners.descent.Ogd.start", 10**6)
-    engine = Engine(model, "eagle3")
+    engine = Engine(model, "eagle3", nodes=16)
     for _ in range(2 + 3 + 5 + 9):
         engine.generate(prompt(), max_new_tokens=1)
     assert fault.raised == 5
 
 
 def test_a_learner_in_the_background_is_offloaded_by_the_next_call(model, monkeypatch):
-    engine, fault = Engine(model, "eagle3", learn_on="cpu"), Fault(monkeypatch, "learners.descent.descend", 1)
+    engine, fault = Engine(model, "eagle3", learn_on="cpu", nodes=16), Fault(monkeypatch, "learners.descent.descend", 1)
     assert serves(engine, 0)
     engine.sync_weights()
     with pytest.warns(UserWarning, match="memory ran out, so learning stops"):
@@ -146,7 +146,7 @@ def test_a_learner_in_the_background_is_offloaded_by_the_next_call(model, monkey
 
 
 def test_streams_and_samples_go_on_unbroken_in_other_threads(model, monkeypatch):
-    engine, heard = Engine(model, "ngram"), []
+    engine, heard = Engine(model, "ngram", nodes=16), []
     settings = [{"do_sample": True, "seed": 3}, {"no_repeat_ngram_size": 2}, {}]
     calls = [partial(engine.generate, prompt(seed=i), max_new_tokens=20, **each) for i, each in enumerate(settings)]
     expected = [call().tolist() for call in calls]
@@ -166,7 +166,7 @@ def test_a_stream_that_nothing_can_save_is_not_repeated(model, monkeypatch):
 
 
 def test_a_full_device_makes_texts_wait_and_then_gives_up_learning(model, monkeypatch):
-    engine, prompts = Engine(model, "eagle3"), [prompt(seed=seed) for seed in range(3)]
+    engine, prompts = Engine(model, "eagle3", nodes=16), [prompt(seed=seed) for seed in range(3)]
     learning = engine.core.learning
     monkeypatch.setattr(Reservation, "back", lambda store, rows: rows <= (8 if learning.is_offloaded else 6))
     assert [tokens for tokens, _ in engine.map(prompts, max_new_tokens=40)] == [

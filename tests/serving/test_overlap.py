@@ -14,8 +14,8 @@ from onlinespec_fast.runtime.profiling import Stopwatch
 from tiny import decode, prompt
 
 
-def overlapping(model, drafter, **options):
-    engine = Engine(model, drafter, **options)
+def overlapping(model, drafter, nodes=16, **options):
+    engine = Engine(model, drafter, nodes=nodes, **options)
     engine.core.decoder.overlaps = True
     return engine
 

@@ -22,7 +22,7 @@ def computed(passes):
 
 
 def test_alternating_chats_compute_only_their_new_turns(model, computed):
-    engine, chats = Engine(model), [prompt(150, seed) for seed in range(2)]
+    engine, chats = Engine(model, nodes=16), [prompt(150, seed) for seed in range(2)]
     for turn, expected in enumerate([149, 7, 7]):
         for index, ids in enumerate(chats):
             assert computed(engine, ids) == expected
@@ -48,7 +48,7 @@ def test_by_default_it_keeps_a_bounded_number_of_tokens(model, computed, monkeyp
 
 
 def test_learn_false_reads_it_and_leaves_nothing(model, computed):
-    engine, public = Engine(model, reuse_prefix=True), prompt(40)
+    engine, public = Engine(model, reuse_prefix=True, nodes=16), prompt(40)
     secret = torch.cat([public, prompt(30, seed=1)], 1)
     assert computed(engine, secret, learn=False) == 69
     assert engine.core.decoder.pages.in_use == 0

@@ -36,7 +36,6 @@ def preempted(monkeypatch):
     return log
 
 
-@pytest.mark.controlled
 @pytest.mark.parametrize("seed", range(8))
 def test_random_arrivals_cancellations_and_lack_of_pages(monkeypatch, preempted, seed):
     monkeypatch.setattr(Stopwatch, "seconds", lambda watch, first, last: [0.01, 1.0][first])  # nodes are free
@@ -93,7 +92,7 @@ def test_random_arrivals_cancellations_and_lack_of_pages(monkeypatch, preempted,
 )
 def test_a_call_whose_rows_do_not_all_fit(model, settings):
     inputs = left_padded(*(prompt(20 + seed, seed) for seed in range(5))) | {"max_new_tokens": 30, **settings}
-    engine = Engine(model, learner=Ogd(budget=None), memory_limit=room_for(7, model, "auto"))
+    engine = Engine(model, learner=Ogd(budget=None), memory_limit=room_for(7, model, "auto"), nodes=16)
     ours, plain = (each.generate(**inputs) for each in (engine, model))
     assert torch.equal(getattr(ours, "sequences", ours), getattr(plain, "sequences", plain))
     if "output_scores" in settings:
@@ -109,7 +108,7 @@ def test_bfloat16_depends_on_neither_company_nor_prefixes_nor_recomputing_nor_th
     prompts = [torch.cat([prompt(45)[:, : 9 * seed], prompt(3 + seed, seed)], 1) for seed in range(8)]
     alone = Engine(model, "none", reuse_prefix=False)
     expected = [alone.complete(ids, **settings)[0] for ids in prompts]
-    engine = Engine(model, "ngram", reuse_prefix=True, memory_limit=room_for(16, model, "ngram"))
+    engine = Engine(model, "ngram", reuse_prefix=True, memory_limit=room_for(16, model, "ngram"), nodes=16)
     for batch_size, threads in ((8, 3), (3, 1)):
         torch.set_num_threads(threads)
         assert [tokens for tokens, _ in engine.map(prompts, batch_size, **settings)] == expected
@@ -135,7 +134,7 @@ def test_a_long_prompt_stalls_nobody(passes):
 
 
 def test_growth_keeps_captured_graphs_and_takes_only_the_pages_that_the_text_needs(model):
-    engine = Engine(model, "ngram")
+    engine = Engine(model, "ngram", nodes=16)
     decoder, used = engine.core.decoder, []
     engine.generate(prompt(), max_new_tokens=3)
     captured = dict(decoder.graphs._replays)
@@ -154,7 +153,7 @@ def test_growth_keeps_captured_graphs_and_takes_only_the_pages_that_the_text_nee
 
 def test_a_generous_length_limit_takes_no_memory():
     model = tiny_model("qwen3", num_hidden_layers=4, num_attention_heads=8, num_key_value_heads=8, head_dim=128)
-    engine, end = Engine(model, "ngram"), new_tokens(model, prompt(), 5)[-1]
+    engine, end = Engine(model, "ngram", nodes=16), new_tokens(model, prompt(), 5)[-1]
     engine.generate(prompt(), max_new_tokens=8)
     before = psutil.Process().memory_info().rss
     assert engine.generate(prompt(), max_new_tokens=32768, eos_token_id=end).shape[1] <= 9 + 5
@@ -176,7 +175,7 @@ def test_a_text_that_cannot_fit_even_alone(model, passes):
 @pytest.mark.parametrize("limit", [0, -1, "", "4 parsecs", True, 100])
 def test_a_bad_memory_limit(model, limit):
     with pytest.raises(ValueError, match="memory_limit must be"):
-        Engine(model, memory_limit=limit)
+        Engine(model, memory_limit=limit, nodes=16)
 
 
 @pytest.mark.parametrize(("max_time", "expected"), [(30, 24), (9.5, 10)])
@@ -197,7 +196,7 @@ def test_waiting_for_pages_does_not_use_up_max_time(model, monkeypatch, max_time
 
 
 def test_map_reads_prompts_as_it_needs_them_and_cancels_when_closed(model):
-    engine, seeds = Engine(model, "ngram"), count()
+    engine, seeds = Engine(model, "ngram", nodes=16), count()
     answers = engine.map((prompt(seed=seed) for seed in seeds), 3, max_new_tokens=9)
     assert [next(answers)[0] for _ in range(5)] == [new_tokens(model, prompt(seed=seed), 9) for seed in range(5)]
     answers.close()

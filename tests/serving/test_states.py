@@ -33,7 +33,7 @@ def prefilled(engine, passes, ids, **settings):
 
 
 def test_a_prompt_starts_from_the_latest_saved_state(model, passes):
-    engine, stem = Engine(model, "ngram", reuse_prefix=True), prompt(70)
+    engine, stem = Engine(model, "ngram", reuse_prefix=True, nodes=16), prompt(70)
     # The second finds where prompts part, and saves a state there for the third.
     assert [prefilled(engine, passes, after(stem, seed)) for seed in (1, 2, 3, 3)] == [75, 75, 5, 0]
     answered = engine.generate(after(stem, 3), max_new_tokens=12)
@@ -45,7 +45,7 @@ def test_a_prompt_starts_from_the_latest_saved_state(model, passes):
 def test_a_state_that_has_read_past_the_end_of_its_text_is_not_saved(model, passes):
     answer = model.generate(prompt(20), max_new_tokens=12)
     end = next(place for place in range(22, 30) if answer[0, place] not in answer[0, 20:place])
-    engine = Engine(model, Oracle(answer, depth=11), reuse_prefix=True)
+    engine = Engine(model, Oracle(answer, depth=11), reuse_prefix=True, nodes=16)
     assert torch.equal(
         engine.generate(prompt(20), max_new_tokens=12, eos_token_id=int(answer[0, end])), answer[:, : end + 1]
     )
@@ -55,7 +55,7 @@ def test_a_state_that_has_read_past_the_end_of_its_text_is_not_saved(model, pass
 
 def test_rows_of_one_call_compute_their_common_start_once(model, passes):
     inputs = left_padded(*(after(prompt(50), seed, length) for seed, length in ((1, 9), (2, 4), (1, 9))))
-    engine = Engine(model, "ngram", reuse_prefix=False)
+    engine = Engine(model, "ngram", reuse_prefix=False, nodes=16)
     assert torch.equal(engine.generate(**inputs, max_new_tokens=12), model.generate(**inputs, max_new_tokens=12))
     assert sum(sum(sizes) for kind, sizes in passes if kind == "prefill") <= 50 + 8 + 3 + 8
     assert_all_pages_are_back(engine)
@@ -66,7 +66,7 @@ def test_calls_share_rounds_whoever_chooses_their_tokens(model):
     expected = [new_tokens(model, ids, 20, **own) for ids, own in zip(prompts, settings, strict=True)]
     oracle = Oracle(torch.zeros(0, 0), accuracy=0.8, decoys=2)
     oracle.answers = [ids[0].tolist() + new for ids, new in zip(prompts, expected, strict=True)]
-    engine = Engine(model, oracle)
+    engine = Engine(model, oracle, nodes=16)
     calls = (
         partial(engine.complete, ids, max_new_tokens=20, **own) for ids, own in zip(prompts, settings, strict=True)
     )
@@ -77,11 +77,11 @@ def test_calls_share_rounds_whoever_chooses_their_tokens(model):
 @pytest.mark.parametrize("room", [1, 3])
 def test_texts_take_turns_when_memory_is_short(model, room):
     with pytest.raises(ValueError, match="at least") as refusal:
-        Engine(model, "ngram", memory_limit=1)
-    layout = Engine(model, "ngram").core.decoder.target.layout
+        Engine(model, "ngram", memory_limit=1, nodes=16)
+    layout = Engine(model, "ngram", nodes=16).core.decoder.target.layout
     limit = room * (int(str(refusal.value).split()[5]) + 64 * (layout.token_bytes + 8))
     engine, prompts = (
-        Engine(model, "ngram", memory_limit=limit, reuse_prefix=True),
+        Engine(model, "ngram", memory_limit=limit, reuse_prefix=True, nodes=16),
         [prompt(20, n % 3) for n in range(6)],
     )
     assert [new for new, _ in engine.map(prompts, max_new_tokens=30)] == [new_tokens(model, ids, 30) for ids in prompts]
@@ -89,7 +89,7 @@ def test_texts_take_turns_when_memory_is_short(model, room):
 
 
 def test_a_round_that_is_interrupted_after_its_commit_is_recomputed(model, monkeypatch):
-    engine, read, faults = Engine(model, "ngram"), Decoder._read, [KeyError()]
+    engine, read, faults = Engine(model, "ngram", nodes=16), Decoder._read, [KeyError()]
 
     def faulty(decoder, batch, results):
         if faults and len(batch.sequences) == 2 and len(batch.sequences[0].tokens) > 14:

@@ -69,7 +69,7 @@ def test_a_result_outlasts_a_late_cancel(model):
 def test_only_generate_goes_through_transformers_generate(monkeypatch, wrap):
     calls, generate = [], transformers.GenerationMixin.generate
     monkeypatch.setattr(transformers.GenerationMixin, "generate", lambda *a, **k: calls.append(1) or generate(*a, **k))
-    engine = Engine(wrap(tiny_model()).eval(), "ngram")
+    engine = Engine(wrap(tiny_model()).eval(), "ngram", nodes=16)
     tokens = engine.complete(prompt(), max_new_tokens=5)[0]
     assert [answer for answer, _ in engine.map([prompt()], max_new_tokens=5)] == [tokens]
     assert (calls, engine.stats.requests) == ([], 2)
@@ -108,7 +108,7 @@ def test_complete_and_generate_make_the_same_request(model, monkeypatch, setting
 def test_a_replaced_generate_still_decides_what_a_request_means():
     model = tiny_model()
     model.generate = partial(model.generate, max_new_tokens=7, repetition_penalty=3.0)
-    engine, expected = Engine(model, "ngram"), model.generate(prompt())[0, -7:].tolist()
+    engine, expected = Engine(model, "ngram", nodes=16), model.generate(prompt())[0, -7:].tolist()
     assert [tokens for tokens, _ in engine.map([prompt()] * 2)] == [expected] * 2
     assert engine.stats.requests == 2
 
@@ -119,7 +119,7 @@ def test_an_adapter_that_peft_activates_inside_generate_is_not_skipped():
     with model.disable_adapter():
         assert new_tokens(model, prompt(), 12) != expected
     with pytest.warns(UserWarning, match="has a hook"):
-        assert Engine(model, "ngram").complete(prompt(), max_new_tokens=12)[0] == expected
+        assert Engine(model, "ngram", nodes=16).complete(prompt(), max_new_tokens=12)[0] == expected
 
 
 def test_a_bad_prompt_is_refused_at_once(model):

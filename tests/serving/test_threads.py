@@ -41,7 +41,7 @@ class Listener:
 
 
 def test_each_call_keeps_its_own_settings_seed_and_streamer(model, passes):
-    engine, alone = Engine(model, "ngram"), Engine(model, "none")
+    engine, alone = Engine(model, "ngram", nodes=16), Engine(model, "none")
     all_settings = [
         {"max_new_tokens": 30},
         {"max_new_tokens": 11, "repetition_penalty": 1.4},
@@ -79,7 +79,7 @@ def test_a_calls_seed_is_torchs_without_touching_it(model):
     "settings", [{}, {"repetition_penalty": 1.2, "suppress_tokens": [1]}], ids=["kernel", "processor"]
 )
 def test_a_stuck_streamer_holds_up_nobody(model, settings):
-    engine, gate = Engine(model, "ngram"), threading.Event()
+    engine, gate = Engine(model, "ngram", nodes=16), threading.Event()
     listener = Listener(lambda: gate.wait(PATIENCE))
     stuck, other = together(
         engine,
@@ -104,7 +104,7 @@ def test_an_error_goes_to_the_call_that_caused_it(place):
     oracle = Oracle(torch.cat([model.generate(ids, max_new_tokens=15) for ids in prompts]), accuracy=0.7)
     if place == "drafter":
         oracle.draft = lambda tokens, draft=oracle.draft: fail() if tokens[:3] == [1, 1, 1] else draft(tokens)
-    engine = Engine(model, oracle)
+    engine = Engine(model, oracle, nodes=16)
     if place == "model":
         target = engine.core.decoder.target
         prefill = target.prefill
@@ -129,7 +129,11 @@ def test_an_error_goes_to_the_call_that_caused_it(place):
     ids=lambda each: getattr(each, "__name__", each),
 )
 def test_ctrl_c_in_the_thread_that_runs_the_step_ends_only_its_own_call(model, monkeypatch, owner, method):
-    engine, original, armed = Engine(model, learner=Ogd(budget=None), reuse_prefix=True), getattr(owner, method), [1]
+    engine, original, armed = (
+        Engine(model, learner=Ogd(budget=None), reuse_prefix=True, nodes=16),
+        getattr(owner, method),
+        [1],
+    )
     engine.generate(prompt(40), max_new_tokens=2)
 
     def interrupted(*arguments):
@@ -150,7 +154,7 @@ def test_ctrl_c_in_the_thread_that_runs_the_step_ends_only_its_own_call(model, m
 
 def test_a_call_under_way_survives_a_rebuild_a_reset_and_a_close():
     model = tiny_model()
-    engine = Engine(model)
+    engine = Engine(model, nodes=16)
     changes = [
         engine.close,
         engine.reset,
@@ -173,7 +177,7 @@ class Stuck:
 
 def test_no_answer_waits_for_the_learner(model):
     learner = Stuck()
-    engine = Engine(model, "eagle3", learner)
+    engine = Engine(model, "eagle3", learner, nodes=16)
     for seed in range(3):
         assert engine.complete(prompt(seed=seed), max_new_tokens=9)[0] == new_tokens(model, prompt(seed=seed), 9)
         assert learner.entered.wait(PATIENCE)
@@ -190,7 +194,7 @@ def test_no_answer_is_lost_to_the_learner(model, budget):
             weights.fill_(torch.nan)
             raise OSError("no room")
 
-    engine = Engine(model, "eagle3", Broken(budget=budget))
+    engine = Engine(model, "eagle3", Broken(budget=budget), nodes=16)
     with pytest.warns(UserWarning, match="learner died.*no room"):  # noqa: PT031
         assert engine.complete(prompt(), max_new_tokens=9)[0] == new_tokens(model, prompt(), 9)
         engine.sync_weights()
@@ -200,7 +204,7 @@ def test_no_answer_is_lost_to_the_learner(model, budget):
 def test_no_answer_waits_for_a_periodic_save(model, tmp_path, monkeypatch):
     disk, save_file = Stuck(), state.save_file
     monkeypatch.setattr(state, "save_file", lambda *arguments: (disk.update(), save_file(*arguments)))
-    with Engine(model, Ngram(entries=64), state_dir=tmp_path) as engine:
+    with Engine(model, Ngram(entries=64), state_dir=tmp_path, nodes=16) as engine:
         engine.save_seconds = 0
         for seed in range(3):
             assert engine.complete(prompt(seed=seed), max_new_tokens=9)[0] == new_tokens(model, prompt(seed=seed), 9)
@@ -211,7 +215,7 @@ def test_no_answer_waits_for_a_periodic_save(model, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"drafter": "small-lm:1"}, {"learn_on": "cpu"}], ids=str)
 def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model, options):
-    engine = Engine(model, **options)
+    engine = Engine(model, nodes=16, **options)
     engine.generate(prompt(20), max_new_tokens=9)
     core = engine.core
     core.sync_weights()
@@ -243,5 +247,5 @@ def test_a_thread_keeps_no_workers_after_its_call():
         return len(workers) > 0, workers & threads()
 
     torch.set_num_threads(2)
-    engine, before = Engine(tiny_model(), "ngram"), threads()
+    engine, before = Engine(tiny_model(), "ngram", nodes=16), threads()
     assert together(engine, call)[0].result(PATIENCE) == (True, set())

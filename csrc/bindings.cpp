@@ -26,7 +26,8 @@ class Program : Buffers {
   // A weight, a bias and an output follow for each projection.
   void linear(Array x, const py::args& projections) {
     const int count = projections.size() / 3;
-    require(projections.size() % 3 == 0 && count >= 1 && count <= cpu::kMostProjections, "give one to three projections");
+    require(projections.size() % 3 == 0 && count >= 1 && count <= cpu::kMostProjections,
+            "give one to three projections");
     cpu::LinearArgs args{read("x", x, kAnyFloat, {any, any}), {}, count};
     for (int i = 0; i < count; ++i) {
       const View w = read("weight", projections[3 * i], args.x.dtype, {any, args.x.shape[1]});
@@ -39,7 +40,8 @@ class Program : Buffers {
   // Panels, a packing, a bias and an output follow for each projection.
   void packed_linear(Array x, Array order, const py::args& projections) {
     const int count = projections.size() / 4;
-    require(projections.size() % 4 == 0 && count >= 1 && count <= cpu::kMostProjections, "give one to three projections");
+    require(projections.size() % 4 == 0 && count >= 1 && count <= cpu::kMostProjections,
+            "give one to three projections");
     cpu::PackedArgs args{{read("x", x, kAnyFloat, {any, any}), {}, count}, {}, {}};
     for (int i = 0; i < count; ++i) {
       const View out = write("out", projections[4 * i + 3], args.x.dtype, {args.x.shape[0], any});
@@ -97,8 +99,9 @@ class Program : Buffers {
   void scale_add(Array x, Array added, Array gain, Array out, float factor, float cap) {
     const View input = read("x", x, kAnyFloat, {any, any});
     const Shape shape = {input.shape[0], input.shape[1]};
-    add(kernels_.scale_add({input, maybe_read("added", added, kAnyFloat, shape), maybe_read("gain", gain, kAnyFloat, {1}),
-                            write("out", out, kAnyFloat, shape), factor, cap}));
+    add(kernels_.scale_add({input, maybe_read("added", added, kAnyFloat, shape),
+                            maybe_read("gain", gain, kAnyFloat, {1}), write("out", out, kAnyFloat, shape), factor,
+                            cap}));
   }
 
   void tree_conv(Array x, Array weight, Array bias, Array history, Array slots, Array ancestors, Array out, bool silu) {
@@ -127,8 +130,9 @@ class Program : Buffers {
     require(path.is_none() || (out.is_none() && ancestors.is_none()), "a path goes with neither a tree nor an output");
     add(kernels_.gated_delta({q, read("key", key, q.dtype, {batch, nodes, q.shape[2], q.shape[3]}), v,
                               maybe_write("out", out, q.dtype, {batch, nodes, heads, v.shape[3]}),
-                              read("a", a, q.dtype, {batch, nodes, heads}), read("b", b, q.dtype, {batch, nodes, heads}),
-                              read("a_log", a_log, kAnyFloat, {heads}), read("dt_bias", dt_bias, kAnyFloat, {heads}),
+                              read("a", a, q.dtype, {batch, nodes, heads}),
+                              read("b", b, q.dtype, {batch, nodes, heads}), read("a_log", a_log, kAnyFloat, {heads}),
+                              read("dt_bias", dt_bias, kAnyFloat, {heads}),
                               write("states", states, f32, {any, heads, q.shape[3], v.shape[3]}),
                               walk_for(q, slots, ancestors, path, counts)}));
   }
@@ -163,9 +167,12 @@ class Program : Buffers {
     cpu::PenaltyArgs penalties{};
     if (!text.is_none()) {
       const View history = read("text", text, i64, {any, any});
-      penalties = {read("repetition", repetition, f32, {batch}), read("presence", presence, f32, {batch}),
-                   read("frequency", frequency, f32, {batch}), read("repetition_start", repetition_start, i64, {batch}),
-                   read("answer_start", answer_start, i64, {batch}), history,
+      penalties = {read("repetition", repetition, f32, {batch}),
+                   read("presence", presence, f32, {batch}),
+                   read("frequency", frequency, f32, {batch}),
+                   read("repetition_start", repetition_start, i64, {batch}),
+                   read("answer_start", answer_start, i64, {batch}),
+                   history,
                    page_map(table, batch, history.shape[0], history.shape[1])};
     }
     add(kernels_.verify({z, read("tokens", tokens, i64, {batch, nodes}), read("parents", parents, i64, {batch, nodes}),
@@ -188,23 +195,23 @@ class Program : Buffers {
                                maybe_write("grad", grad, z.dtype, shape)}));
   }
 
-  void blend_loss(Array queries, Array frequent, Array judge, Array verdicts, Array evidence, Array labels, Array shares,
-                  Array weights, Array table, Array slots, Array loss, Array queries_grad, Array frequent_grad,
-                  Array judge_grad, Array verdicts_grad) {
+  void blend_loss(Array queries, Array frequent, Array judge, Array verdicts, Array evidence, Array labels,
+                  Array shares, Array weights, Array table, Array slots, Array loss, Array queries_grad,
+                  Array frequent_grad, Array judge_grad, Array verdicts_grad) {
     static_assert(sizeof(Candidates) % 8 == 0);
     const View logits = read("frequent", frequent, f32, {any, any}), losses = write("loss", loss, f32, {any});
-    const int64_t nodes = logits.shape[0], parts = losses.shape[0], width = kEmbeddingSize + kUnits, rules = 2 * kClues + 1;
+    const int64_t nodes = logits.shape[0], parts = losses.shape[0], width = kEmbeddingSize + kUnits,
+                  rules = 2 * kClues + 1;
     const View tokens = read("labels", labels, i64, {nodes, any});
     const View rows = read("table", table, DType::bf16, {any, kEmbeddingSize});
-    add(kernels_.blend_loss({read("queries", queries, f32, {nodes, width}), logits, read("judge", judge, f32, {rules, kUnits}),
-                             read("verdicts", verdicts, f32, {4, kUnits}),
-                             read("evidence", evidence, i64, {nodes, sizeof(Candidates) / 8}), tokens,
-                             read("shares", shares, f32, {nodes, tokens.shape[1]}), read("weights", weights, f32, {nodes}),
-                             rows, read("slots", slots, i64, {rows.shape[0]}), losses,
-                             write("queries_grad", queries_grad, f32, {nodes, width}),
-                             write("frequent_grad", frequent_grad, f32, {nodes, logits.shape[1]}),
-                             write("judge_grad", judge_grad, f32, {parts, rules, kUnits}),
-                             write("verdicts_grad", verdicts_grad, f32, {parts, 4, kUnits})}));
+    add(kernels_.blend_loss(
+        {read("queries", queries, f32, {nodes, width}), logits, read("judge", judge, f32, {rules, kUnits}),
+         read("verdicts", verdicts, f32, {4, kUnits}), read("evidence", evidence, i64, {nodes, sizeof(Candidates) / 8}),
+         tokens, read("shares", shares, f32, {nodes, tokens.shape[1]}), read("weights", weights, f32, {nodes}), rows,
+         read("slots", slots, i64, {rows.shape[0]}), losses, write("queries_grad", queries_grad, f32, {nodes, width}),
+         write("frequent_grad", frequent_grad, f32, {nodes, logits.shape[1]}),
+         write("judge_grad", judge_grad, f32, {parts, rules, kUnits}),
+         write("verdicts_grad", verdicts_grad, f32, {parts, 4, kUnits})}));
   }
 
   void top_tokens(Array logits, Array ids, Array logprobs) {
@@ -215,9 +222,9 @@ class Program : Buffers {
 
   void descend(Array weights, Array grad, Array moments, Array ahead, Array hyperparameters) {
     const View w = write("weights", weights, f32, {any});
-    add(kernels_.descend({w, read("grad", grad, f32, {w.shape[0]}), maybe_write("moments", moments, f32, {2, w.shape[0]}),
-                          maybe_write("ahead", ahead, f32, {w.shape[0]}),
-                          read("hyperparameters", hyperparameters, f32, {8})}));
+    add(kernels_.descend(
+        {w, read("grad", grad, f32, {w.shape[0]}), maybe_write("moments", moments, f32, {2, w.shape[0]}),
+         maybe_write("ahead", ahead, f32, {w.shape[0]}), read("hyperparameters", hyperparameters, f32, {8})}));
   }
 
   void checksum(Array values, Array out) {

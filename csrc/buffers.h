@@ -55,7 +55,8 @@ class Buffers {
     const auto refuse = [&](const std::string& reason) { throw py::value_error(name + (" " + reason)); };
     py::buffer_info info = py::buffer(object).request(writable);
     const std::optional<DType> found = dtype_of(info);
-    if (!found || (dtype ? *found != *dtype : *found == DType::i64 || *found == DType::u8)) refuse("has the wrong dtype");
+    if (!found || (dtype ? *found != *dtype : *found == DType::i64 || *found == DType::u8))
+      refuse("has the wrong dtype");
     if (info.ndim != py::ssize_t(shape.size())) refuse("must have " + std::to_string(shape.size()) + " dimensions");
     View view{static_cast<char*>(info.ptr), *found, int(info.ndim)};
     double items = 1;

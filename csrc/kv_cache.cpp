@@ -78,8 +78,10 @@ Task commit_history(View x, View history, Walk walk) {
       for (int64_t place = 0; steps && place < width; ++place) {
         const int64_t step = place + steps - width, node = step < 0 ? 0 : walk.node(row, step, nodes);
         if (node < 0) return team.fail("commit_history: a path leads outside the tree");
-        const char* source = step < 0 ? history.at(slot, place + steps, channels.begin) : x.at(row, node, channels.begin);
-        std::memmove(history.at(slot, place, channels.begin), source, (channels.end - channels.begin) * item_size(x.dtype));
+        const char* source =
+            step < 0 ? history.at(slot, place + steps, channels.begin) : x.at(row, node, channels.begin);
+        std::memmove(history.at(slot, place, channels.begin), source,
+                     (channels.end - channels.begin) * item_size(x.dtype));
       }
     }
   }};

@@ -112,8 +112,10 @@ void NgramIndex::predict(int64_t text, const Context& context, std::vector<Candi
   int longest[2] = {0, 0};
   for (int source = 0; source < kSources; ++source) {
     const int order = source % kOrders;
-    const Successors* entry = sources[source] = source < kOrders ? shared_.find(shared[order]) : local_.find(local[order]);
-    unseen.features[source] = source * kSourceFeatures + (entry ? 1 + bin(kCountEdges, entry->total) : 0) * kShareBins * 2;
+    const Successors* entry = sources[source] =
+        source < kOrders ? shared_.find(shared[order]) : local_.find(local[order]);
+    unseen.features[source] =
+        source * kSourceFeatures + (entry ? 1 + bin(kCountEdges, entry->total) : 0) * kShareBins * 2;
     if (entry) longest[source / kOrders] = order + 1;
   }
 
@@ -132,7 +134,7 @@ void NgramIndex::predict(int64_t text, const Context& context, std::vector<Candi
   // The softmax has one more outcome, at logit 0: a token that no source lists.
   float total = 1;
   for (Candidate& candidate : candidates) {
-    int(&support)[2] = candidate.orders;
+    int (&support)[2] = candidate.orders;
     for (int source = 0; source < kSources; ++source)
       if (candidate.features[source] != unseen.features[source]) support[source / kOrders] = source % kOrders + 1;
     candidate.features[kSources] = kSources * kSourceFeatures + support[0] * 8 + support[1];
@@ -171,8 +173,8 @@ void NgramIndex::propose(const std::vector<int64_t>& texts, const TreeViews& tre
   }
 }
 
-void NgramIndex::learn(int64_t text, const View& tokens, const View& parents, const View& top_ids, const View& top_probs,
-                       const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
+void NgramIndex::learn(int64_t text, const View& tokens, const View& parents, const View& top_ids,
+                       const View& top_probs, const std::vector<int64_t>& path, const std::vector<int64_t>& emitted) {
   const int64_t nodes = tokens.shape[0];
   std::vector<Candidate> candidates;
   const Context& root = texts_.at(text).context;
@@ -193,7 +195,8 @@ void NgramIndex::learn(int64_t text, const View& tokens, const View& parents, co
     if (node) contexts[node] = pushed(contexts[parent], checked(token));
     if (top_ids.index(node, 0) == -1) continue;
     const size_t step = std::find(path.begin(), path.end(), node) - path.begin();
-    const int32_t choice = checked(step < path.size() && step < emitted.size() ? emitted[step] : top_ids.index(node, 0));
+    const int32_t choice =
+        checked(step < path.size() && step < emitted.size() ? emitted[step] : top_ids.index(node, 0));
     for (const uint64_t hash : hashes(contexts[node], 0)) {
       Successors& entry = shared_.claim(hash, requests_);
       entry.add(choice, kChoiceWeight);
@@ -232,7 +235,8 @@ void NgramIndex::load(const char* bytes, size_t size) {
   std::memcpy(entries.data(), bytes + sizeof requests_ + 2 * model_bytes, table_bytes);
 
   bool valid = true;
-  for (size_t i = 0; i < weights.size(); ++i) valid &= std::abs(weights[i]) < 1e6f && squares[i] > 0 && squares[i] < 1e6f;
+  for (size_t i = 0; i < weights.size(); ++i)
+    valid &= std::abs(weights[i]) < 1e6f && squares[i] > 0 && squares[i] < 1e6f;
   for (const Successors& entry : entries) {
     valid &= entry.total >= 0 && entry.total < 2 * kMaxTotal;
     for (int slot = 0; slot < Successors::kSlots; ++slot)

@@ -88,7 +88,8 @@ void run_tasks(const std::vector<Task>& tasks, int threads) {
   {
     const int rank = omp_get_thread_num();
     for (size_t i = 0; i < tasks.size(); ++i) {
-      const Team team{rank, omp_get_num_threads(), scratch + rank * scratch_bytes, scratch_bytes, &errors[i % 2], &meeting};
+      const Team team{rank,          omp_get_num_threads(), scratch + rank * scratch_bytes,
+                      scratch_bytes, &errors[i % 2],        &meeting};
       tasks[i].run(team);
       if (i + 1 < tasks.size() && tasks[i + 1].fetch_first) tasks[i + 1].fetch_first(team);
       team.barrier();

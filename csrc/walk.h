@@ -15,7 +15,9 @@ struct Walk {
 
   int64_t slot(int64_t row, const View& states) const { return below(states.shape[0], slots.index(row)); }
   int64_t steps(int64_t row, int64_t nodes) const { return path ? below(nodes + 1, counts.index(row)) : nodes; }
-  int64_t node(int64_t row, int64_t step, int64_t nodes) const { return path ? below(nodes, path.index(row, step)) : step; }
+  int64_t node(int64_t row, int64_t step, int64_t nodes) const {
+    return path ? below(nodes, path.index(row, step)) : step;
+  }
 
   // The node and those above it, as bits. Bits past the node's own are dropped, and padding has none.
   uint64_t lineage(int64_t row, int64_t node) const {

@@ -10,7 +10,9 @@ namespace {
 constexpr DType bf16 = DType::bf16;
 
 NetworkViews network_views(Buffers& buffers, const py::dict& arrays) {
-  const auto read = [&](const char* name, DType dtype, Shape shape) { return buffers.read(name, arrays[name], dtype, shape); };
+  const auto read = [&](const char* name, DType dtype, Shape shape) {
+    return buffers.read(name, arrays[name], dtype, shape);
+  };
   const View contract = read("contract", bf16, {any, any}), frequent = read("frequent", i64, {any});
   const int64_t width = contract.shape[0], inner = contract.shape[1], count = frequent.shape[0];
   require(width % cpu::kDotStep == 0 && inner % cpu::kDotStep == 0, "the network's widths must be multiples of 32");
@@ -77,14 +79,18 @@ void bind_blend(py::module_& module) {
       .def(py::init<const NgramIndex&, Memory&, const py::dict&, const std::string&>(), py::keep_alive<1, 2>(),
            py::keep_alive<1, 3>())
       .def("open",
-           [](BoundBlender& blender, int64_t text, const std::vector<int64_t>& tokens, Array projected, float temperature) {
+           [](BoundBlender& blender, int64_t text, const std::vector<int64_t>& tokens, Array projected,
+              float temperature) {
              Buffers buffers;
-             blender.open(text, tokens, buffers.maybe_read("projected", projected, bf16, {any, blender.projected_size()}), temperature);
+             blender.open(text, tokens,
+                          buffers.maybe_read("projected", projected, bf16, {any, blender.projected_size()}),
+                          temperature);
            })
-      .def("close", [](BoundBlender& blender, int64_t text, int64_t begin, int64_t end) { blender.close(text, {begin, end}); })
+      .def("close",
+           [](BoundBlender& blender, int64_t text, int64_t begin, int64_t end) { blender.close(text, {begin, end}); })
       .def("propose",
-           [](BoundBlender& blender, const std::vector<int64_t>& texts, Array tokens, Array parents, Array probabilities,
-              int64_t max_depth, int64_t levels, int64_t network_nodes, int threads) {
+           [](BoundBlender& blender, const std::vector<int64_t>& texts, Array tokens, Array parents,
+              Array probabilities, int64_t max_depth, int64_t levels, int64_t network_nodes, int threads) {
              Buffers buffers;
              const TreeViews tree = tree_views(buffers, tokens, parents, probabilities, texts.size());
              blender.propose(texts, tree, max_depth, levels, network_nodes, threads);
@@ -97,11 +103,13 @@ void bind_blend(py::module_& module) {
              const int64_t rows = texts.size();
              const View top = buffers.read("top_ids", top_ids, i64, {rows, any, any});
              const int64_t nodes = top.shape[1];
-             blender.advance(texts,
-                             {buffers.read("tokens", tokens, i64, {rows, nodes}), buffers.read("parents", parents, i64, {rows, nodes}),
-                              top, buffers.read("top_logprobs", top_logprobs, f32, {rows, nodes, top.shape[2]}),
-                              buffers.read("projected", projected, bf16, {rows, nodes, blender.projected_size()}), paths, emitted},
-                             threads);
+             blender.advance(
+                 texts,
+                 {buffers.read("tokens", tokens, i64, {rows, nodes}),
+                  buffers.read("parents", parents, i64, {rows, nodes}), top,
+                  buffers.read("top_logprobs", top_logprobs, f32, {rows, nodes, top.shape[2]}),
+                  buffers.read("projected", projected, bf16, {rows, nodes, blender.projected_size()}), paths, emitted},
+                 threads);
            })
       .def("observe",
            [](BoundBlender& blender, int64_t text, Array tokens, Array parents, Array top_ids, Array top_logprobs,
@@ -109,8 +117,9 @@ void bind_blend(py::module_& module) {
              Buffers buffers;
              const View top = buffers.read("top_ids", top_ids, i64, {any, any});
              const int64_t nodes = top.shape[0];
-             const Verified tree{buffers.read("tokens", tokens, i64, {nodes}), buffers.read("parents", parents, i64, {nodes}),
-                                 top, buffers.read("top_logprobs", top_logprobs, f32, {nodes, top.shape[1]})};
+             const Verified tree{buffers.read("tokens", tokens, i64, {nodes}),
+                                 buffers.read("parents", parents, i64, {nodes}), top,
+                                 buffers.read("top_logprobs", top_logprobs, f32, {nodes, top.shape[1]})};
              blender.observe(text, tree, path, takes_evidence);
            })
       .def("evidence", [](const BoundBlender& blender, int64_t text) { return bytes_of(blender.evidence(text)); })
@@ -118,7 +127,8 @@ void bind_blend(py::module_& module) {
       .def("take_trials", [](BoundBlender& blender) {
         std::vector<std::tuple<int64_t, int64_t, int64_t, int64_t, double>> rows;
         for (const Trial& each : blender.take_trials())
-          rows.emplace_back(each.judged, each.clues_over_counts, each.network_judged, each.network_over_clues, each.seconds);
+          rows.emplace_back(each.judged, each.clues_over_counts, each.network_judged, each.network_over_clues,
+                            each.seconds);
         return rows;
       });
 }

@@ -9,7 +9,7 @@ namespace onlinespec {
 namespace {
 
 constexpr int64_t kMostEvidence = 4096;  // of one text
-constexpr int64_t kRowsPerThread = 4;   // fewer would not repay waking it
+constexpr int64_t kRowsPerThread = 4;    // fewer would not repay waking it
 
 void check_path(const Verified& tree, const std::vector<int64_t>& path, int64_t tokens) {
   const auto is_inside = [&](int64_t node) { return node >= 0 && node < tree.tokens.shape[0]; };
@@ -32,7 +32,8 @@ int32_t Blender::checked(int64_t token) const {
 
 void Blender::open(int64_t number, const std::vector<int64_t>& tokens, const View& projected, float temperature) {
   const int64_t unknown = int64_t(tokens.size()) - projected.shape[0];
-  if (tokens.empty() || unknown < 0) throw std::invalid_argument("a text needs a token, and at least one for each projected position");
+  if (tokens.empty() || unknown < 0)
+    throw std::invalid_argument("a text needs a token, and at least one for each projected position");
   Text text;
   for (int64_t i = 0; i < int64_t(tokens.size()); ++i)
     append(text, checked(tokens[i]), i < unknown ? nullptr : projected.at<BFloat16>(i - unknown));
@@ -89,32 +90,35 @@ void Blender::propose(const std::vector<int64_t>& numbers, const TreeViews& tree
     Text& text = texts_.at(numbers[row]);
     const Root& root = searched_root(text, text.last);
     text.last.favourites.assign(nodes, {});
-    grow_best_first(tree, row, text.keyed.tokens.back(), max_depth, [&](int64_t index, const TreeNode& node, auto offer) {
-      places[index] = index ? places[node.parent].child(root, node.token) : text.last.place;
-      counts_.predict(numbers[row], places[index].context, own.counted);
-      const Candidates candidates = gather(own.counted, root, places[index], network().vocabulary());
-      own.network.score(candidates, nullptr, children);
-      Favourites& favourites = text.last.favourites[index];
-      favourites = {own.counted.empty() ? -1 : candidates[0].token, heaviest(children)};
-      if (node.depth < levels && index < network_nodes) {
-        const auto started = std::chrono::steady_clock::now();
-        float* state = &states[index * width];
-        std::copy_n(index ? &states[node.parent * width] : text.state.data(), width, state);
-        own.network.advance(state, node.token);
-        own.network.score(candidates, state, children);
-        favourites.network = heaviest(children);
-        const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - started;
-        own.seconds[std::min<int64_t>(node.depth, kTrialLevels - 1)] += taken.count();
-      }
-      for (const Weighted& child : children) offer(child.token, child.weight);
-    });
+    grow_best_first(tree, row, text.keyed.tokens.back(), max_depth,
+                    [&](int64_t index, const TreeNode& node, auto offer) {
+                      places[index] = index ? places[node.parent].child(root, node.token) : text.last.place;
+                      counts_.predict(numbers[row], places[index].context, own.counted);
+                      const Candidates candidates = gather(own.counted, root, places[index], network().vocabulary());
+                      own.network.score(candidates, nullptr, children);
+                      Favourites& favourites = text.last.favourites[index];
+                      favourites = {own.counted.empty() ? -1 : candidates[0].token, heaviest(children)};
+                      if (node.depth < levels && index < network_nodes) {
+                        const auto started = std::chrono::steady_clock::now();
+                        float* state = &states[index * width];
+                        std::copy_n(index ? &states[node.parent * width] : text.state.data(), width, state);
+                        own.network.advance(state, node.token);
+                        own.network.score(candidates, state, children);
+                        favourites.network = heaviest(children);
+                        const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - started;
+                        own.seconds[std::min<int64_t>(node.depth, kTrialLevels - 1)] += taken.count();
+                      }
+                      for (const Weighted& child : children) offer(child.token, child.weight);
+                    });
   });
   for (Worker& worker : workers_)
-    for (int level = 0; level < kTrialLevels; ++level) trials_[level].seconds += std::exchange(worker.seconds[level], 0) / threads;
+    for (int level = 0; level < kTrialLevels; ++level)
+      trials_[level].seconds += std::exchange(worker.seconds[level], 0) / threads;
 }
 
 // For the text's token at `position`, which the target chose after `node`.
-Blender::Start Blender::start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position) {
+Blender::Start Blender::start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node,
+                                    int64_t position) {
   Start start;
   start.position = position;
   start.root.temperature = earlier.root.temperature;
@@ -132,7 +136,8 @@ void Blender::advance(const std::vector<int64_t>& numbers, const VerifiedRows& r
     const Verified tree{rows.tokens.row(row), rows.parents.row(row), rows.top_ids.row(row), rows.top_logprobs.row(row)};
     check_path(tree, path, emitted.size());
     Text& text = texts_.at(numbers[row]);
-    for (size_t step = 0; step < path.size(); ++step) append(text, checked(emitted[step]), rows.projected.at<BFloat16>(row, path[step]));
+    for (size_t step = 0; step < path.size(); ++step)
+      append(text, checked(emitted[step]), rows.projected.at<BFloat16>(row, path[step]));
     Start next = start_after(text.last, text, tree, path.back(), text.keyed.tokens.size() - 1);
     text.unobserved = std::exchange(text.last, std::move(next));
   });
@@ -170,7 +175,8 @@ void Blender::observe(int64_t number, const Verified& tree, const std::vector<in
       text.starts.clear();
       continue;
     }
-    text.starts.push_front(step ? start_after(text.starts.front(), text, tree, path[step - 1], root + step) : std::move(text.unobserved));
+    text.starts.push_front(step ? start_after(text.starts.front(), text, tree, path[step - 1], root + step)
+                                : std::move(text.unobserved));
     text.starts.resize(std::min<size_t>(text.starts.size(), kEvidenceDepths));
     take_evidence(number, text);
     for (Start& start : text.starts) start.place = start.place.child(start.root, token);

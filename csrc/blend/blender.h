@@ -9,7 +9,7 @@
 namespace onlinespec {
 
 constexpr int kEvidenceDepths = 3;  // evidence is one position's candidates, as seen from each of this many roots
-constexpr int kTrialLevels = 4;   // the last stands for all deeper ones too
+constexpr int kTrialLevels = 4;     // the last stands for all deeper ones too
 
 // How the likeliest guess at the nodes that the text reached has fared, at one level of the trees.
 struct Trial {
@@ -25,7 +25,8 @@ struct VerifiedRows {
   const std::vector<std::vector<int64_t>>& emitted;
 };
 
-// Projected features are what the host gets of a position's hidden states, in bf16: its key, then the network's first state.
+// Projected features are what the host gets of a position's hidden states, in bf16: its key, then the network's first
+// state.
 //
 // A round reaches a text in two parts. The next draft needs only `advance`, so `observe` may follow that draft.
 class Blender {
@@ -35,7 +36,8 @@ class Blender {
 
   int64_t projected_size() const { return memory_.key_size() + network().width(); }
 
-  // Starts a text that is open in the n-gram index. projected [n, size] are of the states that produced its last n tokens.
+  // Starts a text that is open in the n-gram index. projected [n, size] are of the states that produced its last n
+  // tokens.
   void open(int64_t text, const std::vector<int64_t>& tokens, const View& projected, float temperature);
 
   // Ends a text. Its tokens [answer.begin, answer.end) are remembered.
@@ -93,7 +95,8 @@ class Blender {
   void append(Text& text, int32_t token, const BFloat16* projected) const;
   void take_evidence(int64_t number, Text& text);
   void judge(const Favourites& favourites, size_t depth, int32_t token);
-  static Start start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node, int64_t position);
+  static Start start_after(const Start& earlier, const Text& text, const Verified& tree, int64_t node,
+                           int64_t position);
 
   // Calls work(row, worker) for each row, on several threads if there are many. Returns how many it used.
   template <typename Work>

@@ -10,6 +10,7 @@ constexpr int kUnits = 32;  // of the judge, which weighs a candidate's clues
 constexpr int kEmbeddingSize = 128;
 
 // Each clue lies in [-1, 1], and is kept in a byte both for drafting and for training.
+// clang-format off
 enum Clue {
   kOdds,  // the n-grams' log-odds against "no listed token", over kOddsRange
   kListed, kProbability, kSharedOrder, kLocalOrder,
@@ -20,6 +21,7 @@ enum Clue {
   kIsRoot, kIsDeep, kTemperature, kRootProbability, kAgreeing,  // alike for all candidates of a node
   kClues
 };
+// clang-format on
 constexpr float kClueUnit = 127, kOddsRange = 12;
 constexpr int kCandidates = 20;
 

@@ -37,7 +37,8 @@ class Sheet {
   template <typename Logprob>
   void add_echo(Clue clue, Logprob logprob_of) {
     float logprobs[kCandidates], best = kLeastLogprob;
-    for (int index = 0; index < count_; ++index) best = std::max(best, logprobs[index] = logprob_of(tokens_[index], rows_[index]));
+    for (int index = 0; index < count_; ++index)
+      best = std::max(best, logprobs[index] = logprob_of(tokens_[index], rows_[index]));
     for (int index = 0; index < count_; ++index) {
       rows_[index][clue] = 1 + logprobs[index] / kEchoRange;
       rows_[index][clue + 1] = 1 + (logprobs[index] - best) / kLeadRange;
@@ -144,7 +145,8 @@ Candidates gather(const std::vector<NgramIndex::Candidate>& counted, const Root&
   float weights[kNeighbours], all = 0, agreeing = 0;
   for (size_t i = 0; i < root.neighbours.size(); ++i) {
     all += weights[i] = std::exp(kSharpness * (root.neighbours[i].similarity - 1));
-    if (place.depth >= kFollowing || !(place.agreeing >> i & 1) || root.neighbours[i].next[place.depth] < 0) weights[i] = 0;
+    if (place.depth >= kFollowing || !(place.agreeing >> i & 1) || root.neighbours[i].next[place.depth] < 0)
+      weights[i] = 0;
     agreeing += weights[i];
   }
 

@@ -7,8 +7,8 @@
 namespace onlinespec {
 namespace {
 
-constexpr size_t kPlacesPerToken = 1024;  // bounds a search; the commonest tokens forget soonest
-constexpr int64_t kPromptKept = 128;      // enough context for a drafter that is distilled from these texts
+constexpr size_t kPlacesPerToken = 1024;   // bounds a search; the commonest tokens forget soonest
+constexpr int64_t kPromptKept = 128;       // enough context for a drafter that is distilled from these texts
 constexpr int64_t kFirstPositions = 4096;  // once these are full it takes all its memory, which then stays flat
 
 bool is_known(const BFloat16* key, int64_t size) {
@@ -50,7 +50,8 @@ void Memory::search(const KeyedText& text, int64_t last, std::vector<Neighbour>&
   std::vector<size_t> order(keys.size());
   std::iota(order.begin(), order.end(), 0);
   const auto end = order.begin() + std::min<size_t>(kNeighbours, order.size());
-  std::partial_sort(order.begin(), end, order.end(), [&](size_t a, size_t b) { return similarities[a] > similarities[b]; });
+  std::partial_sort(order.begin(), end, order.end(),
+                    [&](size_t a, size_t b) { return similarities[a] > similarities[b]; });
   for (auto index = order.begin(); index != end && similarities[*index] > 0; ++index) {
     Neighbour neighbour{similarities[*index], *index < own, {}};
     neighbour.next.fill(-1);
@@ -124,7 +125,8 @@ std::vector<char> Memory::dump() const {
 void Memory::load(const char* bytes, size_t size, int64_t vocabulary) {
   const char* end = bytes + size;
   const auto check = [](bool condition) {
-    if (!condition) throw std::invalid_argument("the remembered texts are corrupt, or were made for another vocabulary");
+    if (!condition)
+      throw std::invalid_argument("the remembered texts are corrupt, or were made for another vocabulary");
   };
   const auto read = [&](void* data, size_t count) {
     check(size_t(end - bytes) >= count);

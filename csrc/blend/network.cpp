@@ -97,14 +97,16 @@ void Network::score(const Candidates& candidates, const float* state, std::vecto
     for (size_t slot = 0; slot < frequent_.size(); ++slot) {
       const uint64_t token = views_.frequent.index(slot);
       const auto is_it = [&](const Candidate& each) { return uint64_t(each.token) == token; };
-      const bool is_listed = listed[token / 64 % 16] >> token % 64 & 1 && std::any_of(&candidates[0], &candidates[0] + count, is_it);
+      const bool is_listed =
+          listed[token / 64 % 16] >> token % 64 & 1 && std::any_of(&candidates[0], &candidates[0] + count, is_it);
       frequent[slot] = is_listed ? kNone : frequent[slot] + *views_.frequent_prior.at<float>(slot);
     }
   }
   const int head = state ? 2 : 0;
   for (int i = 0; i < count; ++i) {
     const Units units = with_clues(shared, candidates[i].clues, views_.judge, 0);
-    logits_[i] += candidates[i].clues[kOdds] * (kOddsRange / kClueUnit) + verdict(units, views_.verdicts.at<float>(head));
+    logits_[i] +=
+        candidates[i].clues[kOdds] * (kOddsRange / kClueUnit) + verdict(units, views_.verdicts.at<float>(head));
   }
   logits_[kOther] = verdict(shared, views_.verdicts.at<float>(head + 1));
 
@@ -114,7 +116,8 @@ void Network::score(const Candidates& candidates, const float* state, std::vecto
   for (size_t slot = 0; state && slot < frequent_.size(); ++slot) {
     if (!(logits_[kFirstFrequent + slot] > kLeastChild * total)) continue;
     const int64_t token = views_.frequent.index(slot);
-    if (token >= 0 && token < vocabulary()) children.push_back({int32_t(token), logits_[kFirstFrequent + slot] / total});
+    if (token >= 0 && token < vocabulary())
+      children.push_back({int32_t(token), logits_[kFirstFrequent + slot] / total});
   }
 }
 

@@ -24,7 +24,8 @@
 #include "packed_inputs.h"
 #include "packed_linear.h"
 
-extern const Kernels table = {linear,       rms_norm,   swiglu,      rope_and_cache, tree_attention, verify,
-                              distill_loss, blend_loss, top_tokens,  descend,        checksum,       add_low_rank,
-                              scale_add,    tree_conv,  gated_delta, packed_linear<Summing::pairs>,  unpack_rows,
-                              dots,         gate,       softmax_terms};
+extern const Kernels table = {linear,         rms_norm,  swiglu,       rope_and_cache,
+                              tree_attention, verify,    distill_loss, blend_loss,
+                              top_tokens,     descend,   checksum,     add_low_rank,
+                              scale_add,      tree_conv, gated_delta,  packed_linear<Summing::pairs>,
+                              unpack_rows,    dots,      gate,         softmax_terms};

@@ -8,7 +8,9 @@ struct TileProducts {
   const AttentionArgs& args;
   const AttentionScratch& scratch;
 
-  void load_query(int index, const char* source) const { std::memcpy(scratch.queries.at(index), source, 2 * scratch.size); }
+  void load_query(int index, const char* source) const {
+    std::memcpy(scratch.queries.at(index), source, 2 * scratch.size);
+  }
 
   void score(const QueryTile& tile, const KeyBlock& block) const {
     const int64_t size = scratch.size;
@@ -31,7 +33,8 @@ struct TileProducts {
   }
 
   // The weights that it uses are rounded to bf16, as in flash attention, and left as zeros for the vectors.
-  std::optional<int64_t> sum_far_values(const QueryTile& tile, const KeyBlock& block, const KeyBlock& next, Matrix sums) const {
+  std::optional<int64_t> sum_far_values(const QueryTile& tile, const KeyBlock& block, const KeyBlock& next,
+                                        Matrix sums) const {
     const int64_t size = scratch.size, most = far_places(tile.sees.end, block);
     if (most == 0) return std::nullopt;
     int64_t least = most;

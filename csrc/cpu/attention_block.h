@@ -47,7 +47,8 @@ struct AttentionScratch {
   AttentionScratch(const AttentionArgs& args, Arena& arena)
       : size(args.query.shape[3]),
         width(padded(size)),
-        rows(round_up(std::min<int64_t>(kQueryTile, args.query.shape[1] * (args.query.shape[2] / args.cache.keys.shape[1])), 16)),
+        rows(round_up(
+            std::min<int64_t>(kQueryTile, args.query.shape[1] * (args.query.shape[2] / args.cache.keys.shape[1])), 16)),
         handover(arena.take<Handover>(1)),
         zeros(arena.take<char>(4 * size)),
         queries{arena.take(rows * width), width},
@@ -80,18 +81,22 @@ struct VectorProducts {
     const DType dtype = args.query.dtype;
     for (int column = 0; column < block.count; column += kLanes) {
       prefetch_entries(block.values + column, kLanes, scratch.size * item_size(dtype));
-      turn_rows(dtype, block.keys + column, scratch.size, scratch.entries + column, TurnedLayout::in_order(dtype, kScoreStride));
+      turn_rows(dtype, block.keys + column, scratch.size, scratch.entries + column,
+                TurnedLayout::in_order(dtype, kScoreStride));
     }
     multiply_small({scratch.queries, {scratch.entries, kScoreStride}, scratch.scores, scratch.size, false}, tile.count,
                    ceil_div(block.count, kLanes));
   }
 
   // May start the sums with the block's first values, and then returns for how many columns all queries are done.
-  std::optional<int64_t> sum_far_values(const QueryTile&, const KeyBlock&, const KeyBlock&, Matrix) const { return std::nullopt; }
+  std::optional<int64_t> sum_far_values(const QueryTile&, const KeyBlock&, const KeyBlock&, Matrix) const {
+    return std::nullopt;
+  }
 };
 
 // Turns scores by column into weights by position. From there on nothing shows whether a query stands in a tree.
-static void weigh(const QueryTile& tile, const KeyBlock& block, const AttentionScratch& scratch, const PartialSoftmax& out) {
+static void weigh(const QueryTile& tile, const KeyBlock& block, const AttentionScratch& scratch,
+                  const PartialSoftmax& out) {
   const int64_t places = padded(std::min<int64_t>(tile.sees.end - block.start, kKeyBlock));
   std::fill(out.largest, out.largest + padded(tile.count), 0.f);
   for (int i = 0; i < tile.count; ++i) {
@@ -136,15 +141,16 @@ static void attend_block(const Products& products, const QueryTile& tile, const 
   weigh(tile, block, scratch, out);
 
   const std::optional<int64_t> summed = products.sum_far_values(tile, block, next, out.sums);
-  const int64_t first = summed.value_or(0), shared = std::clamp<int64_t>(tile.shared_end() - block.start, first, kKeyBlock);
+  const int64_t first = summed.value_or(0),
+                shared = std::clamp<int64_t>(tile.shared_end() - block.start, first, kKeyBlock);
   const auto widen_rest = dtype == DType::bf16  ? widen_values<DType::bf16>
                           : dtype == DType::f16 ? widen_values<DType::f16>
                                                 : widen_values<DType::f32>;
   const Matrix values{scratch.entries, scratch.width};
   widen_rest(block, first, next, scratch);
   if (!summed || shared > first)
-    multiply_small({scratch.scores.from(0, first), values.from(first, 0), out.sums, shared - first, bool(summed)}, tile.count,
-                   scratch.width / kLanes);
+    multiply_small({scratch.scores.from(0, first), values.from(first, 0), out.sums, shared - first, bool(summed)},
+                   tile.count, scratch.width / kLanes);
   for (int i = 0; i < tile.count; ++i)
     block.walk_path(tile, tile.queries[i], [&](int64_t place, int64_t column) {
       const Vec weight = splat(*scratch.scores.at(i, place));

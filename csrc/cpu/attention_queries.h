@@ -1,7 +1,7 @@
 // The queries that attend together, which keys each of them sees, and where those lie in the cache.
 
 constexpr int kQueryTile = 96;
-constexpr int kKeyBlock = 128;                           // positions of the text
+constexpr int kKeyBlock = 128;                          // positions of the text
 constexpr int kBlockSlots = kKeyBlock + kMaxTreeNodes;  // a tree has several slots for one position
 
 struct Query {
@@ -73,7 +73,8 @@ struct KeyBlock {
   INLINE void walk_path(const QueryTile& tile, const Query& query, Visit visit) const {
     int64_t position = tile.length;
     for (uint64_t rest = query.path; rest && position < start + kKeyBlock; rest &= rest - 1, ++position)
-      if (position >= std::max(start, query.sees.begin)) visit(position - start, tile.length + __builtin_ctzll(rest) - start);
+      if (position >= std::max(start, query.sees.begin))
+        visit(position - start, tile.length + __builtin_ctzll(rest) - start);
   }
 };
 

@@ -68,7 +68,8 @@ struct BlendNode {
   void forward() const {
     for (int unit = 0; unit < kUnits; unit += kLanes) {
       const Vec shared = with_clues(load(args.judge.at(2 * kClues, unit)), maxima(), kClues, unit);
-      for (int column = 0; column <= count; ++column) store(units(column) + unit, with_clues(shared, clues(column), 0, unit));
+      for (int column = 0; column <= count; ++column)
+        store(units(column) + unit, with_clues(shared, clues(column), 0, unit));
     }
     std::fill_n(scratch.plain, kFirstFrequent, -kInfinity);
     std::fill_n(scratch.full, kFirstFrequent, -kInfinity);
@@ -137,9 +138,11 @@ struct BlendNode {
       }
       store(args.queries_grad.at(row, kEmbeddingSize + unit), of_mood);
       for (int clue = 0; clue < kClues; ++clue) {
-        char *for_own = args.judge_grad.at(part, clue, unit), *for_maximum = args.judge_grad.at(part, kClues + clue, unit);
+        char *for_own = args.judge_grad.at(part, clue, unit),
+             *for_maximum = args.judge_grad.at(part, kClues + clue, unit);
         Vec total = load(for_own);
-        for (int column = 0; column < count; ++column) total = fma(splat(clues(column)[clue]), load(units(column) + unit), total);
+        for (int column = 0; column < count; ++column)
+          total = fma(splat(clues(column)[clue]), load(units(column) + unit), total);
         store(for_own, total);
         store(for_maximum, fma(splat(maxima()[clue]), of_shared, load(for_maximum)));
       }
@@ -148,7 +151,8 @@ struct BlendNode {
     }
     for (int i = 0; i < kEmbeddingSize; i += kLanes) {
       Vec total{};
-      for (int column = 0; column < count; ++column) total = fma(splat(scratch.full[column]), embedding(column, i), total);
+      for (int column = 0; column < count; ++column)
+        total = fma(splat(scratch.full[column]), embedding(column, i), total);
       store(args.queries_grad.at(row, i), total);
     }
     narrow(DType::f32, scratch.full + kFirstFrequent, args.frequent_grad.at(row), args.frequent.shape[1]);
@@ -166,7 +170,8 @@ static void run_blend_loss(const BlendLossArgs& args, const Team& team) {
       const float weight = *args.weights.at<float>(row);
       if (weight == 0) continue;
       BlendNode node{args, scratch, row};
-      if (!node.read_evidence() || !node.place_labels()) return team.fail("blend_loss: a token lies outside the vocabulary");
+      if (!node.read_evidence() || !node.place_labels())
+        return team.fail("blend_loss: a token lies outside the vocabulary");
       node.forward();
       *args.loss.at<float>(part) +=
           node.loss_of(scratch.plain, kFirstFrequent, weight) + node.loss_of(scratch.full, scratch.columns, weight);

@@ -17,21 +17,33 @@ static INLINE void keep_in_order([[maybe_unused]] BitVec& sums) {
 // add_pairs: each lane gets the sum of its halves.
 // with_signs: `bytes`, negated where `signs` is negative. Where it is 0, the result is 0 or unchanged.
 #if defined(USE_AVX512)
-static INLINE PairVec pair_products(BitVec a, BitVec b) { return (PairVec)_mm512_maddubs_epi16((__m512i)a, (__m512i)b); }
-static INLINE BitVec add_pairs(PairVec pairs) { return (BitVec)_mm512_madd_epi16((__m512i)pairs, _mm512_set1_epi16(1)); }
+static INLINE PairVec pair_products(BitVec a, BitVec b) {
+  return (PairVec)_mm512_maddubs_epi16((__m512i)a, (__m512i)b);
+}
+static INLINE BitVec add_pairs(PairVec pairs) {
+  return (BitVec)_mm512_madd_epi16((__m512i)pairs, _mm512_set1_epi16(1));
+}
 #elif defined(USE_AVX2)
-static INLINE PairVec pair_products(BitVec a, BitVec b) { return (PairVec)_mm256_maddubs_epi16((__m256i)a, (__m256i)b); }
-static INLINE BitVec add_pairs(PairVec pairs) { return (BitVec)_mm256_madd_epi16((__m256i)pairs, _mm256_set1_epi16(1)); }
+static INLINE PairVec pair_products(BitVec a, BitVec b) {
+  return (PairVec)_mm256_maddubs_epi16((__m256i)a, (__m256i)b);
+}
+static INLINE BitVec add_pairs(PairVec pairs) {
+  return (BitVec)_mm256_madd_epi16((__m256i)pairs, _mm256_set1_epi16(1));
+}
 #else
 static INLINE PairVec pair_products(BitVec a, BitVec b) {
   const PairVec even = (PairVec)((SignedPairVec)((PairVec)b << 8) >> 8), odd = (PairVec)((SignedPairVec)b >> 8);
   return ((PairVec)a & 0xff) * even + ((PairVec)a >> 8) * odd;
 }
-static INLINE BitVec add_pairs(PairVec pairs) { return (BitVec)(((IntVec)((BitVec)pairs << 16) >> 16) + ((IntVec)pairs >> 16)); }
+static INLINE BitVec add_pairs(PairVec pairs) {
+  return (BitVec)(((IntVec)((BitVec)pairs << 16) >> 16) + ((IntVec)pairs >> 16));
+}
 #endif
 
 #if defined(USE_AVX2)
-static INLINE BitVec with_signs(BitVec bytes, BitVec signs) { return (BitVec)_mm256_sign_epi8((__m256i)bytes, (__m256i)signs); }
+static INLINE BitVec with_signs(BitVec bytes, BitVec signs) {
+  return (BitVec)_mm256_sign_epi8((__m256i)bytes, (__m256i)signs);
+}
 #else
 static INLINE BitVec with_signs(BitVec bytes, BitVec signs) {
   typedef uint8_t Octets __attribute__((vector_size(4 * LANES)));
@@ -59,7 +71,7 @@ static INLINE void store_bytes(void* target, const BitVec (&values)[kBlockInputs
 #else
   typedef uint8_t Narrow __attribute__((vector_size(LANES)));
   UNROLL for (int v = 0; v < kBlockInputs / kLanes; ++v)
-    store(static_cast<char*>(target) + v * kLanes, __builtin_convertvector(values[v], Narrow));
+      store(static_cast<char*>(target) + v * kLanes, __builtin_convertvector(values[v], Narrow));
 #endif
 }
 

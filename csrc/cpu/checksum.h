@@ -10,7 +10,8 @@ static void run_checksum(const ChecksumArgs& args, const Team& team) {
   constexpr int kRuns = 4, kLine = 16;  // distant runs of cache lines, read side by side as in linear_few.h
   constexpr uint32_t kKeyStep = 0x9e3779b1;
   const char* data = args.values.at();
-  const int64_t bytes = args.values.shape[0] * item_size(args.values.dtype), run = bytes / (4 * kLine * kRuns * team.size);
+  const int64_t bytes = args.values.shape[0] * item_size(args.values.dtype),
+                run = bytes / (4 * kLine * kRuns * team.size);
   const BitVec lane_keys = (BitVec)lane_numbers() * kKeyStep;
   BitVec totals{};
   for (int64_t line = 0; line < run; ++line)

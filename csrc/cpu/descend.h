@@ -27,7 +27,9 @@ static INLINE void descend_vector(const DescendArgs& args, const Hyperparameters
   if (args.ahead) write(args.ahead.at(i), weight - step - step);
 }
 
-static INLINE void fetch_ahead(const char* item) { __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(item) + 1024)); }
+static INLINE void fetch_ahead(const char* item) {
+  __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(item) + 1024));
+}
 
 static void run_descend(const DescendArgs& shared_args, const Team& team) {
   const DescendArgs args = shared_args;  // a local copy cannot alias the stores

@@ -78,7 +78,8 @@ struct DeltaScratch {
         float *own = level(0, strip) + k * kStrip, *kept = states.at<float>(slot, head, k, strip * kStrip);
         const int64_t columns = std::min(kStrip, value_size - strip * kStrip);
         if (columns == kStrip) {
-          UNROLL for (int v = 0; v < kStrip; v += kLanes) store((stores ? kept : own) + v, load((stores ? own : kept) + v));
+          UNROLL for (int v = 0; v < kStrip; v += kLanes)
+              store((stores ? kept : own) + v, load((stores ? own : kept) + v));
         } else if (stores) {
           std::copy(own, own + columns, kept);
         } else {
@@ -95,7 +96,8 @@ static void load_unit_vector(DType dtype, const char* source, float* target, int
   for (int64_t i = 0; i < size; i += kLanes) store(target + i, load(target + i) * scale);
 }
 
-static void load_token(const DeltaArgs& args, const DeltaScratch& scratch, int token, int64_t row, int64_t node, int64_t head) {
+static void load_token(const DeltaArgs& args, const DeltaScratch& scratch, int token, int64_t row, int64_t node,
+                       int64_t head) {
   const DType dtype = args.key.dtype;
   const int64_t key_head = head / (args.value.shape[2] / args.key.shape[2]), size = scratch.key_size;
   float *query = scratch.queries.at(token), *key = scratch.keys.at(token), *value = scratch.values.at(token);
@@ -105,7 +107,8 @@ static void load_token(const DeltaArgs& args, const DeltaScratch& scratch, int t
   widen(dtype, args.value.at(row, node, head), value, scratch.value_size);
   const float a = scalar(dtype, args.a.at(row, node, head)) + scalar(args.dt_bias.dtype, args.dt_bias.at(head));
   const float softplus = std::max(a, 0.f) + std::log1p(std::exp(-std::abs(a)));
-  scratch.decays[token] = flushed(splat(std::exp(-std::exp(scalar(args.a_log.dtype, args.a_log.at(head))) * softplus)))[0];
+  scratch.decays[token] =
+      flushed(splat(std::exp(-std::exp(scalar(args.a_log.dtype, args.a_log.at(head))) * softplus)))[0];
   scratch.betas[token] = 1 / (1 + std::exp(-scalar(dtype, args.b.at(row, node, head))));
   scratch.overlaps[token] = row_sum(size, [&](int64_t i) { return load(query + i) * load(key + i); });
 }
@@ -117,21 +120,22 @@ static void take_step(const DeltaScratch& scratch, Visit visit, int64_t strip) {
   const int64_t size = scratch.key_size;
   Vec by_key[kStripVectors] = {}, by_query[kStripVectors] = {}, update[kStripVectors];
   for (int64_t k = 0; k < size; ++k) UNROLL for (int v = 0; v < kStripVectors; ++v) {
-    const Vec state = load(from + k * kStrip + v * kLanes);
-    by_key[v] = fma(state, splat(key[k]), by_key[v]), by_query[v] = fma(state, splat(query[k]), by_query[v]);
-  }
+      const Vec state = load(from + k * kStrip + v * kLanes);
+      by_key[v] = fma(state, splat(key[k]), by_key[v]), by_query[v] = fma(state, splat(query[k]), by_query[v]);
+    }
   const Vec decay = splat(scratch.decays[visit.token]);
   UNROLL for (int v = 0; v < kStripVectors; ++v) {
     const int64_t column = strip * kStrip + v * kLanes;
     update[v] = (load(scratch.values.at(visit.token, column)) - decay * by_key[v]) * scratch.betas[visit.token];
-    store(scratch.outs.at(visit.token, column), fma(update[v], splat(scratch.overlaps[visit.token]), decay * by_query[v]));
+    store(scratch.outs.at(visit.token, column),
+          fma(update[v], splat(scratch.overlaps[visit.token]), decay * by_query[v]));
   }
   if (visit.to < 0) return;
   float* to = scratch.level(visit.to, strip);
   for (int64_t k = 0; k < size; ++k) {
     const Vec item = splat(key[k]);
     UNROLL for (int v = 0; v < kStripVectors; ++v)
-      store(to + k * kStrip + v * kLanes, fma(update[v], item, load(from + k * kStrip + v * kLanes) * decay));
+        store(to + k * kStrip + v * kLanes, fma(update[v], item, load(from + k * kStrip + v * kLanes) * decay));
   }
 }
 

@@ -16,7 +16,7 @@ namespace onlinespec::cpu::avx512 {
 #include "attention_amx.h"
 #include "linear_amx.h"
 #include "packed_amx.h"
-}
+}  // namespace onlinespec::cpu::avx512
 #ifndef ONLINESPEC_EMULATE
 END_TARGET
 #endif

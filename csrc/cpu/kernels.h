@@ -91,8 +91,8 @@ struct DeltaArgs {
 struct CacheArgs {
   View keys, values;  // [pages, kv heads, page size, head size]
   PageMap map;
-  View lengths;       // [batch]
-  View ancestors;     // [batch, nodes]; left out, the tokens form a chain
+  View lengths;    // [batch]
+  View ancestors;  // [batch, nodes]; left out, the tokens form a chain
 };
 
 struct RopeArgs {
@@ -134,7 +134,7 @@ struct LossArgs {
 struct BlendLossArgs {
   View queries, frequent;                  // [nodes, kEmbeddingSize + kUnits], [nodes, frequent tokens]: logits
   View judge, verdicts;                    // [2 * kClues + 1, kUnits], [4, kUnits]
-  View evidence;                            // the bytes of each node's Candidates, as int64
+  View evidence;                           // the bytes of each node's Candidates, as int64
   View labels, shares, weights;            // [nodes, k], [nodes, k], [nodes]
   View table, slots;                       // bf16 [vocabulary, kEmbeddingSize], [vocabulary]: places among the frequent
   View loss, queries_grad, frequent_grad;  // [parts], and shaped like their inputs

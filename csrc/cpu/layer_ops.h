@@ -53,7 +53,8 @@ static INLINE void for_each_chunk(const View& matrix, const Team& team, Visit vi
 
 static INLINE Vec activated(Vec gate, Activation activation) {
   if (activation == Activation::silu) return times_sigmoid(gate, gate);
-  if (activation == Activation::gelu_tanh) return times_sigmoid(gate, (gate + gate * gate * gate * 0.044715f) * 1.5957691216f);
+  if (activation == Activation::gelu_tanh)
+    return times_sigmoid(gate, (gate + gate * gate * gate * 0.044715f) * 1.5957691216f);
   return activation == Activation::sigmoid ? times_sigmoid(splat(1), gate) : gate;
 }
 

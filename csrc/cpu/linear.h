@@ -5,7 +5,8 @@
 
 // The threads share out the outputs of all projections as one range, cut at multiples of `unit`. This is the
 // part of one projection that falls to the thread `owner`.
-static Range share_of_outputs(const LinearArgs& args, const Projection& projection, int64_t unit, const Team& team, int owner) {
+static Range share_of_outputs(const LinearArgs& args, const Projection& projection, int64_t unit, const Team& team,
+                              int owner) {
   int64_t before = 0, all = 0;
   for (const Projection& each : args) {
     if (&each == &projection) before = all;
@@ -20,7 +21,8 @@ static Range share_of_outputs(const LinearArgs& args, const Projection& projecti
 // Cuts every share into pieces of `piece_size` outputs, and has some thread call visit(projection, share, piece)
 // for each. Cores are seldom equally fast, so a thread that is done with its own helps the next, as long as that helps.
 template <typename Visit>
-static INLINE void for_each_piece(const LinearArgs& args, int64_t unit, int64_t piece_size, const Team& team, Visit visit) {
+static INLINE void for_each_piece(const LinearArgs& args, int64_t unit, int64_t piece_size, const Team& team,
+                                  Visit visit) {
   for (int turn = 0; turn < team.size; ++turn) {
     const int owner = (team.rank + turn) % team.size;
     Range shares[kMostProjections];

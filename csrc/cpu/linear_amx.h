@@ -68,7 +68,8 @@ static void run_linear_streams(const LinearArgs& args, const Team& team) {
   const AmxScratch scratch(args, arena);
   const TilesInUse tiles;
   const int64_t rows = args.x.shape[0], inputs = args.x.shape[1];
-  for (int64_t row = 0; row < rows; row += 16) pair_rows(RowGroup(args.x, row, rows).rows, inputs, scratch.x + row / 16 * inputs / 2);
+  for (int64_t row = 0; row < rows; row += 16)
+    pair_rows(RowGroup(args.x, row, rows).rows, inputs, scratch.x + row / 16 * inputs / 2);
   for_each_piece(args, 16, 16 * 16, team, [&](const Projection& projection, Range share, int64_t piece) {
     multiply_streams(projection, share, 16 * piece, scratch);
   });
@@ -112,13 +113,15 @@ Task linear_amx(const LinearArgs& args) {
   LinearArgs tiled{args.x, {}, 0}, others{args.x, {}, 0};
   for (const Projection& projection : args) {
     const View& weight = projection.weight;
-    const bool whole_tiles = weight.dtype == DType::bf16 && weight.shape[0] % 16 == 0 && weight.shape[1] % kTileDepth == 0;
+    const bool whole_tiles =
+        weight.dtype == DType::bf16 && weight.shape[0] % 16 == 0 && weight.shape[1] % kTileDepth == 0;
     LinearArgs& group = whole_tiles ? tiled : others;
     group.projections[group.count++] = projection;
   }
   if (tiled.count == 0) return linear(others);
-  const Task task = args.x.shape[0] > kStreamedRows
-                        ? task_with<AmxScratch>(run_linear_strips, tiled)
-                        : task_with<AmxScratch>(run_linear_streams, tiled, fetch_starts_of_runs<16, 16, kStreamAheadBytes>);
+  const Task task =
+      args.x.shape[0] > kStreamedRows
+          ? task_with<AmxScratch>(run_linear_strips, tiled)
+          : task_with<AmxScratch>(run_linear_streams, tiled, fetch_starts_of_runs<16, 16, kStreamAheadBytes>);
   return others.count == 0 ? task : in_sequence(task, linear(others));
 }

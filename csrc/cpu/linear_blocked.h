@@ -7,12 +7,12 @@ constexpr int kPanelRows = kLanes / 2;  // rows x vectors sums, the weights and 
 constexpr int64_t kMostBlockRows = 256;
 
 struct BlockedScratch {
-  int64_t chain;                    // inputs in each lane
-  int64_t block_rows;               // the rows are cut into even blocks
-  int64_t x_stride, panel_stride;   // between lanes; a line more than needed, or all would share one cache set
-  float* x;                         // [lane][group of kLanes rows][chain][row]; all threads use the first one's
-  float* panel;                     // [lane][chain][kPanelWidth]
-  float* sums;                      // [lane % 4][row][kPanelWidth]
+  int64_t chain;                   // inputs in each lane
+  int64_t block_rows;              // the rows are cut into even blocks
+  int64_t x_stride, panel_stride;  // between lanes; a line more than needed, or all would share one cache set
+  float* x;                        // [lane][group of kLanes rows][chain][row]; all threads use the first one's
+  float* panel;                    // [lane][chain][kPanelWidth]
+  float* sums;                     // [lane % 4][row][kPanelWidth]
 
   BlockedScratch(const LinearArgs& args, Arena& arena)
       : chain(round_up(args.x.shape[1], kStep) / kLanes),
@@ -42,10 +42,10 @@ static void multiply_lane(const float* x, int lane, int64_t rows, const BlockedS
       inputs += kLanes;
     }
     if (lane >= 4)
-      UNROLL for (int r = 0; r < kPanelRows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-        totals[r][v] += load(sums + r * kPanelWidth + v * kLanes);
+      UNROLL for (int r = 0; r < kPanelRows; ++r) UNROLL for (int v = 0; v < vectors; ++v) totals[r][v] +=
+          load(sums + r * kPanelWidth + v * kLanes);
     UNROLL for (int r = 0; r < kPanelRows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-      store(sums + r * kPanelWidth + v * kLanes, totals[r][v]);
+        store(sums + r * kPanelWidth + v * kLanes, totals[r][v]);
   }
   next = lookahead;
 }
@@ -67,7 +67,8 @@ static void store_panel(const Projection& projection, Range rows, Range columns,
 // One panel of weights against a block of rows, while the next panel is fetched.
 static void multiply_block(const float* x, const Projection& projection, Range rows, Range columns,
                            const BlockedScratch& scratch) {
-  static constexpr decltype(&multiply_lane<1>) by_vectors[kPanelVectors] = {multiply_lane<1>, multiply_lane<2>, multiply_lane<3>};
+  static constexpr decltype(&multiply_lane<1>) by_vectors[kPanelVectors] = {multiply_lane<1>, multiply_lane<2>,
+                                                                            multiply_lane<3>};
   const View& weight = projection.weight;
   const int64_t count = rows.end - rows.begin, advances = kLanes * scratch.chain * ceil_div(count, kPanelRows);
   const int64_t panel_bytes = kPanelWidth * weight.stride[0], vectors = ceil_div(columns.end - columns.begin, kLanes);

@@ -67,7 +67,7 @@ struct Prefetcher {
 
   INLINE void advance() {
     UNROLL for (int run = 0; run < kTileColumns; ++run)
-      __builtin_prefetch(reinterpret_cast<const void*>(address + run * gap), 0, 3);
+        __builtin_prefetch(reinterpret_cast<const void*>(address + run * gap), 0, 3);
     address += stride;
   }
 };
@@ -75,12 +75,15 @@ struct Prefetcher {
 #if defined(USE_AVX2)
 // Twelve sums, three weights and one input take all sixteen registers. Left to itself the compiler also keeps
 // the bf16 mask in one and spills sums, at half the speed, so these two instructions are pinned.
-static INLINE void add_product(Vec& total, Vec a, Vec b) { asm("vfmadd231ps %2, %1, %0" : "+x"(total) : "x"(a), "x"(b)); }
+static INLINE void add_product(Vec& total, Vec a, Vec b) {
+  asm("vfmadd231ps %2, %1, %0" : "+x"(total) : "x"(a), "x"(b));
+}
 
 template <DType dtype>
 static INLINE Vec tile_weights(const char* step, int half) {
   if (dtype != DType::bf16 || half == 0) return step_half<dtype>(step, half);
-  static const BitVec mask = {0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000};
+  static const BitVec mask = {0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000,
+                              0xffff0000, 0xffff0000, 0xffff0000, 0xffff0000};
   Vec weights = load(step);
   asm("vpand %1, %0, %0" : "+x"(weights) : "m"(mask));
   return weights;
@@ -95,8 +98,7 @@ static INLINE Vec tile_weights(const char* step, int half) {
 #endif
 
 template <DType dtype, int rows>
-static INLINE void multiply_step(const float* x, const char* const* weights, int64_t offset,
-                                 Vec (&totals)[rows][4]) {
+static INLINE void multiply_step(const float* x, const char* const* weights, int64_t offset, Vec (&totals)[rows][4]) {
   UNROLL for (int half = 0; half < 2; ++half) {
     Vec w[kTileColumns];
     UNROLL for (int c = 0; c < kTileColumns; ++c) w[c] = tile_weights<dtype>(weights[c] + offset, half);
@@ -117,14 +119,15 @@ static void multiply_panel(const float* packed, const View& weight, const Runs& 
   Prefetcher prefetcher = next;
   for (int64_t tile = tiles.begin; tile < tiles.end; ++tile, ++out) {
     const char* weights[kTileColumns];
-    UNROLL for (int c = 0; c < kTileColumns; ++c) weights[c] = weight.at(std::min(runs.row(c, tile), runs.share.end - 1));
+    UNROLL for (int c = 0; c < kTileColumns; ++c) weights[c] =
+        weight.at(std::min(runs.row(c, tile), runs.share.end - 1));
     Vec totals[rows][4];
     UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int c = 0; c < 4; ++c) totals[r][c] = Vec{};
     const float* x = packed;
     for (int64_t offset = 0; offset < whole; offset += turn) {
       UNROLL for (int line = 0; line < turn / 64; ++line) prefetcher.advance();
       UNROLL for (int step = 0; step < turn / step_bytes; ++step, x += kTileRows * kStep)
-        multiply_step<dtype, rows>(x, weights, offset + step * step_bytes, totals);
+          multiply_step<dtype, rows>(x, weights, offset + step * step_bytes, totals);
     }
     for (int64_t offset = whole; __builtin_expect(offset < bytes, 0); offset += step_bytes, x += kTileRows * kStep) {
       char tails[kTileColumns][step_bytes];
@@ -156,7 +159,8 @@ static void multiply_stage(const View& weight, const Runs& runs, Range stage, co
   const int64_t rows = scratch.rows, groups = scratch.groups, panel = groups > 1 ? kPanelTiles : kStageTiles;
   const int64_t ahead = kPrefetchBytes + (groups > 1 ? panel * weight.stride[0] : 0);
   for (int64_t tile = stage.begin; tile < stage.end; tile += panel) {
-    Prefetcher next{uintptr_t(weight.at(runs.row(0, tile))) + ahead, ceil_div(64, groups), runs.length * weight.stride[0]};
+    Prefetcher next{uintptr_t(weight.at(runs.row(0, tile))) + ahead, ceil_div(64, groups),
+                    runs.length * weight.stride[0]};
     for (int64_t row = 0; row < rows; row += scratch.group_rows)
       multiply_group<dtype>(std::min(rows - row, scratch.group_rows), scratch.group_of(row), weight, runs,
                             {tile, std::min(tile + panel, stage.end)},
@@ -177,7 +181,8 @@ static void reserve_outputs(const View& out, const Runs& runs, Range stage) {
 static void store_stage(const Projection& projection, const Runs& runs, Range stage, const FewRowsScratch& scratch) {
   const View &bias = projection.bias, &out = projection.out;
   for (int run = 0; run < kTileColumns; ++run) {
-    const int64_t column = runs.row(run, stage.begin), width = std::min(stage.end - stage.begin, runs.share.end - column);
+    const int64_t column = runs.row(run, stage.begin),
+                  width = std::min(stage.end - stage.begin, runs.share.end - column);
     if (width <= 0) break;
     if (bias) widen(bias.dtype, bias.at(column), scratch.bias, width);
     for (int64_t row = 0; row < scratch.rows; ++row) {

@@ -17,7 +17,7 @@ struct LowRankScratch {
 };
 
 // The rows of one of each update's matrices, cut into pieces and laid end to end.
-template <View LowRank::*matrix, int64_t size>
+template <View LowRank::* matrix, int64_t size>
 struct LowRankPiece {
   const LowRank* update;
   int64_t first_rank;  // the update's first column in `middle`
@@ -87,18 +87,21 @@ static void project_down(const LowRankArgs& args, const LowRankScratch& scratch,
 
 // Adds scale * middle * turned to kUpColumns items.
 template <DType dtype>
-[[gnu::noinline]] static void add_up_row(const float* middle, const float* turned, int64_t rank, float scale, char* out) {
+[[gnu::noinline]] static void add_up_row(const float* middle, const float* turned, int64_t rank, float scale,
+                                         char* out) {
   Vec totals[kUpVectors];
   UNROLL for (int v = 0; v < kUpVectors; ++v) totals[v] = Vec{};
   for (int64_t k = 0; k < rank; ++k, turned += kUpColumns)
     UNROLL for (int v = 0; v < kUpVectors; ++v) totals[v] = fma(splat(middle[k]), load(turned + v * kLanes), totals[v]);
   UNROLL for (int v = 0; v < kUpVectors; ++v, out += kLanes * item_size(dtype))
-    store_as<dtype>(out, fma(totals[v], splat(scale), load_as<dtype>(out)));
+      store_as<dtype>(out, fma(totals[v], splat(scale), load_as<dtype>(out)));
 }
 
 static void project_up(const LowRankArgs& args, const LowRankScratch& scratch, Range pieces) {
   const DType dtype = args.x.dtype;
-  const auto add = dtype == DType::bf16 ? add_up_row<DType::bf16> : dtype == DType::f16 ? add_up_row<DType::f16> : add_up_row<DType::f32>;
+  const auto add = dtype == DType::bf16  ? add_up_row<DType::bf16>
+                   : dtype == DType::f16 ? add_up_row<DType::f16>
+                                         : add_up_row<DType::f32>;
   for (int64_t number = pieces.begin; number < pieces.end; ++number) {
     const UpPiece piece(args, number);
     const auto& [down, up, out, scale] = *piece.update;

@@ -22,7 +22,8 @@ struct Lookahead {
 
 // totals[r][v] += scalars[r * stride] * (vector v of `lanes`)
 template <int rows, int vectors>
-static INLINE void add_outer_product(Vec (&totals)[rows][vectors], const float* scalars, int64_t stride, const float* lanes) {
+static INLINE void add_outer_product(Vec (&totals)[rows][vectors], const float* scalars, int64_t stride,
+                                     const float* lanes) {
   Vec loaded[vectors];
   UNROLL for (int v = 0; v < vectors; ++v) loaded[v] = load(lanes + v * kLanes);
   UNROLL for (int r = 0; r < rows; ++r) {
@@ -45,16 +46,20 @@ constexpr int small_tile_vectors(int64_t rows) { return kLanes == 16 || rows <= 
 
 template <int rows, int vectors>
 static void multiply_small_tile(const SmallProduct& product, int64_t row, int64_t column) {
-  const Matrix left = product.left.from(row, 0), right = product.right.from(0, column), out = product.out.from(row, column);
+  const Matrix left = product.left.from(row, 0), right = product.right.from(0, column),
+               out = product.out.from(row, column);
   Vec totals[rows][vectors];
+  UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) totals[r][v] =
+      product.adds ? load(out.at(r, v * kLanes)) : Vec{};
+  for (int64_t k = 0, depth = product.depth; k < depth; ++k)
+    add_outer_product(totals, left.at(0, k), left.stride, right.at(k));
   UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-    totals[r][v] = product.adds ? load(out.at(r, v * kLanes)) : Vec{};
-  for (int64_t k = 0, depth = product.depth; k < depth; ++k) add_outer_product(totals, left.at(0, k), left.stride, right.at(k));
-  UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) store(out.at(r, v * kLanes), totals[r][v]);
+      store(out.at(r, v * kLanes), totals[r][v]);
 }
 
 template <int rows = kSmallTileRows, int vectors = small_tile_vectors(rows)>
-static INLINE auto small_tile(int64_t wanted_rows, int64_t wanted_vectors) -> void (*)(const SmallProduct&, int64_t, int64_t) {
+static INLINE auto small_tile(int64_t wanted_rows, int64_t wanted_vectors)
+    -> void (*)(const SmallProduct&, int64_t, int64_t) {
   if constexpr (rows > 1 && vectors == small_tile_vectors(rows))
     if (wanted_rows < rows) return small_tile<rows - 1>(wanted_rows, wanted_vectors);
   if constexpr (vectors > 1)

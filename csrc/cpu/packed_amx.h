@@ -34,17 +34,18 @@ static void multiply_panels_on_tiles(const PanelJob<QuadInputs>& job) {
       for (int block = 0; block < blocks; ++block) {
         const WeightBlock<packing> weights(job.panels[run], first + block);
         UNROLL for (int group = 0; group < groups; ++group) scales[block][group] = {weights, group, 0};
-        UNROLL for (int quad = 0; quad < kQuads; ++quad)
-          codes[block][quad * groups / kQuads].rows[quad] = weights.codes(quad, 0) ^ (format.bits == 8 ? 0x80808080 : 0);
+        UNROLL for (int quad = 0; quad < kQuads; ++quad) codes[block][quad * groups / kQuads].rows[quad] =
+            weights.codes(quad, 0) ^ (format.bits == 8 ? 0x80808080 : 0);
       }
       Lookahead next{uintptr_t(job.panels[run]) + (first + blocks) / format.blocks * format.record_bytes(), 64};
       for (int64_t row = 0; row < job.rows; row += 16) {
         // A tile that overhangs the rows reads the next block's, or else the totals, which follow x in the scratch.
         const QuadInputs* x = job.x + first * job.rows + row;
-        for (int block = 0; block < blocks; ++block)
-          UNROLL for (int group = 0; group < groups; ++group) {
-            if ((block * groups + group) % 2) tile_group_sums<1>(x + block * job.rows, codes[block][group], sums[block][group]);
-            else tile_group_sums<0>(x + block * job.rows, codes[block][group], sums[block][group]);
+        for (int block = 0; block < blocks; ++block) UNROLL for (int group = 0; group < groups; ++group) {
+            if ((block * groups + group) % 2)
+              tile_group_sums<1>(x + block * job.rows, codes[block][group], sums[block][group]);
+            else
+              tile_group_sums<0>(x + block * job.rows, codes[block][group], sums[block][group]);
           }
         for (int64_t i = 0; i < std::min<int64_t>(16, job.rows - row); ++i) {
           if (row == 0) UNROLL for (int line = 0; line <= format.bits / 2; ++line) next.advance();

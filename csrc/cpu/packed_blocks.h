@@ -43,7 +43,9 @@ class WeightBlock {
 
  private:
   INLINE BitVec line(int index, int first) const { return load<BitVec>(lines_ + index * kLineBytes + 4 * first); }
-  INLINE Vec factors(int64_t offset, int64_t index, int first) const { return load_bytes(record_ + offset + index * kPanelOutputs + first); }
+  INLINE Vec factors(int64_t offset, int64_t index, int first) const {
+    return load_bytes(record_ + offset + index * kPanelOutputs + first);
+  }
 
   // Moves each byte's bit `from` to bit 4.
   static INLINE BitVec top_bits(BitVec line, int from) { return from < 4 ? line << (4 - from) : line >> (from - 4); }
@@ -70,7 +72,8 @@ static void unpack_block(const char* panel, int64_t block, int output, float* va
   constexpr PackedFormat format = format_of(packing);
   if constexpr (format.is_float()) {
     uint16_t halves[kBlockInputs];
-    for (int i = 0; i < kBlockInputs; ++i) halves[i] = load<uint16_t>(panel + 2 * ((block * kBlockInputs + i) * kPanelOutputs + output));
+    for (int i = 0; i < kBlockInputs; ++i)
+      halves[i] = load<uint16_t>(panel + 2 * ((block * kBlockInputs + i) * kPanelOutputs + output));
     widen_as<kHalfType<packing>>(reinterpret_cast<const char*>(halves), values, kBlockInputs, 0);
   } else {
     const int lane = output % kLanes, first = output - lane;
@@ -94,7 +97,8 @@ static void run_unpack_rows(const UnpackArgs& args, const Team& team) {
     for (int64_t block = 0; block < args.out.shape[1] / kBlockInputs; ++block) {
       float values[kBlockInputs];
       unpack(args.panels.at(output / kPanelOutputs), block, output % kPanelOutputs, values);
-      narrow(args.out.dtype, values, args.out.at(row, place_of_block(args.order, block, team) * kBlockInputs), kBlockInputs);
+      narrow(args.out.dtype, values, args.out.at(row, place_of_block(args.order, block, team) * kBlockInputs),
+             kBlockInputs);
     }
   }
 }

@@ -22,7 +22,8 @@ struct alignas(64) RoundedInputs {
   INLINE void assign(const float* x) {
     constexpr int vectors = kBlockInputs / kLanes;
     IntVec magnitudes = (IntVec)splat(1e-30f);  // compared as integers, where NaN is the largest
-    UNROLL for (int v = 0; v < vectors; ++v) magnitudes = larger_of(magnitudes, load<IntVec>(x + v * kLanes) & 0x7fffffff);
+    UNROLL for (int v = 0; v < vectors; ++v) magnitudes =
+        larger_of(magnitudes, load<IntVec>(x + v * kLanes) & 0x7fffffff);
     IntQuad top = fold_with(magnitudes, [](IntQuad a, IntQuad b) { return larger_of(a, b); });
     top = larger_of(top, SHUFFLE(IntQuad, top, top, 2, 3, 0, 1));
     const float largest = ((Quad)larger_of(top, SHUFFLE(IntQuad, top, top, 1, 0, 3, 2)))[0];
@@ -37,7 +38,8 @@ struct alignas(64) RoundedInputs {
     // For each half of the block, the sums of the codes that come first or second in a quad, and of the others.
     const auto add = [](IntQuad a, IntQuad b) { return (IntQuad)((BitQuad)a + (BitQuad)b); };
     const IntQuad first = fold_with((IntVec)halves[0], add), second = fold_with((IntVec)halves[1], add);
-    const BitQuad sums = (BitQuad)add(SHUFFLE(IntQuad, first, second, 0, 2, 4, 6), SHUFFLE(IntQuad, first, second, 1, 3, 5, 7));
+    const BitQuad sums =
+        (BitQuad)add(SHUFFLE(IntQuad, first, second, 0, 2, 4, 6), SHUFFLE(IntQuad, first, second, 1, 3, 5, 7));
     const uint32_t low = sums[0] + sums[2], high = sums[1] + sums[3];
     scale = largest / 127.f, sum = int32_t(low + high);
     start4 = start(8, low, high), start5 = start(16, low, high), start8 = start(128, low, high);

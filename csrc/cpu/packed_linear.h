@@ -4,9 +4,9 @@
 // are summed as integers, which is exact, and the blocks are added in order. So a result depends neither on the other
 // rows nor on the threads, and one kernel serves a single token and a prompt.
 
-constexpr int64_t kPackedRows = 64;       // that visit a block together; their totals stay in L1
-constexpr int64_t kOwnInputsRows = 8;     // up to here, staging all of x costs a thread less than a barrier
-constexpr int kPackedRuns = 3;            // distant panels that a thread reads side by side, as in linear_few.h
+constexpr int64_t kPackedRows = 64;    // that visit a block together; their totals stay in L1
+constexpr int64_t kOwnInputsRows = 8;  // up to here, staging all of x costs a thread less than a barrier
+constexpr int kPackedRuns = 3;         // distant panels that a thread reads side by side, as in linear_few.h
 constexpr int64_t kPackedAheadBytes = 768;
 constexpr int64_t kPieceProducts = 1 << 19;  // a piece is what another thread can take over, so it must not be long
 
@@ -23,7 +23,8 @@ struct GroupScales {
   GroupScales() = default;
   INLINE GroupScales(const WeightBlock<packing>& weights, int group, int first) : scale(weights.scale(group, first)) {
     if constexpr (format.has_minimum) minimum = weights.minimum(first);
-    if constexpr (format.has_minimum && is_centred(format)) minimum = fma(scale, splat(1 << (format.bits - 1)), minimum);
+    if constexpr (format.has_minimum && is_centred(format))
+      minimum = fma(scale, splat(1 << (format.bits - 1)), minimum);
   }
 
   template <Summing summing>
@@ -36,8 +37,10 @@ struct GroupScales {
 // Adds the products of one quad. Only 8-bit codes fill 16 bits with each pair, and then only as magnitudes.
 template <int bits, Summing summing>
 static INLINE BitVec add_quad(BitVec sums, BitVec codes, const uint32_t& inputs) {
-  if constexpr (summing == Summing::quads) return add_quad_products(sums, bits == 8 ? codes ^ 0x80808080 : codes, inputs);
-  if constexpr (bits == 8) return sums + add_pairs(pair_products(with_signs(codes, codes), with_signs(repeated(inputs), codes)));
+  if constexpr (summing == Summing::quads)
+    return add_quad_products(sums, bits == 8 ? codes ^ 0x80808080 : codes, inputs);
+  if constexpr (bits == 8)
+    return sums + add_pairs(pair_products(with_signs(codes, codes), with_signs(repeated(inputs), codes)));
   return (BitVec)((PairVec)sums + pair_products(codes, repeated(inputs)));
 }
 
@@ -45,27 +48,29 @@ constexpr int kPackedTileRows = 4, kPackedTileVectors = kLanes == 16 ? 1 : 2;
 
 // Adds one block, for some rows and some of a panel's outputs, to totals [rows, kPanelOutputs].
 template <int rows, Packing packing, Summing summing>
-static INLINE void add_tile(const char* panel, int64_t block, int first, const RoundedInputs<summing>* x, float* totals) {
+static INLINE void add_tile(const char* panel, int64_t block, int first, const RoundedInputs<summing>* x,
+                            float* totals) {
   constexpr PackedFormat format = format_of(packing);
   constexpr int vectors = kPackedTileVectors, quads = kQuads / format.groups;
-  constexpr bool as_magnitudes = summing == Summing::pairs && format.bits == 8, in_pairs = summing == Summing::pairs && !as_magnitudes;
+  constexpr bool as_magnitudes = summing == Summing::pairs && format.bits == 8,
+                 in_pairs = summing == Summing::pairs && !as_magnitudes;
   const WeightBlock<packing> weights(panel, block);
   UNROLL for (int group = 0; group < format.groups; ++group) {
     BitVec sums[rows][vectors];
-    UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-      sums[r][v] = repeated(is_centred(format) && !as_magnitudes ? x[r].template start_for<format.bits>(group) : 0);
+    UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) sums[r][v] =
+        repeated(is_centred(format) && !as_magnitudes ? x[r].template start_for<format.bits>(group) : 0);
     UNROLL for (int step = 0; step < quads; ++step) {
       const int quad = group * quads + step;
       BitVec codes[vectors];
       UNROLL for (int v = 0; v < vectors; ++v) codes[v] = weights.codes(quad, first + v * kLanes);
       UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-        keep_in_order(sums[r][v] = add_quad<format.bits, summing>(sums[r][v], codes[v], x[r].quads[quad]));
+          keep_in_order(sums[r][v] = add_quad<format.bits, summing>(sums[r][v], codes[v], x[r].quads[quad]));
       if (rows > 2) asm volatile("" ::: "memory");  // reload the lines: no register is free to keep them in
     }
     GroupScales<packing> scales[vectors];
     UNROLL for (int v = 0; v < vectors; ++v) scales[v] = {weights, group, first + v * kLanes};
-    UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v)
-      if (in_pairs) keep_in_order(sums[r][v] = add_pairs((PairVec)sums[r][v]));
+    UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) if (in_pairs)
+        keep_in_order(sums[r][v] = add_pairs((PairVec)sums[r][v]));
     UNROLL for (int r = 0; r < rows; ++r) UNROLL for (int v = 0; v < vectors; ++v) {
       float* total = totals + r * kPanelOutputs + first + v * kLanes;
       store(total, scales[v].added_to(load(total), sums[r][v], x[r]));
@@ -79,8 +84,7 @@ static INLINE void add_tile(const char* panel, int64_t block, int first, const F
   const char* halves = panel + 2 * (block * kBlockInputs * kPanelOutputs + first);
   Vec sums[rows][vectors] = {};
   PRAGMA(GCC unroll 4)
-  for (int i = 0; i < kBlockInputs; ++i, halves += 2 * kPanelOutputs)
-    UNROLL for (int v = 0; v < vectors; ++v) {
+  for (int i = 0; i < kBlockInputs; ++i, halves += 2 * kPanelOutputs) UNROLL for (int v = 0; v < vectors; ++v) {
       const Vec weights = load_as<kHalfType<packing>>(halves + 2 * v * kLanes);
       UNROLL for (int r = 0; r < rows; ++r) sums[r][v] = fma(weights, splat(x[r].values[i]), sums[r][v]);
     }
@@ -93,7 +97,8 @@ static INLINE void add_tile(const char* panel, int64_t block, int first, const F
 template <Packing packing, int most = kPackedTileRows, typename Inputs>
 static INLINE void add_rows(const char* panel, int64_t block, const Inputs* x, int64_t rows, float* totals) {
   if (rows >= most) {
-    for (int first = 0; first < kPanelOutputs; first += kPackedTileVectors * kLanes) add_tile<most, packing>(panel, block, first, x, totals);
+    for (int first = 0; first < kPanelOutputs; first += kPackedTileVectors * kLanes)
+      add_tile<most, packing>(panel, block, first, x, totals);
   } else if constexpr (most > 1) {
     add_rows<packing, most - 1>(panel, block, x, rows, totals);
   }
@@ -119,9 +124,11 @@ static void multiply_panels(const PanelJob<Inputs>& given) {
   for (int64_t block = 0; block < job.blocks; ++block)
     for (int run = 0; run < job.count; ++run) {
       const uintptr_t ahead = uintptr_t(job.panels[run]) + block * bytes + kPackedAheadBytes;
-      UNROLL for (int line = 0; line < lines; ++line) __builtin_prefetch(reinterpret_cast<const void*>(ahead + 64 * line));
+      UNROLL for (int line = 0; line < lines; ++line)
+          __builtin_prefetch(reinterpret_cast<const void*>(ahead + 64 * line));
       for (int64_t row = 0; row < job.rows; row += kPackedTileRows)
-        add_rows<packing>(job.panels[run], block, job.x + block * job.rows + row, job.rows - row, job.totals_of(run) + row * kPanelOutputs);
+        add_rows<packing>(job.panels[run], block, job.x + block * job.rows + row, job.rows - row,
+                          job.totals_of(run) + row * kPanelOutputs);
     }
 }
 
@@ -133,7 +140,8 @@ struct PackedOnVectors {
 
   template <Packing packing>
   static constexpr Multiply multiply() {
-    if constexpr (format_of(packing).is_float() == std::is_same_v<Inputs, FloatInputs>) return multiply_panels<packing, Inputs>;
+    if constexpr (format_of(packing).is_float() == std::is_same_v<Inputs, FloatInputs>)
+      return multiply_panels<packing, Inputs>;
     return nullptr;
   }
 };
@@ -164,7 +172,9 @@ struct PanelRuns {
   int64_t begin, end, length;
 
   explicit PanelRuns(Range outputs)
-      : begin(outputs.begin / kPanelOutputs), end(ceil_div(outputs.end, kPanelOutputs)), length(ceil_div(end - begin, kPackedRuns)) {}
+      : begin(outputs.begin / kPanelOutputs),
+        end(ceil_div(outputs.end, kPanelOutputs)),
+        length(ceil_div(end - begin, kPackedRuns)) {}
 };
 
 template <typename Products>
@@ -182,20 +192,25 @@ static void run_packed_linear(const PackedArgs& args, const Team& team) {
     if (is_shared) team.barrier();
 
     PanelJob<Inputs> job{{}, 0, x, rows.end - rows.begin, blocks, scratch.totals};
-    const int64_t steps = ceil_div(kPieceProducts, kPackedRuns * kPanelOutputs * args.x.shape[1] * std::max<int64_t>(job.rows, 4));
-    for_each_piece(args, kPanelOutputs, steps * kPackedRuns * kPanelOutputs, team, [&](const Projection& projection, Range share, int64_t piece) {
-      const auto multiply = with_packing(args.packings[&projection - args.projections],
-                                         [](auto packing) { return Products::template multiply<packing.value>(); });
-      const PanelRuns runs(share);
-      for (int64_t step = piece * steps; step < std::min((piece + 1) * steps, runs.length); ++step) {
-        job.count = 0;
-        for (int64_t panel = runs.begin + step; panel < runs.end; panel += runs.length) job.panels[job.count++] = projection.weight.at(panel);
-        std::fill(job.totals, job.totals_of(job.count), 0.f);
-        multiply(job);
-        for (int run = 0; run < job.count; ++run)
-          store_totals(projection, rows, (runs.begin + step + run * runs.length) * kPanelOutputs, job.totals_of(run));
-      }
-    });
+    const int64_t steps =
+        ceil_div(kPieceProducts, kPackedRuns * kPanelOutputs * args.x.shape[1] * std::max<int64_t>(job.rows, 4));
+    for_each_piece(args, kPanelOutputs, steps * kPackedRuns * kPanelOutputs, team,
+                   [&](const Projection& projection, Range share, int64_t piece) {
+                     const auto multiply =
+                         with_packing(args.packings[&projection - args.projections],
+                                      [](auto packing) { return Products::template multiply<packing.value>(); });
+                     const PanelRuns runs(share);
+                     for (int64_t step = piece * steps; step < std::min((piece + 1) * steps, runs.length); ++step) {
+                       job.count = 0;
+                       for (int64_t panel = runs.begin + step; panel < runs.end; panel += runs.length)
+                         job.panels[job.count++] = projection.weight.at(panel);
+                       std::fill(job.totals, job.totals_of(job.count), 0.f);
+                       multiply(job);
+                       for (int run = 0; run < job.count; ++run)
+                         store_totals(projection, rows, (runs.begin + step + run * runs.length) * kPanelOutputs,
+                                      job.totals_of(run));
+                     }
+                   });
   }
 }
 

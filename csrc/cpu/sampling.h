@@ -184,7 +184,8 @@ static float filtered_weights(const Row& scores, Row& weights, uint64_t* keys, f
     if (scores.block_largest[b] < bar) continue;
     Vec partial{}, top{};
     for (int64_t i = b * kBlock; i < (b + 1) * kBlock; i += kLanes) {
-      const Vec score = load(scores.values + i), weight = select(score >= bar, exp((score - largest) * coldness), Vec{});
+      const Vec score = load(scores.values + i),
+                weight = select(score >= bar, exp((score - largest) * coldness), Vec{});
       store(weights.values + i, weight);
       partial += weight;
       top = larger(weight, top);

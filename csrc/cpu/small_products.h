@@ -12,8 +12,8 @@ static void dots(const BFloat16* const* rows, int64_t count, const float* x, int
     Vec totals[4] = {};
     for (int64_t line = 0; line < size; line += kDotStep) {
       UNROLL for (int r = 0; r < 4; ++r) __builtin_prefetch(later[r] + 2 * line);
-      UNROLL for (int i = 0; i < kDotStep; i += kLanes) UNROLL for (int r = 0; r < 4; ++r)
-        totals[r] = fma(load_as<DType::bf16>(group[r] + 2 * (line + i)), load(x + line + i), totals[r]);
+      UNROLL for (int i = 0; i < kDotStep; i += kLanes) UNROLL for (int r = 0; r < 4; ++r) totals[r] =
+          fma(load_as<DType::bf16>(group[r] + 2 * (line + i)), load(x + line + i), totals[r]);
     }
     const Quad results = sums(totals[0], totals[1], totals[2], totals[3]);
     for (int64_t r = 0; r < std::min<int64_t>(4, count - first); ++r) out[first + r] = results[r];

@@ -1,6 +1,7 @@
 // AMX's tiles. There are eight, each of 16 rows of 64 bytes.
-// In a dot of bf16, the first operand is 16 plain rows of 32 items. The second is "paired": its row p holds, for each of 16
-// columns, that column's items 2p and 2p + 1. A dot of bytes is alike, with signed ones first and unsigned quads second.
+// In a dot of bf16, the first operand is 16 plain rows of 32 items. The second is "paired": its row p holds, for each
+// of 16 columns, that column's items 2p and 2p + 1. A dot of bytes is alike, with signed ones first and unsigned quads
+// second.
 
 constexpr int kTileDepth = 32;
 
@@ -62,7 +63,7 @@ static void pair_rows(const char* const* rows, int64_t depth, Vec* paired) {
     Vec pairs[16];
     UNROLL for (int i = 0; i < 16; ++i) pairs[i] = load(rows[i] + 2 * k);
     transpose(pairs);
-    UNROLL for (int i = 0; i < 16; ++i) *paired++ = pairs[i];
+    UNROLL for (int i = 0; i < 16; ++i)* paired++ = pairs[i];
   }
 }
 
@@ -77,7 +78,8 @@ struct TileProduct {
 
 // Up to 2 x 2 tiles of sums, so that every operand that is loaded is used twice.
 template <bool two_rows, bool two_columns>
-static void multiply_tile_block(const TileProduct product, int64_t row, int64_t column, Lookahead& next, int64_t advances) {
+static void multiply_tile_block(const TileProduct product, int64_t row, int64_t column, Lookahead& next,
+                                int64_t advances) {
   const int64_t stride = product.left_stride, pairs = product.depth / 2, out_bytes = 4 * product.out.stride;
   const char* left = product.left + row * stride;
   const Vec* right = product.right + column / 16 * pairs;
@@ -98,7 +100,8 @@ static void multiply_tile_block(const TileProduct product, int64_t row, int64_t 
 }
 
 // Rows and columns are rounded up to 16. `next` advances so many times for each step of a 2 x 2 block.
-static void multiply_tiles(const TileProduct& product, int64_t rows, int64_t columns, Lookahead next = {}, int64_t advances = 0) {
+static void multiply_tiles(const TileProduct& product, int64_t rows, int64_t columns, Lookahead next = {},
+                           int64_t advances = 0) {
   static constexpr decltype(&multiply_tile_block<true, true>) blocks[2][2] = {
       {multiply_tile_block<false, false>, multiply_tile_block<false, true>},
       {multiply_tile_block<true, false>, multiply_tile_block<true, true>}};

@@ -7,7 +7,9 @@ struct TopTokensScratch {
   int64_t* ids;
 
   TopTokensScratch(const TopTokensArgs& args, Arena& arena)
-      : chunk(arena.take(kTopChunk)), values(arena.take(args.ids.shape[1])), ids(arena.take<int64_t>(args.ids.shape[1])) {}
+      : chunk(arena.take(kTopChunk)),
+        values(arena.take(args.ids.shape[1])),
+        ids(arena.take<int64_t>(args.ids.shape[1])) {}
 };
 
 // Sorts the chunk, whose ids start at `first`, into the best k of the ids before it.

@@ -18,14 +18,17 @@ struct Job {
 
   static int64_t group(const AttentionArgs& args) { return args.query.shape[2] / args.cache.keys.shape[1]; }
   static int64_t tiles(const AttentionArgs& args) { return ceil_div(args.query.shape[1] * group(args), kQueryTile); }
-  static int64_t count(const AttentionArgs& args) { return args.query.shape[0] * args.cache.keys.shape[1] * tiles(args); }
+  static int64_t count(const AttentionArgs& args) {
+    return args.query.shape[0] * args.cache.keys.shape[1] * tiles(args);
+  }
 
   Job(const AttentionArgs& args, int64_t number) {
     const int64_t kv_heads = args.cache.keys.shape[1], heads = number / tiles(args);
     row = heads / kv_heads, kv_head = heads % kv_heads, first_query = number % tiles(args) * kQueryTile;
     const int64_t queries = std::min<int64_t>(kQueryTile, args.query.shape[1] * group(args) - first_query);
     const int64_t length = std::clamp<int64_t>(args.cache.lengths.index(row), 0, args.cache.map.capacity());
-    const int64_t first = length + first_query / group(args), end = length + ceil_div(first_query + queries, group(args));
+    const int64_t first = length + first_query / group(args),
+                  end = length + ceil_div(first_query + queries, group(args));
     keys = {args.window ? std::max<int64_t>(first - args.window, 0) : 0, end};
     cost_per_key = queries + kCostOfReading;
   }
@@ -44,7 +47,8 @@ static void write_outputs(const AttentionArgs& args, const QueryTile& tile, cons
   for (int i = 0; i < tile.count; ++i) {
     const Query& query = tile.queries[i];
     const float share = 1 / sum(load(sums.at(i, scratch.width)));
-    for (int64_t d = 0; d < scratch.size; d += kLanes) store(sums.at(i, d), query.sees.end ? load(sums.at(i, d)) * share : Vec{});
+    for (int64_t d = 0; d < scratch.size; d += kLanes)
+      store(sums.at(i, d), query.sees.end ? load(sums.at(i, d)) * share : Vec{});
     narrow(args.out.dtype, sums.at(i), args.out.at(tile.row, query.node, query.head), scratch.size);
   }
 }
@@ -91,9 +95,12 @@ static std::optional<int64_t> attend_share(const Products& products, QueryTile& 
     const bool finishes = part.begin <= 0;
     if (!attend_blocks(products, tile, blocks, finishes))
       return team.fail("tree_attention: a page lies outside the cache"), std::nullopt;
-    if (!finishes) products.scratch.handover->job = number;
-    else if (spent > share.end) return number;
-    else write_outputs(args, tile, products.scratch);
+    if (!finishes)
+      products.scratch.handover->job = number;
+    else if (spent > share.end)
+      return number;
+    else
+      write_outputs(args, tile, products.scratch);
   }
   return std::nullopt;
 }

@@ -33,13 +33,16 @@ static void convolve(const ConvArgs& args, const ConvScratch& scratch, int64_t r
   for (int64_t back = 0; back < width; ++back) {
     const int64_t source = rest ? 63 - __builtin_clzll(rest) : node - back;
     if (rest) rest ^= uint64_t(1) << source;
-    const char* input = back < depth ? args.x.at(row, source, first) : args.history.at(slot, width - 1 - back + depth, first);
+    const char* input =
+        back < depth ? args.x.at(row, source, first) : args.history.at(slot, width - 1 - back + depth, first);
     widen(args.x.dtype, input, scratch.input, size);
     for (int64_t i = 0; i < size; i += kLanes)
-      store(scratch.total + i, fma(load(scratch.input + i), load(scratch.taps.at(width - 1 - back, i)), load(scratch.total + i)));
+      store(scratch.total + i,
+            fma(load(scratch.input + i), load(scratch.taps.at(width - 1 - back, i)), load(scratch.total + i)));
   }
   if (args.silu)
-    for (int64_t i = 0; i < size; i += kLanes) store(scratch.total + i, times_sigmoid(load(scratch.total + i), load(scratch.total + i)));
+    for (int64_t i = 0; i < size; i += kLanes)
+      store(scratch.total + i, times_sigmoid(load(scratch.total + i), load(scratch.total + i)));
   narrow(args.x.dtype, scratch.total, args.out.at(row, node, first), size);
 }
 

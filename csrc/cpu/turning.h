@@ -2,7 +2,9 @@
 
 constexpr int kStep = 2 * kLanes;  // items: one vector of bf16 pairs
 
-static INLINE Vec pair_item(Vec pairs, int which) { return (Vec)(which ? (BitVec)pairs & 0xffff0000 : (BitVec)pairs << 16); }
+static INLINE Vec pair_item(Vec pairs, int which) {
+  return (Vec)(which ? (BitVec)pairs & 0xffff0000 : (BitVec)pairs << 16);
+}
 
 // Half of a step, widened. bf16 splits into even and odd items, which takes one shift or one mask.
 template <DType dtype>
@@ -58,7 +60,8 @@ struct RowGroup {
   }
 };
 
-// Distances in floats. What step_half puts in one lane, for all the rows, goes to step * `step` + half * `half` + lane * `lane`.
+// Distances in floats. What step_half puts in one lane, for all the rows, goes to step * `step` + half * `half` + lane
+// * `lane`.
 struct TurnedLayout {
   int64_t step, half, lane;
 
@@ -75,8 +78,8 @@ static INLINE void turn_step(const char* const* rows, int64_t offset, float* tar
   if constexpr (dtype == DType::bf16) {  // whole pairs are turned, which halves the shuffles
     UNROLL for (int i = 0; i < kLanes; ++i) items[i] = load(rows[i] + offset);
     transpose(items);
-    UNROLL for (int lane = 0; lane < kLanes; ++lane, target += layout.lane)
-      store(target, pair_item(items[lane], 0)), store(target + layout.half, pair_item(items[lane], 1));
+    UNROLL for (int lane = 0; lane < kLanes; ++lane, target += layout.lane) store(target, pair_item(items[lane], 0)),
+        store(target + layout.half, pair_item(items[lane], 1));
   } else {
     for (int half = 0; half < 2; ++half, target += layout.half) {
       UNROLL for (int i = 0; i < kLanes; ++i) items[i] = step_half<dtype>(rows[i] + offset, half);
@@ -95,12 +98,14 @@ static void turn_rows_as(const char* const* rows, int64_t size, float* target, c
   if (whole == bytes) return;
   char tails[kLanes][step_bytes] = {};
   const char* filled[kLanes];
-  for (int i = 0; i < kLanes; ++i) filled[i] = static_cast<char*>(std::memcpy(tails[i], rows[i] + whole, bytes - whole));
+  for (int i = 0; i < kLanes; ++i)
+    filled[i] = static_cast<char*>(std::memcpy(tails[i], rows[i] + whole, bytes - whole));
   turn_rows_as<dtype>(filled, kStep, target, layout);
 }
 
 // Widens and turns kLanes rows of `size` items. Zeros fill up the last step.
-static inline void turn_rows(DType dtype, const char* const* rows, int64_t size, float* target, const TurnedLayout layout) {
+static inline void turn_rows(DType dtype, const char* const* rows, int64_t size, float* target,
+                             const TurnedLayout layout) {
   if (dtype == DType::bf16) return turn_rows_as<DType::bf16>(rows, size, target, layout);
   if (dtype == DType::f16) return turn_rows_as<DType::f16>(rows, size, target, layout);
   turn_rows_as<DType::f32>(rows, size, target, layout);

@@ -38,9 +38,9 @@ static int64_t choose_token(const VerifyArgs& args, VerifyScratch& scratch, int6
   if (scratch.scores.has_nan) return -1;
   if (!(temperature > 0)) return scratch.scores.argmax();
 
-  const float total = filtered_weights(scratch.scores, scratch.weights, scratch.keys, temperature,
-                                       args.top_k.index(row), *args.top_p.at<float>(row),
-                                       args.min_p ? *args.min_p.at<float>(row) : 0);
+  const float total =
+      filtered_weights(scratch.scores, scratch.weights, scratch.keys, temperature, args.top_k.index(row),
+                       *args.top_p.at<float>(row), args.min_p ? *args.min_p.at<float>(row) : 0);
   if (!(total > 0)) return -1;
   const int64_t seed = args.seeds.index(row), position = uint64_t(args.positions.index(row)) + depth;
   if (args.draft_probs && node + 1 < args.logits.shape[1] && args.parents.index(row, node + 1) == node) {
@@ -69,7 +69,8 @@ static void run_verify(const VerifyArgs& args, const Team& team) {
       emitted[count++] = token;
       scratch.history.add(token, true, true);
       const int64_t parent = node++;
-      while (node < nodes && !(args.parents.index(row, node) == parent && args.tokens.index(row, node) == token)) ++node;
+      while (node < nodes && !(args.parents.index(row, node) == parent && args.tokens.index(row, node) == token))
+        ++node;
     }
     verdict[0] = count;
     verdict[1] = node < nodes;

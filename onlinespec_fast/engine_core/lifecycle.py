@@ -45,7 +45,7 @@ class Lifecycle:
         self.notes: dict[str, Any] = manifest.get("notes", {})
         self._learner = make_learner(**manifest["learner"]) if manifest and learner == "auto" else make_learner(learner)
         self._drafter_choice = manifest["drafter"]["name"] if manifest and drafter == "auto" else drafter
-        self._core: EngineCore | None = self._open(drafter, saved)
+        self.open_core: EngineCore | None = self._open(drafter, saved)  # None while it is closed
         self._closed: tuple[dict[str, Any], dict[str, Squeezed], Background | None] | None = None
 
     def _open(self, drafter: Any, saved: Snapshot | None) -> EngineCore:
@@ -54,25 +54,21 @@ class Lifecycle:
         return EngineCore(self._model, start, self._learner, self._settings, self.stats, optimiser)
 
     @property
-    def open_core(self) -> EngineCore | None:
-        return self._core
-
-    @property
     def core(self) -> EngineCore:
         """The core, which is opened again if it was closed."""
         with self._lock:
-            if self._core is None:
+            if self.open_core is None:
                 assert self._closed is not None
                 spec, kept, _ = self._closed
                 saved = {"drafter": spec}, {name: tensor.restored() for name, tensor in kept.items()}
-                self._core = self._open(self._drafter_choice if "custom" in spec["name"] else "auto", saved)
+                self.open_core = self._open(self._drafter_choice if "custom" in spec["name"] else "auto", saved)
                 self._closed = None
-            return self._core
+            return self.open_core
 
     @property
     def background(self) -> Background | None:
         """The learner that trains a copy of the drafter, if there is one."""
-        if (core := self._core) is not None:
+        if (core := self.open_core) is not None:
             return core.learning.background if core.learning.trains_copy else None
         return self._closed and self._closed[2]
 
@@ -94,15 +90,15 @@ class Lifecycle:
     def reset(self) -> None:
         """Replaces the core with one that has learned nothing. Requests under way end on the old one."""
         with self._lock:
-            if self._core is not None:
-                self._core.learning.background.stop()
+            if self.open_core is not None:
+                self.open_core.learning.background.stop()
             self.stats, self.notes = Stats(), {}
-            self._core, self._closed = self._open(self._drafter_choice, None), None
+            self.open_core, self._closed = self._open(self._drafter_choice, None), None
 
     def close(self) -> None:
         """Stops learning and lets go of the core. Its memory goes with its last user, which may be a request."""
         with self._lock:
-            if (core := self._core) is None or not core.monitor.has_attached:
+            if (core := self.open_core) is None or not core.monitor.has_attached:
                 return
             core.learning.background.stop()
             core.learning.background.drain(_WAIT_AT_CLOSE)
@@ -110,4 +106,4 @@ class Lifecycle:
                 kept = {
                     name: Squeezed(each.cpu()) for name, each in nested({"drafter": core.drafter.state_dict()}).items()
                 }
-            self._closed, self._core = (core.drafter.spec(), kept, self.background), None
+            self._closed, self.open_core = (core.drafter.spec(), kept, self.background), None

@@ -19,9 +19,9 @@ _CALLERS_FAULT = (IndexError, OverLimitError, Warning)  # a refused prompt, or a
 
 
 def _describe(error: Exception) -> str:
-    return (
-        "memory ran out" if is_out_of_memory(error) else f"preparing the call failed ({type(error).__name__}: {error})"
-    )
+    if is_out_of_memory(error):
+        return "memory ran out"
+    return f"preparing the call failed ({type(error).__name__}: {error})"
 
 
 class Bridge:
@@ -65,9 +65,11 @@ class Bridge:
 
         def serve(prepared: Prepared) -> Any:
             nonlocal outcome
-            outcome = self._submit(core, arguments, prepared)
+            if not isinstance(outcome, str):  # a wrapper may call twice, and one refusal spoils its whole result
+                outcome = self._submit(core, arguments, prepared)
             if isinstance(outcome, RequestState):
                 outcome = self._wait(core, outcome)
+            # After a refusal `generate` is run again, so this result only has to let it return.
             return prepared.input_ids if isinstance(outcome, str) else make_output(outcome, prepared)
 
         if outcome is None:

@@ -195,7 +195,7 @@ def test_a_drafter_that_no_longer_fits_only_stops_speculation():
 
 
 def test_a_fault_of_ours_falls_back_and_the_callers_own_is_raised(monkeypatch):
-    monkeypatch.setattr(FusedTarget, "obstacle", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(FusedTarget, "obstacle", lambda *arguments, **options: 1 / 0)
     accelerate(model := tiny_model(), nodes=16)
     with pytest.raises(ValueError, match="no_such_option"):
         model.generate(**CALL, no_such_option=1)

@@ -12,7 +12,7 @@ from traffic import CONFIGS, HostData, Traffic, meta_model
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Labels
 from onlinespec_fast.core.report import TOP_TOKENS
-from onlinespec_fast.core.sequence import Penalty, SamplingParams, Sequence
+from onlinespec_fast.core.sequence import FinishReason, Penalty, SamplingParams, Sequence
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import DRAFTERS
 from onlinespec_fast.runtime.memory import Reservation
@@ -46,7 +46,7 @@ def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
         sequences = [Sequence(prompt(186, seed)[0].tolist(), SamplingParams(100), labels=Labels()) for seed in range(4)]
         with traffic, HostData(traffic.transfers):
             run_rounds(engine, sequences, 12)
-    assert {len(each.pages) for each in sequences} == {2}
+    assert {len(each.cache.pages) for each in sequences} == {2}
     assert rounds[-9:] == [["upload", "read"]] * 9
 
 
@@ -114,7 +114,7 @@ def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, d
         )  # the largest tree
         sequence = Sequence([5] * 7996, SamplingParams(32768, temperature=0.6, top_k=20, top_p=0.95), labels=Labels())
         run_rounds(engine, [sequence], 4)
-        sequence.stopped = True
+        sequence.ended_by_caller = FinishReason.STOP
         engine.core.step_until(lambda: sequence.is_finished)
         decoding_peak, held = traffic.peak, traffic.live
         traffic.peak = held

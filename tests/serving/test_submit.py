@@ -113,6 +113,15 @@ def test_a_replaced_generate_still_decides_what_a_request_means():
     assert engine.stats.requests == 2
 
 
+def test_a_wrapper_that_calls_twice_gets_no_placeholder_from_a_refusal():
+    model = tiny_model()
+    inner = model.generate
+    model.generate = lambda **given: inner(**given | {"input_ids": inner(**given, num_beams=2), "attention_mask": None})
+    with pytest.warns(UserWarning, match="beam search"):
+        output = Engine(model, "ngram", nodes=16).generate(input_ids=prompt(), max_new_tokens=3)
+    assert torch.equal(output, model.generate(input_ids=prompt(), max_new_tokens=3))
+
+
 def test_an_adapter_that_peft_activates_inside_generate_is_not_skipped():
     model = peft.get_peft_model(tiny_model(), lora(alora_invocation_tokens=prompt()[0, 3:5].tolist())).eval()
     expected = new_tokens(model, prompt(), 12)

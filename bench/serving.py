@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import against_plain
 import torch
@@ -29,6 +30,7 @@ from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_mode
 from onlinespec_fast.hf.requests import make_request
 
 STREAMS, NEW_TOKENS, IN_FLIGHT, SYSTEM_TOKENS = ("gsm8k", "spider", "mbpp", "finance"), 128, 32, 800
+RACES = 4
 
 
 def rows_of(arguments, tokenizer, name, count):
@@ -53,24 +55,38 @@ def same(texts, first, second):
     return f"{sum(a == b for a, b in zip(texts[first], texts[second], strict=True))}/{len(texts[first])}"
 
 
+def race_release(arguments, rows, in_flight, order):
+    """Returns the tokens/s and texts of both versions. Each has a new process, and they take turns on small blocks."""
+    folders, peers = {"ours": Path(__file__).parents[1], "release": arguments.release.resolve()}, {}
+    settings = {
+        "model": arguments.model,
+        "dtype": arguments.dtype,
+        "drafter": arguments.drafter,
+        "in_flight": in_flight,
+    }
+    with ExitStack() as stack:
+        for name in list(folders)[::order]:
+            path = {"PYTHONPATH": os.pathsep.join(map(str, (folders[name], folders[name] / "kernels")))}
+            peers[name] = stack.enter_context(
+                closing(Peer(sys.executable, "onlinespec", arguments.log, path, **settings))
+            )
+        size = 1 if in_flight == 1 else 2 * in_flight
+        blocks = [rows[start : start + size] for start in range(0, len(rows), size)]
+        return in_turns({name: peer.generate for name, peer in peers.items()}, blocks, NEW_TOKENS)
+
+
 def release(arguments, model, tokenizer, stack):
-    """Each version runs in a process of its own, and they take turns on blocks of prompts from every stream."""
-    streams = [rows_of(arguments, tokenizer, name, 96 * arguments.scale) for name in STREAMS]
+    """One process can be a few percent faster than its twin, so the race is run several times, on other prompts."""
+    streams = [rows_of(arguments, tokenizer, name, 32 * RACES * arguments.scale) for name in STREAMS]
     rows, lines = [row for group in zip(*streams, strict=True) for row in group], []
-    settings = {"model": arguments.model, "dtype": arguments.dtype, "drafter": arguments.drafter}
-    for in_flight, block, count in ((1, 1, len(rows) // 3), (IN_FLIGHT, 2 * IN_FLIGHT, len(rows))):
-        with ExitStack() as running:
-            peers = {}
-            for name, folder in {"ours": Path(__file__).parents[1], "release": arguments.release.resolve()}.items():
-                path = {"PYTHONPATH": os.pathsep.join(map(str, (folder, folder / "kernels")))}
-                peer = Peer(sys.executable, "onlinespec", arguments.log, path, in_flight=in_flight, **settings)
-                peers[name] = running.enter_context(closing(peer))
-            blocks = [rows[start : start + block] for start in range(0, count, block)]
-            speeds, texts = in_turns({name: peer.generate for name, peer in peers.items()}, blocks, NEW_TOKENS)
-        lengths = [f"{peer.counters['tokens'] / peer.counters['rounds']:.2f}" for peer in peers.values()]
-        figures = [f"{speed:.0f}" for speed in speeds.values()], f"{speeds['ours'] / speeds['release']:.3f}"
-        lines.append([in_flight, count, *figures[0], figures[1], " and ".join(lengths), same(texts, *peers)])
-    print(table(["In flight", "Prompts", "Tokens/s", "The release's", "Ratio", "Tokens per pass", "Same text"], lines))
+    for in_flight, count in ((1, 64 * arguments.scale), (IN_FLIGHT, 128 * arguments.scale)):
+        races = [race_release(arguments, rows[n * count :][:count], in_flight, (-1) ** n) for n in range(RACES)]
+        ratios = [speeds["ours"] / speeds["release"] for speeds, _ in races]
+        texts = {name: [text for _, own in races for text in own[name]] for name in ("ours", "release")}
+        speed = geometric_mean(speeds["ours"] for speeds, _ in races)
+        figures = f"{speed:.0f}", f"{geometric_mean(ratios):.3f}", ", ".join(f"{ratio:.3f}" for ratio in ratios)
+        lines.append([in_flight, f"{RACES} x {count}", *figures, same(texts, "ours", "release")])
+    print(table(["In flight", "Prompts", "Tokens/s", "Over the release", "Each race", "Same text"], lines))
 
 
 def flight(arguments, model, tokenizer, stack):

@@ -22,7 +22,6 @@ from ..drafters import Drafter
 from ..learners import Ogd
 from ..learners.learning import Learning
 from ..runtime.teams import dismiss_team
-from ..targets import Unsupported
 from .listener import Cancelled
 from .model_monitor import ModelMonitor
 from .oom_recovery import OomRecovery
@@ -59,10 +58,7 @@ class EngineCore:
 
     @property
     def decoder(self) -> Decoder:
-        """The decoder for the model as it is now. It raises Unsupported if there can be none."""
-        if (obstacle := self.monitor.refresh()) is not None:
-            raise Unsupported(obstacle)
-        return self.scheduler.decoder
+        return self.monitor.current_decoder()
 
     def obstacle(self) -> str | None:
         """Gets ready for a request from this thread, and returns why none can be speculated, if anything."""

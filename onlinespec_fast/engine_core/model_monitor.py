@@ -79,12 +79,16 @@ class ModelMonitor:
             self._built_for = kernels, self._autocast, self.watch.facts
             return self.obstacle
 
-    def use_decoder(self, kind: type[Decoder]) -> Decoder:
-        """Decodes with a subclass from now on, as benchmarks do to watch the target or to stand in for it."""
-        self._decoder_class, self._built_for = kind, None
+    def current_decoder(self) -> Decoder:
+        """Returns the decoder for the model as it is now, or raises Unsupported if there can be none."""
         if (obstacle := self.refresh()) is not None:
             raise Unsupported(obstacle)
         return self._scheduler.decoder
+
+    def use_decoder(self, kind: type[Decoder]) -> Decoder:
+        """Decodes with a subclass from now on, as benchmarks do to watch the target or to stand in for it."""
+        self._decoder_class, self._built_for = kind, None
+        return self.current_decoder()
 
     def _rebuild(self, is_first: bool, may_keep_decoder: bool) -> None:
         """Makes a new runner. A drafter or a limit that does not fit is an error at first, and later an obstacle."""

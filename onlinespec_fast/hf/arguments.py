@@ -54,10 +54,12 @@ def _setting(name: str, model: Any, arguments: dict[str, Any]) -> Any:
 
 def obstacle(model: Any, arguments: dict[str, Any]) -> str | None:
     """Returns why these arguments cannot be speculated, as far as that shows before they are resolved."""
-    for name in (name for name in _NEVER_SPECULATED if arguments.get(name) is not None):
-        return f"`{name}` was given"
-    for name in (name for name in ("synced_gpus", "token_healing") if _setting(name, model, arguments)):
-        return f"`{name}` is set"
+    for name in _NEVER_SPECULATED:
+        if arguments.get(name) is not None:
+            return f"`{name}` was given"
+    for name in ("synced_gpus", "token_healing"):
+        if _setting(name, model, arguments):
+            return f"`{name}` is set"
     if _setting("cache_implementation", model, arguments) not in (None, "dynamic", "hybrid"):  # see `make_request`
         return OTHER_CACHE
     if type(unwrapped(model)).generate.__module__.startswith("transformers.models."):

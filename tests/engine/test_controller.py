@@ -248,13 +248,14 @@ def random_plans(monkeypatch):
     monkeypatch.setattr(Controller, "refine", lambda controller, plan, trees: plan)
 
 
-@pytest.mark.parametrize("drafter", ["auto", "small-lm:2", "eagle3+blend", "hydra", "ucb"])
+@pytest.mark.parametrize("drafter", ["auto", "small-lm:2", "eagle3+blend", "hydra+ngram", "ucb"])
 def test_any_plan_is_exact_and_was_captured_by_the_warm_up(model, random_plans, drafter):
     engine = Engine(model, drafter, "none", draft_length=3)
     engine.warm_up(2, 64)
     captured, inputs = len(engine.core.decoder.graphs), left_padded(prompt(), prompt(4)) | {"max_new_tokens": 80}
     assert torch.equal(engine.generate(**inputs), model.generate(**inputs))
     assert len(engine.core.decoder.graphs) == captured
+    assert engine.stats.accepted > 0
 
 
 def test_any_plan_keeps_a_sampled_chain_exact(random_plans):

@@ -1,1 +1,1 @@
-"""Plain recurrent_inputs that every part shares: sequences, caches, batches, plans, trees, reports and statistics."""
+"""Plain records that every part shares: sequences, caches, batches, plans, trees, reports and statistics."""

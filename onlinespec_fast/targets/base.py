@@ -97,6 +97,11 @@ class Target(ABC):
         return self.embedding.device
 
     @property
+    def unnormed_tap(self) -> int:
+        """The tap of the stream after the last layer, before the final norm. A runner without it raises ValueError."""
+        return self.layers + 1
+
+    @property
     def is_tied(self) -> bool:
         return stored(self.head).data_ptr() == stored(self.embedding).data_ptr()
 
@@ -166,7 +171,7 @@ class Target(ABC):
 
         The cache's lengths do not move. `logits` is contiguous [batch, nodes, vocabulary]. `features` [batch,
         nodes, taps * hidden] receives transformers' `hidden_states[tap]`: the stream entering that layer, or
-        after the last one the normalised output.
+        after the last one the normalised output. `unnormed_tap` gives that output before its norm.
 
         A chain advances the states of recurrent layers. A tree leaves them alone, and fills `recurrent_inputs`
         [batch, nodes, recurrent_width] with what `commit` needs.

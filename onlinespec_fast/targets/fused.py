@@ -162,6 +162,7 @@ class FusedTarget(Target):
                         return _fill_cache(branch.body, x, placement, scratch) if index == self._last_caching else None
                     stream.add(branch, branch.body(x, placement, scratch))
             tap(self.layers, x := stream.read(parts.final_norm))
+            tap(self.unnormed_tap, stream.values)
             if logits is not None:
                 (rows,) = project(x, [parts.head], scratch, [logits.view(len(x), -1)])
                 if self._logit_factor != 1 or self._logit_cap:

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from transformers import DynamicCache
 
@@ -98,6 +100,27 @@ class GenericTarget(Target):
         self.has_features = shapes == [(*text.shape, self.hidden_size)] * (self.layers + 1)
         self.logits_dtype, self._mask_dtype = plain.logits.dtype, self.autocast or self.dtype
 
+    @cached_property
+    def _final_norm(self) -> nn.Module | None:
+        """The module that makes the last hidden state from the last layer's output, if `forward` can return that."""
+        text = torch.arange(3, 6, device=self.device)[None] % len(self.embedding)
+        with torch.no_grad(), self.precision(), suppress(Unsupported), failing_as_unsupported("finding the final norm"):
+            normed, stream = (
+                self._call(input_ids=text, output_hidden_states=True, tie_last_hidden_states=tied).hidden_states[-1]
+                for tied in (True, False)
+            )
+            if not torch.equal(stream, normed):  # some models ignore the argument
+                norms = (each for each in self.stack.children() if "Norm" in type(each).__name__)
+                fitting = (each for each in norms if all(p.shape == stream.shape[-1:] for p in each.parameters()))
+                return next((each for each in fitting if torch.allclose(each(stream), normed)), None)
+        return None
+
+    @property
+    def unnormed_tap(self) -> int:
+        if not self.has_features or self._final_norm is None:
+            raise ValueError(f"{type(self.model).__name__} does not give its last layer's output before a final norm")
+        return super().unnormed_tap
+
     def prefill(
         self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
@@ -131,6 +154,7 @@ class GenericTarget(Target):
             hidden = ~visible_keys(cache.lengths, ancestors, nodes, past + nodes, window)[:, None]
             masks[kind] = torch.zeros_like(hidden, dtype=dtype).masked_fill(hidden, torch.finfo(dtype).min)
         positions = token_places(cache.lengths, ancestors, nodes)[1]
+        norm = self._final_norm if any(tap > self.layers and tap == self.unnormed_tap for tap in taps) else None
         output = self._call(
             input_ids=tokens.clamp(min=0),
             attention_mask=masks if len(masks) > 1 else masks.popitem()[1],
@@ -138,8 +162,13 @@ class GenericTarget(Target):
             cache=_CacheView(cache, nodes, past),
             output_hidden_states=bool(taps),
             **({"logits_to_keep": 1} if logits is None and self._trims_logits else {}),
+            **({} if norm is None else {"tie_last_hidden_states": False}),
         )
         if taps and features is not None:
-            features.copy_(torch.cat([output.hidden_states[tap].to(features.dtype) for tap in taps], -1))
+            states = list(output.hidden_states)
+            if norm is not None:
+                with self.precision():
+                    states.insert(self.layers, norm(states[-1]))
+            features.copy_(torch.cat([states[tap].to(features.dtype) for tap in taps], -1))
         if logits is not None:
             logits.copy_(output.logits)

@@ -1,150 +1,130 @@
 """Loads published checkpoint folders: EAGLE, EAGLE-3 in its three formats, Hydra, and plain causal LMs."""
 
-import json
-import pickle
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor
-from transformers import AutoModelForCausalLM, LlamaConfig
+from transformers import AutoModelForCausalLM
 
 from ..core.tensors import check_layout
 from ..runtime.memory import is_out_of_memory
 from ..targets import Target
+from .checkpoint_files import StoredTensor, list_tensors, read_json
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
-from .feature import FeatureDrafter
+from .eagle3_config import read_eagle3_config
+from .feature import FeatureDrafter, check_fit
 from .hydra import PREFIX, Hydra
+from .layer_config import LayerConfig
 from .neural import NeuralDrafter
 from .small_lm import SmallLm
 
-Tensors = dict[str, Tensor]
-_WEIGHT_FILES = ("model.safetensors", "hydra_lm_head.safetensors", "pytorch_model.bin", "hydra_lm_head.pt")
-_LAYER_KEYS = (
-    *("hidden_size", "intermediate_size", "num_attention_heads", "num_key_value_heads", "head_dim", "vocab_size"),
-    *("rms_norm_eps", "max_position_embeddings", "rope_theta", "rope_scaling", "rope_parameters"),
-)
+Stored = dict[str, StoredTensor]
+Shapes = dict[str, tuple[int, ...]]
+_EMBEDDING, _HEAD = "embed_tokens.weight", "lm_head.weight"
 
 
-def _read_tensors(folder: Path) -> Tensors:
-    path = next((folder / name for name in _WEIGHT_FILES if (folder / name).is_file()), None)
-    if path is None:
-        raise ValueError(f"it holds none of {', '.join(_WEIGHT_FILES)}")
-    try:
-        # weights_only admits tensors and plain containers, and refuses a file that would run code.
-        tensors = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
-    except (pickle.UnpicklingError, SafetensorError, RuntimeError, EOFError) as error:
-        raise ValueError(f"{path.name} is damaged, or holds more than tensors") from error
-    if not isinstance(tensors, dict) or not all(isinstance(value, Tensor) for value in tensors.values()):
-        raise ValueError(f"{path.name} is not a dictionary of tensors")
-    return {name: tensor for name, tensor in tensors.items() if not name.endswith("rotary_emb.inv_freq")}
+def _read_checked(
+    drafter: FeatureDrafter, stored: Stored, shapes: Shapes, optional: Shapes, biased: Sequence[str]
+) -> dict[str, Tensor]:
+    """Reads the tensors, once their names and shapes have proved right.
 
-
-def _layer_config(config: dict[str, Any]) -> Any:
-    if config.get("hidden_act", "silu") != "silu":
-        raise ValueError(f"its activation is {config['hidden_act']}, not silu")
-    return LlamaConfig(num_hidden_layers=1, **{key: config[key] for key in _LAYER_KEYS if config.get(key) is not None})
-
-
-def _adopt(
-    drafter: FeatureDrafter,
-    config: Any,
-    target: Target,
-    tensors: Tensors,
-    shapes: dict[str, tuple[int, ...]],
-    taps: Any = None,
-) -> None:
-    """Checks the tensors' shapes and gives them to the drafter. `shapes` adds to or overrides a cold start's."""
-    drafter.config, hidden = config, config.hidden_size
-    taps = taps or drafter.default_taps(target.layers)
+    `shapes` adds to or overrides a cold start's. The `optional` tensors may be absent, as may the embedding and the
+    biases of the matrices whose names end with one of `biased`.
+    """
+    config = drafter.config
     with torch.device("meta"):
-        expected = drafter.initial_weights(torch.empty(hidden), None)
-        expected |= {name: torch.empty(shape) for name, shape in shapes.items()}
-        optional = {"embed_tokens.weight": torch.empty(config.vocab_size, hidden)}
-        for name in "qkv":
-            name = f"{drafter.block_prefix}self_attn.{name}_proj"
-            optional[f"{name}.bias"] = expected[f"{name}.weight"][:, 0]
-    if "fc.bias" not in tensors:
-        expected.pop("fc.bias", None)
-    check_layout(expected | {name: tensor for name, tensor in optional.items() if name in tensors}, tensors)
-    embedding = tensors.get("embed_tokens.weight")
+        cold = drafter.initial_weights(torch.empty(config.hidden_size), None)
+    shapes = {name: tuple(tensor.shape) for name, tensor in cold.items()} | shapes
+    optional = optional | {_EMBEDDING: (config.vocab_size, config.hidden_size)}
+    for name, shape in shapes.items():
+        if (matrix := name.removesuffix(".weight")).endswith(tuple(biased)):
+            optional[f"{matrix}.bias"] = shape[:1]
+    expected = {name: shape for name, shape in (shapes | optional).items() if name in stored or name not in optional}
+    check_layout(
+        {name: torch.empty(shape, device="meta") for name, shape in expected.items()},
+        {name: torch.empty(each.shape, device="meta") for name, each in stored.items()},
+    )
+    return {name: each.read() for name, each in stored.items()}
+
+
+def _adopt(drafter: FeatureDrafter, target: Target, taps: Sequence[int], tensors: dict[str, Tensor]) -> None:
+    config, embedding = drafter.config, tensors.get(_EMBEDDING)
     if embedding is not None and torch.equal(embedding.to(target.embedding), target.embedding):
-        del tensors["embed_tokens.weight"]
-    inputs = drafter.scaled_inputs(torch.ones(len(taps) * target.hidden_size), torch.ones(hidden))
+        del tensors[_EMBEDDING]
+    inputs = drafter.scaled_inputs(torch.ones(len(taps) * target.hidden_size), torch.ones(config.hidden_size))
     untrained = {"draft_tokens": torch.arange(config.vocab_size), "token_counts": torch.zeros(config.vocab_size)}
     drafter.adopt(config, taps, untrained | tensors | {"input_scale": inputs})
 
 
-def _load_eagle3(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensors, target: Target) -> None:
-    speculators = "transformer_layer_config" in config
-    layer = _layer_config(config["transformer_layer_config"] if speculators else config)
-    tensors = {name.replace("layers.0.", "midlayer."): tensor for name, tensor in tensors.items() if name != "t2d"}
-    taps = config.get("eagle_aux_hidden_state_layer_ids")
-    if speculators:
-        drafter.options["norm_before_residual"] = config.get("norm_before_residual", True)
-        drafter.options["norm_output"] = config.get("norm_output", False)
-    elif not config.get("norm_output", True):
-        raise ValueError("norm_output is false, and a head without a norm before it is not supported")
-    elif outputs := (config.get("eagle_config") or {}).get("eagle_aux_hidden_state_layer_ids"):
-        taps = [layer_id + 1 for layer_id in outputs]  # one layer's output is the next one's input
-    if taps is not None and (len(taps) != 3 or min(taps) < 0):
-        raise ValueError(f"it must read three of the target's layers, not {taps}")
+def _load_eagle3(drafter: FeatureDrafter, config: dict[str, Any], stored: Stored, target: Target) -> None:
+    layer, flags, listed, width, draft_size, is_tied = read_eagle3_config(config, target.layers)
+    taps = [target.unnormed_tap if tap == target.layers else tap for tap in listed or ()]
+    taps = taps or list(drafter.default_taps(target.layers))
+    if not any(name.startswith("midlayer.") for name in stored):
+        stored = {name.replace("layers.0.", "midlayer."): each for name, each in stored.items()}
+    stored.pop("t2d", None)  # d2t says the same
+    if is_tied and _EMBEDDING in stored:
+        stored.setdefault(_HEAD, stored[_EMBEDDING])
+    check_fit(target, layer, taps, width, borrows=not {_EMBEDDING, _HEAD} <= stored.keys())
+    drafter.config = layer
+    drafter.options |= {name: flags[name] for name in ("norm_before_residual", "norm_output")}
 
-    draft_size = config.get("draft_vocab_size") or layer.vocab_size
-    width = config.get("target_hidden_size") or layer.hidden_size
-    offsets = tensors.pop("d2t", torch.zeros(draft_size, dtype=torch.int64))
-    tokens = tensors["draft_tokens"] = offsets.long() + torch.arange(len(offsets))
+    shapes: Shapes = {"fc.weight": (layer.hidden_size, len(taps) * width)}
+    if flags["norm_before_fc"]:
+        shapes["input_norm.weight"] = (len(taps) * width,)
+    if flags["fc_norm"]:
+        shapes |= {f"fc_norm.{tap}.weight": (width,) for tap in range(len(taps))}
+    if any(name.endswith(("q_norm.weight", "k_norm.weight")) for name in stored):
+        prefixes = map(drafter.layer_prefix, range(layer.num_hidden_layers))
+        shapes |= {f"{prefix}self_attn.{kind}_norm.weight": (layer.head_dim,) for prefix in prefixes for kind in "qk"}
+    optional: Shapes = {_HEAD: (draft_size, layer.hidden_size), "d2t": (draft_size,)}
+    tensors = _read_checked(drafter, stored, shapes, optional, ["_proj"])
+
+    tokens = torch.arange(draft_size) + tensors.pop("d2t", torch.zeros(())).long()
     if tokens.min() < 0 or tokens.max() >= layer.vocab_size or len(tokens.unique()) != len(tokens):
         raise ValueError("d2t does not map to distinct tokens of the vocabulary")
-    shapes = {
-        "fc.weight": (layer.hidden_size, 3 * width),
-        "lm_head.weight": (draft_size, layer.hidden_size),
-        "draft_tokens": (draft_size,),
-    }
-    if config.get("norm_before_fc"):
-        shapes["input_norm.weight"] = (3 * width,)
-    if config.get("fc_norm"):
-        shapes |= {f"fc_norm.{tap}.weight": (width,) for tap in range(3)}
-    if width != target.hidden_size:
-        raise ValueError(f"it was made for a model of hidden size {width}, not {target.hidden_size}")
-    _adopt(drafter, layer, target, tensors, shapes, taps)
+    tensors["draft_tokens"] = tokens if _HEAD in tensors else tokens.sort().values  # as the target's rows lie
+    _adopt(drafter, target, taps, tensors)
 
 
-def _load_hydra(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensors, target: Target) -> None:
+def _load_hydra(drafter: FeatureDrafter, config: dict[str, Any], stored: Stored, target: Target) -> None:
     if (config.get("hydra_head_arch"), config.get("grounded_heads", True), config.get("hidden_state_offset", 0)) != (
         "prefix-mlp",
         True,
         0,
     ):
         raise ValueError("only grounded prefix-mlp heads on the last hidden state are supported")
-    tensors.pop(f"{PREFIX}embed_tokens.weight", None)
-    if "input_embed_fn.weight" in tensors:
-        tensors["embed_tokens.weight"] = tensors.pop("input_embed_fn.weight")
-    for name in [name for name in tensors if name.startswith("hydra_mlp.")]:
-        _, head, block, rest = name.split(".", 3)
-        if int(block) > 3 and not torch.equal(tensors.pop(name), tensors[f"hydra_mlp.{head}.3.{rest}"]):
-            raise ValueError(f"{name} differs from block 3, but Hydra's later blocks share their weights")
     # The prefix layer is shaped like the target's own layers, unless the file says otherwise.
-    layer = _layer_config(config.get("prefix_layer_config") or target.config.to_dict())
-    shapes: dict[str, tuple[int, ...]] = {}
+    drafter.config = layer = LayerConfig.read(config.get("prefix_layer_config") or target.config.to_dict())
+    check_fit(target, layer, taps := drafter.default_taps(target.layers), layer.hidden_size, borrows=False)
+    stored.pop(f"{PREFIX}{_EMBEDDING}", None)
+    if "input_embed_fn.weight" in stored:
+        stored[_EMBEDDING] = stored.pop("input_embed_fn.weight")
+    for name in [name for name in stored if name.startswith("hydra_mlp.")]:
+        _, head, block, rest = name.split(".", 3)
+        if int(block) > 3 and not torch.equal(stored.pop(name).read(), stored[f"hydra_mlp.{head}.3.{rest}"].read()):
+            raise ValueError(f"{name} differs from block 3, but Hydra's later blocks share their weights")
+    shapes: Shapes = {}
     for index in range(drafter.options["heads"]):
         shapes[f"hydra_lm_head.{index}.1.weight"] = (layer.vocab_size, layer.hidden_size)
         shapes[f"hydra_lm_head.{index}.1.bias"] = (layer.vocab_size,)
-    _adopt(drafter, layer, target, tensors, shapes)
+    _adopt(drafter, target, taps, _read_checked(drafter, stored, shapes, {}, ["q_proj", "k_proj", "v_proj"]))
 
 
-def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], tensors: Tensors, target: Target) -> None:
-    _adopt(drafter, _layer_config(config), target, tensors, {})
+def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], stored: Stored, target: Target) -> None:
+    drafter.config = layer = LayerConfig.read(config)
+    check_fit(target, layer, taps := drafter.default_taps(target.layers), layer.hidden_size, borrows=True)
+    _adopt(drafter, target, taps, _read_checked(drafter, stored, {}, {}, ["fc", "q_proj", "k_proj", "v_proj"]))
 
 
 def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
     """Loads a drafter from a checkpoint folder, telling its kind from the tensors' names.
 
-    What depends on the target is checked when it is attached. EAGLE and EAGLE-2 have the same weights, so `dynamic`
-    chooses between their trees.
+    A head's weights are read when it is attached, and only if it fits the target. EAGLE and EAGLE-2 have the same
+    weights, so `dynamic` chooses between their trees.
     """
 
     def explained(error: Exception) -> ValueError:
@@ -152,11 +132,10 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
         return ValueError(f"{folder} is not a usable drafter checkpoint: {cause}")
 
     try:
-        config = json.loads((folder / "config.json").read_bytes())
+        config = read_json(folder / "config.json")
         if "medusa_num_heads" in config:
             raise ValueError("Medusa heads are not supported")
-        sharded = any(folder.glob("*.index.json"))
-        tensors = {} if sharded else _read_tensors(folder)
+        tensors = list_tensors(folder)
         drafter: FeatureDrafter
         if "hydra_num_heads" in config:
             drafter, load = Hydra(heads=config["hydra_num_heads"], blocks=config["hydra_num_layers"]), _load_hydra

@@ -1,4 +1,4 @@
-"""EAGLE-3: one layer over three of the target's hidden states, trained on its own unrolled drafts."""
+"""EAGLE-3: a layer over several of the target's hidden states, trained on its own unrolled drafts."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ from onlinespec_kernels import linear, linear_distill_loss, rms_norm
 
 from ..core.feedback import Window
 from ..targets.parts import Placement, Scratch
-from .block import Generator, initial_block, norm
+from .block import Generator, Layer, initial_block, norm
 from .feature import FeatureDrafter
 from .growth import DynamicShape
 from .student import Weights
@@ -35,13 +35,21 @@ class Eagle3(FeatureDrafter):
 
     def initial_weights(self, output_gain: Tensor, generator: Generator) -> dict[str, Tensor]:
         hidden = self.config.hidden_size
-        return {
+        weights = {
             "fc.weight": F.pad(torch.eye(hidden), (2 * hidden, 0)) * 1.5,
             "midlayer.input_layernorm.weight": torch.ones(hidden),
             "midlayer.hidden_norm.weight": torch.ones(hidden),
             **initial_block(self.block_prefix, 2 * hidden, self.config, generator),
             "norm.weight": output_gain * 0.4,
         }
+        for prefix in map(self.layer_prefix, range(1, self.config.num_hidden_layers)):
+            weights[f"{prefix}input_layernorm.weight"] = torch.ones(hidden)
+            weights |= initial_block(prefix, hidden, self.config, generator)
+        return weights
+
+    @property
+    def tap_width(self) -> int:
+        return len(self.buffers()["input_scale"]) // len(self.taps)
 
     def scaled_inputs(self, features: Tensor, embedded: Tensor) -> Tensor:
         return features
@@ -51,7 +59,8 @@ class Eagle3(FeatureDrafter):
         if "input_norm.weight" in weights:
             x = norm(x, weights["input_norm.weight"], eps)
         if "fc_norm.0.weight" in weights:
-            x = torch.cat([norm(tap, weights[f"fc_norm.{i}.weight"], eps) for i, tap in enumerate(x.chunk(3, 1))], 1)
+            taps = x.chunk(len(self.taps), 1)
+            x = torch.cat([norm(tap, weights[f"fc_norm.{i}.weight"], eps) for i, tap in enumerate(taps)], 1)
         return x
 
     def _layer_input(self, states: Tensor, tokens: Tensor) -> Tensor:
@@ -61,30 +70,49 @@ class Eagle3(FeatureDrafter):
         rms_norm(states, self.layer.weight("hidden_norm"), self.layer.eps, out=hidden)
         return x
 
+    def _up_to_last_layer(
+        self, states: Tensor, tokens: Tensor, placement: Placement, scratch: Scratch
+    ) -> tuple[Layer, Tensor, Tensor]:
+        """Runs all layers before the last, overwriting `states`. Returns the last, with its input and its residual."""
+        layer, x = self.layer, self._layer_input(states, tokens)
+        residual = states.copy_(x.chunk(2, 1)[1]) if self.options["norm_before_residual"] else states
+        for following in self.later_layers:
+            update = layer.run(x, residual, placement, scratch)
+            layer, x = following, rms_norm(update, following.weight("input_layernorm"), layer.eps, residual)
+        return layer, x, residual
+
     def encode(self, features: Tensor, tokens: Tensor, placement: Placement) -> Tensor:
         states = linear(self._fc_input(self.weights, features), self.weights["fc.weight"])
-        self.layer.fill_cache(self._layer_input(states, tokens), placement, Scratch(states))
+        if self.later_layers:
+            # Features past a text's end may hold anything, and attention's mask does not keep NaN out.
+            layer, x, _ = self._up_to_last_layer(states.nan_to_num(0, 0, 0), tokens, placement, Scratch(states))
+        else:
+            layer, x = self.layer, self._layer_input(states, tokens)
+        layer.fill_cache(x, placement, Scratch(states))
         return states
 
     def step(self, level: int, states: Tensor, tokens: Tensor, placement: Placement) -> tuple[Tensor, Tensor]:
-        x = self._layer_input(states, tokens)
-        if self.options["norm_before_residual"]:
-            states = x.chunk(2, 1)[1].clone()
-        update = self.layer.run(x, states, placement, Scratch(states))
+        layer, x, states = self._up_to_last_layer(states, tokens, placement, scratch := Scratch(states))
+        update = layer.run(x, states, placement, scratch)
         output = rms_norm(update, self.weights["norm.weight"], self.layer.eps, states)
         logits = linear(output, self.weights.get("lm_head.weight", self.head))
         return output if self.options["norm_output"] else states, logits
 
     def unroll(self, weights: Weights, window: Window, steps: int) -> list[Tensor]:
         """Returns the head's input at each draft step; step u covers the window's rows from u on."""
-        layer, eps = self.unrolled(weights, window), self.layer.eps
+        *layers, last = (self.unrolled(weights, window, index) for index in range(self.config.num_hidden_layers))
+        eps = self.layer.eps
         states = F.linear(self._fc_input(weights, window.features[:-1, self.columns]), weights["fc.weight"])
         embedded = norm(self.embed(window.tokens).to(states.dtype), weights["midlayer.input_layernorm.weight"], eps)
         outputs = []
         for step in range(steps):
             normed = norm(states, weights["midlayer.hidden_norm.weight"], eps)
             residual = normed if self.options["norm_before_residual"] else states
-            states = layer.step(torch.cat([embedded[-len(states) :], normed], 1), residual[step - window.rows :])
+            x = torch.cat([embedded[-len(states) :], normed], 1)
+            for index, layer in enumerate(layers, 1):  # these run on the context too, for the next one's keys
+                residual = layer.step(x, residual)
+                x = norm(residual, weights[f"{self.layer_prefix(index)}input_layernorm.weight"], eps)
+            states = last.step(x, residual[step - window.rows :])
             outputs.append(norm(states, weights["norm.weight"], eps))
             states = (outputs[-1] if self.options["norm_output"] else states)[:-1]
         return outputs

@@ -13,6 +13,7 @@ from onlinespec_kernels.packed_tensor import expanded
 
 from .eagle import Eagle
 from .eagle3 import Eagle3
+from .eagle3_config import TAPS_KEY
 from .feature import FeatureDrafter
 from .hydra import PREFIX, Hydra
 
@@ -29,6 +30,15 @@ def _layer_config(drafter: FeatureDrafter) -> dict[str, Any]:
     return config | legacy | {"architectures": ["LlamaForCausalLM"], "tie_word_embeddings": False, "torch_dtype": dtype}
 
 
+def _completed_biases(weights: dict[str, Tensor], part: str) -> bool:
+    """Returns whether "self_attn" or "mlp" has biases. A config gives them to all its matrices, so it adds zeros."""
+    matrices = [name.removesuffix(".weight") for name in weights if part in name and name.endswith("_proj.weight")]
+    if has_any := any(f"{name}.bias" in weights for name in matrices):
+        for name in matrices:
+            weights.setdefault(f"{name}.bias", torch.zeros(len(weights[f"{name}.weight"])))
+    return has_any
+
+
 def _eagle3(drafter: Eagle3, weights: dict[str, Tensor], kind: str, target: Any) -> Checkpoint:
     tokens, order = drafter.vocabulary.tokens.sort()
     weights["lm_head.weight"] = weights.get("lm_head.weight", drafter.head)[order]
@@ -37,9 +47,18 @@ def _eagle3(drafter: Eagle3, weights: dict[str, Tensor], kind: str, target: Any)
     weights["t2d"] = tokens.new_zeros(drafter.config.vocab_size, dtype=torch.bool).index_fill_(0, tokens, True)
     flags = {name: drafter.options[name] for name in ("norm_before_residual", "norm_output")}
     flags |= {"norm_before_fc": "input_norm.weight" in weights, "fc_norm": "fc_norm.0.weight" in weights}
-    layer = _layer_config(drafter)
-    sizes = {"draft_vocab_size": len(tokens), "target_hidden_size": len(drafter.input_scale) // 3}
+    biases = {"attention_bias": _completed_biases(weights, "self_attn"), "mlp_bias": _completed_biases(weights, "mlp")}
+    layer, has_head_norms = _layer_config(drafter) | biases, drafter.layer.head_gain("q") is not None
+    sizes = {"draft_vocab_size": len(tokens), "target_hidden_size": drafter.tap_width}
+    depth = target.config.get_text_config(decoder=True).num_hidden_layers
+    if depth in drafter.taps:
+        raise ValueError("no format can describe an EAGLE-3 that reads the output of the model's final norm")
+    taps = [min(tap, depth) for tap in drafter.taps]  # in a checkpoint, `depth` means the unnormed tap
     if kind == "speculators":
+        if has_head_norms and biases["mlp_bias"]:
+            raise ValueError("no format can describe an EAGLE-3 with both q_norm and mlp_bias")
+        layer |= {"model_type": "qwen3", "architectures": ["Qwen3ForCausalLM"]} if has_head_norms else {}
+        layer |= {"use_sliding_window": True} if any(drafter.config.windows) else {}
         proposal = {
             "proposal_type": "greedy",
             "speculative_tokens": drafter.depth,
@@ -58,19 +77,30 @@ def _eagle3(drafter: Eagle3, weights: dict[str, Tensor], kind: str, target: Any)
                 "verifier": verifier,
             },
             "transformer_layer_config": layer,
-            "eagle_aux_hidden_state_layer_ids": list(drafter.taps),
+            TAPS_KEY: taps,
         }
         return config | sizes | flags, {
             name.replace("midlayer.", "layers.0."): tensor for name, tensor in weights.items()
         }
 
-    default_taps = list(drafter.taps) == drafter.default_taps(target.config.num_hidden_layers)
-    if any(flags.values()) or (kind == "safeailab" and not default_taps):
-        raise ValueError(f"the {kind} format cannot describe this variant of EAGLE-3; use speculators")
+    has_default_taps = taps == drafter.default_taps(depth)
+    # SGLang adds 1 to the ids for every model only if they start at 0 or 1, and most of its models lack the last tap.
+    suits_sglang = len(taps) == 3 and taps[0] <= 2 and 0 < min(taps) <= max(taps) < depth
+    variants = {
+        **flags,
+        **biases,
+        "q_norm": has_head_norms,
+        "sliding_window": any(drafter.config.windows),
+        "num_hidden_layers": drafter.config.num_hidden_layers > 1,
+        "hidden_act": drafter.config.hidden_act != "silu",
+        TAPS_KEY: not has_default_taps and not (kind == "sglang" and suits_sglang),
+    }
+    if names := [name for name, is_used in variants.items() if is_used]:
+        raise ValueError(f"the {kind} format cannot describe this EAGLE-3's {', '.join(names)}; use speculators")
     if kind == "sglang":
         layer["architectures"] = ["LlamaForCausalLMEagle3"]
-    if not default_taps:
-        layer["eagle_config"] = {"eagle_aux_hidden_state_layer_ids": [tap - 1 for tap in drafter.taps]}
+    if not has_default_taps:  # the first is for vLLM, and the second for SGLang
+        layer |= {TAPS_KEY: taps, "eagle_config": {TAPS_KEY: [tap - 1 for tap in taps]}}
     return layer | sizes, weights
 
 

@@ -1,4 +1,4 @@
-"""What the drafters that read the target's hidden states share: one layer, its cache, a vocabulary and a tree."""
+"""What the drafters that read the target's hidden states share: layers, their cache, a vocabulary and a tree."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from transformers import LlamaConfig
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 
 from onlinespec_kernels.packed_tensor import PackedTensor, expanded, select_rows
@@ -23,6 +22,7 @@ from ..targets.parts import Placement
 from ..targets.rotary import Rotary
 from .block import Generator, Layer, UnrolledLayer
 from .growth import Shape, grow, shape_from_spec
+from .layer_config import LayerConfig
 from .neural import NeuralDrafter
 from .student import Weights
 from .vocabulary import DraftVocabulary
@@ -44,6 +44,20 @@ def obstacle(target: Target) -> str | None:
     return None
 
 
+def check_fit(target: Target, config: LayerConfig, taps: Sequence[int], width: int, borrows: bool) -> None:
+    """Refuses a drafter made for another model. Each tap is `width` wide, and it `borrows` the embedding or head."""
+    if width != target.hidden_size or (borrows and config.hidden_size != width):
+        size = config.hidden_size if width == target.hidden_size else width
+        raise ValueError(f"the drafter was made for a model of hidden size {size}, not {target.hidden_size}")
+    if config.vocab_size != target.vocabulary:
+        sizes = f"{config.vocab_size} tokens, but the model has {target.vocabulary}"
+        raise ValueError(f"the drafter was made for a vocabulary of {sizes}")
+    if max(taps) > target.layers and max(taps) > target.unnormed_tap:
+        raise ValueError(f"the drafter reads the hidden states {list(taps)}, but the model has {target.layers} layers")
+    if (borrows or not target.has_features) and (reason := obstacle(target)) is not None:
+        raise ValueError(f"the drafter cannot read this model: {reason}")
+
+
 def final_norm_gain(target: Target) -> Tensor:
     """Returns the per-channel gain of the norm before the target's head, or ones if we recognise none."""
     norms = [module for module in target.stack.children() if "Norm" in type(module).__name__]
@@ -56,7 +70,7 @@ def final_norm_gain(target: Target) -> Tensor:
 
 
 class FeatureDrafter(NeuralDrafter):
-    """A drafter of one layer over the target's hidden states.
+    """A drafter over the target's hidden states. It has one layer, unless an EAGLE-3 checkpoint has more.
 
     Slot t of its cache pairs the target's features at t with token t + 1.
     Started from the target alone, its head is the target's own rows for the tokens in its vocabulary. They
@@ -110,7 +124,7 @@ class FeatureDrafter(NeuralDrafter):
             raise ValueError(f"{self.name} cannot start from this model: {reason}")
         hidden, taps = target.hidden_size, self.default_taps(target.layers)
         head_size = next(size for size in (64, 32, 16, 8, 4, 2) if hidden % size == 0)
-        self.config = LlamaConfig(
+        self.config = LayerConfig(
             hidden_size=hidden,
             intermediate_size=2 * hidden,
             num_hidden_layers=1,
@@ -129,15 +143,10 @@ class FeatureDrafter(NeuralDrafter):
             weights = self.initial_weights(gain, torch.Generator().manual_seed(self._seed))
         self.adopt(self.config, taps, weights | untrained)
 
-    def _check_fits(self, target: Target) -> None:
-        hidden, inputs = self.config.hidden_size, len(self._untrained["input_scale"])
-        wanted = self.scaled_inputs(torch.empty(len(self.taps) * target.hidden_size), torch.empty(hidden))
-        borrows = "embed_tokens.weight" not in self._untrained or not self.has_own_head
-        if len(wanted) != inputs or (borrows and hidden != target.hidden_size) or max(self.taps) > target.layers:
-            raise ValueError(f"this {self.name} drafter was made for a model of another hidden size or depth")
-        if self.config.vocab_size != target.vocabulary:
-            sizes = f"{self.config.vocab_size} tokens, but the model has {target.vocabulary}"
-            raise ValueError(f"this {self.name} drafter was made for a vocabulary of {sizes}")
+    @property
+    def tap_width(self) -> int:
+        """The hidden size of the target that it was made for."""
+        return self.config.hidden_size
 
     @property
     def has_own_head(self) -> bool:
@@ -146,7 +155,8 @@ class FeatureDrafter(NeuralDrafter):
     def attach(self, target: Target, first_tap: int = 0) -> None:
         if not hasattr(self, "flat"):
             self.start(self, target)
-        self._check_fits(target)
+        borrows = "embed_tokens.weight" not in self._untrained or not self.has_own_head
+        check_fit(target, self.config, self.taps, self.tap_width, borrows)
         device, hidden = target.device, target.hidden_size
         self.place(device, target.dtype)
         self._untrained = {name: tensor.to(device) for name, tensor in self._untrained.items()}
@@ -166,19 +176,25 @@ class FeatureDrafter(NeuralDrafter):
         self._window_rotary, self._cache_rotary = Rotary(*angles), Rotary(*angles)
         self._window_rotary.allocate(self.max_context + WINDOW_ROWS)
         self._window_rotary.cover(self.max_context + WINDOW_ROWS)
-        self.layer = self.block(self.weights)
+        indices = range(self.config.num_hidden_layers)
+        self.layer, *self.later_layers = (self.block(self.weights, index) for index in indices)
         plane = Plane(self.config.num_key_value_heads, self.config.head_dim, target.dtype)
-        self._cache_layout = Layout({0: (plane, plane)})
+        self._cache_layout = Layout(dict.fromkeys(indices, (plane, plane)))
         self.token_bytes = self._cache_layout.token_bytes
 
-    def block(self, weights: Weights) -> Layer:
-        return Layer(weights, self.block_prefix, self.config.head_dim, self.config.rms_norm_eps, self._cache_rotary)
+    def layer_prefix(self, index: int) -> str:
+        return f"layers.{index}." if index else self.block_prefix
 
-    def unrolled(self, weights: Weights, window: Window) -> UnrolledLayer:
+    def block(self, weights: Weights, index: int = 0) -> Layer:
+        config = self.config
+        shared = config.head_dim, config.rms_norm_eps, self._cache_rotary
+        return Layer(weights, self.layer_prefix(index), *shared, index, config.windows[index], config.activation)
+
+    def unrolled(self, weights: Weights, window: Window, index: int = 0) -> UnrolledLayer:
         # The first position of a text has no feature before it.
         present = window.present & F.pad(window.present[:-1], (1, 0))
         return UnrolledLayer(
-            self.block(weights), (self._window_rotary.cos, self._window_rotary.sin), present, window.context
+            self.block(weights, index), (self._window_rotary.cos, self._window_rotary.sin), present, window.context
         )
 
     def embed(self, tokens: Tensor) -> Tensor:
@@ -220,7 +236,7 @@ class FeatureDrafter(NeuralDrafter):
     @classmethod
     def restore(cls, spec: dict[str, Any], state: Weights) -> "FeatureDrafter":
         drafter = cls(shape_from_spec(spec["shape"]), **spec["options"])
-        drafter.adopt(LlamaConfig(**spec["config"]), spec["taps"], state)
+        drafter.adopt(LayerConfig(**spec["config"]), spec["taps"], state)
         return drafter
 
     def allocate(self, pages: Pages) -> None:

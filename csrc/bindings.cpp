@@ -393,6 +393,7 @@ PYBIND11_MODULE(_native, module) {
       });
 
   bind_blend(module);
+  bind_search(module);
 }
 
 }  // namespace onlinespec

@@ -15,5 +15,6 @@ inline TreeViews tree_views(Buffers& buffers, Array tokens, Array parents, Array
 }
 
 void bind_blend(py::module_& module);
+void bind_search(py::module_& module);
 
 }  // namespace onlinespec

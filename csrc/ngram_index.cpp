@@ -21,13 +21,6 @@ constexpr float kShareEdges[kShareBins - 1] = {0, 0.05f, 0.12f, 0.25f, 0.42f, 0.
 constexpr float kCountEdges[kCountBins - 2] = {1.5f, 2.5f, 5.5f, 16};
 constexpr int kPairFeatures = 64;
 
-template <size_t size>
-int bin(const float (&edges)[size], float value) {
-  int index = 0;
-  for (const float edge : edges) index += value > edge;
-  return index;
-}
-
 void fade(Successors& entry) {
   if (entry.total < kMaxTotal) return;
   entry.total /= 2;

@@ -10,6 +10,14 @@
 
 namespace onlinespec {
 
+// Returns how many of the edges lie below the value.
+template <size_t size>
+int bin(const float (&edges)[size], float value) {
+  int index = 0;
+  for (const float edge : edges) index += value > edge;
+  return index;
+}
+
 class NgramIndex {
   static constexpr int kOrders = 7, kLongest = 12, kSources = 2 * kOrders, kFeatures = kSources + 2;
   static constexpr int kOrderLengths[kOrders] = {1, 2, 3, 4, 6, 8, kLongest};

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .core.feedback import Episode
 from .core.stats import Runner, Stats
-from .drafters import Drafter
+from .drafters import Drafter, SmallLm, make_drafter
 from .engine_core.core import EngineCore
 from .engine_core.lifecycle import Lifecycle
 from .engine_core.listener import with_listener
@@ -82,6 +82,7 @@ class Engine:
         if method is not None:
             preset = find_method(method)
             kind, drafter = preset.drafter, preset.drafter if drafter == "auto" else drafter
+            drafter = make_drafter(drafter, trains_whole=True) if kind == SmallLm.name else drafter
             nodes = nodes or METHOD_NODES
             learner = (preset.make_learner() or "none") if learner == "auto" else learner
         self.model, generate = model, model.generate

@@ -7,6 +7,7 @@
 
 #include "../bfloat16.h"
 #include "../blend/candidate.h"
+#include "../noise.h"
 #include "../packing.h"
 #include "../page_map.h"
 #include "../program.h"

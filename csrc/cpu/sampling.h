@@ -1,24 +1,13 @@
 // Drawing one token from a padded row: keyed noise, temperature, top-k, top-p and min-p.
 // onlinespec_kernels/sampling.py defines the same noise and filters, bit for bit where integers allow.
 
-template <typename Bits>
-static INLINE Bits scramble(Bits x) {
-  x = (x ^ x >> 16) * 0x7feb352du;
-  x = (x ^ x >> 15) * 0x846ca68bu;
-  return x ^ x >> 16;
-}
-
-struct Noise {
-  enum Stream : uint32_t { kTarget, kAcceptance };
-  uint32_t first, second;
-
-  Noise(uint64_t seed, uint64_t position, Stream stream)
-      : first(scramble(uint32_t(seed) ^ scramble(uint32_t(position) * 4 + stream + 1))),
-        second(scramble(uint32_t(seed >> 32) + scramble(first + uint32_t(position)))) {}
+struct Noise : NoiseKey {
+  using NoiseKey::NoiseKey;
 
   // In (0, 1), for the tokens from `start` on.
   INLINE Vec uniforms(int64_t start) const {
-    const BitVec bits = scramble(scramble(((BitVec)lane_numbers() + uint32_t(start)) ^ first) + second);
+    BitVec bits = (BitVec)lane_numbers() + uint32_t(start);
+    hash(bits);
     const Vec value = (__builtin_convertvector((IntVec)(bits >> 1), Vec) + 0.5f) * 0x1p-31f;
     return select(value < 1.f, value, splat(0x1.fffffep-1f));
   }

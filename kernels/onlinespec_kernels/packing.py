@@ -165,6 +165,21 @@ def pack(blocks: Tensor, format: str) -> Packed:
     return Packed(panels, format, outputs, inputs)
 
 
+def copy_packed_rows(source: Packed, ids: Tensor, destination: Packed, places: Tensor) -> None:
+    """Copies rows `ids` to the rows `places` of a matrix with the same format and inputs. No value changes."""
+    format = FORMATS[source.format]
+    items = [torch.int16, torch.int16, torch.int8, torch.int8, torch.int16 if format.floats else torch.int32]
+
+    def fields(matrix: Packed) -> list[Tensor]:
+        """Returns each field as [panels, records, items, 16]."""
+        records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
+        parts = zip(records.split([PANEL * size for size in format.fields], 2), items, strict=True)
+        return [part.view(item).unflatten(2, (-1, PANEL)) for part, item in parts if part.numel()]
+
+    for read, written in zip(fields(source), fields(destination), strict=True):
+        written[places // PANEL, :, :, places % PANEL] = read[ids // PANEL, :, :, ids % PANEL]
+
+
 def unpack_reference(matrix: Packed, ids: Tensor) -> Tensor:
     """Returns the rows `ids` of a packed matrix in float32."""
     format = FORMATS[matrix.format]

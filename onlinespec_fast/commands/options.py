@@ -54,7 +54,9 @@ def learner_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 def add_engine_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, help="one of the paper's pairs of drafter and learner")
     parser.add_argument(
-        "--drafter", default="auto", help=f"{', '.join(DRAFTERS)}, a union such as hydra+ngram, or a folder"
+        "--drafter",
+        default="auto",
+        help=f"{', '.join(DRAFTERS)}, mtp, a union such as hydra+ngram, or a sibling or head, named as a model is",
     )
     parser.add_argument("--learner", default="auto", choices=LEARNERS)
     add_learner_options(parser)

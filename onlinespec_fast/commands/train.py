@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..drafters import make_drafter
 from ..engine import Engine
 from ..learners import Ogd
 from . import options
@@ -20,7 +21,11 @@ class _OfflineLearner(Ogd):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model_options(parser)
     options.add_prompt_options(parser)
-    parser.add_argument("--drafter", default="auto", help="as for `run`; default: %(default)s")
+    parser.add_argument(
+        "--drafter",
+        default="auto",
+        help="as for `run`, but a causal LM is trained whole unless it is given as sibling:MODEL",
+    )
     parser.add_argument("--rate", type=float, help="default: the drafter's own")
     parser.add_argument("--passes", type=options.positive, default=4, help="updates per answer; default: %(default)s")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a state folder, resumed if it exists")
@@ -36,7 +41,8 @@ def main(arguments: argparse.Namespace) -> None:
         digests.append(hashlib.sha256(json.dumps([digests[-1], prompt.messages]).encode()).hexdigest())
 
     learner = _OfflineLearner(rate=arguments.rate, replay=arguments.passes - 1, budget=None)
-    with Engine(model, arguments.drafter, learner, arguments.out) as engine:
+    drafter = "auto" if arguments.drafter == "auto" else make_drafter(arguments.drafter, trains_whole=True)
+    with Engine(model, drafter, learner, arguments.out) as engine:
         reached = engine.notes.get("trained_on", "")
         done = digests.index(reached) if reached in digests else 0  # another file is trained on from its start
         for index in tqdm(range(done, len(prompts)), total=len(prompts), initial=done, unit="prompt"):

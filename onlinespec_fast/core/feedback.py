@@ -24,6 +24,7 @@ class Episode(NamedTuple):
     temperature: float
     keys: Tensor | None = None  # these two come from `Blend.finish_episode`
     evidence: Tensor | None = None
+    draft_states: Tensor | None = None  # [generated, width], from a pretrained drafter; zero where it did not guess
 
     def tensors(self) -> dict[str, Any]:
         return {name: field for name, field in self._asdict().items() if isinstance(field, Tensor)}

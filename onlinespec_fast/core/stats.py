@@ -125,9 +125,11 @@ class Stats(RequestStats):
     chunk_size: int = 10
     chunks: list[RequestStats] = field(default_factory=list, repr=False)
     runner: Runner | None = field(default=None, compare=False)  # the latest; it is not saved
+    drafter: str | None = field(default=None, compare=False)  # its name; likewise
 
     def __str__(self) -> str:
-        return super().__str__() + (f", on the {self.runner}" if self.runner else "")
+        drafter = f", drafting with {self.drafter}" if self.drafter else ""
+        return super().__str__() + drafter + (f", on the {self.runner}" if self.runner else "")
 
     def add(self, other: RequestStats) -> None:
         super().add(other)
@@ -140,7 +142,7 @@ class Stats(RequestStats):
         self.chunks[-1].add(other)
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "runner"}
+        return {name: value for name, value in asdict(self).items() if name not in ("runner", "drafter")}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Stats":

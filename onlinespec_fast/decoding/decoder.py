@@ -17,7 +17,7 @@ from ..core.plan import Plan
 from ..core.report import Report
 from ..core.sequence import CacheState, Penalty, SamplingParams, ScoredTree, Sequence
 from ..drafters import Drafter
-from ..drafters.base import Draft
+from ..drafters.base import Draft, Workspace
 from ..drafters.neural import CATCH_UP_WIDTHS
 from ..kv_cache.pages import HEADROOM, Pages
 from ..runtime.graphs import Graphs
@@ -29,6 +29,7 @@ from .output_processor import OutputProcessor, RoundOutput
 from .verifier import Results, Verifier
 
 _LEAST_OVERLAPPED_ROWS = 4
+_REPAID_SHARE = 1 / 64  # per round; the controller then sees a drafter's prefill as a part of what its steps cost
 _NO_DRAFTER = Drafter()
 
 
@@ -58,13 +59,13 @@ class Decoder:
         self.target, self.drafter, self.graphs, self._is_device_shared = target, drafter, graphs, is_device_shared
         width = len(drafter.taps) * target.hidden_size
         token_bytes = target.layout.token_bytes + drafter.token_bytes + width * target.dtype.itemsize + 8
-        self.pages = pages = Pages(
-            target.device, token_bytes, memory_limit, target.max_positions, target.layout.state_bytes
-        )
+        state_bytes = target.layout.state_bytes + drafter.state_bytes
+        self.pages = pages = Pages(target.device, token_bytes, memory_limit, target.max_positions, state_bytes)
         self._stores, self.text = pages.stores(target.layout), pages.store((pages.size,), torch.int64)
         self.features = pages.store((pages.size, width), target.dtype)
         target.allocate(pages.capacity)
         drafter.allocate(pages)
+        drafter.connect(Workspace(graphs, self._stores, self.text, self.features))
 
         nodes = 1 if nodes is None and drafter.max_nodes == 1 else nodes
         self.planner = Planner() if nodes else Controller(has_fallback=drafter.fallback is not None)
@@ -74,6 +75,7 @@ class Decoder:
         self._stopwatch = Stopwatch(target.device)
         self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
         self.speculates = True  # false while memory is short
+        self._takes_steps, self._prefill_debt = False, 0.0  # the seconds of the drafter's prefill, not yet charged
 
     def admit(self, sequence: Sequence) -> None:
         """Takes up a sequence that has been given its pages."""
@@ -94,6 +96,12 @@ class Decoder:
             self.features.flatten(0, 1)[slots] = features
         for sequence, size in sizes.items():
             sequence.cache.length += size
+        if self._takes_steps:  # otherwise the drafter catches up if it is ever asked
+            with phase("prefill"):
+                self._stopwatch.mark(0)
+                self.drafter.on_prefill(list(sizes))
+                self._stopwatch.mark(1)
+            self._prefill_debt += self._stopwatch.seconds(0, 1)
 
     def round(self, sequences: list[Sequence]) -> list[Sequence]:
         """Drafts, verifies and rolls back: one target pass, after which each sequence is at least a token longer.
@@ -132,8 +140,10 @@ class Decoder:
         watch.mark(3)
 
         drafting, verifying = watch.seconds(0, 1), watch.seconds(1, 2)
+        self._takes_steps, repaid = plan.steps > 0, self._prefill_debt * _REPAID_SHARE
+        self._prefill_debt -= repaid
         if len(self.graphs) == captured and not was_shared and not self._is_device_shared():
-            output.seconds = drafting, watch.seconds(1, 3)
+            output.seconds = drafting + repaid * self._takes_steps, watch.seconds(1, 3)
         for sequence in sequences:
             sequence.stats.draft_seconds += drafting / len(sequences)
             sequence.stats.verify_seconds += verifying / len(sequences)
@@ -243,10 +253,12 @@ class Decoder:
         """Captures every graph that up to this many rows will use. They run on the spare page, and nothing is read."""
         is_penalised = getattr(self.target.model.generation_config, "repetition_penalty", None) not in (None, 1)
         self.target.cover(length + HEADROOM)
+        self._takes_steps = False
         self.prefill({Sequence([0], SamplingParams(0), cache=CacheState([0])): self.pages.size})
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
             batch = self.batches.load([Sequence([0, 0], SamplingParams(0, penalty=Penalty()))] * count)
             max_nodes = min(batch.nodes, self.drafter.max_nodes)
+            self.drafter.warm_up(batch)
             sizes, draft_probs = self.planner.sizes(max_nodes)[::-1], self._warm_up_drafts(count, max_nodes)
             batches = [replace(batch, penalties=None), *[batch] * is_penalised]
             for nodes, each, probs in product(sizes, batches, draft_probs):
@@ -259,11 +271,14 @@ class Decoder:
         for steps in self.planner.steps(min(self.drafter.max_steps, max_nodes - 1)) if max_nodes > 1 else ():
             drafters += [(each, steps) for each in (self.drafter.choices if steps else [self.drafter.fallback]) if each]
         for (drafter, steps), width in product(drafters, CATCH_UP_WIDTHS):
-            blank = Sequence([0] * (width + 1), SamplingParams(0, penalty=Penalty()), learn=False)
-            batch = self.batches.load([blank] * rows)
-            drafter.admit(blank)
-            drafter.on_prompt(blank, self.features[0, :0])
+            params = SamplingParams(0, penalty=Penalty())
+            blanks = [Sequence([0] * (width + 1), params, learn=False) for _ in range(rows)]
+            batch = self.batches.load(blanks)
+            for blank in blanks:
+                drafter.admit(blank)
+                drafter.on_prompt(blank, self.features[0, :0])
             draft = self._draft(batch, drafter, Plan(steps, batch.nodes, batch.nodes))
-            drafter.release(blank)
+            for blank in blanks:
+                drafter.release(blank)
             probs[id(draft.probs)] = draft.probs
         return list(probs.values()) or [None]

@@ -11,12 +11,14 @@ from torch import Tensor
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ..core.batch import Batch
+from ..core.cache import Stores
 from ..core.feedback import Episode
 from ..core.plan import Plan
 from ..core.report import TOP_TOKENS, Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tree import HostTree, Tree
 from ..kv_cache.pages import Pages
+from ..runtime.graphs import Graphs
 from ..targets import Target
 from .student import Student
 
@@ -28,6 +30,15 @@ class Draft(NamedTuple):
     probs: Tensor | None = None  # [rows, nodes - 1, vocabulary], if the tree will be a chain sampled from these
     trees: HostTree | None = None  # if they were drafted on the host, and not sampled
     fallback: HostTree | None = None  # what the drafter's `fallback` has drafted as a part of it
+
+
+class Workspace(NamedTuple):
+    """What the decoder shares with a drafter that runs passes of its own. The stores are those of every Batch."""
+
+    graphs: Graphs
+    stores: Stores
+    text: Tensor
+    features: Tensor
 
 
 class Drafter:
@@ -43,7 +54,7 @@ class Drafter:
     depth = max_depth = MAX_TREE_NODES - 1
     capturable = True
     taps: tuple[int, ...] = ()  # the target's hidden states that it reads
-    token_bytes = 0  # what its own cache holds for each token
+    token_bytes = state_bytes = 0  # what its own cache holds for each token, and for each sequence
     top_tokens = TOP_TOKENS  # how many of the target's likeliest tokens it wants reported at each node
     prompt_features = 0  # for how many of a prompt's last tokens `on_prompt` wants the features
     projected_size = 0  # the width that `project_features` gives, if the drafter has any
@@ -96,8 +107,17 @@ class Drafter:
     def allocate(self, pages: Pages) -> None:
         """Makes its stores, after `attach`. Anything that it kept for rounds or sequences is void."""
 
+    def connect(self, workspace: Workspace) -> None:
+        """Takes what the decoder shares, after `allocate`."""
+
+    def warm_up(self, batch: Batch) -> None:
+        """Captures every graph of its own that `prepare` may run for this many rows."""
+
     def admit(self, sequence: Sequence) -> None:
         """Takes up a sequence that has been given pages, for the first time or again."""
+
+    def on_prefill(self, sequences: list[Sequence]) -> None:
+        """May cache what the target has just cached. This is called only while the drafter's steps are in use."""
 
     def on_prompt(self, sequence: Sequence, features: Tensor) -> None:
         """Reads the features [n, taps * hidden] of the last cached tokens of a sequence that has been prefilled."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from huggingface_hub import try_to_load_from_cache
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
@@ -20,6 +21,19 @@ class StoredTensor(NamedTuple):
 
     shape: tuple[int, ...]
     read: Callable[[], Tensor]
+
+
+def local_folder(config: Any) -> Path | None:
+    """Returns the folder that a model was loaded from, in the hub's cache if need be. It never uses the network."""
+    if not (name := str(config.name_or_path)):
+        return None
+    if Path(name).is_dir():
+        return Path(name)
+    try:
+        found = try_to_load_from_cache(name, "config.json", revision=getattr(config, "_commit_hash", None))
+    except ValueError:  # it is no hub id
+        return None
+    return Path(found).parent if isinstance(found, str) else None
 
 
 def read_json(path: Path) -> dict[str, Any]:

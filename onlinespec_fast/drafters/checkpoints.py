@@ -1,4 +1,4 @@
-"""Loads published checkpoint folders: EAGLE, EAGLE-3 in its three formats, Hydra, and plain causal LMs."""
+"""Loads published checkpoint folders: EAGLE, EAGLE-3 in its three formats, and Hydra."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoModelForCausalLM
 
 from ..core.tensors import check_layout
 from ..runtime.memory import is_out_of_memory
@@ -18,8 +17,6 @@ from .eagle3_config import read_eagle3_config
 from .feature import FeatureDrafter, check_fit
 from .hydra import PREFIX, Hydra
 from .layer_config import LayerConfig
-from .neural import NeuralDrafter
-from .small_lm import SmallLm
 
 Stored = dict[str, StoredTensor]
 Shapes = dict[str, tuple[int, ...]]
@@ -120,8 +117,8 @@ def _load_eagle(drafter: FeatureDrafter, config: dict[str, Any], stored: Stored,
     _adopt(drafter, target, taps, _read_checked(drafter, stored, {}, {}, ["fc", "q_proj", "k_proj", "v_proj"]))
 
 
-def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
-    """Loads a drafter from a checkpoint folder, telling its kind from the tensors' names.
+def load_checkpoint(folder: Path, dynamic: bool = False) -> FeatureDrafter | None:
+    """Loads a drafter from a checkpoint folder, or returns None if its tensors' names are not those of one.
 
     A head's weights are read when it is attached, and only if it fits the target. EAGLE and EAGLE-2 have the same
     weights, so `dynamic` chooses between their trees.
@@ -144,12 +141,7 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> NeuralDrafter:
         elif "fc.weight" in tensors:
             drafter, load = Eagle2() if dynamic else Eagle(), _load_eagle
         else:
-            model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
-            if report["missing_keys"]:
-                raise ValueError(
-                    f"it is not EAGLE or Hydra, and as a language model it lacks {min(report['missing_keys'])}"
-                )
-            return SmallLm(model)
+            return None
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise explained(error) from error
 

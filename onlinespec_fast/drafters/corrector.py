@@ -18,7 +18,7 @@ from . import blend_network, sketches
 from .blend_loss import blend_loss
 from .blend_network import FEATURE_UNIT, Lexicon, Roots
 from .feature import obstacle
-from .student import Student, Weights
+from .student import PositionStudent, Weights
 from .vocabulary import DraftVocabulary
 
 KEY_SIZE = 128
@@ -37,7 +37,7 @@ def default_taps(layers: int) -> tuple[int, ...]:
     return max(layers - _EARLIER_TAP, layers // 2), layers
 
 
-class Corrector(Student):
+class Corrector(PositionStudent):
     default_rate = 1e-3
 
     def __init__(self, width: int | None, seed: int) -> None:
@@ -149,9 +149,13 @@ class Corrector(Student):
             self._untrained["moments"] += torch.stack([states.sum(0), states.square().sum(0)])
             self._untrained["measured"] += len(states)
 
-    def roots(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots:
+    def blank_examples(self, count: int, top: int) -> Roots:
+        return Roots.blank(count, self.inputs, top, self.flat.device)
+
+    def examples(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Roots | None:
         """Returns a training example for each generated token, with the token before it as the root."""
-        assert episode.evidence is not None
+        if episode.evidence is None or not len(episode.evidence):
+            return None
         count, (mean, scale) = len(episode.evidence), self._standardisation()
         first = len(episode.tokens) - 1 - len(episode.top_ids)  # the first root's position
         depths = torch.arange(EVIDENCE_DEPTHS, device=mean.device)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
+from ..core.batch import Batch
 from ..core.feedback import Episode
 from ..core.report import Report, RowReport
 from ..core.sequence import Sequence
 from ..core.tensors import nested, section
 from ..kv_cache.pages import Pages
 from ..targets import Target
-from .base import Drafter
+from .base import Drafter, Workspace
 from .student import Student
 
 
@@ -57,6 +58,7 @@ class Group(Drafter):
             self.taps = (*self.taps, *part.taps)
         self.capturable = all(part.capturable for part in self.parts)
         self.token_bytes = sum(part.token_bytes for part in self.parts)
+        self.state_bytes = sum(part.state_bytes for part in self.parts)
         self.top_tokens = max(part.top_tokens for part in self.parts)
         self.prompt_features = max(part.prompt_features for part in self.parts)
         self.projected_size = sum(part.projected_size for part in self.parts)
@@ -66,6 +68,18 @@ class Group(Drafter):
     def allocate(self, pages: Pages) -> None:
         for part in self.parts:
             part.allocate(pages)
+
+    def connect(self, workspace: Workspace) -> None:
+        for part in self.parts:
+            part.connect(workspace)
+
+    def warm_up(self, batch: Batch) -> None:
+        for part in self.parts:
+            part.warm_up(batch)
+
+    def on_prefill(self, sequences: list[Sequence]) -> None:
+        for part in self.parts:
+            part.on_prefill(sequences)
 
     def admit(self, sequence: Sequence) -> None:
         for part in self.parts:

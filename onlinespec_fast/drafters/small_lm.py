@@ -1,12 +1,11 @@
 """A separate small language model that samples a chain: vanilla speculative decoding."""
 
 import copy
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from onlinespec_kernels import linear_distill_loss, top_tokens
 from onlinespec_kernels.packed_tensor import expanded
@@ -24,12 +23,19 @@ from ..targets import Target, Unsupported, make_target
 from .base import Draft
 from .neural import NeuralDrafter
 from .student import Weights
+from .tokenizer_check import check_same_tokenizer
 
 _CANDIDATES = 64  # drafts are sampled among this many tokens, which spares a sort of the vocabulary
 
 
 def _frozen_matrices(model: Any) -> list[Tensor]:
     return [*model.get_input_embeddings().parameters(), *model.get_output_embeddings().parameters()]
+
+
+def shallow_copy(model: Any) -> Any:
+    """Returns a frozen copy of a model's modules, whose parameters share the original's memory."""
+    aliases = {id(each): torch.nn.Parameter(each.detach(), requires_grad=False) for each in model.parameters()}
+    return copy.deepcopy(model, aliases).eval()
 
 
 def pruned(model: Any, layers: int) -> Any:
@@ -66,33 +72,6 @@ def _built(config: Any, state: Weights) -> Any:
     return model.to(like.device).eval()
 
 
-def _vocabulary_of(model: Any) -> dict[str, int] | None:
-    source = getattr(model, "name_or_path", "")
-    if (
-        not source
-        or Path(source).is_file()
-        or (Path(source).is_dir() and not (Path(source) / "tokenizer_config.json").exists())
-    ):
-        return None
-    try:
-        return dict(AutoTokenizer.from_pretrained(source, local_files_only=True).get_vocab())
-    except (OSError, ValueError):
-        return None
-
-
-def check_same_tokenizer(draft: Any, target: Any) -> None:
-    """Compares the saved tokenizers where both models have one, and else their special tokens."""
-    ours, theirs = _vocabulary_of(draft), _vocabulary_of(target)
-    if ours is not None and theirs is not None:
-        tokens = {index: token for token, index in theirs.items()}
-        differ = any(tokens.get(index, token) != token for token, index in ours.items())
-    else:
-        starts = {getattr(model.config, "bos_token_id", None) for model in (draft, target)} - {None}
-        differ = len(starts) > 1
-    if differ:
-        raise ValueError("the draft model and the target use different tokenizers; a drafter must share the target's")
-
-
 class SmallLm(NeuralDrafter):
     """Drafts with a causal LM, and trains its own copy of the layers. The embedding and head stay frozen and shared."""
 
@@ -113,13 +92,11 @@ class SmallLm(NeuralDrafter):
     def attach(self, target: Target, first_tap: int = 0) -> None:
         if self.model is None:
             if self._source is not None:
-                check_same_tokenizer(self._source, target.model)
+                check_same_tokenizer(self._source.config, target.model.config)
             elif len(target.layout.planes) < target.layers or target.config is not target.model.config:
                 raise Unsupported("small-lm cannot be cut from a multimodal model, or from recurrent or shared layers")
             source = self._source or pruned(target.model, self._layers or max(round(target.layers / 8), 1))
-            # The copy's parameters alias the source's until they are pointed at the served weights below.
-            aliases = {id(p): torch.nn.Parameter(p.detach(), requires_grad=False) for p in source.parameters()}
-            model = copy.deepcopy(source, aliases).eval()
+            model = shallow_copy(source)  # its parameters are pointed at the served weights below
             frozen = set(map(id, _frozen_matrices(model)))
             self.set_weights({n: expanded(p) for n, p in model.base_model.named_parameters() if id(p) not in frozen})
             self.model, self._source = model, None

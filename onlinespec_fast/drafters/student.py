@@ -110,3 +110,15 @@ class Student(ABC):
     def load_state_dict(self, state: Weights) -> None:
         copy_into(self.state_dict(), state)
         self.publish()
+
+
+class PositionStudent(Student):
+    """A student that trains on single positions, in any order. Its examples are named tuples of tensors."""
+
+    @abstractmethod
+    def examples(self, episode: Episode, emitted_only: bool, rejected_only: bool) -> Any:
+        """Returns an episode's examples, or None if it has none. An example of zeros carries no loss."""
+
+    @abstractmethod
+    def blank_examples(self, count: int, top: int) -> Any:
+        """Returns examples on which no learner moves, for labels of `top` tokens."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..core.feedback import Episode, Window, dense_logits
 
-_DECAY = 0.999  # per episode
+_DECAY = 0.999  # each time that tokens are counted
 
 
 class DraftVocabulary:
@@ -29,12 +29,13 @@ class DraftVocabulary:
         return self.id_by_token[tokens]
 
     def admit(self, episode: Episode) -> None:
-        """Gives the target's frequent choices the draft ids of rarer tokens. Every other token keeps its draft id."""
-        self.counts.mul_(_DECAY).index_add_(
-            0, episode.top_ids.flatten(), episode.top_logprobs.exp().nan_to_num().flatten()
-        )
+        self.admit_tokens(episode.top_ids.flatten(), episode.top_logprobs.exp().nan_to_num().flatten())
+
+    def admit_tokens(self, tokens: Tensor, weights: Tensor) -> None:
+        """Counts tokens, and gives frequent ones the draft ids of rarer ones. Every other token keeps its draft id."""
+        self.counts.mul_(_DECAY).index_add_(0, tokens, weights)
         outside = self.counts * (self.id_by_token == len(self))
-        newcomers = outside.topk(min(len(self), episode.top_ids.numel()))
+        newcomers = outside.topk(min(len(self), len(tokens)))
         rarest = self.counts[self.tokens].flip(0).sort(stable=True)  # of unseen tokens, high ids go first
         size = len(newcomers.values)
         draft_ids = len(self) - 1 - rarest.indices[:size]

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..core.stats import Stats
 from ..core.tensors import Squeezed, host_copies, nested, section
-from ..drafters import Drafter, make_drafter, resumed_drafter
+from ..drafters import Drafter, SmallLm, cold_drafter, lacks_weights, make_drafter, resumed_drafter
 from ..learners import learner_spec, make_learner
 from ..learners.background import Background
 from ..runtime.device_lock import device_lock
@@ -21,16 +21,19 @@ _WAIT_AT_CLOSE = 10.0  # seconds for the learner's last step, which holds the dr
 @engine_modes()
 def _starting_drafter(choice: Any, saved: Snapshot | None) -> Drafter | None:
     """Returns the drafter that the engine's argument and the saved state stand for, or None for the default."""
+    # An earlier release made a SmallLm of any language model, and its states go on as that.
+    is_whole = saved is not None and SmallLm.name in saved[0]["drafter"]["name"]
     # A drafter object is copied, so that the caller's stays cold and a reset can begin from it again.
-    drafter = None if choice == "auto" else choice.fresh_copy() if isinstance(choice, Drafter) else make_drafter(choice)
+    drafter = choice.fresh_copy() if isinstance(choice, Drafter) else None
+    drafter = drafter or (None if choice == "auto" else make_drafter(choice, is_whole))
     if saved is None:
         return drafter
     spec, state = saved[0]["drafter"], section(saved[1], "drafter")
     if drafter is not None and drafter.name != spec["name"]:
         raise StateError(f"the state holds the drafter {spec['name']}, not {drafter.name}; use another folder")
-    if drafter is None or "custom" not in spec["name"]:
+    if drafter is None or not lacks_weights(spec):
         return resumed_drafter(spec, state)
-    drafter.starting_state = state  # the caller's own object cannot be saved, and has been passed again
+    drafter.starting_state = state  # what the state leaves out has been passed again, and may have moved
     return drafter
 
 
@@ -44,8 +47,8 @@ class Lifecycle:
         self.stats = Stats.from_json(manifest["stats"]) if manifest else Stats()
         self.notes: dict[str, Any] = manifest.get("notes", {})
         self._learner = make_learner(**manifest["learner"]) if manifest and learner == "auto" else make_learner(learner)
-        self._drafter_choice = manifest["drafter"]["name"] if manifest and drafter == "auto" else drafter
         self.open_core: EngineCore | None = self._open(drafter, saved)  # None while it is closed
+        self._drafter_choice = cold_drafter(manifest["drafter"]) if manifest and drafter == "auto" else drafter
         self._closed: tuple[dict[str, Any], dict[str, Squeezed], Background | None] | None = None
 
     def _open(self, drafter: Any, saved: Snapshot | None) -> EngineCore:
@@ -61,7 +64,7 @@ class Lifecycle:
                 assert self._closed is not None
                 spec, kept, _ = self._closed
                 saved = {"drafter": spec}, {name: tensor.restored() for name, tensor in kept.items()}
-                self.open_core = self._open(self._drafter_choice if "custom" in spec["name"] else "auto", saved)
+                self.open_core = self._open(self._drafter_choice if lacks_weights(spec) else "auto", saved)
                 self._closed = None
             return self.open_core
 

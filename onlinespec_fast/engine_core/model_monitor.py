@@ -11,7 +11,8 @@ from onlinespec_kernels.backend import explain_backend, instruction_set
 from ..core.stats import Runner, Stats
 from ..decoding.decoder import Decoder
 from ..decoding.scheduler import Scheduler
-from ..drafters import Drafter, feature, make_drafter
+from ..drafters import Drafter, Pretrained, feature, make_drafter
+from ..drafters.pretrained.sources import own_head
 from ..kv_cache.prefix_cache import PrefixCache
 from ..learners.learning import Learning
 from ..runtime.graphs import make_graphs
@@ -102,6 +103,7 @@ class ModelMonitor:
             stamps = make_stamps(target, self._settings.reuse_prefix, decoder.graphs)
             self._scheduler.attach(decoder, PrefixCache(decoder.pages, stamps, self._settings.memory_limit is not None))
             self.obstacle, self._stats.runner, self.has_attached = None, target.runner, True
+            self._stats.drafter = self.drafter.name
         except Exception as reason:
             is_callers_fault = is_first and (isinstance(reason, ValueError) or not self._is_default_drafter)
             if is_out_of_memory(reason):
@@ -110,15 +112,31 @@ class ModelMonitor:
             elif is_callers_fault and not isinstance(reason, Unsupported):
                 raise
             self.obstacle = "memory ran out" if is_out_of_memory(reason) else str(reason)
-            self._stats.runner = Runner("plain", self.obstacle)
+            self._stats.runner, self._stats.drafter = Runner("plain", self.obstacle), None
+
+    def _attach_default(self, target: Target) -> Drafter:
+        """Attaches the head in the model's own files if there is one, and else blend, or if need be n-grams."""
+        drafter = self.drafter
+        if (reason := feature.obstacle(target)) is not None:
+            warnings.warn(f"drafting with n-grams alone, because {reason}", stacklevel=2)
+            drafter = make_drafter("ngram")
+        try:
+            if reason is None and own_head(target.model.config) is not None:
+                (head := Pretrained()).attach(target)
+                return head
+        except ValueError as error:
+            warnings.warn(f"drafting with {drafter.name}, because {error}", stacklevel=2)
+        drafter.attach(target)
+        return drafter
 
     def _new_decoder(self, target: Target) -> Decoder:
-        if self._is_default_drafter and not self.has_attached and (reason := feature.obstacle(target)):
-            warnings.warn(f"drafting with n-grams alone, because {reason}", stacklevel=2)
-            self.drafter = make_drafter("ngram")
-        drafter, settings, learning = self.drafter, self._settings, self._learning
+        settings, learning = self._settings, self._learning
         learning.detach()
-        drafter.attach(target)
+        if self._is_default_drafter and not self.has_attached:
+            self.drafter = self._attach_default(target)
+        else:
+            self.drafter.attach(target)
+        drafter = self.drafter
         drafter.load_starting_state()
         if isinstance(settings.draft_length, int):
             drafter.set_depth(settings.draft_length)

@@ -1,6 +1,7 @@
 """Numbered, reference-counted pieces of memory, such as pages. Piece 0 is spare, and takes what padding writes."""
 
 import heapq
+from collections import Counter
 from collections.abc import Iterable
 
 import torch
@@ -18,6 +19,7 @@ class Pool:
         self._stores: list[Reservation] = []
         self._users = [1]  # the reference count of each piece that has ever been used
         self._free: list[int] = []  # a heap
+        self._counters: list[Counter[int]] = []
 
     @property
     def ever_used(self) -> int:
@@ -38,6 +40,11 @@ class Pool:
             raise MemoryError(f"{self.device} has no memory left for a cache")
         return self._stores[-1].tensor
 
+    def counter(self) -> Counter[int]:
+        """Adds a number for each piece, on the host. It is copied with its piece, and is 0 when that is taken."""
+        self._counters.append(Counter())
+        return self._counters[-1]
+
     def take(self) -> int | None:
         """Allocates a piece with one user. Returns None if the limit or the device allows no more."""
         if not self._free:
@@ -47,6 +54,8 @@ class Pool:
             self._users.append(0)
         piece = heapq.heappop(self._free)
         self._users[piece] = 1
+        for counter in self._counters:
+            del counter[piece]
         return piece
 
     def users(self, piece: int) -> int:
@@ -76,6 +85,8 @@ class Pool:
     def copy(self, source: int, destination: int) -> None:
         for store in self._stores:
             store.tensor[destination].copy_(store.tensor[source])
+        for counter in self._counters:
+            counter[destination] = counter[source]
 
     def clear(self, piece: int) -> None:
         for store in self._stores:

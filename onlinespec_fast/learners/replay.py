@@ -10,17 +10,15 @@ import torch
 from torch import Tensor
 
 from ..core.feedback import Episode, Window, blank_windows, windows
-from ..drafters.blend_network import Roots
-from ..drafters.corrector import Corrector
-from ..drafters.student import Student
+from ..drafters.student import PositionStudent, Student
 from ..runtime.memory import free_memory
 from .descent import Ogd
 
 _REPLAY_TOKENS = 2**15
-_REPLAY_BYTES = 128 * 2**20  # of roots
+_REPLAY_BYTES = 128 * 2**20  # of single positions
 _REPLAY_SHARE = 1 / 16  # of the memory that is free when learning starts
-_FIRST_ROOTS = 1024  # once these are full the ring takes all its memory, which then stays flat
-_STEP_ROOTS, _NEW_ROOTS = 128, 64
+_FIRST_POSITIONS = 1024  # once these are full the ring takes all its memory, which then stays flat
+_STEP_POSITIONS, _NEW_POSITIONS = 128, 64
 
 # For each step, what makes its window, and whether that holds anything never trained on. The budget may cut it short.
 Steps = list[tuple[Callable[[], Any], bool]]
@@ -64,58 +62,57 @@ class WindowSampler:
         return blank_windows(self._context, features, top)
 
 
-class RootSampler:
-    """Samples single positions, for the blend drafter. Old ones from a ring fill up each step."""
+class PositionSampler:
+    """Samples single positions. Old ones from a ring fill up each step."""
 
-    def __init__(self, student: Corrector, learner: Ogd) -> None:
+    def __init__(self, student: PositionStudent, learner: Ogd) -> None:
         self._student, self._learner, self._random = student, learner, random.Random(0)
-        self._ring: Roots | None = None
+        self._ring: Any = None
         self._written, self._room = 0, min(int(_REPLAY_SHARE * free_memory(student.flat.device)), _REPLAY_BYTES)
 
-    def _keep(self, new: Roots) -> list[int]:
+    def _keep(self, new: Any) -> list[int]:
         """Puts examples in the ring, and returns their places. Its first place stays blank, to fill up a step."""
-        size = min(max(self._room // sum(field[0].nbytes for field in new), _STEP_ROOTS), _REPLAY_TOKENS)
-        if self._written + len(new.tokens) <= _FIRST_ROOTS:
-            size = min(size, _FIRST_ROOTS)
-        if self._ring is None or len(self._ring.tokens) <= size:
-            ring = Roots(*(field.new_zeros(1 + size, *field.shape[1:]) for field in new))
+        size = min(max(self._room // sum(field[0].nbytes for field in new), _STEP_POSITIONS), _REPLAY_TOKENS)
+        if self._written + len(new[0]) <= _FIRST_POSITIONS:
+            size = min(size, _FIRST_POSITIONS)
+        if self._ring is None or len(self._ring[0]) <= size:
+            ring = new._make(field.new_zeros(1 + size, *field.shape[1:]) for field in new)
             for field, kept in zip(ring, self._ring or (), strict=False):
                 field[: len(kept)] = kept
             self._ring = ring
-        places = [1 + (self._written + index) % size for index in range(min(len(new.tokens), size))]
-        index = new.tokens.new_tensor(places)
+        places = [1 + (self._written + index) % size for index in range(min(len(new[0]), size))]
+        index = torch.tensor(places, device=new[0].device)
         for kept, field in zip(self._ring, new, strict=True):
             kept.index_copy_(0, index, field[: len(places)])
         self._written += len(places)
         return places
 
-    def _window(self, places: list[int]) -> Roots:
-        assert self._ring is not None
-        index = self._ring.tokens.new_tensor(places + [0] * (_STEP_ROOTS - len(places)))
-        return Roots(*(field.index_select(0, index) for field in self._ring))
+    def _window(self, places: list[int]) -> Any:
+        index = torch.tensor(places + [0] * (_STEP_POSITIONS - len(places)), device=self._ring[0].device)
+        return self._ring._make(field.index_select(0, index) for field in self._ring)
 
     def plan(self, episodes: Sequence[Episode]) -> Steps:
-        learner, examples = self._learner, []
-        for episode in (each for each in episodes if each.evidence is not None and len(each.evidence)):
-            examples.append(self._student.roots(episode, learner.loss == "ce", learner.rejected_only))
-        if not examples:
+        learner = self._learner
+        found = (self._student.examples(each, learner.loss == "ce", learner.rejected_only) for each in episodes)
+        if not (examples := [each for each in found if each is not None]):
             return []
-        before, new = self._written, self._keep(Roots(*map(torch.cat, zip(*examples, strict=True))))
-        assert self._ring is not None
-        old = range(1, min(1 + before, len(self._ring.tokens)) if learner.replay else 1)
-        count = -(-(len(new) + min(len(old), learner.replay * len(new))) // _STEP_ROOTS)
+        before, new = self._written, self._keep(examples[0]._make(map(torch.cat, zip(*examples, strict=True))))
+        old = range(1, min(1 + before, len(self._ring[0])) if learner.replay else 1)
+        count = -(-(len(new) + min(len(old), learner.replay * len(new))) // _STEP_POSITIONS)
 
-        def window(share: list[int]) -> Roots:
-            return self._window(share + self._random.sample(old, min(len(old), _STEP_ROOTS - len(share))))
+        def window(share: list[int]) -> Any:
+            return self._window(share + self._random.sample(old, min(len(old), _STEP_POSITIONS - len(share))))
 
         # New examples teach the most, so they go into the first steps, which the budget is least likely to cut.
-        first = min(count, -(-len(new) // _NEW_ROOTS))
+        first = min(count, -(-len(new) // _NEW_POSITIONS))
         shares = [new[step::first] if step < first else [] for step in range(count)] * learner.epochs
         return [(partial(window, share), step < first) for step, share in enumerate(shares)]
 
-    def blanks(self, features: Tensor, top: int) -> Iterable[Roots]:
-        return [Roots.blank(_STEP_ROOTS, self._student.inputs, top, features.device)]
+    def blanks(self, features: Tensor, top: int) -> Iterable[Any]:
+        return [self._student.blank_examples(_STEP_POSITIONS, top)]
 
 
 def make_sampler(student: Student, learner: Ogd) -> ReplaySampler:
-    return RootSampler(student, learner) if isinstance(student, Corrector) else WindowSampler(student, learner)
+    return (
+        PositionSampler(student, learner) if isinstance(student, PositionStudent) else WindowSampler(student, learner)
+    )

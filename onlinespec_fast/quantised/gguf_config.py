@@ -65,27 +65,39 @@ def _check_kind(file: GgufFile) -> None:
         raise file.inconsistent("it has no token_embd.weight")
 
 
-class GgufCheckpoint:
+class GgufWeights:
+    """Those of a file's tensors that one model must use, and what they mean."""
+
+    file: GgufFile
+    description: Description
+    tensors: dict[str, StoredTensor]
+
+
+def refuse_unread(settings: ModelSettings) -> None:
+    """Refuses a file with a setting that its description has not read, unless that changes nothing."""
+    neutral = (key for key, values in _NEUTRAL.items() if settings.stated(key) in values)
+    settings.ignore(*neutral, *_REMARKS, *_ENCODER_SETTINGS)
+    settings.refuse_unread()
+
+
+class GgufCheckpoint(GgufWeights):
     """A GGUF file as a language model. Raises ValueError if it is none, or has a setting that would be left unused."""
 
     def __init__(self, file: GgufFile) -> None:
         _check_kind(file)
         self.file, settings = file, ModelSettings(file)
-        self.description: Description = ARCHITECTURES[file.architecture](settings)
-        neutral = (key for key, values in _NEUTRAL.items() if settings.stated(key) in values)
-        settings.ignore(*neutral, *_REMARKS, *_ENCODER_SETTINGS)
-        settings.refuse_unread()
+        self.description = ARCHITECTURES[file.architecture](settings)
+        refuse_unread(settings)
         self.vocabulary = Vocabulary(file)
         self.config = self._config()
-
-        self.tensors: dict[str, StoredTensor] = {}  # those that the model must use
-        self.mtp_tensors: dict[str, StoredTensor] = {}  # the layers for multi-token prediction, which only draft
+        # Later layers are for multi-token prediction, and only draft.
+        own = {name: stored for name, stored in file.tensors.items() if (layer_of(name)[0] or 0) < settings.layers}
         accounted_for = {*settings.read_tensors, *self.description.spare}
-        for name, stored in file.tensors.items():
-            if (layer_of(name)[0] or 0) >= settings.layers:
-                self.mtp_tensors[name] = stored
-            elif name not in accounted_for and not name.startswith(_ENCODER_TENSORS):
-                self.tensors[name] = stored
+        self.tensors = {
+            name: stored
+            for name, stored in own.items()
+            if name not in accounted_for and not name.startswith(_ENCODER_TENSORS)
+        }
 
     def tokenizer(self) -> Any:
         """Builds the file's tokenizer. It pads on the side that transformers' own does for this family."""

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 import gguf
@@ -13,11 +14,11 @@ from transformers import AutoModelForCausalLM
 from onlinespec_kernels.packed_tensor import expanded
 
 from ..runtime.devices import usable_device
-from .gguf_config import GgufCheckpoint
+from .gguf_config import GgufCheckpoint, GgufWeights
 from .gguf_file import FLOATS, GgufFile
 from .gguf_names import find_model
 from .gguf_sources import Source, find_sources
-from .weights import activations_dtype, packable_weights, packed_weight, set_weight
+from .weights import activations_dtype, fill_buffers, packable_weights, packed_weight, set_weight
 
 _MOST_BUFFER_BYTES = 2**28
 
@@ -51,7 +52,7 @@ def _warn_of_expansion(file: GgufFile, sources: dict[str, Source], packable: set
     )
     if grown:
         counts = ", ".join(f"{count} of type {format}" for format, count in sorted(grown.items()))
-        warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=4)
+        warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=5)
 
 
 def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dtype:
@@ -61,7 +62,7 @@ def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dt
     return torch.bfloat16 if is_half else activations_dtype(device)
 
 
-def _empty_model(checkpoint: GgufCheckpoint, dtype: torch.dtype) -> Any:
+def empty_model(checkpoint: GgufCheckpoint, dtype: torch.dtype) -> Any:
     try:
         with torch.device("meta"):
             return AutoModelForCausalLM.from_config(checkpoint.config, dtype=dtype)
@@ -73,29 +74,34 @@ def _fill_buffers(file: GgufFile, model: Any) -> None:
     """Computes the buffers that follow from the settings, such as RoPE's frequencies. The parameters stay empty."""
     if sum(each.nbytes for each in model.buffers()) > _MOST_BUFFER_BYTES:
         raise file.inconsistent("its settings call for tables that no real model has")
-    for name, buffer in list(model.named_buffers()):
-        set_weight(model, name, torch.full_like(buffer, torch.nan, device="cpu"))
-    model.initialize_weights()
+    fill_buffers(model)
     if unset := [name for name, buffer in model.named_buffers() if not buffer.isfinite().all()]:
         raise file.inconsistent(f"its settings give no finite values for {unset[0]}")
+
+
+def read_weights(
+    weights: GgufWeights, model: Any, device: torch.device, stays_packed: bool = True, borrowed: Collection[str] = ()
+) -> None:
+    """Fills an empty model, but for its `borrowed` tensors. Nothing is read until all has proved to be there."""
+    with torch.device("cpu"):
+        sources, packable = find_sources(weights, model, borrowed), set(packable_weights(model))
+        _check_types(weights.file, sources)
+        _fill_buffers(weights.file, model)
+        if stays_packed:
+            _warn_of_expansion(weights.file, sources, packable)
+        dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
+        # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
+        for name in sorted(sources, key=lambda name: -sources[name].shape.numel()):
+            set_weight(model, name, _weight(sources[name], name in packable, stays_packed, dtypes[name]).to(device))
+    model.tie_weights()
 
 
 def read_model(file: GgufFile, dtype: torch.dtype | None, device: torch.device, stays_packed: bool) -> tuple[Any, Any]:
     """Reads the file's model and tokenizer. Unless it `stays_packed`, each weight is then dequantised to `dtype`."""
     with torch.device("cpu"):
         checkpoint = GgufCheckpoint(file)
-        model = _empty_model(checkpoint, dtype or _default_dtype(checkpoint, device))
-        sources, packable = find_sources(checkpoint, model), set(packable_weights(model))
-        _check_types(file, sources)
-        _fill_buffers(file, model)
-        tokenizer = checkpoint.tokenizer()
-        if stays_packed:
-            _warn_of_expansion(file, sources, packable)
-        dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
-        # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
-        for name in sorted(sources, key=lambda name: -sources[name].shape.numel()):
-            set_weight(model, name, _weight(sources[name], name in packable, stays_packed, dtypes[name]).to(device))
-    model.tie_weights()
+        model, tokenizer = empty_model(checkpoint, dtype or _default_dtype(checkpoint, device)), checkpoint.tokenizer()
+    read_weights(checkpoint, model, device, stays_packed)
     ends = checkpoint.vocabulary.ends
     model.generation_config.eos_token_id = ends if len(ends) > 1 else next(iter(ends), None)
     model.generation_config.suppress_tokens = checkpoint.vocabulary.suppressed or None

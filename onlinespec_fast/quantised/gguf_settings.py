@@ -78,7 +78,8 @@ class Settings:
 class ModelSettings(Settings):
     """An architecture's settings, and what the file's tensors add to them."""
 
-    def __init__(self, file: GgufFile) -> None:
+    def __init__(self, file: GgufFile, is_head: bool = False) -> None:
+        """If it `is_head`, its layers are all that the file holds, those for multi-token prediction included."""
         super().__init__(file, file.architecture)
         self.read_tensors: set[str] = set()  # those that `vector` has turned into settings
         self._kinds = {layer_of(name)[1] for name in file.tensors}
@@ -86,6 +87,10 @@ class ModelSettings(Settings):
         blocks = self.get("block_count", int)
         self.layers: int = blocks - self.get("nextn_predict_layers", int, 0)
         found = {layer for name in file.tensors if (layer := layer_of(name)[0]) is not None}
+        self.is_head = is_head
+        if is_head:
+            self.layers = len(found)
+            return
         own = sum(layer < self.layers for layer in found)
         if not 0 < own == self.layers <= blocks or max(found) >= blocks:
             raise file.inconsistent(f"it states {blocks} layers, and has tensors for {len(found)}")

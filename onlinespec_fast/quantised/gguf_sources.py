@@ -1,7 +1,7 @@
 """Pairs each of a model's tensors with those of a GGUF file that it is made from, and reads it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from onlinespec_kernels.packing import BLOCK, FORMATS
 
 from .architectures import Description, Rule
-from .gguf_config import GgufCheckpoint
+from .gguf_config import GgufWeights
 from .gguf_file import FLOATS, StoredTensor
 from .gguf_settings import layer_of
 
@@ -99,14 +99,14 @@ def _stored_shape(rule: Rule, shape: torch.Size) -> list[int]:
     return stored
 
 
-def _check_shape(checkpoint: GgufCheckpoint, stored: StoredTensor, wanted: list[int]) -> None:
+def _check_shape(checkpoint: GgufWeights, stored: StoredTensor, wanted: list[int]) -> None:
     """Raises unless the tensor has the wanted shape. Dimensions of 1 do not count, as the converter drops some."""
     if [size for size in stored.shape if size != 1] != [size for size in wanted if size != 1]:
         problem = f"{stored.name} is {list(stored.shape)}, but its settings call for {wanted}"
         raise checkpoint.file.inconsistent(problem)
 
 
-def _taken_apart(checkpoint: GgufCheckpoint, shapes: dict[str, list[int]]) -> dict[str, StoredTensor]:
+def _taken_apart(checkpoint: GgufWeights, shapes: dict[str, list[int]]) -> dict[str, StoredTensor]:
     """Returns the file's tensors, after splitting those that the file has joined and the model has not."""
     tensors = dict(checkpoint.tensors)
     for name, stored in checkpoint.tensors.items():
@@ -128,12 +128,14 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(listed[:3]) + f" and {len(listed) - 3} more" * (len(listed) > 3)
 
 
-def find_sources(checkpoint: GgufCheckpoint, model: Any) -> dict[str, Source]:
+def find_sources(checkpoint: GgufWeights, model: Any, borrowed: Collection[str] = ()) -> dict[str, Source]:
     """Finds the source of each of the model's tensors, by its name. `model` may be empty, and nothing is read.
 
     Raises ValueError unless every tensor of the model has a source of its shape, and every one of the file is used.
+    Tied and `borrowed` tensors need none.
     """
-    state = {name: each.shape for name, each in model.state_dict().items() if name not in model.all_tied_weights_keys}
+    needless = {*model.all_tied_weights_keys, *borrowed}
+    state = {name: each.shape for name, each in model.state_dict().items() if name not in needless}
     rules = {name: _rule_for(name, shape, checkpoint.description) for name, shape in state.items()}
     shapes = {each: _stored_shape(rule, state[name]) for name, rule in rules.items() for each in rule.names.split()}
     tensors = _taken_apart(checkpoint, shapes)

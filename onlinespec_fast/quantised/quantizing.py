@@ -26,7 +26,7 @@ def _blocks(weight: Tensor, format: str) -> Tensor:
     return torch.cat([torch.from_numpy(gguf.quantize(chunk.numpy(), kind)) for chunk in chunks])
 
 
-def _is_quantised(weight: Tensor) -> bool:
+def is_quantised(weight: Tensor) -> bool:
     if isinstance(weight, PackedTensor):
         return FORMATS[weight.format].floats is None
     return type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.itemsize < 2
@@ -37,28 +37,34 @@ def check_quantization(format: str) -> None:
         raise ValueError(f"unknown quantization {format!r}: choose from {', '.join(QUANTIZATIONS)}")
 
 
-@torch.no_grad()
 def quantize(model: Any, format: str, dtype: torch.dtype | None = None) -> Any:
     """Quantises the model's matrices in place, to "q8_0" or "q4_0", and returns it. This changes its output.
 
     The embedding and the head get 8 bits either way. `dtype` is as for `load_gguf`.
     """
     check_quantization(format)
-    if any(map(_is_quantised, model.parameters())):
+    if any(map(is_quantised, model.parameters())):
         raise ValueError("the model is already quantised, and quantising it again would lose more")
-    names = {name for name in packable_weights(model) if not name.endswith(_ROUTERS)}
-    if not names:
+    if not packable_weights(model):
         raise ValueError("the model has no plain linear layer or embedding whose width is a multiple of 32")
     warnings.warn(
         f"quantising to {format} changes the model's output; every drafter then gives that new one", stacklevel=2
     )
-    dtype = dtype or activations_dtype(model.device)
+    return pack_model(model, format, dtype or activations_dtype(model.device))
+
+
+@torch.no_grad()
+def pack_model(model: Any, format: str, dtype: torch.dtype) -> Any:
+    """Does the work of `quantize`. Weights that are quantised already, or have yet to be given, stay as they are."""
+    names = {name for name in packable_weights(model) if not name.endswith(_ROUTERS)}
     ends = [each.weight for each in (model.get_input_embeddings(), model.get_output_embeddings())]
     places: dict[int, list[str]] = {}  # a tied weight has several
     for name, parameter in model.named_parameters(remove_duplicate=False):
         places.setdefault(id(parameter), []).append(name)
     for first, *others in places.values():
         old = model.get_parameter(first)
+        if is_quantised(old) or old.is_meta:
+            continue
         if names.issuperset([first, *others]):
             own_format = "Q8_0" if any(old is each for each in ends) else format.upper()
             new = packed_weight(_blocks(old.detach(), own_format), own_format, dtype).to(old.device)

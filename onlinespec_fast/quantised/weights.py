@@ -37,6 +37,13 @@ def packed_weight(blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor
     return PackedTensor(matrices[0]._replace(panels=torch.stack([each.panels for each in matrices])), dtype)
 
 
+def fill_buffers(model: Any) -> None:
+    """Computes an empty model's buffers, such as RoPE's frequencies. One that its settings do not give stays NaN."""
+    for name, buffer in list(model.named_buffers()):
+        set_weight(model, name, torch.full_like(buffer, torch.nan, device="cpu"))
+    model.initialize_weights()
+
+
 def set_weight(model: Any, name: str, value: Tensor) -> None:
     path, _, own_name = name.rpartition(".")
     module = model.get_submodule(path)

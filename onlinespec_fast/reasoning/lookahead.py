@@ -62,7 +62,7 @@ class LookaheadReasoner:
             raise ValueError(f"unknown step-level method {method!r}: choose from {', '.join(METHODS)}")
         if min(depth, step_tokens) < 1 or not separator or not beta > 0:
             raise ValueError("depth, step_tokens and beta must be positive, and the separator must not be empty")
-        student = make_drafter(draft).fresh_copy()
+        student = make_drafter(draft, trains_whole=True).fresh_copy()
         if not isinstance(student, SmallLm):
             raise ValueError(f"steps are drafted by a small language model, not by {student.name}")
         if draft_tokenizer is not None and not isinstance(draft, torch.nn.Module):

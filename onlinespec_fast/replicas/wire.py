@@ -32,5 +32,5 @@ def unpack_episodes(data: bytes, device: torch.device) -> list[Episode]:
 
 
 def without_features(episode: Episode) -> Episode:
-    """Returns the episode without its features and evidence, which `Drafter.study` does not need."""
-    return episode._replace(features=episode.features[:, :0].clone(), evidence=None)
+    """Returns the episode without what only training needs, and `Drafter.study` does not."""
+    return episode._replace(features=episode.features[:, :0].clone(), evidence=None, draft_states=None)

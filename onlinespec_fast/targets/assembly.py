@@ -59,8 +59,8 @@ class Assembly:
             raise Unsupported(f"the model's layers are held by a {type(stack).__name__}")
         self.layer_inputs = self._layer_inputs() if getattr(stack, "hidden_size_per_layer_input", 0) else None
         self.layers = [self._layer(index, layer) for index, layer in enumerate(stack.layers[: target.layers])]
-        self.final_norm = self._norm(getattr(stack, family.final_norm))
-        self.head = self._projection(target.model.get_output_embeddings())
+        self.final_norm = self.norm(getattr(stack, family.final_norm))
+        self.head = self.projection(target.model.get_output_embeddings())
 
     def _own(self, module: Any) -> Any:
         """Returns the module, or raises Unsupported if it is not one of this family's."""
@@ -76,19 +76,19 @@ class Assembly:
             raise Unsupported("the norms or convolutions have another dtype than the embedding")
         return None if tensor is None else tensor.detach()
 
-    def _norm(self, module: Any, offset: float | None = None) -> Norm:
+    def norm(self, module: Any, offset: float | None = None) -> Norm:
         eps = module.eps if hasattr(self._own(module), "eps") else module.variance_epsilon
         weight = self._tensor(getattr(module, "weight", None))
         return Norm(weight, eps, self._family.norm_offset if offset is None else offset)
 
     def _named_norms(self, parent: nn.Module, names: tuple[str | None, ...]) -> list[Norm | None]:
-        return [self._norm(getattr(parent, name)) if name and hasattr(parent, name) else None for name in names]
+        return [self.norm(getattr(parent, name)) if name and hasattr(parent, name) else None for name in names]
 
     def _delegated(self, module: nn.Module, outputs: int) -> Projection:
         self.projections.append(Delegated(module, outputs, self._target.precision))
         return self.projections[-1]
 
-    def _projection(self, module: Any) -> Projection:
+    def projection(self, module: Any) -> Projection:
         adapters, autocast = _plain_lora(module), self._target.autocast
         base = module if adapters is None else module.base_layer
         weight = base.weight if type(base) is nn.Linear and self._is_plain(base.bias) else None
@@ -105,7 +105,7 @@ class Assembly:
 
     def _projections(self, parent: nn.Module, *names: str) -> list[Projection]:
         """Returns the projections for those of `names` that `parent` has."""
-        return [self._projection(module) for name in names if (module := getattr(parent, name, None)) is not None]
+        return [self.projection(module) for name in names if (module := getattr(parent, name, None)) is not None]
 
     def _rotary(self, index: int, attention: Any) -> Rotary:
         module = angles = self._own(self._stack.rotary_emb)
@@ -135,20 +135,21 @@ class Assembly:
         inputs = self._projections(module, "qkv_proj", "q_proj", "k_proj", "v_proj")
         if getattr(module, "is_kv_shared_layer", False):
             kinds = self._config.layer_types
-            source = max(layer for layer in layout.planes if kinds[layer] == kinds[index])
+            # In a draft head no layer has any, and the planes under its own number are lent by the head's target.
+            source = max((layer for layer in layout.planes if kinds[layer] == kinds[index]), default=index)
         else:
             kv_heads = inputs[1].outputs // size if len(inputs) > 1 else module.num_key_value_heads
             layout.planes[index] = (Plane(kv_heads, size, self._target.dtype),) * 2
         return Attention(
             inputs,
-            self._projection(getattr(module, self._family.attention_output)),
+            self.projection(getattr(module, self._family.attention_output)),
             size,
             kv_heads,
             self._rotary(index, module),
             source,
             self._named_norms(module, self._family.head_norms),
             float(module.scaling),
-            self._target.windows[source],
+            self._target.windows[source] if source in layout.planes else module.sliding_window,
             self._family.gates_attention,
             self._query_scales(size),
         )
@@ -159,7 +160,7 @@ class Assembly:
         if type(conv) is not nn.Conv1d or conv.kernel_size[0] > MAX_WIDTH:
             raise Unsupported(f"a convolution is not a plain one of width at most {MAX_WIDTH}")
         names = "in_proj", "in_proj_qkv", "in_proj_z", "in_proj_a", "in_proj_b", "in_proj_qkvz", "in_proj_ba"
-        projections = self._projections(module, *names), self._projection(module.out_proj)
+        projections = self._projections(module, *names), self.projection(module.out_proj)
         common = index, self.recurrent_width, *projections, self._tensor(conv.weight)[:, 0], self._tensor(conv.bias)
         if not is_delta_net:
             part: Recurrent = ShortConv(*common)
@@ -167,7 +168,7 @@ class Assembly:
             raise Unsupported(f"DeltaNet has another activation than SiLU, or keys of over {MAX_KEY_SIZE}")
         else:
             sizes = module.num_k_heads, module.head_k_dim, module.head_v_dim
-            part = DeltaNet(*common, *sizes, module.A_log.detach(), module.dt_bias.detach(), self._norm(module.norm, 0))
+            part = DeltaNet(*common, *sizes, module.A_log.detach(), module.dt_bias.detach(), self.norm(module.norm, 0))
         self.recurrent.append(part)
         self.recurrent_width += -(-sum(part.recurrent_widths) // 32) * 32  # keeps every layer's columns aligned
         self._target.layout.states[index] = part.states
@@ -185,13 +186,13 @@ class Assembly:
         """Builds Gemma 4's MLP branch with its experts beside it. Their router reads the stream before any norm."""
         assert dense.before is not None
         routed = RoutedExperts(layer.router, layer.pre_feedforward_layernorm_2, layer.experts)
-        mlp = dense.before, dense.body, self._norm(layer.post_feedforward_layernorm_1)
-        experts = self._delegated(routed, self._target.hidden_size), self._norm(layer.post_feedforward_layernorm_2)
+        mlp = dense.before, dense.body, self.norm(layer.post_feedforward_layernorm_1)
+        experts = self._delegated(routed, self._target.hidden_size), self.norm(layer.post_feedforward_layernorm_2)
         return dense._replace(before=None, body=ExpertsBesideMlp(*mlp, *experts))
 
     def _layer_inputs(self) -> LayerInputs:
         stack = self._stack
-        parts = self._projection(stack.per_layer_model_projection), self._norm(stack.per_layer_projection_norm)
+        parts = self.projection(stack.per_layer_model_projection), self.norm(stack.per_layer_projection_norm)
         factors = stack.per_layer_model_projection_scale, stack.per_layer_input_scale
         return LayerInputs(*parts, stack.hidden_size_per_layer_input, *factors)
 
@@ -212,5 +213,5 @@ class Assembly:
                 raise Unsupported("its inputs for each layer have an unknown activation")
             gate, output = self._projections(layer, "per_layer_input_gate", "per_layer_projection")
             body = LayerInputGate(self.layer_inputs, index, gate, output, activation)
-            branches.append(Branch(None, body, self._norm(layer.post_per_layer_input_norm)))
+            branches.append(Branch(None, body, self.norm(layer.post_per_layer_input_norm)))
         return [*branches[:-1], branches[-1]._replace(gain=getattr(layer, "layer_scalar", None))]

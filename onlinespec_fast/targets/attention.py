@@ -32,6 +32,7 @@ class Attention:
     window: int | None = None
     is_gated: bool = False  # each query head is followed by a gate for that head's output
     query_scales: Rotary | None = None  # applied to the queries alone, after the rotation
+    is_causal: bool = True  # if not, every node of a pass sees what its last node does
 
     @cached_property
     def _rope_norms(self) -> HeadNorms | None:
@@ -87,6 +88,8 @@ class Attention:
             arguments = self._rotate(cache, placement.ancestors, q, new)
             if self.query_scales is not None:
                 rope_and_cache(q, None, None, self.query_scales.cos, self.query_scales.sin, *arguments)
+            if not self.is_causal:
+                arguments = *arguments[:3], placement.last_ancestors, cache.table
             tree_attention(q, *arguments, scale=self.scale, window=self.window, out=out)
         if self.is_gated:
             heads = attended.view(-1, self.head_size)

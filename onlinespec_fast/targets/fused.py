@@ -63,14 +63,12 @@ class FusedTarget(Target):
         super().__init__(model, autocast)
         if self.dtype not in FLOAT_DTYPES:
             raise Unsupported(f"there are no kernels for {self.dtype}")
-        self._parts = parts = Assembly(self, family)
-        self.recurrent_width, self._last_caching = (
-            parts.recurrent_width,
-            max([*self.layout.planes, *self.layout.states]),
-        )
+        self.parts = parts = Assembly(self, family)
+        self.recurrent_width = parts.recurrent_width
+        self._last_caching = max([*self.layout.planes, *self.layout.states], default=0)
         self._embedding_factor = float(getattr(self.stack, family.embedding_factor, 1))
-        self._logit_factor = 1 / getattr(self.config, family.logit_divisor, 1)
-        self._logit_cap = getattr(self.config, family.logit_cap, None) or 0.0
+        self.logit_factor = 1 / getattr(self.config, family.logit_divisor, 1)
+        self.logit_cap = getattr(self.config, family.logit_cap, None) or 0.0
         self._read_as_padding = self.placeholders if family.pads_placeholders else frozenset[int]()
 
         plain = [each for each in parts.projections if isinstance(each, Plain)]
@@ -94,15 +92,15 @@ class FusedTarget(Target):
         self.runner = Runner("fused", "; ".join(notes))
 
     def allocate(self, capacity: int) -> None:
-        for rotary in self._parts.rotaries.values():
+        for rotary in self.parts.rotaries.values():
             rotary.allocate(capacity)
 
     def cover(self, length: int) -> None:
-        for rotary in self._parts.rotaries.values():
+        for rotary in self.parts.rotaries.values():
             rotary.cover(length)
 
     def refresh(self) -> None:
-        for projection in self._parts.projections:
+        for projection in self.parts.projections:
             projection.refresh()
 
     def forward(
@@ -119,33 +117,44 @@ class FusedTarget(Target):
         placement = Placement(
             cache, ancestors, (), None if recurrent_inputs is None else recurrent_inputs.flatten(0, 1)
         )
-        self._run(tokens.flatten(), placement, taps, features, logits)
+        self.run(tokens.flatten(), placement, taps, features, logits)
 
     def prefill(
         self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        self._run(tokens, Placement(cache, None, sizes), taps, features, None)
+        self.run(tokens, Placement(cache, None, sizes), taps, features)
 
     def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
-        for layer in self._parts.recurrent:
+        for layer in self.parts.recurrent:
             layer.commit(cache, recurrent_inputs, path, counts)
         cache.commit(path, counts)
 
-    def _run(
-        self, tokens: Tensor, placement: Placement, taps: Sequence[int], features: Tensor | None, logits: Tensor | None
+    def _embed(self, tokens: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Returns the tokens' embeddings, and those for `LayerInputs` if the model has any."""
+        tokens = tokens.clamp(min=0)
+        for placeholder in self._read_as_padding:
+            tokens = tokens.masked_fill(tokens == placeholder, self.config.pad_token_id)
+        looked_up = None if self.parts.layer_inputs is None else self.stack.embed_tokens_per_layer(tokens).detach()
+        return self.stack.embed_tokens(tokens).detach(), looked_up
+
+    def run(
+        self,
+        inputs: Tensor,
+        placement: Placement,
+        taps: Sequence[int] = (),
+        features: Tensor | None = None,
+        logits: Tensor | None = None,
     ) -> None:
+        """Runs the layers on tokens [n], or on a draft head's embeddings [n, hidden], which it overwrites."""
+
         def tap(index: int, hidden: Tensor) -> None:
             for column, wanted in enumerate(taps):
                 if wanted == index and features is not None:
                     copy_rows(hidden, features.view(len(hidden), len(taps), -1)[:, column])
 
-        parts, tokens = self._parts, tokens.clamp(min=0)
-        for placeholder in self._read_as_padding:
-            tokens = tokens.masked_fill(tokens == placeholder, self.config.pad_token_id)
-        embedded = self.stack.embed_tokens(tokens).detach()
-        looked_up = None if parts.layer_inputs is None else self.stack.embed_tokens_per_layer(tokens).detach()
+        parts, (embedded, looked_up) = self.parts, self._embed(inputs) if inputs.dim() == 1 else (inputs, None)
         stream = _Stream(embedded, scratch := Scratch(embedded))
-        is_native = all(uses_native_product(len(tokens), weight) for weight in self._typical_weights)
+        is_native = all(uses_native_product(len(inputs), weight) for weight in self._typical_weights)
         # The first layer whose output nothing reads.
         last = self.layers if logits is not None else max([self._last_caching, *taps])
         with queueing_native(self._can_queue and is_native):
@@ -165,5 +174,5 @@ class FusedTarget(Target):
             tap(self.unnormed_tap, stream.values)
             if logits is not None:
                 (rows,) = project(x, [parts.head], scratch, [logits.view(len(x), -1)])
-                if self._logit_factor != 1 or self._logit_cap:
-                    scale_add(rows, self._logit_factor, cap=self._logit_cap, out=rows)
+                if self.logit_factor != 1 or self.logit_cap:
+                    scale_add(rows, self.logit_factor, cap=self.logit_cap, out=rows)

@@ -18,6 +18,7 @@ class Placement(NamedTuple):
     ancestors: Tensor | None = None
     sizes: Sequence[int] = ()  # if given, the rows are chains of these lengths; else all rows are equally long
     recurrent_inputs: Tensor | None = None  # [tokens, recurrent width]; see `Target.forward`
+    last_ancestors: Tensor | None = None  # the last node's, for every node; see `Attention.is_causal`
 
     def groups(self, *tensors: Tensor) -> Iterator[tuple[Cache, list[Tensor]]]:
         """Cuts tensors [tokens, ...] into groups of equally long rows, [rows, nodes, ...], each with its cache."""

@@ -25,9 +25,11 @@ class Rotary:
 
     def __init__(self, angles: Angles, limit: int | None, device: torch.device) -> None:
         self._angles, self._limit, self._device = angles, limit, device
+        self.offset = 0  # added to every position; set it before `allocate`
 
     def _at(self, start: int, count: int) -> list[Tensor]:
-        positions = torch.arange(start, start + count, device=self._device).clamp(max=(self._limit or 2**31) - 1)
+        positions = torch.arange(start, start + count, device=self._device) + self.offset
+        positions = positions.clamp(max=(self._limit or 2**31) - 1)
         return [values[0].chunk(2, -1)[0] for values in self._angles(positions.float(), positions[None])]
 
     def allocate(self, capacity: int) -> None:

@@ -98,7 +98,7 @@ def test_every_token_of_a_batch_leaves_evidence(settings, tied):
     engine.core.learning.take = lambda episodes, *rest: seen.extend(episodes) or 0.0
     assert torch.equal(*(each.generate(**inputs).sequences for each in (engine, Engine(model, "none"))))
     for episode in seen:
-        roots = engine.drafter.corrector.roots(episode, emitted_only=True, rejected_only=False)
+        roots = engine.drafter.corrector.examples(episode, emitted_only=True, rejected_only=False)
         assert roots.weights[1:, 0].tolist() == [1] * 29
         assert torch.equal(roots.labels[:, 0, 0], episode.tokens[-30:])
     assert len(seen) == 3

@@ -31,7 +31,7 @@ def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, leve
             weights[key].normal_(0, size)
         corrector.publish()
         blend.observe = lambda sequence, report: (reports.append(report), observe(sequence, report))
-        roots = corrector.roots(episode_of(engine, 60), emitted_only=True, rejected_only=False)
+        roots = corrector.examples(episode_of(engine, 60), emitted_only=True, rejected_only=False)
     heads = [each.softmax(1).unflatten(0, (60, -1)) for each in blend_network.logits(weights, roots, corrector.lexicon)]
     root, compared = 0, [0] * 3
     for report in reports:

@@ -93,7 +93,7 @@ def gemma4(settings: ModelSettings) -> Description:
     full, shared = [not each for each in sliding], settings.get("attention.shared_kv_layers", int, 0)
     if sliding[-1]:  # transformers would make it a full layer
         raise settings.unsupported("attention.sliding_window_pattern")
-    if not 0 <= shared < settings.layers:
+    if not 0 <= shared < settings.layers + settings.is_head:
         raise settings.invalid("attention.shared_kv_layers")
     for key in ("attention.value_length_swa", "rope.dimension_count_swa"):
         settings.expect(key, small)

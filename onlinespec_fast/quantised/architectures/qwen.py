@@ -20,8 +20,9 @@ from .common import (
     regrouped,
 )
 
-_SHARED_EXPERT = {f"mlp.shared_expert.{part}_proj": f"ffn_{part}_shexp" for part in ("gate", "up", "down")}
-_SHARED_EXPERT |= {"mlp.shared_expert_gate": "ffn_gate_inp_shexp"}
+HYBRID_DECODER = DECODER | {"post_attention_layernorm": "post_attention_norm"}
+SHARED_EXPERT = {f"mlp.shared_expert.{part}_proj": f"ffn_{part}_shexp" for part in ("gate", "up", "down")}
+SHARED_EXPERT |= {"mlp.shared_expert_gate": "ffn_gate_inp_shexp"}
 
 
 def _mixture(settings: ModelSettings, dense: Description, model_type: str, **more: Any) -> Description:
@@ -35,7 +36,7 @@ def _mixture(settings: ModelSettings, dense: Description, model_type: str, **mor
         settings.ignore("expert_shared_feed_forward_length")  # it has no shared expert
     else:
         config["shared_expert_intermediate_size"] = settings.size("expert_shared_feed_forward_length", width)
-    return Description(config, {**dense.tensors, **experts(settings), **_SHARED_EXPERT})
+    return Description(config, {**dense.tensors, **experts(settings), **SHARED_EXPERT})
 
 
 def qwen2(settings: ModelSettings) -> Description:
@@ -87,7 +88,7 @@ def _hybrid_tensors(config: dict[str, Any], is_tiled: bool) -> dict[str, str | R
     def qkv(rows: Tensor) -> Tensor:
         return torch.cat([rows[:first_value], each_item(rows[first_value:])])
 
-    return norms_less_one(DECODER | {"post_attention_layernorm": "post_attention_norm"}) | {
+    return norms_less_one(HYBRID_DECODER) | {
         "linear_attn.in_proj_qkv": Rule("attn_qkv", qkv),
         "linear_attn.in_proj_z": Rule("attn_gate", each_item),
         "linear_attn.in_proj_a": Rule("ssm_alpha", each_head),

@@ -21,6 +21,9 @@ class Handler(BaseHTTPRequestHandler):
         elif name:
             self.server.downloads += [name] * (self.command == "GET")
             self.answer(200, files[name], {"ETag": sha1(name.encode() + files[name]).hexdigest()})
+        elif "/tree/" not in path:
+            info = {"id": repo, "sha": COMMIT, "siblings": [{"rfilename": name} for name in files]}
+            self.answer(200, json.dumps(info).encode(), {})
         else:
             tree = [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
             self.answer(200, json.dumps(tree).encode(), {})

@@ -99,7 +99,7 @@ def test_someone_elses_file_is_not_overwritten(tmp_path, command, capsys, conten
     ("options", "message"),
     [
         (["--max-new-tokens", 495], "line 2: 22 tokens and 495 new ones exceed the model's context of 512"),
-        (["--drafter", "eagel"], "'eagel' is neither a folder nor one of"),
+        (["--drafter", "eagel"], "'eagel' is neither a folder, a file, a hub id nor"),
         (["--model", "./missing.gguf"], "there is no model at"),
         (["--model", __file__], "not a GGUF file"),
         (["--prompts", "missing.jsonl"], "missing.jsonl"),

@@ -3,7 +3,6 @@
 import random
 import struct
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 import torch
@@ -126,12 +125,11 @@ def test_what_has_no_effect_on_text_is_accepted(path):
 
 
 @pytest.mark.parametrize("block", [{}, {"blk.2.nextn.enorm.weight": floats(torch.arange(HIDDEN))}])
-def test_an_mtp_block_is_no_layer_and_stays_within_reach(path, block):
+def test_an_mtp_block_is_no_layer(path, block):
     write_gguf(path, "qwen35", tiny_tensors("qwen35") | block, {"block_count": 3, "nextn_predict_layers": 1})
     model, _ = load_gguf(path, device="cpu")
-    found = GgufCheckpoint(GgufFile(Path(model.name_or_path))).mtp_tensors
-    assert (len(model.model.layers), found.keys()) == (2, block.keys())
-    assert all(torch.equal(found[name].read(), blocks) for name, (_, blocks) in block.items())
+    assert len(model.model.layers) == 2
+    assert Engine(model).stats.drafter == "blend"  # the file counts a head that it does not hold
 
 
 @pytest.mark.parametrize(

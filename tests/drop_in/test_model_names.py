@@ -8,7 +8,6 @@ import pytest
 from huggingface_hub import constants
 from huggingface_hub.utils import enable_progress_bars
 
-from mock_hub import running_hub
 from onlinespec_fast.cli import main
 from onlinespec_fast.quantised.gguf_names import find_model
 from tiny_gguf import write_gguf
@@ -18,18 +17,9 @@ FILES = ["config.json", "a-mmproj-Q8_0.gguf", "m-BF16.gguf", "m-F16.gguf", "m-Q4
 
 
 @pytest.fixture
-def hub(tmp_path, monkeypatch):
-    with running_hub() as hub:
-        monkeypatch.setattr(constants, "ENDPOINT", hub.address)
-        monkeypatch.setattr(
-            constants, "HUGGINGFACE_CO_URL_TEMPLATE", hub.address + "/{repo_id}/resolve/{revision}/{filename}"
-        )
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
-        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-        monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-        monkeypatch.chdir(tmp_path)
-        hub.repositories["owner/repo"] = dict.fromkeys(FILES, b"GGUF")
-        yield hub
+def hub(hub):
+    hub.repositories["owner/repo"] = dict.fromkeys(FILES, b"GGUF")
+    return hub
 
 
 def folder_of(*names):

@@ -485,10 +485,10 @@ def test_shards_are_read_as_one_file(tmp_path, model, file):
         make_drafter(tmp_path)
 
 
-def test_a_sharded_causal_lm_is_a_small_lm(tmp_path):
+def test_a_sharded_causal_lm_is_a_sibling(tmp_path):
     tiny_model().save_pretrained(tmp_path, max_shard_size="20KB")
     assert (tmp_path / "model.safetensors.index.json").exists()
-    assert make_drafter(tmp_path).name == "small-lm"
+    assert make_drafter(tmp_path).name == "sibling"
 
 
 def test_a_pickle_that_cannot_be_mapped_is_read(tmp_path, model):

@@ -57,9 +57,9 @@ def test_a_draft_model_with_another_tokenizer_is_refused(tmp_path):
     target, same = (save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / name) for name in "ab")
     other = save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / "c", reverse=True)
     model = type(tiny_model()).from_pretrained(target)
-    assert Engine(model, same, nodes=16).complete(prompt(), max_new_tokens=12)[1].accepted_length == 6
+    assert Engine(model, f"small-lm:{same}", nodes=16).complete(prompt(), max_new_tokens=12)[1].accepted_length == 6
     with pytest.raises(ValueError, match="different tokenizers"):
-        Engine(model, other, nodes=16)
+        Engine(model, f"small-lm:{other}", nodes=16)
 
 
 def test_statistics_of_a_known_drafter():

@@ -40,7 +40,7 @@ class ReducedHead:
                 self.state["misses"] = torch.tensor(_FIRST_MISSES, dtype=torch.float32)
         self.whole, self._most_misses = head, _MISSES_PER_SAVING * share * (1 - size / len(head))
         self._vocabulary = DraftVocabulary(self.state["tokens"], self.state["counts"])
-        self._is_listed = self._vocabulary.id_by_token.numpy()
+        self._draft_ids = self._vocabulary.id_by_token.numpy()
         self._misses, self._seen, self._updates = self.state["misses"].numpy(), list[tuple[np.ndarray, ...]](), 0
         self.tokens = self.state["tokens"].to(head.device, copy=True)
         if size == len(head):
@@ -79,7 +79,7 @@ class ReducedHead:
 
     def observe(self, report: RowReport) -> None:
         for token in report.emitted:
-            is_missing = token < len(self._is_listed) and self._is_listed[token] == len(self.tokens)
+            is_missing = token < len(self._draft_ids) and self._draft_ids[token] == len(self.tokens)
             self._misses += (1 - _DECAY) * (is_missing - self._misses)
         self._seen.append((report.top_ids[:, :_RUNNERS_UP], np.exp(report.top_logprobs[:, :_RUNNERS_UP] / 2)))
         if len(self._seen) >= _ROUNDS_PER_UPDATE:
@@ -90,7 +90,7 @@ class ReducedHead:
         if self.matrix is self.whole:
             return
         ids, weights = (torch.from_numpy(np.concatenate(each, axis=None)) for each in zip(*seen, strict=True))
-        before, is_known = self._vocabulary.tokens.clone(), ids < len(self.whole)
+        before, is_known = self._vocabulary.tokens.clone(), (ids >= 0) & (ids < len(self.whole))
         self._vocabulary.admit_tokens(ids[is_known], weights[is_known].nan_to_num())
         self._copy((self._vocabulary.tokens != before).nonzero()[:, 0])
         self._updates += 1

@@ -11,67 +11,80 @@ constexpr float kRate = 0.08f, kFirstSquare = 1, kMostSquare = 400;
 constexpr float kLeastRest = 1e-4f;     // the probability that is left for tokens which the model has not listed
 constexpr float kUnlistedShare = 0.1f;  // of that, or of its last listed token's, for an n-gram's candidate
 constexpr float kMeanNoise = 0.5772f;
-constexpr float kLagUnit = 3, kMostLag = 9;
+constexpr float kLogitUnit = 3, kMostLogit = 9;
+constexpr float kNgramTrust = 0.7f;  // the n-grams' logits are too bold on a branch that has yet to be verified
 
-// The features, each a table with one weight for greedy requests and one for sampled ones.
-constexpr float kModelEdges[] = {0.02f, 0.06f, 0.15f, 0.3f, 0.45f, 0.6f, 0.75f, 0.88f, 0.96f};
-constexpr float kNgramEdges[] = {0, 0.04f, 0.12f, 0.25f, 0.45f, 0.65f, 0.82f, 0.93f};
-constexpr int kModelBins = std::size(kModelEdges) + 1, kNgramBins = std::size(kNgramEdges) + 1;
-constexpr int kRanks = 4, kDepths = 8;  // the ranks are first, second, later, and unlisted
-constexpr int kByModel = 0, kByNgrams = kByModel + kRanks * kModelBins, kByDepth = kByNgrams + kRanks * kNgramBins;
-constexpr int kLag = kByDepth + kRanks * kDepths, kWeights = kLag + 1;
+// The features are tables, by rank and by one other thing. The last is a logit, whose weight sharpens the guesses.
+constexpr float kOwnEdges[] = {0.02f, 0.06f, 0.15f, 0.3f, 0.45f, 0.6f, 0.75f, 0.88f, 0.96f};
+constexpr float kNgramEdges[] = {0, 0.04f, 0.12f, 0.25f, 0.45f, 0.65f, 0.82f, 0.93f, 0.98f};
+constexpr int kBins = 10, kRanks = 4;  // the ranks are first, second, later, and not listed by the model
+constexpr int kTable = kRanks * kBins, kLogit = 3 * kTable, kSetSize = kLogit + 1;
+constexpr int kWeights = 4 * kSetSize;  // a set each with and without the model, for greedy and for sampled requests
+
+struct Candidate {
+  int32_t token;
+  float logit, by_ngrams;  // the logit is against "any other token"
+  bool is_listed;
+};
 
 float gumbel(const NoiseKey& key, uint32_t token) {
   key.hash(token);
   return -std::log(-std::log1p(-std::min((float(token >> 1) + 0.5f) * 0x1p-31f, 0x1.fffffep-1f)));
 }
 
-}  // namespace
-
-Judge::Judge() : weights_(2 * kWeights), squared_gradients_(weights_.size(), kFirstSquare) {}
-
-std::vector<Judge::Guess> Judge::weigh(const Likeliest& model, const std::vector<NgramIndex::Candidate>& ngrams,
-                                       int64_t depth, const Draw& draw) const {
-  struct Scored {
-    int32_t token;
-    float score, by_ngrams;
-    bool is_listed;
-  };
-  std::vector<Scored> candidates;
+std::vector<Candidate> candidates_of(const Likeliest& model, const std::vector<NgramIndex::Candidate>& ngrams,
+                                     const Draw& draw) {
+  std::vector<Candidate> candidates;
   float rest = 1, least = 1;
-  for (int i = 0; i < Likeliest::kCount && std::isfinite(model.logprobs[i]); ++i) {
+  for (int i = 0; i < Likeliest::kCount; ++i) {
+    if (!std::isfinite(model.logprobs[i])) continue;
     candidates.push_back({model.tokens[i], model.logprobs[i], 0, true});
     rest -= least = std::exp(model.logprobs[i]);
   }
   rest = std::max(rest, kLeastRest);
   const float unlisted = std::log(kUnlistedShare * std::clamp(least, kLeastRest, rest));
   for (const NgramIndex::Candidate& ngram : ngrams) {
-    const auto same = [&](const Scored& other) { return other.token == ngram.token; };
+    const auto same = [&](const Candidate& other) { return other.token == ngram.token; };
     if (const auto found = std::find_if(candidates.begin(), candidates.end(), same); found != candidates.end())
       found->by_ngrams = ngram.probability;
     else if (ngram.probability > kNgramEdges[1])
       candidates.push_back({ngram.token, unlisted, ngram.probability, false});
   }
-
-  // The target takes the largest log-probability + temperature * noise. Scores count from that of any other token.
-  float total = 1;
-  for (Scored& each : candidates) {
-    if (draw.temperature > 0) each.score += draw.temperature * (gumbel(draw.noise, each.token) - kMeanNoise);
-    total += std::exp(each.score = std::clamp(each.score - std::log(rest), -30.f, 30.f));
+  // The target takes the largest log-probability + temperature * noise.
+  for (Candidate& each : candidates) {
+    if (draw.temperature > 0) each.logit += draw.temperature * (gumbel(draw.noise, each.token) - kMeanNoise);
+    each.logit = std::clamp(each.logit - std::log(rest), -30.f, 30.f);
   }
-  std::stable_sort(candidates.begin(), candidates.end(), [](auto& a, auto& b) { return a.score > b.score; });
+  return candidates;
+}
+
+}  // namespace
+
+Judge::Judge() : weights_(kWeights), squared_gradients_(kWeights, kFirstSquare) {}
+
+std::vector<Judge::Guess> Judge::weigh(const Likeliest* model, const std::vector<NgramIndex::Candidate>& ngrams,
+                                       int64_t depth, const Draw& draw) const {
+  std::vector<Candidate> candidates = model ? candidates_of(*model, ngrams, draw) : std::vector<Candidate>();
+  for (size_t i = 0; !model && i < ngrams.size(); ++i) {
+    const float logit = ngrams[i].logit;
+    candidates.push_back({ngrams[i].token, logit > 0 ? kNgramTrust * logit : logit, ngrams[i].probability, true});
+  }
+  std::stable_sort(candidates.begin(), candidates.end(), [](auto& a, auto& b) { return a.logit > b.logit; });
+  float total = 1, judged_total = 1;
+  for (const Candidate& each : candidates) total += std::exp(each.logit);
 
   std::vector<Guess> guesses;
-  const int first = kWeights * (draw.temperature > 0), level = std::min<int64_t>(depth, kDepths - 1);
-  float judged_total = 1;
-  for (const Scored& each : candidates) {
+  const int set = kSetSize * (2 * bool(model) + (draw.temperature > 0));
+  for (const Candidate& each : candidates) {
     const int rank = each.is_listed ? std::min<int>(guesses.size(), kRanks - 2) : kRanks - 1;
-    Guess guess{each.token, 0, {}, std::min(candidates[0].score - each.score, kMostLag) / kLagUnit};
-    guess.features = {int16_t(first + kByModel + rank * kModelBins + bin(kModelEdges, std::exp(each.score) / total)),
-                      int16_t(first + kByNgrams + rank * kNgramBins + bin(kNgramEdges, each.by_ngrams)),
-                      int16_t(first + kByDepth + rank * kDepths + level), int16_t(first + kLag)};
-    float logit = each.score;
-    for (int i = 0; i < kFeatures; ++i) logit += weights_[guess.features[i]] * (i + 1 < kFeatures ? 1 : guess.lag);
+    const auto feature = [&](int table, int64_t bin) { return int16_t(set + table * kTable + rank * kBins + bin); };
+    const float size = model ? candidates[0].logit - each.logit : each.logit;
+    Guess guess{each.token, 0, {}, std::clamp(size, -kMostLogit, kMostLogit) / kLogitUnit};
+    guess.features = {feature(0, bin(kOwnEdges, std::exp(each.logit) / total)),
+                      feature(1, bin(kNgramEdges, each.by_ngrams)), feature(2, std::min<int64_t>(depth, kBins - 1)),
+                      int16_t(set + kLogit)};
+    float logit = each.logit;
+    for (int i = 0; i < kFeatures; ++i) logit += weights_[guess.features[i]] * (i + 1 < kFeatures ? 1 : guess.amount);
     judged_total += guess.probability = std::exp(std::clamp(logit, -40.f, 40.f));
     guesses.push_back(guess);
   }
@@ -80,11 +93,11 @@ std::vector<Judge::Guess> Judge::weigh(const Likeliest& model, const std::vector
 }
 
 void Judge::train(const std::vector<Guess>& guesses, int32_t token) {
-  std::array<float, 2 * kWeights> gradients{};
+  std::array<float, kWeights> gradients{};
   for (const Guess& guess : guesses)
     for (int i = 0; i < kFeatures; ++i)
       gradients[guess.features[i]] +=
-          (guess.probability - (guess.token == token)) * (i + 1 < kFeatures ? 1 : guess.lag);
+          (guess.probability - (guess.token == token)) * (i + 1 < kFeatures ? 1 : guess.amount);
   for (size_t i = 0; i < gradients.size(); ++i) {
     // The sums level off, so that the rate does not die away on an endless stream.
     squared_gradients_[i] += gradients[i] * gradients[i] * (1 - squared_gradients_[i] / kMostSquare);

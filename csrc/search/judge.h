@@ -1,7 +1,8 @@
 // Turns a draft model's likeliest tokens and the n-grams' candidates into the probability that the target picks each.
 //
 // It is a softmax over the candidates and "any other token". A candidate's logit is the model's own, plus learned
-// weights for what else is known of it. They start at zero, so an untrained judge repeats the model.
+// weights for what else is known of it. They start at zero, so an untrained judge repeats the model. Where the model
+// has not been asked, the n-grams' logits take its place, with weights of their own.
 #pragma once
 
 #include <array>
@@ -34,13 +35,13 @@ class Judge {
     int32_t token;
     float probability;
     std::array<int16_t, kFeatures> features;
-    float lag;  // how far its score lies below the best; the last feature's weight multiplies it
+    float amount;  // of the last feature; the others are 1
   };
 
   Judge();
 
-  // Returns the guesses at what follows a node of this depth.
-  std::vector<Guess> weigh(const Likeliest& model, const std::vector<NgramIndex::Candidate>& ngrams, int64_t depth,
+  // Returns the guesses at what follows a node of this depth. `model` may be null.
+  std::vector<Guess> weigh(const Likeliest* model, const std::vector<NgramIndex::Candidate>& ngrams, int64_t depth,
                            const Draw& draw) const;
 
   // Takes one AdaGrad step on the log-loss of the token that the target picked.

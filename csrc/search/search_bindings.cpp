@@ -22,11 +22,12 @@ void bind_search(py::module_& module) {
   py::class_<TreeSearch>(module, "TreeSearch")
       .def(py::init<const NgramIndex&, Judge&, StepKind>(), py::keep_alive<1, 2>(), py::keep_alive<1, 3>())
       .def("begin",
-           [](TreeSearch& search, const std::vector<Start>& rows, int64_t nodes, int64_t depth, float node_price) {
+           [](TreeSearch& search, const std::vector<Start>& rows, int64_t nodes, int64_t depth,
+              const std::vector<float>& prices) {
              std::vector<TreeSearch::Start> starts;
              for (const auto& [text, unread, temperature, seed, position] : rows)
                starts.push_back({text, unread, temperature, uint64_t(seed), uint64_t(position)});
-             search.begin(starts, {nodes, depth, node_price});
+             search.begin(starts, {nodes, depth, prices});
            })
       .def("choose", &TreeSearch::choose)
       .def("stage",

@@ -9,8 +9,7 @@ namespace {
 
 constexpr float kDecay = 0.998f;  // per scored node
 
-template <typename Guesses>
-float best_of(const Guesses& guesses) {
+float best_of(const std::vector<Judge::Guess>& guesses) {
   float best = 0;
   for (const auto& each : guesses) best = std::max(best, each.probability);
   return best;
@@ -34,6 +33,7 @@ struct ScratchTree {
 void TreeSearch::begin(const std::vector<Start>& starts, const Limits& limits) {
   if (limits.nodes < 1 || limits.nodes > kMaxTreeNodes) throw std::invalid_argument("a tree has 1 to 64 nodes");
   limits_ = limits;
+  limits_.node_prices.resize(limits.nodes);
   rows_.clear();
   for (const Start& start : starts) {
     if (start.unread.empty()) throw std::invalid_argument("a tree needs a root");
@@ -53,14 +53,12 @@ int64_t TreeSearch::child(Tree& tree, int64_t parent, int32_t token) {
 
 // Guesses a node's children, from the n-grams alone if there is no `model`.
 void TreeSearch::guess(Tree& tree, Node& node, const Likeliest* model) {
+  const NoiseKey noise(tree.start.seed, tree.start.position + node.depth, NoiseKey::kTarget);
+  const Draw draw{tree.start.temperature, noise};
   if (!node.has_guesses) ngrams_.predict(tree.start.text, node.context, node.ngrams);
+  node.guesses = judge_.weigh(model, node.ngrams, node.depth, draw);
   node.has_guesses = true, node.is_scored = model;
-  if (model) {
-    const NoiseKey noise(tree.start.seed, tree.start.position + node.depth, NoiseKey::kTarget);
-    node.guesses = judge_.weigh(*model, node.ngrams, node.depth, {tree.start.temperature, noise});
-  } else {
-    for (const NgramIndex::Candidate& each : node.ngrams) node.guesses.push_back({each.token, each.probability, {}, 0});
-  }
+  if (!model) node.best_unscored = best_of(node.guesses);
 }
 
 // Writes the best tree that is known so far. Returns the nodes in it that could have a child there.
@@ -86,13 +84,15 @@ int64_t TreeSearch::columns_before_picks(const Tree& tree) const {
 void TreeSearch::pick(Tree& tree, int64_t most) {
   ScratchTree scratch;
   const std::vector<Grown> grown = grow(tree, scratch.views(limits_.nodes), 0);
-  // A new node must be worth its price, and in a full tree more than the node that it would push out.
-  const float bar = std::max(limits_.node_price, scratch.probabilities[limits_.nodes - 1]);
+  // A new node must be worth its price at the end of what is worth verifying, or push the last node out of a full tree.
+  int64_t end = 0;
+  while (end + 1 < limits_.nodes && scratch.probabilities[end] > limits_.node_prices[end]) ++end;
+  const float bar = std::max(limits_.node_prices[end], scratch.probabilities[end]);
   std::vector<float> gains(tree.nodes.size());
   std::vector<bool> is_read(tree.nodes.size());
   for (const auto& [index, reach] : grown) {
     const Node& node = tree.nodes[index];
-    const float now = best_of(node.ngrams), then = now + (1 - now) * removed_ / doubt_;
+    const float now = node.best_unscored, then = now + (1 - now) * removed_ / doubt_;
     gains[index] = std::max(reach * then - bar, 0.f) - std::max(reach * now - bar, 0.f);
     is_read[index] = node.is_scored;
   }
@@ -199,7 +199,7 @@ void TreeSearch::score(const View& likeliest, int64_t vocabulary) {
       if (node.is_scored) continue;
       const Likeliest model = read(column);
       guess(tree, node, &model);
-      const float now = best_of(node.ngrams);
+      const float now = node.best_unscored;
       doubt_ = kDecay * doubt_ + 1 - now, removed_ = kDecay * removed_ + std::max(best_of(node.guesses) - now, 0.f);
     }
   }
@@ -218,9 +218,9 @@ std::vector<int64_t> TreeSearch::finish(int64_t text, const std::vector<int64_t>
   int64_t index = 0;
   for (const int64_t token : emitted) {
     Node& node = tree.nodes[index];
-    if (!node.is_scored && size_t(node.depth) < tree.block.size()) guess(tree, node, &tree.block[node.depth]);
-    if (!node.is_scored) break;
-    slots.push_back(kind_ == StepKind::block ? node.depth : node.slot);
+    if (!node.has_guesses)
+      guess(tree, node, size_t(node.depth) < tree.block.size() ? &tree.block[node.depth] : nullptr);
+    if (node.is_scored) slots.push_back(kind_ == StepKind::block ? node.depth : node.slot);
     if (learns) judge_.train(node.guesses, token);
     index = child(tree, index, token);
   }

@@ -38,7 +38,7 @@ class TreeSearch {
 
   struct Limits {
     int64_t nodes, depth;
-    float node_price;  // the tokens that a node must be expected to add, to be worth verifying
+    std::vector<float> node_prices;  // by place: the tokens that a node must add to be worth verifying; else 0
   };
 
   TreeSearch(const NgramIndex& ngrams, Judge& judge, StepKind kind) : ngrams_(ngrams), judge_(judge), kind_(kind) {}
@@ -70,6 +70,7 @@ class TreeSearch {
     std::vector<NgramIndex::Candidate> ngrams = {};
     std::vector<Judge::Guess> guesses = {};
     std::vector<int64_t> children = {};  // those that have been in a tree
+    float best_unscored = 0;             // the probability of its likeliest child, as long as only the n-grams guess
     bool has_guesses = false, is_scored = false;
     int64_t slot = -1;
     uint64_t ancestors = 0;
@@ -100,7 +101,7 @@ class TreeSearch {
   const NgramIndex& ngrams_;
   Judge& judge_;
   const StepKind kind_;
-  Limits limits_ = {1, 1, 0};
+  Limits limits_ = {1, 1, {}};
   std::vector<int64_t> rows_;  // their texts
   std::unordered_map<int64_t, Tree> trees_;
   // Decayed sums over scored nodes: the doubt that the n-grams' best guess left, and how much of it scoring removed.

@@ -9,4 +9,4 @@ class Plan(NamedTuple):
     verify_nodes: int
     # Two prices, for a drafter that can stop early.
     tokens_per_second: float | None = None  # its work pays if it adds tokens faster than this
-    tokens_per_node: float = 0.0  # a further node is worth verifying if it is accepted with more than this probability
+    node_prices: tuple[float, ...] = ()  # by place in the tree: the probability from which a node is worth verifying

@@ -7,6 +7,7 @@ small share of the time goes to probes: rounds that try a neighbour of the best 
 from collections import Counter
 from collections.abc import Sequence
 from enum import Enum, auto
+from itertools import pairwise
 from operator import truediv
 from typing import NamedTuple
 
@@ -94,8 +95,9 @@ class _Options:
         self.steps = _best(list(map(max, self._speeds)))
         self.index = _best(self._speeds[self.steps])
         self.rate = self._speeds[self.steps][self.index]  # tokens for a unit of cost
-        below, above = max(self.index - 1, 0), min(self.index + 1, len(sizes) - 1)
-        self.node_price = self.rate * (costs[-1][above] - costs[-1][below]) / (sizes[above] - sizes[below])
+        self.node_prices = (0.0,)
+        for (below, cheaper), (above, dearer) in pairwise(zip(sizes, costs[-1], strict=True)):
+            self.node_prices += (self.rate * (dearer - cheaper) / (above - below),) * (above - below)
 
     def neighbour(self, probe: Probe) -> tuple[int, int] | None:
         """Returns the steps and the size's index of the best plan in a probe's direction, if there is any."""
@@ -150,7 +152,7 @@ class Controller(Planner):
         else:  # few rows draft twice the planned size, since `refine` may find that their trees are worth it
             draft_nodes = min(max(2 * nodes, 4), max_nodes) if rows <= _FEW_ROWS else nodes
         unit = self._costs.unit_seconds
-        return Plan(steps, draft_nodes, nodes, unit and options.rate * rows / unit, options.node_price)
+        return Plan(steps, draft_nodes, nodes, unit and options.rate * rows / unit, options.node_prices)
 
     def _weigh(self, rows: int, max_steps: int, max_nodes: int) -> _Options:
         sizes = self.sizes(max_nodes)

@@ -38,7 +38,7 @@ from .steps import Steps
 
 NETWORKS: dict[str, type[Network]] = {kind.name: kind for kind in (Sibling, Mtp, Assistant, DFlash)}
 # What a step, and each node in it, must add to a row's tokens when no controller gives a price for time.
-_STEP_PRICE, _NODE_PRICE = 0.05, 0.005
+_STEP_PRICE, _NODE_PRICE = 0.02, 0.002
 
 
 class Pretrained(HostDrafter):
@@ -162,7 +162,7 @@ class Pretrained(HostDrafter):
         for each in batch.sequences:
             unread = each.tokens[self._cache.length(each) + self.network.lag :] or each.tokens[-1:]
             rows.append((each.number, unread, each.params.temperature, each.params.seed, each.length))
-        search.begin(rows, plan.draft_nodes, self.depth, plan.tokens_per_node)
+        search.begin(rows, plan.draft_nodes, self.depth, plan.node_prices)
         if plan.tokens_per_second is None:
             prices = [len(rows) * (_STEP_PRICE + _NODE_PRICE * width) for width in steps.widths]
         else:

@@ -15,8 +15,8 @@ _FEWEST, _MOST = 4096, 32768  # tokens by default, which is else a quarter of th
 _ROUNDS_PER_UPDATE, _UPDATES_PER_REFRESH = 32, 64
 _RUNNERS_UP = 4  # of the target's likeliest tokens at each node, which show what it may write another time
 # It is used while the share of tokens that it lacks is below this times the share of a step that it saves.
-_MISSES_PER_SAVING = 0.15
-_FIRST_MISSES, _DECAY = 0.2, 0.998  # per token
+_MISSES_PER_SAVING = 0.35
+_DECAY = 0.998  # per token
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:
@@ -34,11 +34,11 @@ class ReducedHead:
         """Takes the whole head, whose product is this `share` of a step."""
         size = self._size or min(max(len(head) // 4, _FEWEST), _MOST)
         size = min(-(-size // PANEL) * PANEL, len(head))
+        self.whole, self._most_misses = head, _MISSES_PER_SAVING * share * (1 - size / len(head))
         if len(self.state.get("counts", ())) != len(head):
             with torch.device("cpu"):
                 self.state = {"tokens": torch.arange(size), "counts": torch.zeros(len(head), dtype=torch.float32)}
-                self.state["misses"] = torch.tensor(_FIRST_MISSES, dtype=torch.float32)
-        self.whole, self._most_misses = head, _MISSES_PER_SAVING * share * (1 - size / len(head))
+                self.state["misses"] = torch.tensor(1.25 * self._most_misses, dtype=torch.float32)
         self._vocabulary = DraftVocabulary(self.state["tokens"], self.state["counts"])
         self._draft_ids = self._vocabulary.id_by_token.numpy()
         self._misses, self._seen, self._updates = self.state["misses"].numpy(), list[tuple[np.ndarray, ...]](), 0

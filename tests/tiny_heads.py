@@ -203,13 +203,13 @@ def drafts_of(engine, run):
 
 
 @torch.no_grad()
-def check_drafts(drafts, oracle, tolerance=2e-3, most=60):
-    """Compares an even sample of the drafts at each depth with the oracle's."""
-    depths = {len(path) for _, path, _, _ in drafts}
-    assert depths >= {0, 1, 2}
-    for depth in depths:
+def check_drafts(drafts, oracle, tolerance=2e-3, most=60, depths=frozenset({0, 1, 2})):
+    """Compares an even sample of the drafts at each depth with the oracle's. The `depths` must be among them."""
+    found = {len(path) for _, path, _, _ in drafts}
+    assert found >= depths
+    for depth in found:
         alike = [each for each in drafts if len(each[1]) == depth]
-        for text, path, tokens, logprobs in alike[:: -(-len(alike) * len(depths) // most)]:
+        for text, path, tokens, logprobs in alike[:: -(-len(alike) * len(found) // most)]:
             expected = oracle.logits(torch.tensor([text]), torch.tensor([path], dtype=torch.int64))[0, -1].log_softmax(
                 0
             )

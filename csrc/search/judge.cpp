@@ -14,18 +14,22 @@ constexpr float kMeanNoise = 0.5772f;
 constexpr float kLogitUnit = 3, kMostLogit = 9;
 constexpr float kNgramTrust = 0.7f;  // the n-grams' logits are too bold on a branch that has yet to be verified
 
-// The features are tables, by rank and by one other thing. The last is a logit, whose weight sharpens the guesses.
+// Four features pair a candidate's rank with one other thing, and one pairs its two probabilities. The last is a logit,
+// whose weight sharpens the guesses.
 constexpr float kOwnEdges[] = {0.02f, 0.06f, 0.15f, 0.3f, 0.45f, 0.6f, 0.75f, 0.88f, 0.96f};
 constexpr float kNgramEdges[] = {0, 0.04f, 0.12f, 0.25f, 0.45f, 0.65f, 0.82f, 0.93f, 0.98f};
 constexpr int kBins = 10, kRanks = 4;  // the ranks are first, second, later, and not listed by the model
-constexpr int kTable = kRanks * kBins, kLogit = 3 * kTable, kSetSize = kLogit + 1;
+constexpr int kTable = kRanks * kBins, kPairs = 4 * kTable, kLogit = kPairs + kBins * kBins, kSetSize = kLogit + 1;
 constexpr int kWeights = 4 * kSetSize;  // a set each with and without the model, for greedy and for sampled requests
 
 struct Candidate {
   int32_t token;
   float logit, by_ngrams;  // the logit is against "any other token"
   bool is_listed;
+  int order = 0;  // of the longest context that it has followed; see NgramIndex::Candidate
 };
+
+int order_of(const NgramIndex::Candidate& ngram) { return std::max(ngram.orders[0], ngram.orders[1]); }
 
 float gumbel(const NoiseKey& key, uint32_t token) {
   key.hash(token);
@@ -46,9 +50,9 @@ std::vector<Candidate> candidates_of(const Likeliest& model, const std::vector<N
   for (const NgramIndex::Candidate& ngram : ngrams) {
     const auto same = [&](const Candidate& other) { return other.token == ngram.token; };
     if (const auto found = std::find_if(candidates.begin(), candidates.end(), same); found != candidates.end())
-      found->by_ngrams = ngram.probability;
+      found->by_ngrams = ngram.probability, found->order = order_of(ngram);
     else if (ngram.probability > kNgramEdges[1])
-      candidates.push_back({ngram.token, unlisted, ngram.probability, false});
+      candidates.push_back({ngram.token, unlisted, ngram.probability, false, order_of(ngram)});
   }
   // The target takes the largest log-probability + temperature * noise.
   for (Candidate& each : candidates) {
@@ -67,7 +71,8 @@ std::vector<Judge::Guess> Judge::weigh(const Likeliest* model, const std::vector
   std::vector<Candidate> candidates = model ? candidates_of(*model, ngrams, draw) : std::vector<Candidate>();
   for (size_t i = 0; !model && i < ngrams.size(); ++i) {
     const float logit = ngrams[i].logit;
-    candidates.push_back({ngrams[i].token, logit > 0 ? kNgramTrust * logit : logit, ngrams[i].probability, true});
+    candidates.push_back(
+        {ngrams[i].token, logit > 0 ? kNgramTrust * logit : logit, ngrams[i].probability, true, order_of(ngrams[i])});
   }
   std::stable_sort(candidates.begin(), candidates.end(), [](auto& a, auto& b) { return a.logit > b.logit; });
   float total = 1, judged_total = 1;
@@ -80,8 +85,12 @@ std::vector<Judge::Guess> Judge::weigh(const Likeliest* model, const std::vector
     const auto feature = [&](int table, int64_t bin) { return int16_t(set + table * kTable + rank * kBins + bin); };
     const float size = model ? candidates[0].logit - each.logit : each.logit;
     Guess guess{each.token, 0, {}, std::clamp(size, -kMostLogit, kMostLogit) / kLogitUnit};
-    guess.features = {feature(0, bin(kOwnEdges, std::exp(each.logit) / total)),
-                      feature(1, bin(kNgramEdges, each.by_ngrams)), feature(2, std::min<int64_t>(depth, kBins - 1)),
+    const int own = bin(kOwnEdges, std::exp(each.logit) / total), by_ngrams = bin(kNgramEdges, each.by_ngrams);
+    guess.features = {feature(0, own),
+                      feature(1, by_ngrams),
+                      feature(2, std::min<int64_t>(depth, kBins - 1)),
+                      feature(3, each.order),
+                      int16_t(set + kPairs + own * kBins + by_ngrams),
                       int16_t(set + kLogit)};
     float logit = each.logit;
     for (int i = 0; i < kFeatures; ++i) logit += weights_[guess.features[i]] * (i + 1 < kFeatures ? 1 : guess.amount);

@@ -28,7 +28,7 @@ struct Draw {
 };
 
 class Judge {
-  static constexpr int kFeatures = 4;
+  static constexpr int kFeatures = 6;
 
  public:
   struct Guess {

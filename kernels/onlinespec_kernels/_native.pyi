@@ -110,7 +110,12 @@ class Judge:
 class TreeSearch:
     def __init__(self, ngrams: NgramIndex, judge: Judge, kind: StepKind, /) -> None: ...
     def begin(
-        self, rows: Sequence[tuple[int, list[int], float, int, int]], nodes: int, depth: int, node_prices: Sequence[float], /
+        self,
+        rows: Sequence[tuple[int, list[int], float, int, int]],
+        nodes: int,
+        depth: int,
+        node_prices: Sequence[float],
+        /,
     ) -> None: ...
     def choose(self, widths: Sequence[int], prices: Sequence[float], /) -> int: ...
     def stage(self, tokens: ndarray, ancestors: ndarray, slots: ndarray, parent_slots: ndarray, /) -> None: ...

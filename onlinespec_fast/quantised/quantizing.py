@@ -14,7 +14,7 @@ from onlinespec_kernels.packing import FORMATS
 from .weights import activations_dtype, packable_weights, packed_weight, set_weight
 
 QUANTIZATIONS = ("q8_0", "q4_0")
-_CHUNK_WEIGHTS = 2**20
+_CHUNK_WEIGHTS = 2**17
 _ROUTERS = (".gate.weight", ".router.weight")  # they are tiny, and an error in one sends a token to another expert
 
 
@@ -23,7 +23,9 @@ def _blocks(weight: Tensor, format: str) -> Tensor:
         return torch.stack([_blocks(weight[expert], format) for expert in range(len(weight))])
     step, kind = max(_CHUNK_WEIGHTS // weight.shape[1], 1), gguf.GGMLQuantizationType[format]
     chunks = (weight[row : row + step].to("cpu", torch.float32) for row in range(0, len(weight), step))
-    return torch.cat([torch.from_numpy(gguf.quantize(chunk.numpy(), kind)) for chunk in chunks])
+    # Each chunk goes as one row, because the package would take only 16 rows at a time.
+    blocks = [torch.from_numpy(gguf.quantize(chunk.reshape(-1).numpy(), kind)) for chunk in chunks]
+    return torch.cat(blocks).view(len(weight), -1)
 
 
 def is_quantised(weight: Tensor) -> bool:

@@ -2,10 +2,12 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import warnings
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -16,12 +18,12 @@ from originals import CASES, VOCABULARY, original, save
 from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.hf.loading import load_model
 from onlinespec_fast.quantised.architectures import ARCHITECTURES
-from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
 from onlinespec_fast.quantised.gguf_file import GgufFile
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
 from onlinespec_kernels.packing import FORMATS
 from tiny import prompt
+from tiny_heads import AssistantOracle, DFlashOracle, MtpOracle, check_drafts, drafts_of
 
 QUANTIZE = LLAMA_CPP / "build" / "bin" / "llama-quantize"
 LENGTHS, TOLERANCE = (48, 4200), 1e-3
@@ -116,14 +118,39 @@ def test_each_type_that_llama_cpp_quantises_to(kind, convert, tmp_path):
         assert error(wide[key], weight) < (0.2 if kind == "Q3_K" else 0.1), key
 
 
-def test_an_mtp_block_is_kept_within_reach_and_refused_by_itself(convert, tmp_path):
-    save(case := CASES["qwen3.5-mtp"], original(case), tmp_path)
-    model, _ = load_gguf(convert(tmp_path, "f32"), device="cpu")
-    block = GgufCheckpoint(GgufFile(Path(model.name_or_path))).mtp_tensors
-    assert torch.equal(block["blk.3.attn_q.weight"].values(), model.model.layers[1].self_attn.q_proj.weight)
-    assert block["blk.3.nextn.eh_proj.weight"].shape == (128, 256)
+HEADS = {
+    "mtp": ("qwen3.5", MtpOracle),
+    "mtp-experts": ("qwen3.5-moe", MtpOracle),
+    "assistant": ("gemma-4-e4b", partial(AssistantOracle, hidden_size=64)),
+    "assistant-large": ("gemma-4-31b", partial(AssistantOracle, hidden_size=64)),
+    "dflash": ("qwen3", partial(DFlashOracle, layer_ids=(0, 1))),
+    "dflash-sliding": ("gemma-4-31b", partial(DFlashOracle, window=8)),
+}
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_a_converted_head_drafts_as_transformers_class_does(name, convert, tmp_path):
+    case, make_oracle = CASES[HEADS[name][0]], HEADS[name][1]
+    if is_mtp := "mtp" in name:
+        case = case._replace(settings=case.settings | {"layer_types": ["linear_attention"] * 2 + ["full_attention"]})
+    save(case, target := original(case), tmp_path)
+    oracle = make_oracle(target)
+    folder = oracle.save(tmp_path if is_mtp else tmp_path / "head", *[True] * (name == "mtp-experts"))
+    if folder != tmp_path:
+        shutil.copy(tmp_path / "tokenizer.json", folder)
+    flags = ["--mtp"] if is_mtp else ["--target-model-dir", str(tmp_path)] * ("dflash" in name)
+    model = load_gguf(convert(tmp_path, "f16"), torch.float32, "cpu")[0]
+    side_file = convert(folder, "f32", *flags)
     with pytest.raises(ValueError, match="is a draft head"):
-        load_gguf(convert(tmp_path, "f16", "--mtp"))
+        load_gguf(side_file)
+    text = prompt(40, vocabulary=VOCABULARY)
+    for drafter in (side_file, *["auto"] * is_mtp):
+        engine = Engine(model, drafter, "none", nodes=24)
+        check_drafts(drafts_of(engine, partial(engine.complete, text, max_new_tokens=12)), oracle, tolerance=0.01)
+        assert engine.stats.drafter == name.partition("-")[0]
+    engine = Engine(model, convert(folder, "q8_0", *flags), "none", nodes=24)
+    assert torch.equal(engine.generate(text, max_new_tokens=8), model.generate(text, max_new_tokens=8))
+    assert any(getattr(each, "format", None) == "Q8_0" for each in engine.drafter.network.runner.model.parameters())
 
 
 def test_the_converter_s_parts_make_one_model(convert, tmp_path):

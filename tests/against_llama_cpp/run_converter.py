@@ -25,6 +25,8 @@ def with_byte_vocabulary(model, vocab_only):
         model.gguf_writer.add_tokenizer_model("gpt2")
         model.gguf_writer.add_token_list([*sorted(pre_tokenizers.ByteLevel.alphabet()), "ab"])
         model.gguf_writer.add_token_merges(["a b"])
+        if "dflash_config" in model.hparams:  # which its own `set_vocab` would write
+            model.gguf_writer.add_mask_token_id(model.hparams["dflash_config"]["mask_token_id"])
 
     model.set_vocab = set_vocab
     prepare_metadata(model, vocab_only)

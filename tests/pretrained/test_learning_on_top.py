@@ -1,4 +1,5 @@
 import copy
+import math
 import shutil
 
 import pytest
@@ -131,3 +132,14 @@ def test_the_paper_s_methods_and_their_states_still_train_a_whole_model(pair, tm
     for drafter in (folder, model):
         with Engine(pair[0], drafter, state_dir=tmp_path / "state") as engine:
             assert engine.stats.drafter == "small-lm"
+
+
+def test_the_judge_learns_that_a_greedy_target_is_surer_than_its_probabilities():
+    model, claimed = tiny_model(), []
+    engine = Engine(model, model, Ogd(rate=1e-12, budget=None), nodes=2)
+    for seed in range(12):
+        _, stats = engine.complete(prompt(seed=seed), max_new_tokens=40)
+        claimed.append(
+            math.exp(-stats.regret / stats.rounds)
+        )  # what it gave the right token, which is always its first
+    assert claimed[0] < 0.5 < 0.85 < claimed[-1]

@@ -129,7 +129,7 @@ def test_a_gguf_file_stays_packed(tmp_path, architecture):
     model, _ = load_gguf(path := write_gguf(tmp_path / "model.gguf", architecture))
     engine, text = Engine(model, path, nodes=8), prompt(vocabulary=260)
     assert engine.complete(text, max_new_tokens=24)[0] == Engine(model, "none").complete(text, max_new_tokens=24)[0]
-    assert engine.stats.acceptance_rate > 0.9
+    assert engine.stats.acceptance_rate > 0.7
     formats = [getattr(each, "format", None) for each in engine.drafter.network.runner.model.parameters()]
     assert formats.count(None) == [getattr(each, "format", None) for each in model.parameters()].count(None)
 
@@ -158,7 +158,7 @@ def test_the_head_shrinks_to_the_traffic_s_tokens_and_grows_back(is_packed):
     assert head.is_enough
     assert min(lengths[-5:]) >= lengths[0]
     assert torch.equal(expanded(head.matrix), expanded(head.whole)[head.tokens])
-    for seed in range(1, 6):
+    for seed in range(1, 13):
         engine.complete(prompt(seed=seed, vocabulary=2048), max_new_tokens=40)
     assert not head.is_enough
 

@@ -17,11 +17,12 @@ from onlinespec_kernels import LowRank, add_low_rank, distill_loss, top_tokens
 from ...core.feedback import Episode
 from ...targets import Target
 from ..student import PositionStudent, Weights
-from .reduced_head import multiply
+from .reduced_head import ReducedHead, multiply
 
 _RIVALS = 16  # of the drafter's likeliest tokens, against which the target's are scored
 _GREEDY_TEMPERATURE = 0.5  # greedy traffic needs only the argmax, but the runners-up carry information too
 _AVERAGING = 0.05  # per step
+_ROWS_AT_ONCE = 32  # whose logits are held
 _SAMPLED_ROWS = 256  # of the head, for their usual length
 
 
@@ -35,8 +36,9 @@ class Examples(NamedTuple):
 class Adapter(PositionStudent):
     default_rate = 1e-3
 
-    def __init__(self, rank: int) -> None:
-        self._rank, self.is_learning = rank, False
+    def __init__(self, rank: int, reduced_head: ReducedHead | None = None) -> None:
+        """A `reduced_head` makes it quicker to find the drafter's likeliest tokens."""
+        self._rank, self._reduced_head, self.is_learning = rank, reduced_head, False
         self._untrained: dict[str, Tensor] = {}
 
     def place(self, head: Tensor, logit_factor: float, logit_cap: float) -> None:
@@ -82,6 +84,12 @@ class Adapter(PositionStudent):
             power = squares.sum(0) / squares.any(1).sum().clamp(min=1)
             self._untrained["scale"].copy_((power + power.mean() / 2).rsqrt().nan_to_num(0, 0, 0))
 
+    def _rivals(self, hidden: Tensor) -> Tensor:
+        reduced, count = self._reduced_head, min(_RIVALS, len(self._head))
+        if reduced is not None and reduced.is_enough:
+            return reduced.tokens[top_tokens(multiply(hidden, reduced.matrix), count)[0]]
+        return top_tokens(multiply(hidden, self._head), count)[0]
+
     def blank_examples(self, count: int, top: int) -> Examples:
         shares = self.flat.new_ones(count, 1 + top + min(_RIVALS, len(self._head)))
         hidden = shares.new_zeros(count, self._head.shape[1], dtype=torch.bfloat16)
@@ -98,8 +106,7 @@ class Adapter(PositionStudent):
         if not len(states := states[is_used]):
             return None
         self.adapt(adapted := states.clone())
-        rivals = [top_tokens(multiply(x, self._head), min(_RIVALS, len(self._head)))[0] for x in adapted.split(32)]
-        tokens = torch.cat([labels[is_used], torch.cat(rivals)], 1)
+        tokens = torch.cat([labels[is_used], torch.cat(list(map(self._rivals, adapted.split(_ROWS_AT_ONCE))))], 1)
         same = tokens[:, :, None] == tokens[:, None]
         shares = (same[..., : labels.shape[1]] * shares[is_used, None]).sum(2)
         is_dropped = same.tril(-1).any(2) | (tokens >= len(self._head))

@@ -18,7 +18,7 @@ from ...core.sequence import Sequence
 from ...core.tensors import copy_into, nested, section
 from ...core.tree import HostTree
 from ...kv_cache.pages import Pages
-from ...runtime.memory import is_out_of_memory
+from ...runtime.memory import is_out_of_memory, return_free_memory
 from ...storage.state import StateError
 from ...targets import Target
 from ..base import Draft, Drafter, Workspace
@@ -63,7 +63,7 @@ class Pretrained(HostDrafter):
         self.name = kind or kinds[0]
         self._options: dict[str, Any] = {"rank": rank, "vocabulary_size": vocabulary_size}
         self._ngram, self._head = Ngram(), ReducedHead(vocabulary_size)
-        self._judge, self.adapter = Judge(), Adapter(rank)
+        self._judge, self.adapter = Judge(), Adapter(rank, self._head)
 
     @property
     def _origin(self) -> str:
@@ -121,6 +121,7 @@ class Pretrained(HostDrafter):
         self._head.attach(runner.head, head / (head + layers))
         self.adapter.place(runner.head, runner.logit_factor, runner.logit_cap)
         self._ngram.attach(target)
+        return_free_memory(target.device)  # reading and packing leave much of it
 
     def allocate(self, pages: Pages) -> None:
         self._pages, self._search = pages, TreeSearch(self._ngram.index, self._judge, self.network.step_kind)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..drafters.pretrained.drafter import NETWORKS
+from ..drafters.pretrained.suggestions import suggestions
 from ..engine import Engine
 from ..hf.loading import encode_prompt
 from ..runtime.memory import return_free_memory
@@ -66,6 +68,9 @@ def try_model(name: str, model: Any, tokenizer: Any, max_new_tokens: int) -> lis
     with Engine(model) as engine:
         print(f"{name}: {engine.runner}", flush=True)
         if engine.runner.name != "plain":
+            print(f"It drafts with {engine.stats.drafter}.")
+            for suggestion in () if engine.stats.drafter in NETWORKS else suggestions(model):
+                print(f"With --drafter it could use {suggestion}.")
             engine.warm_up()
         starting_seconds = time.perf_counter() - started
         answers = _timed(engine.generate, prompts, max_new_tokens)[0]

@@ -95,7 +95,7 @@ class _Options:
         self.steps = _best(list(map(max, self._speeds)))
         self.index = _best(self._speeds[self.steps])
         self.rate = self._speeds[self.steps][self.index]  # tokens for a unit of cost
-        self.node_prices = (0.0,)
+        self.node_prices: tuple[float, ...] = (0.0,)
         for (below, cheaper), (above, dearer) in pairwise(zip(sizes, costs[-1], strict=True)):
             self.node_prices += (self.rate * (dearer - cheaper) / (above - below),) * (above - below)
 

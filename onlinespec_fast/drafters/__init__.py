@@ -13,6 +13,7 @@ from ..targets.families import family_of
 from .bandit import Bandit, Exp3, Ucb
 from .base import Drafter
 from .blend import Blend
+from .checkpoint_files import explained
 from .checkpoints import load_checkpoint
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
@@ -97,16 +98,15 @@ def _from_files(name: str, kind: str | None, trains_whole: bool) -> Drafter:
     if is_state_folder(folder := Path(name).expanduser()):
         manifest, tensors = read_state(folder)
         return resumed_drafter(manifest["drafter"], section(tensors, "drafter"))
-    try:
+    with explained(name):
         source = open_source(name)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{name} is not a usable drafter checkpoint: {error}") from error
     if isinstance(source, FolderSource) and source.head_kind is None:
         # Only the tensors' names tell EAGLE from a language model, and a deep model need not be fetched for that.
         may_be_head = source.config.get("num_hidden_layers", 1) == 1 or _HEAD_SETTINGS & source.config.keys()
         if (may_be_head or folder.is_dir()) and (head := load_checkpoint(source.fetched(), kind == Eagle2.name)):
             return head
-    return _from_source(source, kind if kind in NETWORKS else None, trains_whole or kind == SmallLm.name)
+    with explained(name):
+        return _from_source(source, kind if kind in NETWORKS else None, trains_whole or kind == SmallLm.name)
 
 
 def _from_name(choice: str, trains_whole: bool) -> Drafter:

@@ -126,7 +126,7 @@ class Drafter:
         """Forgets a sequence that has lost its pages. It may never have been admitted."""
 
     def prepare(self, batch: Batch, plan: Plan) -> Draft:
-        """Does the round's host work. Past `plan.draft_nodes` it may leave the tree empty, if that saves time."""
+        """Does all that needs the host. Past `plan.draft_nodes` it may leave the tree empty, if that saves time."""
         return Draft(self.name)
 
     def propose(self, batch: Batch) -> Tree:

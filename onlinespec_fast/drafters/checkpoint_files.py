@@ -3,7 +3,8 @@
 import json
 import pickle
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from huggingface_hub import try_to_load_from_cache
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from ..runtime.memory import is_out_of_memory
+
 _FILES = ("model.safetensors", "hydra_lm_head.safetensors", "pytorch_model.bin", "hydra_lm_head.pt")
 
 
@@ -21,6 +24,18 @@ class StoredTensor(NamedTuple):
 
     shape: tuple[int, ...]
     read: Callable[[], Tensor]
+
+
+@contextmanager
+def explained(name: object, problem: str = "is not a usable drafter checkpoint") -> Iterator[None]:
+    """Turns any error inside into a ValueError that names the drafter, except running out of memory."""
+    try:
+        yield
+    except Exception as error:  # transformers refuses a bad configuration with error types of its own
+        if is_out_of_memory(error):
+            raise
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{name} {problem}: {cause}") from error
 
 
 def local_folder(config: Any) -> Path | None:

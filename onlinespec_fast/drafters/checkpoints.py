@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import check_layout
-from ..runtime.memory import is_out_of_memory
 from ..targets import Target
-from .checkpoint_files import StoredTensor, list_tensors, read_json
+from .checkpoint_files import StoredTensor, explained, list_tensors, read_json
 from .eagle import Eagle, Eagle2
 from .eagle3 import Eagle3
 from .eagle3_config import read_eagle3_config
@@ -123,12 +122,7 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> FeatureDrafter | Non
     A head's weights are read when it is attached, and only if it fits the target. EAGLE and EAGLE-2 have the same
     weights, so `dynamic` chooses between their trees.
     """
-
-    def explained(error: Exception) -> ValueError:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        return ValueError(f"{folder} is not a usable drafter checkpoint: {cause}")
-
-    try:
+    with explained(folder):
         config = read_json(folder / "config.json")
         if "medusa_num_heads" in config:
             raise ValueError("Medusa heads are not supported")
@@ -142,16 +136,10 @@ def load_checkpoint(folder: Path, dynamic: bool = False) -> FeatureDrafter | Non
             drafter, load = Eagle2() if dynamic else Eagle(), _load_eagle
         else:
             return None
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise explained(error) from error
 
     def start(drafter: FeatureDrafter, target: Target) -> None:
-        try:
+        with explained(folder):
             load(drafter, config, dict(tensors), target)
-        except Exception as error:  # transformers refuses a bad configuration with error types of its own
-            if is_out_of_memory(error):
-                raise
-            raise explained(error) from error
 
     drafter.start = start
     return drafter

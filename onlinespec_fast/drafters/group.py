@@ -28,6 +28,8 @@ class Group(Drafter):
 
     def __init__(self, parts: Iterable[Drafter]) -> None:
         self.parts = list(parts)
+        if sum(student.reads_draft_states for student in self.students) > 1:
+            raise ValueError("a drafter can have only one sibling or pretrained head")
         self.max_depth = max(part.max_depth for part in self.parts)
 
     def fresh_copy(self) -> Drafter:

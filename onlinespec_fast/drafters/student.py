@@ -38,6 +38,7 @@ class Student(ABC):
     taps: tuple[int, ...] = ()
     max_context = 128  # tokens before a training window that the drafter gets to see
     first_tap = 0  # as it was attached
+    reads_draft_states = False  # of an episode, which has room for those of one drafter
     default_rate: float  # for AdamW
     flat: Tensor
     layout: FlatLayout

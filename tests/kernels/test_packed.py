@@ -10,7 +10,7 @@ from torch import nn
 from kernel_helpers import assert_close, random_blocks, sliced
 from onlinespec_kernels import PackedTensor, pack, packed_linear, unpack_rows
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed, rounded_inputs
-from onlinespec_kernels.packing import FORMATS
+from onlinespec_kernels.packing import FORMATS, copy_packed_rows, unpack_reference
 
 every_format = pytest.mark.parametrize("format", FORMATS)
 
@@ -170,3 +170,11 @@ def test_gradients_pass_through_a_packed_layer_but_never_reach_it(layer_and_valu
             write(layer.weight)
     with pytest.raises(RuntimeError, match="cannot be trained"):
         layer.requires_grad_()(x)
+
+
+@every_format
+def test_rows_are_copied_between_packed_matrices(format):
+    (source, values), (destination, expected) = (packed_and_values(format, rows, width(format)) for rows in (37, 32))
+    ids, places = torch.tensor([36, 0, 17, 17]), torch.tensor([1, 31, 16, 5])
+    copy_packed_rows(source, ids, destination, places)
+    assert torch.equal(unpack_reference(destination, torch.arange(32)), expected.index_copy(0, places, values[ids]))

@@ -11,9 +11,11 @@ from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 from families import model_of, multimodal
 from onlinespec_fast import Engine, accelerate, quantize
+from onlinespec_fast.commands.doctor_trial import try_model
 from onlinespec_fast.drafters import checkpoint_files
+from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import PackedTensor
-from tiny import left_padded, prompt, tiny_model
+from tiny import byte_tokenizer, left_padded, prompt, tiny_model
 from tiny_heads import AssistantOracle, DFlashOracle, MtpOracle, check_drafts, drafts_of, write
 
 DEEP = {"num_hidden_layers": 3}
@@ -134,6 +136,30 @@ def test_auto_finds_the_head_of_a_multimodal_model_in_shards(tmp_path):
     for kind in (AutoModelForImageTextToText, AutoModelForCausalLM):
         engine = Engine(kind.from_pretrained(tmp_path), learner="none", nodes=24)
         check_drafts(drafts_of(engine, lambda: engine.generate(prompt(), max_new_tokens=12)), oracle)  # noqa: B023
+
+
+def test_auto_finds_the_head_in_the_hub_s_cache_without_asking_the_hub(hub, tmp_path):
+    _, folder = saved("mtp", tmp_path / "model")
+    hub.repositories["owner/model"] = {path.name: path.read_bytes() for path in folder.iterdir()}
+    with torch.inference_mode():
+        model = AutoModelForCausalLM.from_pretrained("owner/model", dtype=torch.bfloat16)
+    hub.repositories.clear()
+    engine = Engine(model, learner=Ogd(budget=None), nodes=8)
+    assert (
+        engine.complete(prompt(), max_new_tokens=20)[0]
+        == Engine(model, "none").complete(prompt(), max_new_tokens=20)[0]
+    )
+    assert (engine.stats.drafter, engine.stats.updates) == ("mtp", 1)
+
+
+@pytest.mark.parametrize(
+    ("has_head", "line"), [(True, "It drafts with mtp.\nStarting"), (False, "could use its MTP head")]
+)
+def test_doctor_names_the_head_or_what_could_draft(capsys, tmp_path, has_head, line):
+    model = hybrid(vocab_size=260)
+    MtpOracle(model).save(tmp_path) if has_head else model.save_pretrained(tmp_path)
+    assert try_model("model", AutoModelForCausalLM.from_pretrained(tmp_path), byte_tokenizer(), 4) == []
+    assert line in capsys.readouterr().out
 
 
 def test_without_a_usable_head_auto_stays_blend(tmp_path):

@@ -3,13 +3,14 @@ import json
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from families import model_of
 from onlinespec_fast import Engine, load_gguf, quantize
-from onlinespec_fast.drafters import Pretrained, Union
+from onlinespec_fast.drafters import Ngram, Pretrained, Union
 from onlinespec_fast.drafters.pretrained.sibling import Sibling
 from onlinespec_fast.drafters.pretrained.steps import Steps
+from onlinespec_fast.drafters.pretrained.suggestions import suggestions
 from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
@@ -125,9 +126,10 @@ def test_another_tokenizer_is_refused_before_any_weight_is_read(monkeypatch, tmp
 
 
 @pytest.mark.parametrize("architecture", ["llama", "qwen35"])
-def test_a_gguf_file_stays_packed(tmp_path, architecture):
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_a_gguf_file_stays_packed(tmp_path, architecture, is_loaded):
     model, _ = load_gguf(path := write_gguf(tmp_path / "model.gguf", architecture))
-    engine, text = Engine(model, path, nodes=8), prompt(vocabulary=260)
+    engine, text = Engine(model, model if is_loaded else path, nodes=8), prompt(vocabulary=260)
     assert engine.complete(text, max_new_tokens=24)[0] == Engine(model, "none").complete(text, max_new_tokens=24)[0]
     assert engine.stats.acceptance_rate > 0.7
     formats = [getattr(each, "format", None) for each in engine.drafter.network.runner.model.parameters()]
@@ -184,10 +186,12 @@ def test_a_family_without_a_fused_runner_drafts_as_a_small_lm():
 def test_it_joins_other_drafters(tmp_path):
     model = tiny_model()
     blurred(model).save_pretrained(tmp_path)
-    for drafter in (f"eagle3+{tmp_path}", f"ucb:hydra,{tmp_path}", Union([Pretrained(model), Pretrained(tmp_path)])):
+    for drafter in (f"eagle3+{tmp_path}", f"ucb:hydra,{tmp_path}", Union([Pretrained(model), Ngram()])):
         engine = Engine(model, drafter, nodes=8)
         assert torch.equal(engine.generate(prompt(), max_new_tokens=40), model.generate(prompt(), max_new_tokens=40))
         assert engine.stats.accepted_length > 1.2
+    with pytest.raises(ValueError, match="only one sibling"):
+        Engine(model, f"{tmp_path}+{tmp_path}")
 
 
 def test_it_comes_from_the_hub_and_a_wrong_one_is_not_downloaded(hub, tmp_path):
@@ -204,3 +208,49 @@ def test_it_comes_from_the_hub_and_a_wrong_one_is_not_downloaded(hub, tmp_path):
     assert json.loads((tmp_path / "state" / "state.json").read_text())["drafter"]["source"] == "owner/same"
     with pytest.raises(ValueError, match="owner/missing is not a usable drafter"):
         Engine(model, "owner/missing")
+
+
+@pytest.mark.parametrize(("own", "others"), [(torch.bfloat16, torch.float32), (torch.float32, torch.bfloat16)])
+def test_it_takes_the_target_s_dtype_and_changes_no_bit_of_the_output(own, others):
+    model, draft = model_of("gemma4").to(own), model_of("gemma4").to(others)
+    engine, settings = Engine(model, draft, Ogd(budget=None), nodes=8), {"max_new_tokens": 30}
+    for seed in range(3):
+        assert (
+            engine.complete(prompt(seed=seed), **settings)[0]
+            == Engine(model, "none").complete(prompt(seed=seed), **settings)[0]
+        )
+    assert engine.stats.acceptance_rate > 0.7
+    assert engine.stats.updates
+    assert draft.dtype == others
+
+
+def test_many_requests_within_little_memory_come_and_go():
+    """Some are preempted, and some choose their tokens on the host."""
+    model = tiny_model()
+    engine = Engine(model, draft := blurred(model), "none", nodes=8, memory_limit="300KB", reuse_prefix=True)
+    jobs = [
+        (torch.cat([prompt(40), prompt(1 + 9 * seed, seed)], 1), {"no_repeat_ngram_size": 6 * (seed % 3 == 0)})
+        for seed in range(7)
+    ]
+    answers = []
+    drafts = drafts_of(engine, lambda: answers.extend(engine.map(jobs, batch_size=5, max_new_tokens=40)))
+    check_drafts(drafts, SiblingOracle(draft), most=200)
+    for (text, own), (tokens, _) in zip(jobs, answers, strict=True):
+        assert tokens == model.generate(text, max_new_tokens=40, **own)[0, text.shape[1] :].tolist()
+
+
+@pytest.mark.parametrize(
+    ("family", "sizes", "expected"),
+    [
+        ("llama", {"vocab_size": 49152, "hidden_size": 2048, "num_hidden_layers": 24}, ["SmolLM2-135M"]),
+        ("llama", {"vocab_size": 49152, "hidden_size": 576, "num_hidden_layers": 8}, []),
+        ("llama", {"vocab_size": 32000}, []),
+        ("qwen3", {"num_hidden_layers": 36}, ["Qwen3-8B-DFlash", "Qwen3-0.6B"]),
+        ("qwen3_5_text", {}, ["MTP", "Qwen3.5-9B-DFlash", "Qwen3.5-0.8B"]),
+        ("gemma4_text", {}, ["assistant"]),
+    ],
+)
+def test_known_families_have_suggestions(family, sizes, expected):
+    with torch.device("meta"):
+        found = suggestions(AutoModelForCausalLM.from_config(AutoConfig.for_model(family, **sizes)))
+    assert [name in line for name, line in zip(expected, found, strict=True)] == [True] * len(expected)

@@ -35,6 +35,7 @@ class Examples(NamedTuple):
 
 class Adapter(PositionStudent):
     default_rate = 1e-3
+    reads_draft_states = True
 
     def __init__(self, rank: int, reduced_head: ReducedHead | None = None) -> None:
         """A `reduced_head` makes it quicker to find the drafter's likeliest tokens."""

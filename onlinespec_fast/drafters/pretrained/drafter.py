@@ -18,10 +18,11 @@ from ...core.sequence import Sequence
 from ...core.tensors import copy_into, nested, section
 from ...core.tree import HostTree
 from ...kv_cache.pages import Pages
-from ...runtime.memory import is_out_of_memory, return_free_memory
+from ...runtime.memory import return_free_memory
 from ...storage.state import StateError
 from ...targets import Target
 from ..base import Draft, Drafter, Workspace
+from ..checkpoint_files import explained
 from ..host import HostDrafter
 from ..ngram import Ngram
 from ..student import Student
@@ -104,15 +105,10 @@ class Pretrained(HostDrafter):
         return self._ngram
 
     def attach(self, target: Target, first_tap: int = 0) -> None:
-        try:
+        with explained(self._origin, f"cannot draft for this model as {self.name}"):
             if (source := self.source or own_head(target.model.config)) is None:
                 raise ValueError("the model's files hold none")
             self.network = network = NETWORKS[self.name](source, target)
-        except Exception as error:  # transformers refuses a bad configuration with error types of its own
-            if is_out_of_memory(error):
-                raise
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise ValueError(f"{self._origin} cannot draft for this model as {self.name}: {cause}") from error
         runner, self.taps = network.runner, network.taps
         self.token_bytes, self.state_bytes = runner.layout.token_bytes, runner.layout.state_bytes
         self._columns = slice(first_tap * target.hidden_size, (first_tap + len(self.taps)) * target.hidden_size)

@@ -13,7 +13,6 @@ from onlinespec_kernels._native import StepKind
 from ...core.cache import Stores
 from ...kv_cache.pages import Pages
 from ...quantised.quantizing import is_quantised, pack_model
-from ...quantised.weights import set_weight
 from ...targets import FusedTarget, Target
 from ...targets.parts import Placement
 from ..feature import obstacle
@@ -74,7 +73,7 @@ def read_head(
     if (reason := obstacle(target)) is not None:
         raise ValueError(reason)
     with torch.device("meta"):
-        model = AutoModelForCausalLM.from_config(config, dtype=target.dtype)
+        model = AutoModelForCausalLM.from_config(config, dtype=target.dtype, trust_remote_code=False)
         for name, module in wiring(model).items():
             model.add_module(name, module.to(target.dtype))
     lent = {EMBEDDING: target.embedding, HEAD: target.head}
@@ -83,5 +82,5 @@ def read_head(
     if any(map(is_quantised, target.model.parameters())):
         pack_model(model, "q8_0", target.dtype)
     for name in borrowed:
-        set_weight(model, name, lent[name])
+        model.get_submodule(name.removesuffix(".weight")).weight = nn.Parameter(lent[name], requires_grad=False)
     return FusedTarget(model.to(target.device).eval())

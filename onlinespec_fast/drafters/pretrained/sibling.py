@@ -4,6 +4,7 @@ from torch import Tensor
 
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels._native import StepKind
+from onlinespec_kernels.backend import FLOAT_DTYPES
 from onlinespec_kernels.packing import FORMATS
 
 from ...quantised.quantizing import is_quantised, pack_model
@@ -31,8 +32,9 @@ class Sibling(Network):
         model = source.read_model(target.dtype)
         if (format := _format_like(target)) is not None:
             pack_model(model, format, target.dtype)
-        for parameter in model.parameters():  # `to` would round RoPE's frequencies too
-            parameter.data = parameter.data.to(target.dtype)
+        for tensor in model.state_dict(keep_vars=True).values():  # `to` would round RoPE's frequencies too
+            if tensor.dtype in FLOAT_DTYPES:
+                tensor.data = tensor.data.to(target.dtype)
         self.runner = FusedTarget(model.to(target.device))
         # A recurrent layer sees only the nodes of one pass, and its state moves only along the text.
         self.step_kind, self.most_unread = (StepKind.tree, 0) if self.runner.layout.states else (StepKind.paths, 7)

@@ -83,6 +83,8 @@ class ModelSource(Source):
 class GgufSource(HeadSource):
     def __init__(self, path: Path) -> None:
         self.name, self._file = str(path.absolute()), GgufFile(path)
+        if self._file.architecture == "eagle3":
+            raise ValueError("EAGLE-3 is read only from its original folder, not from GGUF")
         self.head_kind = head_kind(self._file)
         self.has_model = self.head_kind is None or (self.head_kind == "mtp" and _FIRST_NORM in self._file.tensors)
 

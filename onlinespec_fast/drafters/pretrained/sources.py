@@ -46,7 +46,7 @@ class Source(ABC):
 
     @abstractmethod
     def read_model(self, dtype: torch.dtype | None) -> Any:
-        """Returns the language model, which the caller may change. Without a `dtype` it is as it was stored."""
+        """Returns the language model, which the caller may change. `dtype` is for a GGUF file's activations."""
 
 
 class HeadSource(Source):

@@ -3,6 +3,7 @@
 streams  The sibling beside itself frozen, beside `blend` and beside `none`, each from a cold engine.
 trees    Its tokens per pass on gsm8k, with the 16 nodes that a GPU would verify.
 misfit   Learning beside frozen, on finance prompts whose system prompt asks for another language.
+tuned    The same, with no system prompt, on a target to which it gives a LoRA with a house style.
 cost     The time to start and the memory, each drafter in new processes.
 """
 
@@ -16,13 +17,14 @@ from pathlib import Path
 
 import psutil
 from common import kept, machine, resume_only_with, synced, table, take_turns, total
+from tuned_target import tuned_target
 
 from onlinespec_fast import Engine
 from onlinespec_fast.hf.loading import encode_prompt, load_model
 
 STREAMS = ("gsm8k", "mbpp", "finance")
 MEMORY_LIMIT = "1GiB"  # for each engine's cache, so that they all fit at once
-PLAIN_EVERY, BLOCK, COST_PROMPTS, COST_RUNS = 6, 50, 4, 3
+PLAIN_EVERY, BLOCK, COST_PROMPTS, COST_RUNS, LORA_PROMPTS = 6, 50, 4, 3, 64
 
 
 def read(arguments, tokenizer, stream, count, system=None):
@@ -90,15 +92,27 @@ def trees(arguments, model, tokenizer):
     return f"{kept(arguments.work, 'trees', measure):.2f} tokens a pass on gsm8k, at 16 nodes."
 
 
-def misfit(arguments, model, tokenizer):
-    prompts = read(arguments, tokenizer, "finance", arguments.misfit_limit, arguments.system)
+def beside_frozen(arguments, name, model, prompts):
     choices = {"sibling": [arguments.sibling], "frozen": [arguments.sibling, "none"]}
-    runs, rows = kept(arguments.work, "misfit", lambda: race(model, prompts, choices, arguments.max_new_tokens)), []
+    runs, rows = kept(arguments.work, name, lambda: race(model, prompts, choices, arguments.max_new_tokens)), []
     for start in range(0, len(prompts), BLOCK):
         ours, frozen = (runs[name][start : start + BLOCK] for name in choices)
         lengths = f"{summed(ours)[1]:.2f} ({summed(frozen)[1]:.2f})"
         rows.append([f"{start + 1} to {start + len(ours)}", lengths, f"{ratio(ours, frozen):.2f}"])
     return table(["Requests", "Tokens a pass (frozen)", "Speed over frozen"], rows)
+
+
+def misfit(arguments, model, tokenizer):
+    prompts = read(arguments, tokenizer, "finance", arguments.misfit_limit, arguments.system)
+    return beside_frozen(arguments, "misfit", model, prompts)
+
+
+def tuned(arguments, model, tokenizer):
+    prompts = read(arguments, tokenizer, "finance", None)
+    with_lora = tuned_target(model, tokenizer, prompts[-LORA_PROMPTS:], arguments.work / "lora")
+    result = beside_frozen(arguments, "tuned", with_lora, prompts[:-LORA_PROMPTS][: arguments.misfit_limit])
+    with_lora.unload()
+    return result
 
 
 def one_cost(arguments, drafter):
@@ -128,7 +142,7 @@ def cost(arguments, model, tokenizer):
     )
 
 
-PARTS = {part.__name__: part for part in (streams, trees, misfit, cost)}
+PARTS = {part.__name__: part for part in (streams, trees, misfit, tuned, cost)}
 
 
 def main():

@@ -165,46 +165,42 @@ def pack(blocks: Tensor, format: str) -> Packed:
     return Packed(panels, format, outputs, inputs)
 
 
+def _fields(matrix: Packed) -> list[Tensor]:
+    """Returns views of the five fields of a matrix's records, each [panels, records, items, 16]."""
+    format = FORMATS[matrix.format]
+    dtypes = torch.float16, torch.float16, torch.int8, torch.int8, format.floats or torch.int32
+    records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
+    parts = zip(records.split([PANEL * size for size in format.fields], 2), dtypes, strict=True)
+    return [part.view(dtype).unflatten(2, (part.shape[2] // dtype.itemsize // PANEL, PANEL)) for part, dtype in parts]
+
+
 def copy_packed_rows(source: Packed, ids: Tensor, destination: Packed, places: Tensor) -> None:
     """Copies rows `ids` to the rows `places` of a matrix with the same format and inputs. No value changes."""
-    format = FORMATS[source.format]
-    items = [torch.int16, torch.int16, torch.int8, torch.int8, torch.int16 if format.floats else torch.int32]
-
-    def fields(matrix: Packed) -> list[Tensor]:
-        """Returns each field as [panels, records, items, 16]."""
-        records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
-        parts = zip(records.split([PANEL * size for size in format.fields], 2), items, strict=True)
-        return [part.view(item).unflatten(2, (-1, PANEL)) for part, item in parts if part.numel()]
-
-    for read, written in zip(fields(source), fields(destination), strict=True):
+    for read, written in zip(_fields(source), _fields(destination), strict=True):
         written[places // PANEL, :, :, places % PANEL] = read[ids // PANEL, :, :, ids % PANEL]
 
 
 def unpack_reference(matrix: Packed, ids: Tensor) -> Tensor:
     """Returns the rows `ids` of a packed matrix in float32."""
     format = FORMATS[matrix.format]
-    records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
-    fields = records.split([PANEL * size for size in format.fields], 2)
-
-    def read(index: int, dtype: torch.dtype) -> Tensor:
-        """Returns one field of those rows as [ids, records, items]."""
-        return fields[index].view(dtype).unflatten(2, (-1, PANEL))[ids // PANEL, :, :, ids % PANEL]
-
+    scale, minimum, scale_factors, minimum_factors, stored = (
+        field[ids // PANEL, :, :, ids % PANEL] for field in _fields(matrix)
+    )  # each [ids, records, items]
     if format.floats is not None:
-        values = read(4, format.floats).float()
+        values = stored.float()
     else:
-        lines = read(4, torch.int32).contiguous().view(torch.int8).view(len(ids), -1, format.bits, 4)
+        lines = stored.contiguous().view(torch.int8).view(len(ids), -1, format.bits, 4)
         codes = lines if format.bits == 8 else torch.cat([lines[:, :, :4] & 15, lines[:, :, :4] >> 4 & 15], 2)
         if bits := format.bits % 4:
             tops = [lines[:, :, 4:] >> shift & 2**bits - 1 for shift in range(0, 8, bits)]
             codes = codes | torch.stack(tops, 3).flatten(2, 3) << 4
-        codes = codes.reshape(len(ids), records.shape[1], format.blocks * format.groups, -1).float() - format.zero
-        scales = read(0, torch.float16).float() * (read(2, torch.int8) if format.blocks > 1 else 1)
+        codes = codes.reshape(len(ids), scale.shape[1], format.blocks * format.groups, -1).float() - format.zero
+        scales = scale.float() * (scale_factors if format.blocks > 1 else 1)
         values = codes * scales[..., None]
         if format.has_minimum:
-            minimums = read(1, torch.float16).float()
-            values = values + (-(minimums * read(3, torch.int8)) if format.blocks > 1 else minimums)[..., None]
+            minimums = minimum.float()
+            values = values + (-(minimums * minimum_factors) if format.blocks > 1 else minimums)[..., None]
     values = values.reshape(len(ids), -1, BLOCK)
-    return (values if matrix.order is None else torch.empty_like(values).index_copy_(1, matrix.order, values)).flatten(
-        1
-    )
+    if matrix.order is not None:
+        values = torch.empty_like(values).index_copy_(1, matrix.order, values)
+    return values.flatten(1)

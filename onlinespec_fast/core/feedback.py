@@ -10,6 +10,7 @@ from torch import Tensor
 from .report import RowReport
 
 WINDOW_ROWS = 128
+_GREEDY_TEMPERATURE = 0.5  # greedy traffic needs only the argmax, but the runners-up carry information too
 _ROW_STEP, _CONTEXT_STEP = 32, 64  # window sizes are multiples of these, so that few shapes are ever captured
 
 
@@ -32,6 +33,10 @@ class Episode(NamedTuple):
     @property
     def nbytes(self) -> int:
         return sum(field.nbytes for field in self.tensors().values())
+
+    def top_shares(self) -> Tensor:
+        """Returns the distribution over `top_ids` that a drafter should imitate."""
+        return (self.top_logprobs / (self.temperature or _GREEDY_TEMPERATURE)).softmax(1).nan_to_num(0)
 
     def to(self, device: torch.device) -> "Episode":
         return self._replace(**{name: field.to(device) for name, field in self.tensors().items()})

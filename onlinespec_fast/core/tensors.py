@@ -1,6 +1,7 @@
 """Flat dictionaries of named tensors, the form in which all state is saved and sent."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +17,13 @@ def section(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
     return {name[len(prefix) + 1 :]: tensor for name, tensor in state.items() if name.startswith(prefix + ".")}
 
 
-def check_layout(expected: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> None:
+def check_layout(expected: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Compares the names and shapes of two sets of tensors, or of anything else that has a `shape`."""
     if expected.keys() != given.keys():
         missing, unknown = sorted(expected.keys() - given.keys()), sorted(given.keys() - expected.keys())
         raise ValueError(f"tensors missing: {missing[:4] or 'none'}; tensors not expected: {unknown[:4] or 'none'}")
     for name, tensor in expected.items():
-        if tensor.shape != given[name].shape:
+        if tuple(tensor.shape) != tuple(given[name].shape):
             raise ValueError(f"{name} has shape {list(given[name].shape)}, not {list(tensor.shape)}")
 
 

@@ -96,7 +96,7 @@ class Decoder:
             self.features.flatten(0, 1)[slots] = features
         for sequence, size in sizes.items():
             sequence.cache.length += size
-        if self._takes_steps:  # otherwise the drafter catches up if it is ever asked
+        if self._takes_steps and self.drafter.token_bytes:  # otherwise the drafter catches up if it is ever asked
             with phase("prefill"):
                 self._stopwatch.mark(0)
                 self.drafter.on_prefill(list(sizes))

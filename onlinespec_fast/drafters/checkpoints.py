@@ -39,10 +39,7 @@ def _read_checked(
         if (matrix := name.removesuffix(".weight")).endswith(tuple(biased)):
             optional[f"{matrix}.bias"] = shape[:1]
     expected = {name: shape for name, shape in (shapes | optional).items() if name in stored or name not in optional}
-    check_layout(
-        {name: torch.empty(shape, device="meta") for name, shape in expected.items()},
-        {name: torch.empty(each.shape, device="meta") for name, each in stored.items()},
-    )
+    check_layout({name: torch.empty(shape, device="meta") for name, shape in expected.items()}, stored)
     return {name: each.read() for name, each in stored.items()}
 
 

@@ -26,7 +26,6 @@ _FREQUENT_TOKENS = 512
 _EARLIER_TAP = 6  # layers before the last
 _MEASURED_STATES = 1024  # after these the standardisation is fixed, since remembered keys depend on it
 _AVERAGING = 0.02  # per step
-_GREEDY_TEMPERATURE = 0.5  # greedy traffic needs only the argmax, but the runners-up carry information too
 _EMITTED_SHARE = 0.5  # of a label; the emitted token shows what logits processors and filters did
 _LARGE_HIDDEN_SIZE = 768
 _PENALTY, _PENALTY_HALVES_AFTER = 0.75, 2000  # steps
@@ -169,7 +168,7 @@ class Corrector(PositionStudent):
         states = episode.features[(first - 1 + ahead[:, 0]).clamp(min=0), self._columns].float()
         features = states.sub_(mean).mul_(scale * FEATURE_UNIT).nan_to_num_(0).round_().clamp_(-127, 127)
         share = 1.0 if emitted_only else _EMITTED_SHARE
-        top = (episode.top_logprobs / (episode.temperature or _GREEDY_TEMPERATURE)).softmax(1).nan_to_num(0)
+        top = episode.top_shares()
         labels = torch.cat([episode.tokens[first + 1 :, None], episode.top_ids], 1)
         shares = F.pad(top * (1 - share), (1, 0), value=share)
         return Roots(

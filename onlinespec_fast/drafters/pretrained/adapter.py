@@ -20,7 +20,6 @@ from ..student import PositionStudent, Weights
 from .reduced_head import ReducedHead, multiply
 
 _RIVALS = 16  # of the drafter's likeliest tokens, against which the target's are scored
-_GREEDY_TEMPERATURE = 0.5  # greedy traffic needs only the argmax, but the runners-up carry information too
 _AVERAGING = 0.05  # per step
 _ROWS_AT_ONCE = 32  # whose logits are held
 _SAMPLED_ROWS = 256  # of the head, for their usual length
@@ -100,7 +99,7 @@ class Adapter(PositionStudent):
         if (states := episode.draft_states) is None:
             return None
         labels = torch.cat([episode.tokens[-len(states) :, None], episode.top_ids], 1)
-        top = (episode.top_logprobs / (episode.temperature or _GREEDY_TEMPERATURE)).softmax(1).nan_to_num(0)
+        top = episode.top_shares()
         shares = F.pad(top * (not emitted_only), (1, 0), value=float(emitted_only))
         is_used = states.any(1) & states.isfinite().all(1) & (labels[:, :2] < len(self._head)).all(1)
         is_used &= episode.rejected | (not rejected_only)

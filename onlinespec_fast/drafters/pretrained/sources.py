@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,7 @@ class GgufSource(HeadSource):
         self.head_kind = head_kind(self._file)
         self.has_model = self.head_kind is None or (self.head_kind == "mtp" and _FIRST_NORM in self._file.tensors)
 
+    @cached_property
     def _head(self) -> GgufHead:
         assert self.head_kind is not None
         return GgufHead(self._file, self.head_kind)
@@ -101,13 +102,13 @@ class GgufSource(HeadSource):
         return model.eval()
 
     def head_config(self) -> dict[str, Any]:
-        return self._head().description.config
+        return self._head.description.config
 
     def holds(self, name: str) -> bool:
-        return {EMBEDDING: "token_embd.weight", HEAD: "output.weight"}[name] in self._head().tensors
+        return {EMBEDDING: "token_embd.weight", HEAD: "output.weight"}[name] in self._head.tensors
 
     def read_head(self, model: Any, borrowed: Collection[str]) -> None:
-        read_weights(self._head(), model, torch.device("cpu"), borrowed=borrowed)
+        read_weights(self._head, model, torch.device("cpu"), borrowed=borrowed)
 
 
 def _read_stack(parts: list[StoredTensor], shape: tuple[int, ...]) -> torch.Tensor:
@@ -162,14 +163,15 @@ class FolderSource(HeadSource):
     def head_config(self) -> dict[str, Any]:
         return self.config.get("text_config", self.config) if self.head_kind == "mtp" else self.config
 
+    @cached_property
     def head_tensors(self) -> dict[str, StoredTensor]:
-        """Returns the head's tensors, by the names of its model without "model."."""
+        """The head's tensors, by the names of its model without "model."."""
         prefix = "mtp." * (self.head_kind == "mtp")
         tensors = {name.removeprefix("model."): each for name, each in list_tensors(self.fetched()).items()}
         return {name.removeprefix(prefix): each for name, each in tensors.items() if name.startswith(prefix)}
 
     def holds(self, name: str) -> bool:
-        return name.removeprefix("model.") in self.head_tensors()
+        return name.removeprefix("model.") in self.head_tensors
 
     def read_head(self, model: Any, borrowed: Collection[str]) -> None:
         if (self.fetched() / "mask_embedding.pt").exists():
@@ -178,11 +180,8 @@ class FolderSource(HeadSource):
         empty = {name: each for name, each in model.state_dict().items() if name not in needless}
         # An assistant's clusters only choose which tokens to score, as the reduced head does.
         unused = "masked_embedding.", *(name.removeprefix("model.") for name in needless)
-        stored = _stacked_experts({n: each for n, each in self.head_tensors().items() if not n.startswith(unused)})
-        check_layout(
-            {name.removeprefix("model."): each for name, each in empty.items()},
-            {name: torch.empty(each.shape, device="meta") for name, each in stored.items()},
-        )
+        stored = _stacked_experts({n: each for n, each in self.head_tensors.items() if not n.startswith(unused)})
+        check_layout({name.removeprefix("model."): each for name, each in empty.items()}, stored)
         fill_buffers(model)
         for name, each in empty.items():
             set_weight(model, name, stored[name.removeprefix("model.")].read().to(each.dtype))
@@ -206,4 +205,4 @@ def own_head(config: Any) -> HeadSource | None:
         return source if is_gguf(path) and (source := GgufSource(path)).head_kind else None
     if (folder := local_folder(config)) is None or not any(folder.glob("*.safetensors")):
         return None
-    return files if (files := FolderSource(folder)).head_kind and files.head_tensors() else None
+    return files if (files := FolderSource(folder)).head_kind and files.head_tensors else None

@@ -32,9 +32,9 @@ def machine():
     return f"{device}; torch {torch.__version__}, transformers {transformers.__version__}"
 
 
-def peak_resident():
-    """Returns this process's peak resident bytes. getrusage would report a parent's peak, which survives exec."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+def peak_resident(process="self"):
+    """Returns a process's peak resident bytes. getrusage would report a parent's peak, which survives exec."""
+    return int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
 def table(header, rows):

@@ -1,6 +1,6 @@
 """Times a target pass beside just reading the weights and the cache, and measures the memory that it needs.
 
-The large shapes have random weights, so they show cost only.
+Named shapes have random weights in bfloat16, so they show cost only. A GGUF file can take a shape's place.
 """
 
 import argparse
@@ -15,12 +15,13 @@ import torch
 from common import machine, peak_resident, table
 from transformers import AutoModelForCausalLM, LlamaConfig
 
-from onlinespec_fast import Engine
+from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.core.sequence import PREFILL_CHUNK, CacheState, SamplingParams, Sequence
 from onlinespec_fast.runtime.huge_pages import prefer_huge_pages
 from onlinespec_kernels.checksum import checksum
+from onlinespec_kernels.packed_tensor import stored
 
-CONTEXTS, NODES = (256, 4096), (1, 4, 8, 16)
+CONTEXTS, NODES = (256, 4096), (1, 2, 3, 4, 8, 16)
 FIELDS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads")
 SHAPES = {
     "SmolLM2-135M": ((576, 1536, 30, 9, 3), 49152, True),
@@ -86,7 +87,7 @@ def floor_jobs(decoder, context):
 
     They read the model's matrices, an untied embedding excepted, and as many bytes as the context has in the cache.
     """
-    matrices = [module.weight for module in decoder.target.model.modules() if isinstance(module, torch.nn.Linear)]
+    matrices = [stored(each.weight) for each in decoder.target.model.modules() if isinstance(each, torch.nn.Linear)]
     matrices.append(torch.ones(context * decoder.target.layout.token_bytes // 2, dtype=torch.bfloat16))
     prefer_huge_pages(matrices[-1:])
     sums = torch.zeros(len(matrices), 1, dtype=torch.int64)
@@ -116,11 +117,12 @@ def time_in_turns(jobs, seconds):
 
 def measure(name, context, seconds):
     before = psutil.Process().memory_info().rss
-    passes, decoder = pass_jobs(model := random_model(llama_config(*SHAPES[name])), context)
+    model = random_model(llama_config(*SHAPES[name])) if name in SHAPES else load_gguf(name)[0]
+    passes, decoder = pass_jobs(model, context)
     reads, size = floor_jobs(decoder, context)
     typical, token_bytes = time_in_turns(reads | passes, seconds), decoder.target.layout.token_bytes
     floor, slots = min(typical[key] for key in reads), decoder.pages.in_use * decoder.pages.size
-    needed = sum(parameter.nbytes for parameter in model.parameters()) + slots * token_bytes
+    needed = sum(stored(parameter).nbytes for parameter in model.parameters()) + slots * token_bytes
     peak = peak_resident() - before - context * token_bytes
     ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
     return [name, f"{context:,}", f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]
@@ -134,7 +136,7 @@ def measure_apart(name, context, seconds=8):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES)[:-1], help="7B needs 19 GB")
+    parser.add_argument("--shapes", nargs="+", default=list(SHAPES)[:-1], help=f"{', '.join(SHAPES)} or a file")
     parser.add_argument("--contexts", type=int, nargs="+", default=CONTEXTS, help="tokens, at least 32")
     parser.add_argument("--seconds", type=float, default=8, help="of timing for each row")
     arguments = parser.parse_args()

@@ -10,6 +10,8 @@ from itertools import chain
 from urllib.request import urlopen
 
 import openai
+import psutil
+from common import peak_resident
 
 from onlinespec_fast.commands.prompts import read_prompts
 
@@ -39,12 +41,16 @@ class Server:
             try:
                 return self.get("/health")
             except OSError:
-                time.sleep(0.5)
+                time.sleep(0.05)
         raise RuntimeError(f"the server did not start; see {self._log}")
 
     def get(self, path):
         with urlopen(f"http://127.0.0.1:{self.port}{path}", timeout=60) as response:
             return response.read().decode()
+
+    def peak_resident(self):
+        children = psutil.Process(self.process.pid).children(recursive=True)
+        return sum(peak_resident(each.pid) for each in (self.process, *children))
 
     def client(self):
         return openai.AsyncOpenAI(base_url=f"http://127.0.0.1:{self.port}/v1", api_key="none", max_retries=0)

@@ -63,6 +63,62 @@ class Program : Buffers {
                               read("ids", ids, i64, {rows.shape[0]}), rows, packing, outputs}));
   }
 
+  void route(Array logits, Array bias, Array scales, Array ancestors, Array experts, Array weights, bool is_sigmoid,
+             bool normalises, float eps, float factor) {
+    const View z = read("logits", logits, kAnyFloat, {any, any});
+    const View chosen = write("experts", experts, i64, {z.shape[0], any});
+    const View trees = maybe_read("ancestors", ancestors, i64, {any, any});
+    require(chosen.shape[1] <= z.shape[1], "k must not exceed the number of experts");
+    require(!trees || trees.shape[0] * trees.shape[1] == z.shape[0], "ancestors must have an item for each token");
+    add(kernels_.route({z, maybe_read("bias", bias, kAnyFloat, {z.shape[1]}),
+                        maybe_read("scales", scales, kAnyFloat, {z.shape[1]}), trees, chosen,
+                        write("weights", weights, f32, {z.shape[0], chosen.shape[1]}), is_sigmoid, normalises, eps,
+                        factor}));
+  }
+
+  void permute(Array x, Array experts, Array rows, Array places, Array starts) {
+    const View input = read("x", x, kAnyFloat, {any, any}),
+               chosen = read("experts", experts, i64, {input.shape[0], any});
+    const int64_t tokens = input.shape[0], k = chosen.shape[1];
+    add(kernels_.permute({input, chosen, write("rows", rows, input.dtype, {tokens * k, input.shape[1]}),
+                          write("places", places, i64, {tokens, k}), write("starts", starts, i64, {any})}));
+  }
+
+  // A packing of -1 stands for plain weights.
+  void grouped_linear(Array x, Array starts, Array weights, int number, bool is_transposed, Array bias, Array out) {
+    cpu::GroupedArgs args{read("x", x, kAnyFloat, {any, any}), read("starts", starts, i64, {any})};
+    args.out = write("out", out, args.x.dtype, {args.x.shape[0], any});
+    const int64_t experts = args.starts.shape[0] - 1, inputs = args.x.shape[1], outputs = args.out.shape[1];
+    args.bias = maybe_read("bias", bias, args.x.dtype, {experts, outputs});
+    if (number >= 0) {
+      args.packing = packing_numbered(number);
+      args.weights = read("panels", weights, DType::u8,
+                          {experts, ceil_div(outputs, kPanelOutputs), panel_bytes(*args.packing, inputs)});
+    } else {
+      args.is_transposed = is_transposed;
+      args.weights = read("weights", weights, args.x.dtype,
+                          {experts, is_transposed ? inputs : outputs, is_transposed ? outputs : inputs});
+    }
+    add(kernels_.grouped_linear(args));
+  }
+
+  void combine(Array rows, Array places, Array weights, Array shared, Array shared_gate, Array out) {
+    const View result = write("out", out, kAnyFloat, {any, any});
+    const int64_t tokens = result.shape[0], size = result.shape[1];
+    const View found = read("places", places, i64, {tokens, any});
+    require(shared.is_none() == shared_gate.is_none(), "give both a shared expert's output and its gate, or neither");
+    add(kernels_.combine({read("rows", rows, result.dtype, {any, size}), found,
+                          read("weights", weights, f32, {tokens, found.shape[1]}),
+                          maybe_read("shared", shared, result.dtype, {tokens, size}),
+                          maybe_read("shared_gate", shared_gate, result.dtype, {tokens, 1}), result}));
+  }
+
+  void clamped_swiglu(Array pairs, Array out, float alpha, float limit) {
+    const View result = write("out", out, kAnyFloat, {any, any});
+    add(kernels_.clamped_swiglu(
+        {read("pairs", pairs, result.dtype, {result.shape[0], 2 * result.shape[1]}), result, alpha, limit}));
+  }
+
   // A down matrix, an up matrix, a scale and an output follow for each update.
   void add_low_rank(Array x, Array middle, const py::args& updates) {
     const int count = updates.size() / 4;
@@ -151,12 +207,13 @@ class Program : Buffers {
   }
 
   void tree_attention(Array query, Array keys, Array values, Array lengths, Array ancestors, Array out, float scale,
-                      int64_t window, Array table) {
+                      int64_t window, Array table, Array sinks) {
     const View q = read("query", query, kAnyFloat, {any, any, any, any});
     require(window >= 0, "the window must not be negative");
     require(q.shape[3] <= 4096, "the head size must be at most 4096");
     add(kernels_.tree_attention({q, write("out", out, q.dtype, {q.shape[0], q.shape[1], q.shape[2], q.shape[3]}),
-                                 cache_for(q, keys, values, lengths, ancestors, table), scale, window}));
+                                 cache_for(q, keys, values, lengths, ancestors, table), scale, window,
+                                 maybe_read("sinks", sinks, kAnyFloat, {q.shape[2]})}));
   }
 
   void verify(Array logits, Array tokens, Array parents, Array draft_probs, Array temperature, Array top_k, Array top_p,
@@ -279,11 +336,14 @@ class Program : Buffers {
     return Packing(number);
   }
 
-  View panels_of(Array panels, Packing packing, int64_t outputs, int64_t inputs) {
+  static int64_t panel_bytes(Packing packing, int64_t inputs) {
     const PackedFormat format = format_of(packing);
     require(inputs % format.record_inputs() == 0, "the inputs must fill whole blocks");
-    return read("panels", panels, DType::u8,
-                {ceil_div(outputs, kPanelOutputs), inputs / format.record_inputs() * format.record_bytes()});
+    return inputs / format.record_inputs() * format.record_bytes();
+  }
+
+  View panels_of(Array panels, Packing packing, int64_t outputs, int64_t inputs) {
+    return read("panels", panels, DType::u8, {ceil_div(outputs, kPanelOutputs), panel_bytes(packing, inputs)});
   }
 
   View tree_shaped(const char* name, Array array, int64_t batch) {
@@ -310,9 +370,10 @@ class Program : Buffers {
 
   cpu::CacheArgs cache_for(const View& query, Array keys, Array values, Array lengths, Array ancestors, Array table) {
     const int64_t batch = query.shape[0];
-    const View k = write("keys", keys, query.dtype, {any, any, any, query.shape[3]});
+    const View k = write("keys", keys, kAnyFloat, {any, any, any, query.shape[3]});
+    require(k.dtype == query.dtype || query.dtype == f32, "only float32 queries go with a cache of another dtype");
     require(query.shape[2] % k.shape[1] == 0, "the KV heads must divide the query heads");
-    return {k, write("values", values, query.dtype, {k.shape[0], k.shape[1], k.shape[2], k.shape[3]}),
+    return {k, write("values", values, k.dtype, {k.shape[0], k.shape[1], k.shape[2], k.shape[3]}),
             page_map(table, batch, k.shape[0], k.shape[2]), read("lengths", lengths, i64, {batch}),
             maybe_read("ancestors", ancestors, i64, {batch, query.shape[1]})};
   }
@@ -354,6 +415,11 @@ PYBIND11_MODULE(_native, module) {
       .def("linear", &Program::linear)
       .def("packed_linear", &Program::packed_linear)
       .def("unpack_rows", &Program::unpack_rows)
+      .def("route", &Program::route)
+      .def("permute", &Program::permute)
+      .def("grouped_linear", &Program::grouped_linear)
+      .def("combine", &Program::combine)
+      .def("clamped_swiglu", &Program::clamped_swiglu)
       .def("rms_norm", &Program::rms_norm)
       .def("swiglu", &Program::swiglu)
       .def("add_low_rank", &Program::add_low_rank)

@@ -43,6 +43,13 @@ struct View {
     return part;
   }
 
+  // A stretch of its first dimension.
+  View slice(int64_t begin, int64_t end) const {
+    View part = *this;
+    part.data = at(begin), part.shape[0] = end - begin;
+    return part;
+  }
+
   // Another Python thread may write an index while a kernel runs. Reading it exactly once means
   // that the value which passed the range check is the value that gets used.
   int64_t index(int64_t i, int64_t j = 0) const { return *at<volatile int64_t>(i, j); }

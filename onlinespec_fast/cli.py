@@ -6,7 +6,17 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
-COMMANDS = ("run", "serve", "demo", "train", "report", "export", "reason", "doctor")
+# A command's module is imported only when it is chosen, since most of them take seconds.
+COMMANDS = {
+    "run": "Answer the prompts in a file, learning on the way.",
+    "serve": "Serve OpenAI's API, and learn from its traffic.",
+    "demo": "Watch a cold drafter learn on SmolLM2-135M-Instruct, beside transformers.",
+    "train": "Warm a drafter up offline, on the model's own answers to the prompts in a file.",
+    "report": "Draw the learning curves of one or more runs on a self-contained HTML page.",
+    "export": "Write a learned drafter as a checkpoint that vLLM and SGLang load.",
+    "reason": "Answer with Lookahead Reasoning, which speculates whole steps. This is not lossless.",
+    "doctor": "Check each operation on this device against its reference, and try a model beside transformers.",
+}
 
 
 def _version() -> str:
@@ -21,11 +31,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="onlinespec", description="Speculative decoding that learns as it runs.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     subparsers = parser.add_subparsers(required=True, metavar="command")
-    for name in COMMANDS:
-        module = import_module(f"onlinespec_fast.commands.{name}")
-        subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(subparser)
-        subparser.set_defaults(main=module.main)
+    argv = sys.argv[1:] if argv is None else argv
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary)
+        if name in argv[:1]:
+            module = import_module(f"onlinespec_fast.commands.{name}")
+            module.add_arguments(subparser)
+            subparser.description = module.__doc__
+            subparser.set_defaults(main=module.main)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # results are UTF-8 whatever the locale

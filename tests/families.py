@@ -35,6 +35,7 @@ FUSED = {
     "mixtral": ("mixtral", {"num_local_experts": 4}),
     "qwen2": ("qwen2", {}),
     "qwen2-window": ("qwen2", QWEN_WINDOW),
+    "qwen2-moe": ("qwen2_moe", SHARED_EXPERT | {"norm_topk_prob": False}),
     "qwen3": ("qwen3", {}),
     "qwen3-window": ("qwen3", QWEN_WINDOW | {"head_dim": 16}),
     "qwen3-moe": ("qwen3_moe", EXPERTS | {"mlp_only_layers": [0]}),
@@ -50,6 +51,7 @@ FUSED = {
     "gemma4-moe": ("gemma4_text", GEMMA4 | LAYER_INPUTS | EXPERTS | {"enable_moe_block": True, "top_k_experts": 2}),
     "lfm2": ("lfm2", CONV),
     "lfm2-moe": ("lfm2_moe", CONV | EXPERTS | {"num_dense_layers": 1}),
+    "gpt-oss": ("gpt_oss", WINDOW | {"num_local_experts": 4, "num_experts_per_tok": 2, "swiglu_limit": 1.0}),
     "phi3": ("phi3", {"sliding_window": 8, "partial_rotary_factor": 0.5}),
     "smollm3": ("smollm3", {"no_rope_layers": [1, 0]}),
     "granite": (
@@ -87,6 +89,8 @@ def model_of(name, **overrides):
     for key, tensor in model.state_dict().items():
         if key.endswith("layer_scalar"):
             tensor.fill_(0.8)
+        elif key.endswith(("router.scale", "per_expert_scale", "expert_bias")):  # they start all alike
+            tensor.add_(torch.linspace(-0.2, 0.2, len(tensor)))
         elif key.endswith("A_log"):  # as it starts, a state is forgotten within a token or two
             tensor.copy_(torch.linspace(-5, 0, len(tensor)))
     return model

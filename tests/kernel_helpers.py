@@ -43,6 +43,12 @@ def assert_distributed_as(samples, probs):
     assert chisquare(observed.numpy(), expected.numpy()).pvalue > 1e-3
 
 
+def half_floats(format):
+    """Where a block of this format holds float16 numbers, in units of two bytes."""
+    elsewhere = {"Q2_K": [-2, -1], "Q3_K": [-1], "Q6_K": [-1], "MXFP4": []}
+    return elsewhere.get(format, [0, 1] if format in ("Q4_1", "Q5_1", "Q4_K", "Q5_K") else [0])
+
+
 def random_blocks(format, outputs, inputs):
     """A matrix as GGUF stores it, with random bits for its codes and factors, and weights of about inputs ** -0.5."""
     size, block_bytes = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[format]]
@@ -51,8 +57,19 @@ def random_blocks(format, outputs, inputs):
             dtype = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}[format]
             return (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype).view(torch.uint8)
         blocks = torch.randint(256, (outputs, inputs // size, block_bytes), dtype=torch.uint8)
-        spread = {"Q8_0": 70, "Q4_K": 300, "Q5_K": 600, "Q6_K": 1300}.get(format, 10)
-        floats = {"Q6_K": [-1], "Q4_0": [0], "Q5_0": [0], "Q8_0": [0]}.get(format, [0, 1])
-        for index in floats:
-            blocks.view(torch.float16)[:, :, index] = torch.randn(blocks.shape[:2]) * inputs**-0.5 / spread
+        if format == "MXFP4":
+            blocks[:, :, 0] = torch.randint(3, blocks.shape[:2]) + 124 - inputs.bit_length() // 2
+        spread = {
+            "Q8_0": 70,
+            "Q2_K": 15,
+            "Q3_K": 40,
+            "Q4_K": 300,
+            "Q5_K": 600,
+            "Q6_K": 1300,
+            "IQ4_NL": 70,
+            "IQ4_XS": 1300,
+        }
+        for index in half_floats(format):
+            values = torch.randn(blocks.shape[:2]) * inputs**-0.5 / spread.get(format, 10)
+            blocks.view(torch.float16)[:, :, index] = values
     return blocks.flatten(1)

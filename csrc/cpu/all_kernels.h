@@ -24,8 +24,18 @@
 #include "packed_inputs.h"
 #include "packed_linear.h"
 
-extern const Kernels table = {linear,         rms_norm,  swiglu,       rope_and_cache,
-                              tree_attention, verify,    distill_loss, blend_loss,
-                              top_tokens,     descend,   checksum,     add_low_rank,
-                              scale_add,      tree_conv, gated_delta,  packed_linear<Summing::pairs>,
-                              unpack_rows,    dots,      gate,         softmax_terms};
+#include "grouped_linear.h"
+#include "routing.h"
+
+extern const Kernels table = {linear,         rms_norm,       swiglu,       rope_and_cache,
+                              tree_attention, verify,         distill_loss, blend_loss,
+                              top_tokens,     descend,        checksum,     add_low_rank,
+                              scale_add,      tree_conv,      gated_delta,  packed_linear<Summing::pairs>,
+                              unpack_rows,    route,          permute,      grouped_linear<Summing::pairs>,
+                              combine,        clamped_swiglu, dots,         gate,
+                              softmax_terms};
+
+#if LANES > 4
+Task packed_linear_vnni(const PackedArgs& args) { return packed_linear<Summing::quads>(args); }
+Task grouped_linear_vnni(const GroupedArgs& args) { return grouped_linear<Summing::quads>(args); }
+#endif

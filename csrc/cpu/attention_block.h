@@ -78,7 +78,7 @@ struct VectorProducts {
 
   // Fills in the scaled scores, and fetches the values meanwhile.
   void score(const QueryTile& tile, const KeyBlock& block) const {
-    const DType dtype = args.query.dtype;
+    const DType dtype = args.cache.keys.dtype;
     for (int column = 0; column < block.count; column += kLanes) {
       prefetch_entries(block.values + column, kLanes, scratch.size * item_size(dtype));
       turn_rows(dtype, block.keys + column, scratch.size, scratch.entries + column,
@@ -136,7 +136,7 @@ template <typename Products>
 static void attend_block(const Products& products, const QueryTile& tile, const KeyBlock& block, const KeyBlock& next,
                          const PartialSoftmax& out) {
   const AttentionScratch& scratch = products.scratch;
-  const DType dtype = products.args.query.dtype;
+  const DType dtype = products.args.cache.keys.dtype;
   products.score(tile, block);
   weigh(tile, block, scratch, out);
 

@@ -51,13 +51,16 @@ static INLINE BitVec with_signs(BitVec bytes, BitVec signs) {
 }
 #endif
 
-// VNNI: each lane adds its four products to `sums`, in 32 bits. As assembly, so that the rest of the AVX-512 build
-// does not assume the instruction.
-static INLINE BitVec add_quad_products(BitVec sums, BitVec a, const uint32_t& quad) {
+// VNNI: each lane adds its four products to `sums`, in 32 bits. As assembly, so that the rest of the build does not
+// assume the instruction.
+static INLINE BitVec add_quad_products(BitVec sums, BitVec a, BitVec b) {
 #if defined(USE_AVX512)
-  asm("vpdpbusd %2%{1to16%}, %1, %0" : "+v"(sums) : "v"(a), "m"(quad));
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
+#elif defined(USE_AVX2) && !defined(ONLINESPEC_EMULATE)
+  asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(a), "x"(b));
 #else
-  UNROLL for (int shift = 0; shift < 32; shift += 8) sums += (a >> shift & 0xff) * uint32_t(int8_t(quad >> shift));
+  UNROLL for (int shift = 0; shift < 32; shift += 8) sums +=
+      (a >> shift & 0xff) * (BitVec)((IntVec)(b << (24 - shift)) >> 24);
 #endif
   return sums;
 }
@@ -76,13 +79,28 @@ static INLINE void store_bytes(void* target, const BitVec (&values)[kBlockInputs
 }
 
 // kLanes signed bytes.
-static INLINE Vec load_bytes(const char* source) {
+static INLINE IntVec load_bytes(const char* source) {
 #if defined(USE_AVX512)
-  return _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(load<__m128i>(source)));
+  return (IntVec)_mm512_cvtepi8_epi32(load<__m128i>(source));
 #elif defined(USE_AVX2)
-  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load<int64_t>(source))));
+  return (IntVec)_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load<int64_t>(source)));
 #else
   typedef int8_t Narrow __attribute__((vector_size(LANES)));
-  return __builtin_convertvector(__builtin_convertvector(load<Narrow>(source), IntVec), Vec);
+  return __builtin_convertvector(load<Narrow>(source), IntVec);
+#endif
+}
+
+static INLINE Vec as_floats(IntVec values) { return __builtin_convertvector(values, Vec); }
+
+// Replaces each byte, which is below 16, with that entry of the table.
+static INLINE BitVec look_up(const int8_t* table, BitVec indices) {
+#if defined(USE_AVX512)
+  return (BitVec)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load<__m128i>(table)), (__m512i)indices);
+#elif defined(USE_AVX2)
+  return (BitVec)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load<__m128i>(table)), (__m256i)indices);
+#else
+  ByteVec bytes = (ByteVec)indices;
+  for (int i = 0; i < 4 * kLanes; ++i) bytes[i] = table[bytes[i]];
+  return (BitVec)bytes;
 #endif
 }

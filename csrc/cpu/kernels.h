@@ -2,6 +2,7 @@
 // The Python module of the same name documents each operation; the bindings check these shapes.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -41,6 +42,39 @@ struct UnpackArgs {
   View ids, out;       // [rows], [rows, in]
   Packing packing;
   int64_t outputs;
+};
+
+struct RouteArgs {
+  View logits;            // [tokens, experts]
+  View bias, scales;      // optional [experts]
+  View ancestors;         // optional [batch, nodes]
+  View experts, weights;  // [tokens, k], fp32 [tokens, k]
+  bool is_sigmoid, normalises;
+  float eps, factor;
+};
+
+struct PermuteArgs {
+  View x, experts;            // [tokens, size], [tokens, k]
+  View rows, places, starts;  // [tokens * k, size], [tokens, k], [experts + 1]
+};
+
+struct GroupedArgs {
+  View x, starts;  // [rows, in], [experts + 1]
+  View weights;    // [experts, out, in], or if transposed [experts, in, out], or if packed [experts, panels, bytes]
+  View bias, out;  // optional [experts, out], [rows, out]
+  std::optional<Packing> packing;
+  bool is_transposed;
+};
+
+struct CombineArgs {
+  View rows, places, weights;  // [tokens * k, size], [tokens, k], fp32 [tokens, k]
+  View shared, shared_gate;    // optional [tokens, size] and [tokens, 1]
+  View out;                    // [tokens, size]
+};
+
+struct ClampedSwigluArgs {
+  View pairs, out;  // [rows, 2 * size], [rows, size]
+  float alpha, limit;
 };
 
 struct LowRank {
@@ -107,6 +141,7 @@ struct AttentionArgs {
   CacheArgs cache;
   float scale;
   int64_t window;  // 0: none
+  View sinks;      // optional [heads]
 };
 
 struct PenaltyArgs {
@@ -177,6 +212,11 @@ struct Kernels {
   Task (*gated_delta)(const DeltaArgs&);
   Task (*packed_linear)(const PackedArgs&);
   Task (*unpack_rows)(const UnpackArgs&);
+  Task (*route)(const RouteArgs&);
+  Task (*permute)(const PermuteArgs&);
+  Task (*grouped_linear)(const GroupedArgs&);
+  Task (*combine)(const CombineArgs&);
+  Task (*clamped_swiglu)(const ClampedSwigluArgs&);
 
   // These run at once, in the calling thread. Every `size` is a multiple of kDotStep.
   void (*dots)(const BFloat16* const* rows, int64_t count, const float* x, int64_t size, float* out);

@@ -71,6 +71,24 @@ static void run_swiglu(const SwigluArgs& args, const Team& team) {
   });
 }
 
+static void run_clamped_swiglu(const ClampedSwigluArgs& args, const Team& team) {
+  Arena arena(team.scratch);
+  const RowScratch scratch(2 * kRowChunk, arena);
+  float *pairs = scratch.first, *gate = scratch.second, *up = scratch.third;
+  const Vec limit = splat(args.limit);
+  std::fill(gate, gate + kRowChunk, 0.f), std::fill(up, up + kRowChunk, 0.f);
+  for_each_chunk(args.out, team, [&](int64_t row, int64_t column, int64_t size) {
+    widen(args.pairs.dtype, args.pairs.at(row, 2 * column), pairs, 2 * size);
+    for (int64_t i = 0; i < size; ++i) gate[i] = pairs[2 * i], up[i] = pairs[2 * i + 1];
+    for (int64_t i = 0; i < size; i += kLanes) {
+      const auto capped = [&](Vec value) { return select(value > limit, limit, value); };  // NaN stays NaN
+      const Vec g = capped(load(gate + i)), u = -capped(-capped(load(up + i)));
+      store(gate + i, times_sigmoid(g, g * args.alpha) * (u + 1.f));
+    }
+    narrow(args.out.dtype, gate, args.out.at(row, column), size);
+  });
+}
+
 static void run_scale_add(const ScaleAddArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const RowScratch scratch(kRowChunk, arena);
@@ -105,26 +123,38 @@ struct Place {
   }
 };
 
-static void rotate(DType dtype, const char* source, char* target, const float* cos, const float* sin, int64_t half,
+// One head's items.
+struct Head {
+  DType dtype;
+  char* items;
+
+  char* at(int64_t item) const { return items + item * item_size(dtype); }
+};
+
+static void convert(Head source, Head target, Range items, const RowScratch& scratch) {
+  widen(source.dtype, source.at(items.begin), scratch.first, items.end - items.begin);
+  narrow(target.dtype, scratch.first, target.at(items.begin), items.end - items.begin);
+}
+
+static void rotate(Head source, Head target, const float* cos, const float* sin, int64_t half,
                    const RowScratch& scratch) {
-  const int64_t half_bytes = half * item_size(dtype);
-  widen(dtype, source, scratch.first, half);
-  widen(dtype, source + half_bytes, scratch.second, half);
+  widen(source.dtype, source.at(0), scratch.first, half);
+  widen(source.dtype, source.at(half), scratch.second, half);
   for (int64_t i = 0; i < half; i += kLanes) {
     const Vec low = load(scratch.first + i), high = load(scratch.second + i), c = load(cos + i), s = load(sin + i);
     store(scratch.first + i, low * c - high * s);
     store(scratch.second + i, high * c + low * s);
   }
-  narrow(dtype, scratch.first, target, half);
-  narrow(dtype, scratch.second, target + half_bytes, half);
+  narrow(target.dtype, scratch.first, target.at(0), half);
+  narrow(target.dtype, scratch.second, target.at(half), half);
 }
 
 static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
   const int64_t nodes = args.query.shape[1], half = args.cos.shape[1];
-  const DType dtype = args.query.dtype;
-  const int64_t head_bytes = args.query.shape[3] * item_size(dtype), rotated_bytes = 2 * half * item_size(dtype);
+  const int64_t size = args.query.shape[3];
+  const DType dtype = args.query.dtype, cached = args.cache.keys.dtype;
   Arena arena(team.scratch);
-  const RowScratch scratch(2 * padded(half), arena);
+  const RowScratch scratch(size + 2 * kLanes, arena);
   float *cos = scratch.third, *sin = scratch.third + padded(half);
   const Range tokens = team.share(args.query.shape[0] * nodes);
   for (int64_t token = tokens.begin; token < tokens.end; ++token) {
@@ -136,20 +166,24 @@ static void run_rope_and_cache(const RopeArgs& args, const Team& team) {
     if (place.position >= args.cos.shape[0]) return team.fail("rope_and_cache: a position is past the rotary table");
     widen(DType::f32, args.cos.at(place.position), cos, half);
     widen(DType::f32, args.sin.at(place.position), sin, half);
-    for (int64_t head = 0; head < args.query.shape[2]; ++head)
-      rotate(dtype, args.query.at(row, node, head), args.query.at(row, node, head), cos, sin, half, scratch);
+    for (int64_t head = 0; head < args.query.shape[2]; ++head) {
+      const Head query{dtype, args.query.at(row, node, head)};
+      rotate(query, query, cos, sin, half, scratch);
+    }
     for (int64_t head = 0; head < args.key.shape[2]; ++head) {
-      char* key = args.cache.keys.at(entry.page, head, entry.offset);
-      rotate(dtype, args.key.at(row, node, head), key, cos, sin, half, scratch);
-      std::memmove(key + rotated_bytes, args.key.at(row, node, head) + rotated_bytes, head_bytes - rotated_bytes);
-      std::memmove(args.cache.values.at(entry.page, head, entry.offset), args.value.at(row, node, head), head_bytes);
+      const Head key{dtype, args.key.at(row, node, head)}, value{dtype, args.value.at(row, node, head)};
+      const Head cached_key{cached, args.cache.keys.at(entry.page, head, entry.offset)};
+      rotate(key, cached_key, cos, sin, half, scratch);
+      convert(key, cached_key, {2 * half, size}, scratch);
+      convert(value, {cached, args.cache.values.at(entry.page, head, entry.offset)}, {0, size}, scratch);
     }
   }
 }
 
 static Task rms_norm(const RmsNormArgs& args) { return row_task(run_rms_norm, args, args.x.shape[1]); }
 static Task swiglu(const SwigluArgs& args) { return row_task(run_swiglu, args, kRowChunk); }
+static Task clamped_swiglu(const ClampedSwigluArgs& args) { return row_task(run_clamped_swiglu, args, 2 * kRowChunk); }
 static Task scale_add(const ScaleAddArgs& args) { return row_task(run_scale_add, args, kRowChunk); }
 static Task rope_and_cache(const RopeArgs& args) {
-  return row_task(run_rope_and_cache, args, 2 * padded(args.cos.shape[1]));
+  return row_task(run_rope_and_cache, args, args.query.shape[3] + 2 * kLanes);
 }

@@ -10,7 +10,7 @@ constexpr int kPanelTiles = 4;          // whose weights stay in cache while eve
 constexpr int kStageTiles = 128;        // at most; their outputs are gathered in fp32 and narrowed together
 constexpr int kStageWeights = 1 << 18;  // a stage is also what another thread can take over, so it must not be long
 constexpr int kStageStride = kTileColumns * kStageTiles + 16;
-constexpr int kPrefetchBytes = 1024;
+constexpr int kPrefetchBytes = 2048;
 
 struct FewRowsScratch {
   int64_t rows, depth;         // the inputs are padded to whole steps
@@ -194,20 +194,33 @@ static void store_stage(const Projection& projection, const Runs& runs, Range st
   }
 }
 
+// How many tiles make a piece.
+static int64_t tiles_in_piece(int64_t inputs) {
+  int64_t tiles = kStageTiles;
+  while (tiles > kPanelTiles && tiles * kTileColumns * inputs > kStageWeights) tiles /= 2;
+  return tiles;
+}
+
+// Computes one piece of a share of a projection's outputs, for the rows that the scratch holds packed.
+static void multiply_piece(const Projection& projection, Range share, int64_t piece, const FewRowsScratch& scratch) {
+  const View& weight = projection.weight;
+  const auto multiply = weight.dtype == DType::bf16  ? multiply_stage<DType::bf16>
+                        : weight.dtype == DType::f16 ? multiply_stage<DType::f16>
+                                                     : multiply_stage<DType::f32>;
+  const Runs runs(share);
+  const int64_t tiles = tiles_in_piece(weight.shape[1]);
+  const Range stage{piece * tiles, std::min((piece + 1) * tiles, runs.length)};
+  reserve_outputs(projection.out, runs, stage);
+  multiply(weight, runs, stage, scratch);
+  store_stage(projection, runs, stage, scratch);
+}
+
 static void run_linear_few(const LinearArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const FewRowsScratch scratch(args, arena);
-  const auto multiply = args.x.dtype == DType::bf16  ? multiply_stage<DType::bf16>
-                        : args.x.dtype == DType::f16 ? multiply_stage<DType::f16>
-                                                     : multiply_stage<DType::f32>;
   pack_rows(args.x, scratch);
-  int64_t tiles = kStageTiles;
-  while (tiles > kPanelTiles && tiles * kTileColumns * args.x.shape[1] > kStageWeights) tiles /= 2;
-  for_each_piece(args, 1, tiles * kTileColumns, team, [&](const Projection& projection, Range share, int64_t piece) {
-    const Runs runs(share);
-    const Range stage{piece * tiles, std::min((piece + 1) * tiles, runs.length)};
-    reserve_outputs(projection.out, runs, stage);
-    multiply(projection.weight, runs, stage, scratch);
-    store_stage(projection, runs, stage, scratch);
-  });
+  for_each_piece(args, 1, tiles_in_piece(args.x.shape[1]) * kTileColumns, team,
+                 [&](const Projection& projection, Range share, int64_t piece) {
+                   multiply_piece(projection, share, piece, scratch);
+                 });
 }

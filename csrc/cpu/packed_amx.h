@@ -22,7 +22,7 @@ static INLINE void tile_group_sums(const QuadInputs* x, const CodeTile& codes, B
 
 template <Packing packing>
 static void multiply_panels_on_tiles(const PanelJob<QuadInputs>& job) {
-  constexpr PackedFormat format = format_of(packing);
+  constexpr PackedFormat format = as_multiplied(packing), stored = format_of(packing);
   constexpr int groups = format.groups;
   const TilesInUse tiles;
   CodeTile codes[kTileBlocks][groups] = {};
@@ -37,7 +37,7 @@ static void multiply_panels_on_tiles(const PanelJob<QuadInputs>& job) {
         UNROLL for (int quad = 0; quad < kQuads; ++quad) codes[block][quad * groups / kQuads].rows[quad] =
             weights.codes(quad, 0) ^ (format.bits == 8 ? 0x80808080 : 0);
       }
-      Lookahead next{uintptr_t(job.panels[run]) + (first + blocks) / format.blocks * format.record_bytes(), 64};
+      Lookahead next{uintptr_t(job.panels[run]) + (first + blocks) / format.blocks * stored.record_bytes(), 64};
       for (int64_t row = 0; row < job.rows; row += 16) {
         // A tile that overhangs the rows reads the next block's, or else the totals, which follow x in the scratch.
         const QuadInputs* x = job.x + first * job.rows + row;
@@ -48,14 +48,14 @@ static void multiply_panels_on_tiles(const PanelJob<QuadInputs>& job) {
               tile_group_sums<0>(x + block * job.rows, codes[block][group], sums[block][group]);
           }
         for (int64_t i = 0; i < std::min<int64_t>(16, job.rows - row); ++i) {
-          if (row == 0) UNROLL for (int line = 0; line <= format.bits / 2; ++line) next.advance();
+          if (row == 0) UNROLL for (int line = 0; line <= stored.bits / 2; ++line) next.advance();
           float* place = job.totals_of(run) + (row + i) * kPanelOutputs;
           Vec total = load(place);
           for (int block = 0; block < blocks; ++block) {
             const QuadInputs& inputs = x[block * job.rows + i];
             UNROLL for (int group = 0; group < groups; ++group) {
               const uint32_t start = is_centred(format) ? inputs.start_for<format.bits>(group) : 0;
-              total = scales[block][group].added_to(total, sums[block][group][i] + start, inputs);
+              total = scales[block][group].added_to(total, sums[block][group][i] + start, {inputs, group});
             }
           }
           store(place, total);
@@ -74,9 +74,13 @@ struct PackedOnTiles {
   }
 };
 
-Task packed_linear_vnni(const PackedArgs& args) { return packed_linear<Summing::quads>(args); }
-
 Task packed_linear_amx(const PackedArgs& args) {
   const bool on_tiles = args.x.shape[0] >= kFewestTileRows && !format_of(args.packings[0]).is_float();
   return on_tiles ? packed_task<PackedOnTiles>(args) : packed_linear_vnni(args);
+}
+
+Task grouped_linear_amx(const GroupedArgs& args) {
+  const bool has_codes = args.packing && !format_of(*args.packing).is_float();
+  const bool on_tiles = has_codes && args.x.shape[0] >= kFewestTileRows * args.weights.shape[0];
+  return on_tiles ? grouped_task<PackedGroups<PackedOnTiles>>(args) : grouped_linear_vnni(args);
 }

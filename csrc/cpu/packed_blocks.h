@@ -10,7 +10,20 @@ static INLINE auto with_packing(Packing packing, Function function) {
 
 constexpr int kQuads = kBlockInputs / 4;
 
-// 32 inputs of a panel. Each method gives kLanes outputs from `first` on, one in each lane.
+// The products know codes of 2, 4, 5, 6 and 8 bits. This is the one of those forms in which a packing reaches them:
+// Q3_K's codes are multiplied by 8, and those of a table are looked up.
+constexpr PackedFormat as_multiplied(Packing packing) {
+  PackedFormat format = format_of(packing);
+  if (format.bits == 3) format.bits = 6, format.zero = 32;
+  if (format.levels == Levels::iq4) format.bits = 8;
+  if (format.levels == Levels::fp4) format.bits = 5, format.zero = 16;
+  return format;
+}
+
+constexpr int8_t kIq4Levels[16] = {-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113};
+constexpr int8_t kFp4Levels[16] = {16, 17, 18, 19, 20, 22, 24, 28, 16, 15, 14, 13, 12, 10, 8, 4};  // doubled, plus 16
+
+// 32 inputs of a panel, `as_multiplied`. Each method gives kLanes outputs from `first` on, one in each lane.
 // A weight is scale * (code - zero) + minimum.
 template <Packing packing>
 class WeightBlock {
@@ -25,30 +38,47 @@ class WeightBlock {
   // The codes of four inputs, a byte each. Only 8-bit ones are signed.
   INLINE BitVec codes(int quad, int first) const {
     if constexpr (format.bits == 8) return line(quad, first);
+    if constexpr (format.bits == 2) return line(quad % 2, first) >> quad / 2 * 2 & 0x03030303;
+    if constexpr (format.bits == 3)
+      return (moved(line(quad % 2, first), quad / 2 * 2, 3) & 0x18181818) |
+             (moved(line(2, first), quad, 5) & 0x20202020);
     const BitVec low = line(quad % 4, first) >> quad / 4 * 4 & 0x0f0f0f0f;
-    if constexpr (format.bits == 5) return low | (top_bits(line(4, first), quad) & 0x10101010);
-    if constexpr (format.bits == 6) return low | (top_bits(line(4 + quad / 4, first), quad % 4 * 2) & 0x30303030);
+    if constexpr (format.bits == 5) return low | (moved(line(4, first), quad, 4) & 0x10101010);
+    if constexpr (format.bits == 6) return low | (moved(line(4 + quad / 4, first), quad % 4 * 2, 4) & 0x30303030);
+    if constexpr (format.levels != Levels::even)
+      return look_up(format.levels == Levels::iq4 ? kIq4Levels : kFp4Levels, low);
     return low;
   }
 
   INLINE Vec scale(int group, int first) const {
+    if constexpr (format.levels == Levels::fp4) {  // 2 ^ (exponent - 128), which is subnormal below an exponent of 2
+      const IntVec exponent = load_bytes(record_ + first) & 0xff;
+      return (Vec)(exponent < 2 ? (BitVec)(exponent + 1) << 21 : (BitVec)(exponent - 1) << 23);
+    }
     const Vec whole = load_as<DType::f16>(record_ + 2 * first);
-    return format.blocks == 1 ? whole : whole * factors(format.scale_factors(), inner_ * format.groups + group, first);
+    if constexpr (format.blocks == 1) return whole;
+    const IntVec factor = factors(format.scale_factors(), group, first);
+    return (format.bits == 3 ? whole * 0.125f : whole) * as_floats(format.bits == 2 ? factor & 15 : factor);
   }
 
-  INLINE Vec minimum(int first) const {
+  INLINE Vec minimum(int group, int first) const {
     const Vec whole = load_as<DType::f16>(record_ + format.minimums() + 2 * first);
-    return format.blocks == 1 ? whole : -(whole * factors(format.minimum_factors(), inner_, first));
+    if constexpr (format.blocks == 1) return whole;
+    if constexpr (format.bits == 2)
+      return -(whole * as_floats(factors(format.scale_factors(), group, first) >> 4 & 15));
+    return -(whole * as_floats(factors(format.minimum_factors(), group, first)));
   }
 
  private:
   INLINE BitVec line(int index, int first) const { return load<BitVec>(lines_ + index * kLineBytes + 4 * first); }
-  INLINE Vec factors(int64_t offset, int64_t index, int first) const {
-    return load_bytes(record_ + offset + index * kPanelOutputs + first);
+  INLINE IntVec factors(int64_t offset, int group, int first) const {
+    return load_bytes(record_ + offset + (inner_ * format.groups + group) * kPanelOutputs + first);
   }
 
-  // Moves each byte's bit `from` to bit 4.
-  static INLINE BitVec top_bits(BitVec line, int from) { return from < 4 ? line << (4 - from) : line >> (from - 4); }
+  // Moves each byte's bit `from` to bit `to`.
+  static INLINE BitVec moved(BitVec line, int from, int to) {
+    return from < to ? line << (to - from) : line >> (from - to);
+  }
 
   const char* record_;
   int64_t inner_;
@@ -69,7 +99,7 @@ static INLINE int64_t place_of_block(const View& order, int64_t block, const Tea
 
 template <Packing packing>
 static void unpack_block(const char* panel, int64_t block, int output, float* values) {
-  constexpr PackedFormat format = format_of(packing);
+  constexpr PackedFormat format = as_multiplied(packing);
   if constexpr (format.is_float()) {
     uint16_t halves[kBlockInputs];
     for (int i = 0; i < kBlockInputs; ++i)
@@ -81,9 +111,10 @@ static void unpack_block(const char* panel, int64_t block, int output, float* va
     uint32_t quads[kQuads];
     UNROLL for (int quad = 0; quad < kQuads; ++quad) quads[quad] = weights.codes(quad, first)[lane];
     UNROLL for (int i = 0; i < kBlockInputs; i += kLanes) {
-      const Vec codes = load_bytes(reinterpret_cast<const char*>(quads) + i) - float(format.zero);
-      const Vec scaled = codes * weights.scale(i * format.groups / kBlockInputs, first)[lane];
-      store(values + i, format.has_minimum ? scaled + weights.minimum(first)[lane] : scaled);
+      const int group = i * format.groups / kBlockInputs;
+      const Vec codes = as_floats(load_bytes(reinterpret_cast<const char*>(quads) + i) - format.zero);
+      const Vec scaled = codes * weights.scale(group, first)[lane];
+      store(values + i, format.has_minimum ? scaled + weights.minimum(group, first)[lane] : scaled);
     }
   }
 }

@@ -14,7 +14,7 @@ struct FloatInputs {
 template <Summing summing>
 struct alignas(64) RoundedInputs {
   uint32_t quads[kQuads];
-  float scale, sum;  // the sum is that of the codes
+  float scale, sum, first_sum;  // the sums are those of the codes, and of their first half
   // Codes of weights are multiplied as unsigned numbers. A sum that starts from one of these comes out as if half
   // their range had been taken from each: for 4, 5 and 8 bits, and for each group of 6 bits.
   uint32_t start4, start5, start8, start6[2];
@@ -41,9 +41,14 @@ struct alignas(64) RoundedInputs {
     const BitQuad sums =
         (BitQuad)add(SHUFFLE(IntQuad, first, second, 0, 2, 4, 6), SHUFFLE(IntQuad, first, second, 1, 3, 5, 7));
     const uint32_t low = sums[0] + sums[2], high = sums[1] + sums[3];
-    scale = largest / 127.f, sum = int32_t(low + high);
+    scale = largest / 127.f, sum = int32_t(low + high), first_sum = int32_t(sums[0] + sums[1]);
     start4 = start(8, low, high), start5 = start(16, low, high), start8 = start(128, low, high);
     start6[0] = start(32, sums[0], sums[1]), start6[1] = start(32, sums[2], sums[3]);
+  }
+
+  template <int groups>
+  INLINE float sum_for(int group) const {
+    return groups == 1 ? sum : group ? sum - first_sum : first_sum;
   }
 
   template <int bits>

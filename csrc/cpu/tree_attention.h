@@ -46,7 +46,10 @@ static void write_outputs(const AttentionArgs& args, const QueryTile& tile, cons
   const Matrix sums = scratch.partial(0).sums;
   for (int i = 0; i < tile.count; ++i) {
     const Query& query = tile.queries[i];
-    const float share = 1 / sum(load(sums.at(i, scratch.width)));
+    float total = sum(load(sums.at(i, scratch.width)));
+    if (args.sinks)
+      total += std::exp(scalar(args.sinks.dtype, args.sinks.at(query.head)) - scratch.partial(0).largest[i]);
+    const float share = 1 / total;
     for (int64_t d = 0; d < scratch.size; d += kLanes)
       store(sums.at(i, d), query.sees.end ? load(sums.at(i, d)) * share : Vec{});
     narrow(args.out.dtype, sums.at(i), args.out.at(tile.row, query.node, query.head), scratch.size);
@@ -62,6 +65,8 @@ static bool attend_blocks(const Products& products, const QueryTile& tile, Range
   if (blocks.begin >= blocks.end) return true;
   KeyBlock located[2];
   if (!located[blocks.begin % 2].locate(args.cache, tile, blocks.begin, scratch.zeros)) return false;
+  const KeyBlock& first = located[blocks.begin % 2];  // each later block's keys are fetched during the one before
+  prefetch_entries(first.keys, first.count, scratch.size * item_size(args.cache.keys.dtype));
   for (int i = 0; i < tile.count; ++i)
     products.load_query(i, args.query.at(tile.row, tile.queries[i].node, tile.queries[i].head));
   for (int64_t block = blocks.begin; block < blocks.end; ++block) {

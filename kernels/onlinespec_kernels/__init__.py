@@ -6,6 +6,7 @@ from .backend import use_backend
 from .descend import descend
 from .distill_loss import Distillation, distill_loss, loss_and_grad
 from .gated_delta import DeltaInputs, commit_delta, gated_delta
+from .grouped_linear import grouped_linear
 from .kv_cache import KVCache, commit_path
 from .linear import linear
 from .linear_distill_loss import linear_distill_loss
@@ -16,9 +17,10 @@ from .packing import Packed, pack
 from .penalties import Penalties
 from .rms_norm import rms_norm
 from .rope import rope_and_cache
+from .routing import Router, Routes, combine, permute, route
 from .sampling import Sampling
 from .scale_add import scale_add
-from .swiglu import swiglu
+from .swiglu import clamped_swiglu, swiglu
 from .top_tokens import top_tokens
 from .tree import tree_ancestors
 from .tree_attention import tree_attention
@@ -33,22 +35,29 @@ __all__ = [
     "Packed",
     "PackedTensor",
     "Penalties",
+    "Router",
+    "Routes",
     "Sampling",
     "Verdict",
     "add_low_rank",
+    "clamped_swiglu",
+    "combine",
     "commit_delta",
     "commit_history",
     "commit_path",
     "descend",
     "distill_loss",
     "gated_delta",
+    "grouped_linear",
     "linear",
     "linear_distill_loss",
     "loss_and_grad",
     "pack",
     "packed_linear",
+    "permute",
     "rms_norm",
     "rope_and_cache",
+    "route",
     "scale_add",
     "swiglu",
     "top_tokens",

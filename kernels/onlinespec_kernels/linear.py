@@ -15,7 +15,7 @@ from .linear_triton import MOST_ROWS, launch_products
 from .swiglu import check_activation, swiglu
 from .timing import first_is_faster
 
-_FEW_ROWS = 128
+_FEW_ROWS, _FEW_OUTPUTS = 128, 512
 _Checked = Sequence[tuple[Tensor, Tensor | None, Tensor]]  # (weight, bias, out), with each out checked or allocated
 
 
@@ -29,11 +29,12 @@ def uses_native_product(rows: int, weight: Tensor) -> bool:
     """Returns whether the native kernel computes this product, which it does unless torch's is faster.
 
     With many float32 rows torch can afford to repack the weights. Half precision always stays here, so that a row's
-    rounding never depends on how many others there are.
+    rounding never depends on how many others there are. So do few outputs, as of the float32 routers in packed models.
     """
-    if backend_for(weight) != "native" or weight.stride(1) != 1 or instruction_set() == "portable":
+    if backend_for(weight) != "native" or weight.stride(1) != 1:
         return False
-    return rows <= _FEW_ROWS or weight.dtype != torch.float32
+    is_faster = instruction_set() != "portable" and (rows <= _FEW_ROWS or weight.dtype != torch.float32)
+    return is_faster or len(weight) <= _FEW_OUTPUTS
 
 
 def linear_reference(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

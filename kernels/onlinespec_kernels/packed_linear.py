@@ -18,7 +18,7 @@ from .checks import check, check_writable, output, unit_stride
 from .packed_triton import launch_product, launch_unpack
 from .packing import BLOCK, FORMATS, PANEL, Packed, format_named, unpack_reference
 
-_NUMBERS = {name: number for number, name in enumerate(FORMATS)}
+FORMAT_NUMBERS = {name: number for number, name in enumerate(FORMATS)}
 _REFERENCE_WEIGHTS = 2**22  # how many weights the reference widens at a time
 
 
@@ -43,7 +43,7 @@ def packed_linear_reference(x: Tensor, weight: Packed, bias: Tensor | None = Non
     return (out if bias is None else out + bias.float()).to(x.dtype)
 
 
-def _check_matrix(matrix: Packed, like: Tensor) -> None:
+def check_matrix(matrix: Packed, like: Tensor) -> None:
     format = format_named(matrix.format)
     if matrix.inputs % format.record_inputs:
         raise ValueError(f"{matrix.format} needs a multiple of {format.record_inputs} inputs, not {matrix.inputs}")
@@ -62,7 +62,7 @@ def _form_of_x(product: PackedProduct) -> tuple[bool, int]:
 def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor]:
     """Computes `packed_linear` for up to three weights and one x. On the CPU they share its rounding and a barrier."""
     for weight, bias, _ in products:
-        _check_matrix(weight, x)
+        check_matrix(weight, x)
         check("x", x, (None, weight.inputs), None, x)
         if bias is not None:
             check("bias", bias, (weight.outputs,), x.dtype, x)
@@ -75,7 +75,7 @@ def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor
     if backend == "native":
         for _, group in groupby(ready, _form_of_x):
             alike = list(group)
-            fields = (each for weight, *rest in alike for each in (weight.panels, _NUMBERS[weight.format], *rest))
+            fields = (each for weight, *rest in alike for each in (weight.panels, FORMAT_NUMBERS[weight.format], *rest))
             run_native("packed_linear", x, alike[0].weight.order, *fields)
         return outs
     for (weight, bias, _), out in zip(ready, outs, strict=True):
@@ -96,7 +96,7 @@ def unpack_rows(matrix: Packed, ids: Tensor, *, out: Tensor) -> Tensor:
 
     An index outside the matrix is an IndexError on the CPU. A GPU, which cannot raise one, writes NaN.
     """
-    _check_matrix(matrix, out)
+    check_matrix(matrix, out)
     check("ids", ids, (None,), torch.int64, out)
     check("out", out, (len(ids), matrix.inputs), None, out)
     check_writable("out", out)
@@ -104,7 +104,7 @@ def unpack_rows(matrix: Packed, ids: Tensor, *, out: Tensor) -> Tensor:
     if backend == "reference":
         out.copy_(unpack_reference(matrix, ids))
     elif backend == "native":
-        run_native("unpack_rows", matrix.panels, _NUMBERS[matrix.format], matrix.outputs, matrix.order, ids, out)
+        run_native("unpack_rows", matrix.panels, FORMAT_NUMBERS[matrix.format], matrix.outputs, matrix.order, ids, out)
     else:
         launch_unpack(matrix, ids, out)
     return out

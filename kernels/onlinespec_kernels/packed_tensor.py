@@ -24,27 +24,33 @@ class PackedTensor(Tensor):
 
     `F.linear`, `F.embedding` and indexing by rows run on the packed bytes, and `to` keeps them. Any other operation
     gets the values, expanded for that one use. With three dimensions it is a stack of matrices, one for each expert.
+    One that `is_transposed` has the shape [..., inputs, outputs], and `x @ it` runs on the bytes instead.
     """
 
     panels: Tensor
     order: Tensor | None
     format: str
+    is_transposed: bool
 
     @staticmethod
-    def __new__(cls: Any, matrix: Packed, dtype: torch.dtype = torch.float32) -> PackedTensor:
+    def __new__(
+        cls: Any, matrix: Packed, dtype: torch.dtype = torch.float32, is_transposed: bool = False
+    ) -> PackedTensor:
         """Wraps `matrix` without a copy. For a stack, `matrix.panels` has an extra leading dimension."""
-        shape = *matrix.panels.shape[:-2], matrix.outputs, matrix.inputs
+        shape = *matrix.panels.shape[:-2], *(matrix.outputs, matrix.inputs)[:: -1 if is_transposed else 1]
         self = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=matrix.panels.device)
         self.panels, self.format, self.order = matrix.panels, matrix.format, matrix.order
+        self.is_transposed = is_transposed
         return self
 
     @property
     def matrix(self) -> Packed:
-        return Packed(self.panels, self.format, self.shape[-2], self.shape[-1], self.order)
+        outputs, inputs = self.shape[-2:][:: -1 if self.is_transposed else 1]
+        return Packed(self.panels, self.format, outputs, inputs, self.order)
 
     def _with(self, panels: Tensor, dtype: torch.dtype | None = None) -> PackedTensor:
         order = None if self.order is None else self.order.to(panels.device)
-        return PackedTensor(self.matrix._replace(panels=panels, order=order), dtype or self.dtype)
+        return PackedTensor(self.matrix._replace(panels=panels, order=order), dtype or self.dtype, self.is_transposed)
 
     def rows(self, ids: Tensor) -> Tensor:
         """Returns the rows `ids` as floats [*ids.shape, inputs]."""
@@ -56,6 +62,8 @@ class PackedTensor(Tensor):
     def expanded(self) -> Tensor:
         if self.dim() == 3:
             return torch.stack([self._with(panels).expanded() for panels in self.panels])
+        if self.is_transposed:
+            return PackedTensor(self.matrix, self.dtype).expanded().T.contiguous()
         return self.rows(torch.arange(len(self), device=self.device))
 
     def __getitem__(self, index: Any) -> Tensor:
@@ -63,7 +71,7 @@ class PackedTensor(Tensor):
         is_ids = isinstance(first, Tensor) and first.dtype in (torch.int32, torch.int64)
         if self.dim() == 3 and not rest and (type(first) is int or (is_ids and first.dim() == 0)):
             return self._with(self.panels[first])
-        if self.dim() == 3 or rest or not (is_ids or type(first) in (int, slice)):
+        if self.dim() == 3 or self.is_transposed or rest or not (is_ids or type(first) in (int, slice)):
             return self.expanded()[index]
         return self.rows(torch.arange(len(self), device=self.device)[first])
 
@@ -79,11 +87,13 @@ class PackedTensor(Tensor):
 
     # With these two, `nn.Module.to` moves the bytes along with the tensor.
     def __tensor_flatten__(self) -> tuple[list[str], Any]:
-        return ["panels"] + ["order"] * (self.order is not None), (self.format, self.dtype)
+        return ["panels"] + ["order"] * (self.order is not None), (self.format, self.dtype, self.is_transposed)
 
     @staticmethod
     def __tensor_unflatten__(parts: dict[str, Tensor], context: Any, shape: Any, stride: Any) -> PackedTensor:
-        return PackedTensor(Packed(parts["panels"], context[0], shape[-2], shape[-1], parts.get("order")), context[1])
+        format, dtype, is_transposed = context
+        outputs, inputs = shape[-2:][:: -1 if is_transposed else 1]
+        return PackedTensor(Packed(parts["panels"], format, outputs, inputs, parts.get("order")), dtype, is_transposed)
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -148,10 +158,10 @@ class _Product(torch.autograd.Function):
         return grads[0] @ context.weight.expanded() if for_x else None, grads[0].sum(0) if for_bias else None, None
 
 
-def _is_frozen_matrix(weight: Tensor) -> bool:
+def _is_frozen_matrix(weight: Tensor, is_transposed: bool = False) -> bool:
     if isinstance(weight, PackedTensor) and weight.requires_grad and torch.is_grad_enabled():
         raise RuntimeError("a packed weight cannot be trained; freeze it, and train an adapter")
-    return isinstance(weight, PackedTensor) and weight.dim() == 2
+    return isinstance(weight, PackedTensor) and weight.dim() == 2 and weight.is_transposed == is_transposed
 
 
 def _linear(input: Tensor, weight: Any, bias: Tensor | None = None) -> Tensor:
@@ -160,6 +170,12 @@ def _linear(input: Tensor, weight: Any, bias: Tensor | None = None) -> Tensor:
         return F.linear(input, weight, bias)
     x = expanded(input).reshape(-1, input.shape[-1]).to(weight.dtype)
     return _Product.apply(x, bias, weight).view(*input.shape[:-1], len(weight))
+
+
+def _matmul(input: Tensor, other: Any) -> Tensor:
+    if not _is_frozen_matrix(other, is_transposed=True):
+        return torch.matmul(input, other)
+    return _linear(input, PackedTensor(other.matrix, other.dtype))
 
 
 def _embedding(
@@ -176,7 +192,8 @@ def _set_data(tensor: Tensor, data: Tensor) -> None:
         raise RuntimeError(_READ_ONLY)
     tensor.data = data
     tensor.panels, tensor.format, tensor.order = data.panels, data.format, data.order
+    tensor.is_transposed = data.is_transposed
 
 
-_ON_BYTES: dict[Any, Any] = {F.linear: _linear, F.embedding: _embedding}
+_ON_BYTES: dict[Any, Any] = {F.linear: _linear, F.embedding: _embedding, Tensor.matmul: _matmul}
 _ON_BYTES[inspect.getattr_static(Tensor, "data").__set__] = _set_data

@@ -5,6 +5,7 @@ Both go through the inputs in order, with no atomic additions, so a row's result
 
 from __future__ import annotations
 
+import struct
 from itertools import accumulate
 from typing import Any
 
@@ -17,7 +18,7 @@ from .packing import FORMATS, PANEL, Packed
 
 _FEW_ROWS = 16
 # Rows, outputs and inputs of a tile. With few rows the product is bound by memory, and needs many programs.
-_FEW_TILE, _MANY_TILE = (_FEW_ROWS, 32, 128), (64, 64, 64)
+FEW_TILE, MANY_TILE = (_FEW_ROWS, 32, 128), (64, 64, 64)
 _UNPACKED_ROWS, _UNPACKED_INPUTS = 4, 256
 
 
@@ -27,11 +28,18 @@ def _load_field(record: Block, offset: Block, present: Block, dtype: tl.constexp
 
 
 @jit
-def _weights(
+def _level(codes: Block, WORDS: tl.constexpr) -> Block:
+    """Looks codes up in a table of 16 signed bytes, which is held in four words."""
+    word = tl.where(codes < 8, tl.where(codes < 4, WORDS[0], WORDS[1]), tl.where(codes < 12, WORDS[2], WORDS[3]))
+    return word << (24 - 8 * (codes & 3)) >> 24
+
+
+@jit
+def load_weights(
     panels: Pointer, outputs: Block, first: Block, inputs: int, FORMAT: tl.constexpr, COUNT: tl.constexpr
 ) -> Block:
     """Decodes float32 weights [outputs, COUNT], from stored input `first` on. Zeros follow the last input."""
-    # The numbers of `packing.Format`, then the offsets of a record's fields and its size.
+    # FORMAT comes from `described`.
     BITS: tl.constexpr = FORMAT[0]
     BLOCKS: tl.constexpr = FORMAT[1]
     GROUPS: tl.constexpr = FORMAT[2]
@@ -52,20 +60,31 @@ def _weights(
         if BITS == 8:
             codes = _load_field(record, lines + 64 * own, present, tl.int32)[:, :, None] << (24 - 8 * byte) >> 24
         else:
-            word = _load_field(record, lines + 64 * (own % 4), present, tl.int32) >> (own // 4 * 4) & 0x0F0F0F0F
-            if BITS > 4:
-                bit = own * (BITS - 4)
-                tops = _load_field(record, lines + 64 * (4 + bit // 8), present, tl.int32) >> (bit % 8)
-                word |= (tops & (0x01010101 * (2 * BITS - 9))) << 4  # the mask is 1 or 3 in each byte
+            LOW: tl.constexpr = 2 if BITS < 4 else 4
+            word = _load_field(record, lines + 64 * (own % LOW), present, tl.int32) >> (own // LOW * LOW)
+            word &= 0x01010101 * ((1 << LOW) - 1)
+            if BITS > LOW:
+                bit = own * (BITS - LOW)
+                tops = _load_field(record, lines + 64 * (LOW + bit // 8), present, tl.int32) >> (bit % 8)
+                word |= (tops & (0x01010101 * ((1 << (BITS - LOW)) - 1))) << LOW
             codes = (word[:, :, None] >> (8 * byte) & 0xFF) - FORMAT[3]
-        scale = _load_field(record, 2 * lane, present, tl.float16).to(tl.float32)
+            if FORMAT[11]:
+                codes = _level(codes, (FORMAT[12], FORMAT[13], FORMAT[14], FORMAT[15]))
+        if FORMAT[5] == 16:  # a scale is one byte, and subnormal below 2
+            exponent = _load_field(record, lane, present, tl.uint8).to(tl.int32)
+            scale = tl.where(exponent < 2, (exponent + 1) << 21, (exponent - 1) << 23).to(tl.float32, bitcast=True)
+        else:
+            scale = _load_field(record, 2 * lane, present, tl.float16).to(tl.float32)
         if BLOCKS > 1:
             group = block * GROUPS + own * GROUPS // 8
-            scale *= _load_field(record, FORMAT[6] + 16 * group + lane, present, tl.int8).to(tl.float32)
+            factor = _load_field(record, FORMAT[6] + 16 * group + lane, present, tl.int8).to(tl.int32)
+            scale *= (factor & 15 if BITS == 2 else factor).to(tl.float32)
         values = codes.to(tl.float32) * scale[:, :, None]
         if FORMAT[4]:
             minimum = _load_field(record, FORMAT[5] + 2 * lane, present, tl.float16).to(tl.float32)
-            if BLOCKS > 1:
+            if BITS == 2:
+                values -= (minimum * (factor >> 4 & 15).to(tl.float32))[:, :, None]
+            elif BLOCKS > 1:
                 minimum *= _load_field(record, FORMAT[7] + 16 * block + lane, present, tl.int8).to(tl.float32)
                 values -= minimum[:, :, None]
             else:
@@ -112,7 +131,7 @@ def _packed_linear_kernel(
         )
         if WIDEN:
             values = values.to(tl.float32)
-        weights = _weights(panels, stored, first, inputs, FORMAT, INPUTS).to(values.dtype)
+        weights = load_weights(panels, stored, first, inputs, FORMAT, INPUTS).to(values.dtype)
         totals = tl.dot(weights, values, totals, input_precision="ieee")
     if bias is not None:
         totals += tl.load(bias + output, mask=output < outputs, other=0.0).to(tl.float32)[:, None]
@@ -137,26 +156,32 @@ def _unpack_rows_kernel(
     row, first = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS), tl.program_id(1) * INPUTS
     output = tl.load(ids + row, mask=row < rows, other=0)
     exists = (output >= 0) & (output < outputs)
-    values = _weights(panels, tl.where(exists, output, 0).to(tl.int32), first, inputs, FORMAT, INPUTS)
+    values = load_weights(panels, tl.where(exists, output, 0).to(tl.int32), first, inputs, FORMAT, INPUTS)
     column = _columns(order, first, inputs, INPUTS)[None, :]
     inside = (row < rows)[:, None] & (column < inputs)
     tl.store(out + row[:, None] * out_stride + column, tl.where(exists[:, None], values, float("nan")), mask=inside)
 
 
-def _described(matrix: Packed) -> tuple[Any, ...]:
-    format = FORMATS[matrix.format]
+def described(name: str) -> tuple[Any, ...]:
+    """Returns a format as the kernels take it.
+
+    That is its first five numbers, the ends of its five fields, whether it is bfloat16, whether it has levels, and
+    those as four words.
+    """
+    format = FORMATS[name]
     ends = accumulate(PANEL * size for size in format.fields)
-    return *format[:5], *ends, format.floats == torch.bfloat16
+    words = struct.unpack("<4i", struct.pack("16b", *format.levels or [0] * 16))
+    return *format[:5], *ends, format.floats == torch.bfloat16, bool(format.levels), *words
 
 
 def launch_product(x: Tensor, weight: Packed, bias: Tensor | None, out: Tensor) -> None:
-    rows, outputs, inputs = _FEW_TILE if len(x) <= _FEW_ROWS else _MANY_TILE
+    rows, outputs, inputs = FEW_TILE if len(x) <= _FEW_ROWS else MANY_TILE
     launch(
         _packed_linear_kernel,
         (ceil_div(len(x), rows), ceil_div(weight.outputs, outputs)),
         *(x, weight.panels, weight.order, bias, out),
         *(len(x), weight.outputs, weight.inputs, x.stride(0), out.stride(0)),
-        FORMAT=_described(weight),
+        FORMAT=described(weight.format),
         ROWS=rows,
         OUTPUTS=outputs,
         INPUTS=inputs,
@@ -171,7 +196,7 @@ def launch_unpack(matrix: Packed, ids: Tensor, out: Tensor) -> None:
         (ceil_div(len(ids), _UNPACKED_ROWS), ceil_div(matrix.inputs, _UNPACKED_INPUTS)),
         *(matrix.panels, matrix.order, ids, out),
         *(len(ids), matrix.outputs, matrix.inputs, out.stride(0)),
-        FORMAT=_described(matrix),
+        FORMAT=described(matrix.format),
         ROWS=_UNPACKED_ROWS,
         INPUTS=_UNPACKED_INPUTS,
     )

@@ -3,16 +3,18 @@
 A *panel* is 16 outputs, and a *block* is 32 inputs. A panel is a run of *records*, one for each of GGUF's blocks.
 Every field of a record has an item for each of the 16 outputs, side by side, so that a vector's lanes are outputs:
 
-    scale              float16
+    scale              float16; for MXFP4 a byte, which stands for 2 ^ (byte - 128)
     minimum            float16, if the format has one
-    scale factors      int8, for each group of inputs; only in the K formats
-    minimum factors    int8, for each block; only in the K formats
+    scale factors      int8, for each group of inputs; only if a record has several blocks
+    minimum factors    int8, for each block, likewise; Q2_K has them in the high halves of its scale factors
     lines              `bits` 32-bit words for each block
 
-A weight is scale * factor * (code - zero), plus the minimum, or in the K formats less minimum * factor.
-A *quad* is the codes of four inputs, a byte each. With 8 bits, line q is quad q. Otherwise line q holds the low four
-bits of quads q and q + 4, and the lines after the fourth hold the remaining bits of quads 0, 1, ... from bit 0 of each
-byte upwards. The records of the two float formats hold only their values, input by input.
+A weight is scale * factor * (code - zero), plus the minimum, or with factors less minimum * factor. In a format with
+`levels`, the code's level takes its place.
+
+A *quad* is the codes of four inputs, a byte each. With 8 bits, line q is quad q. Otherwise the first n lines hold the
+codes' n low bits, where n is 4 or else 2: line q has quads q, q + n, ... The later lines hold the remaining bits of
+quads 0, 1, ... Both fill each byte from bit 0 upwards. The float formats hold only their values, input by input.
 """
 
 from functools import cache
@@ -26,6 +28,8 @@ from ._triton import ceil_div
 
 PANEL, BLOCK = 16, 32
 _CHUNK_BYTES = 2**21  # how many are rearranged at a time, so that the steps stay in cache
+IQ4_LEVELS = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
+FP4_LEVELS = (0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12)  # twice the values of a 4-bit float
 
 
 class Format(NamedTuple):
@@ -37,6 +41,11 @@ class Format(NamedTuple):
     zero: int = 0
     has_minimum: bool = False
     floats: torch.dtype | None = None
+    levels: tuple[int, ...] = ()  # what each code stands for, if not for itself
+
+    @property
+    def low_bits(self) -> int:
+        return 2 if self.bits < 4 else 4
 
     @property
     def record_inputs(self) -> int:
@@ -46,7 +55,8 @@ class Format(NamedTuple):
     def fields(self) -> list[int]:
         """The size in bytes of each field of a record, for one output."""
         factors = self.blocks if self.blocks > 1 else 0
-        sizes = [2, 2 * self.has_minimum, factors * self.groups, factors * self.has_minimum]
+        scale, minimum_factors = 1 if self.levels == FP4_LEVELS else 2, factors * self.has_minimum * (self.groups == 1)
+        sizes = [scale, 2 * self.has_minimum, factors * self.groups, minimum_factors]
         return [*([0] * 4 if self.floats else sizes), 4 * self.bits * self.blocks]
 
     def panel_bytes(self, inputs: int) -> int:
@@ -65,6 +75,11 @@ FORMATS = {
     "Q6_K": Format(6, blocks=8, groups=2, zero=32),
     "F16": Format(16, floats=torch.float16),
     "BF16": Format(16, floats=torch.bfloat16),
+    "Q2_K": Format(2, blocks=8, groups=2, has_minimum=True),
+    "Q3_K": Format(3, blocks=8, groups=2, zero=4),
+    "IQ4_NL": Format(4, levels=IQ4_LEVELS),
+    "IQ4_XS": Format(4, blocks=8, levels=IQ4_LEVELS),
+    "MXFP4": Format(4, levels=FP4_LEVELS),
 }
 # The bytes of the fields of GGUF's block, in their order there.
 _GGUF_FIELDS = {
@@ -78,8 +93,14 @@ _GGUF_FIELDS = {
     "Q6_K": {"low": 128, "high": 64, "factors": 16, "scale": 2},
     "F16": {"values": 64},
     "BF16": {"values": 64},
+    "Q2_K": {"factors": 16, "low": 64, "scale": 2, "minimum": 2},
+    "Q3_K": {"high": 32, "low": 64, "factors": 12, "scale": 2},
+    "IQ4_NL": {"scale": 2, "low": 16},
+    "IQ4_XS": {"scale": 2, "factors": 6, "low": 128},
+    "MXFP4": {"exponent": 1, "low": 16},
 }
-_ITEMS = {"low": torch.int32, "high": torch.int32, "factors": torch.uint8}  # the other fields are 16-bit floats
+# The other fields are 16-bit floats.
+_ITEMS = {"low": torch.int32, "high": torch.int32, "factors": torch.uint8, "exponent": torch.uint8}
 
 
 class Packed(NamedTuple):
@@ -115,40 +136,48 @@ def _squeezed(quads: Tensor, bits: int, dim: int) -> Tensor:
 
 def _k_lines(format: Format, low: Tensor, high: Tensor | None) -> Tensor:
     """Rearranges a K format's codes from GGUF's words [records, words, 16] to lines [records, blocks, bits, 16]."""
-    # The low halves of a stretch of GGUF's bytes are one block, or two for Q6_K, and the high halves as many more.
-    stretches = low.view(len(low), -1, 1, format.groups, 8, PANEL)
-    quads = torch.cat([stretches & 0x0F0F0F0F, stretches >> 4 & 0x0F0F0F0F], 2).view(len(low), 8, 2, 4, PANEL)
-    lines = _squeezed(quads, 4, 2)
+    # The lowest bits of a stretch of GGUF's bytes are one block, or two for Q6_K, and the next bits as many more.
+    bits, stretches = format.low_bits, low.view(len(low), -1, 1, 1 + (format.bits == 6), 8, PANEL)
+    fields = [stretches >> shift & 0x01010101 * (2**bits - 1) for shift in range(0, 8, bits)]
+    lines = _squeezed(torch.cat(fields, 2).view(len(low), 8, -1, bits, PANEL), bits, 2)
     if high is None:
         return lines
     # Each byte of `high` has a field of the remaining bits for each of the next blocks.
-    bits, words = format.bits - 4, high.view(len(high), -1, 1, 8, PANEL)
+    bits, words = format.bits - bits, high.view(len(high), -1, 1, 8, PANEL)
     fields = [words >> shift & 0x01010101 * (2**bits - 1) for shift in range(0, 8, bits)]
     return torch.cat([lines, _squeezed(torch.cat(fields, 2).view(len(low), 8, bits, -1, PANEL), bits, 3)], 2)
 
 
-def _k_factors(factors: Tensor) -> Tensor:
-    """Widens the 12 bytes that hold eight 6-bit scales and as many minimums to one byte for each."""
-    scales, minimums, rest = factors.chunk(3, 1)
-    later = [rest & 15 | scales >> 6 << 4, rest >> 4 | minimums >> 6 << 4]
-    return torch.cat([scales & 63, later[0], minimums & 63, later[1]], 1)
+def _widened_factors(name: str, factors: Tensor) -> Tensor:
+    """Gives each 6-bit factor a byte of its own. `factors` is GGUF's bytes [records, bytes, 16]."""
+    if name in ("Q4_K", "Q5_K"):  # eight scales, and as many minimums
+        scales, minimums, rest = factors.chunk(3, 1)
+        later = [rest & 15 | scales >> 6 << 4, rest >> 4 | minimums >> 6 << 4]
+        return torch.cat([scales & 63, later[0], minimums & 63, later[1]], 1)
+    if name not in ("Q3_K", "IQ4_XS"):
+        return factors
+    # Their low four bits lie apart from their high two. Neighbouring factors share a byte only in IQ4_XS.
+    (low, high), dim = (factors.split([8, 4], 1), 1) if name == "Q3_K" else (factors.split([2, 4], 1)[::-1], 2)
+    lows, highs = torch.stack([low & 15, low >> 4], dim), torch.stack([high >> bit & 3 for bit in (0, 2, 4, 6)], dim)
+    return (lows.flatten(1, 2) | highs.flatten(1, 2) << 4) - 32
 
 
 def _records(name: str, rows: Tensor) -> Tensor:
     """Rearranges GGUF's bytes [rows, row bytes], in whole panels, into records [records, record bytes]."""
     format, sizes = FORMATS[name], _GGUF_FIELDS[name]
-    halves = rows.view(torch.int16).view(len(rows) // PANEL, PANEL, -1, sum(sizes.values()) // 2)
+    blocks = rows.view(len(rows) // PANEL, PANEL, -1, sum(sizes.values()))
+    blocks = blocks if blocks.shape[3] % 2 else blocks.view(torch.int16)  # which is copied twice as fast
     fields = {}  # each [records, items, 16]
-    for field, part in zip(sizes, halves.split([size // 2 for size in sizes.values()], 3), strict=True):
+    for field, part in zip(sizes, blocks.split([size // blocks.itemsize for size in sizes.values()], 3), strict=True):
         items = part.clone(memory_format=torch.contiguous_format).view(_ITEMS.get(field, torch.int16))
         fields[field] = items.permute(0, 2, 3, 1).contiguous().flatten(0, 1)
     high = fields.pop("high", None)
     if format.blocks > 1:
-        fields["low"] = _k_lines(format, fields["low"], high)
-        fields["factors"] = _k_factors(fields["factors"]) if format.has_minimum else fields["factors"]
+        fields["low"] = fields["low"] if format.levels else _k_lines(format, fields["low"], high)
+        fields["factors"] = _widened_factors(name, fields["factors"])
     elif high is not None:
         fields["high"] = _spread_bits()[high & 0xFFFF] | _spread_bits()[high >> 16 & 0xFFFF] << 4
-    names = "scale", "minimum", "factors", "low", "high", "values"
+    names = "exponent", "scale", "minimum", "factors", "low", "high", "values"
     return torch.cat([fields[field].flatten(1).view(torch.uint8) for field in names if field in fields], 1)
 
 
@@ -168,7 +197,8 @@ def pack(blocks: Tensor, format: str) -> Packed:
 def _fields(matrix: Packed) -> list[Tensor]:
     """Returns views of the five fields of a matrix's records, each [panels, records, items, 16]."""
     format = FORMATS[matrix.format]
-    dtypes = torch.float16, torch.float16, torch.int8, torch.int8, format.floats or torch.int32
+    scale = torch.uint8 if format.levels == FP4_LEVELS else torch.float16
+    dtypes = scale, torch.float16, torch.int8, torch.int8, format.floats or torch.int32
     records = matrix.panels.view(len(matrix.panels), matrix.inputs // format.record_inputs, -1)
     parts = zip(records.split([PANEL * size for size in format.fields], 2), dtypes, strict=True)
     return [part.view(dtype).unflatten(2, (part.shape[2] // dtype.itemsize // PANEL, PANEL)) for part, dtype in parts]
@@ -180,26 +210,34 @@ def copy_packed_rows(source: Packed, ids: Tensor, destination: Packed, places: T
         written[places // PANEL, :, :, places % PANEL] = read[ids // PANEL, :, :, ids % PANEL]
 
 
+def _codes(format: Format, stored: Tensor) -> Tensor:
+    """Returns float32 [rows, blocks, 32], the level of each code less the zero, given the rows' lines."""
+    codes = lines = stored.contiguous().view(torch.int8).view(len(stored), -1, format.bits, 4)
+    if format.bits < 8:
+        low = format.low_bits
+        codes = torch.cat([lines[:, :, :low] >> shift & 2**low - 1 for shift in range(0, 8, low)], 2)
+        if high := format.bits - low:
+            tops = [lines[:, :, low:] >> shift & 2**high - 1 for shift in range(0, 8, high)]
+            codes = codes | torch.stack(tops, 3).flatten(2, 3) << low
+    codes = codes.new_tensor(format.levels)[codes.long()] if format.levels else codes
+    return codes.flatten(2).float() - format.zero
+
+
 def unpack_reference(matrix: Packed, ids: Tensor) -> Tensor:
     """Returns the rows `ids` of a packed matrix in float32."""
-    format = FORMATS[matrix.format]
-    scale, minimum, scale_factors, minimum_factors, stored = (
-        field[ids // PANEL, :, :, ids % PANEL] for field in _fields(matrix)
-    )  # each [ids, records, items]
+    format, fields = FORMATS[matrix.format], (each[ids // PANEL, :, :, ids % PANEL] for each in _fields(matrix))
+    scale, minimum, scale_factors, minimum_factors, stored = fields  # each [ids, records, items]
     if format.floats is not None:
         values = stored.float()
     else:
-        lines = stored.contiguous().view(torch.int8).view(len(ids), -1, format.bits, 4)
-        codes = lines if format.bits == 8 else torch.cat([lines[:, :, :4] & 15, lines[:, :, :4] >> 4 & 15], 2)
-        if bits := format.bits % 4:
-            tops = [lines[:, :, 4:] >> shift & 2**bits - 1 for shift in range(0, 8, bits)]
-            codes = codes | torch.stack(tops, 3).flatten(2, 3) << 4
-        codes = codes.reshape(len(ids), scale.shape[1], format.blocks * format.groups, -1).float() - format.zero
-        scales = scale.float() * (scale_factors if format.blocks > 1 else 1)
-        values = codes * scales[..., None]
+        if format.levels == FP4_LEVELS:
+            scale = (scale.double() - 128).exp2()
+        if format.bits == 2:
+            scale_factors, minimum_factors = scale_factors & 15, scale_factors >> 4 & 15
+        codes = _codes(format, stored).view(*scale.shape[:2], format.blocks * format.groups, -1)
+        values = codes * (scale.float() * (scale_factors if format.blocks > 1 else 1))[..., None]
         if format.has_minimum:
-            minimums = minimum.float()
-            values = values + (-(minimums * minimum_factors) if format.blocks > 1 else minimums)[..., None]
+            values = values + (-(minimum.float() * minimum_factors) if format.blocks > 1 else minimum)[..., None]
     values = values.reshape(len(ids), -1, BLOCK)
     if matrix.order is not None:
         values = torch.empty_like(values).index_copy_(1, matrix.order, values)

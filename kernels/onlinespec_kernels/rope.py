@@ -140,8 +140,8 @@ def rope_and_cache_reference(
     positions = positions[rows, nodes, None]
     query[rows, nodes] = rotate(query[rows, nodes], cos[positions], sin[positions])
     if key is not None and value is not None:
-        keys[pages, :, offsets] = rotate(key[rows, nodes], cos[positions], sin[positions])
-        values[pages, :, offsets] = value[rows, nodes]
+        keys[pages, :, offsets] = rotate(key[rows, nodes], cos[positions], sin[positions]).to(keys.dtype)
+        values[pages, :, offsets] = value[rows, nodes].to(values.dtype)
 
 
 def rope_and_cache(

@@ -51,6 +51,19 @@ def _swiglu_kernel(
     tl.store(out + row * row_strides[2] + column, activate(g, ACTIVATION) * u, mask=inside)
 
 
+@jit
+def _clamped_swiglu_kernel(
+    pairs: Pointer, out: Pointer, row_strides: Tuple, size: int, alpha: float, limit: float, BLOCK: tl.constexpr
+) -> None:
+    row = tl.program_id(0).to(tl.int64)
+    column = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
+    pairs += row * row_strides[0] + 2 * column
+    g = tl.load(pairs, mask=column < size, other=0.0).to(tl.float32)
+    u = tl.load(pairs + 1, mask=column < size, other=0.0).to(tl.float32)
+    g, u = tl.where(g > limit, limit, g), tl.where(u > limit, limit, tl.where(u < -limit, -limit, u))
+    tl.store(out + row * row_strides[1] + column, g * tl.sigmoid(alpha * g) * (u + 1), mask=column < size)
+
+
 def check_activation(activation: str) -> None:
     if activation not in ACTIVATIONS:
         raise ValueError(f"unknown activation {activation!r}: choose from {', '.join(ACTIVATIONS)}")
@@ -86,4 +99,27 @@ def swiglu(gate: Tensor, up: Tensor, *, activation: str = "silu", out: Tensor | 
             ACTIVATION=activation,
             BLOCK=_BLOCK,
         )
+    return out
+
+
+def clamped_swiglu_reference(pairs: Tensor, alpha: float, limit: float) -> Tensor:
+    gate, up = pairs[:, ::2].float().clamp(max=limit), pairs[:, 1::2].float().clamp(-limit, limit)
+    return (gate * F.sigmoid(alpha * gate) * (up + 1)).to(pairs.dtype)
+
+
+def clamped_swiglu(pairs: Tensor, alpha: float, limit: float, *, out: Tensor | None = None) -> Tensor:
+    """Returns gpt-oss's gate * sigmoid(alpha * gate) * (up + 1), with the gate at most `limit` and up within it.
+
+    Gate and up take turns in pairs [rows, 2 * size].
+    """
+    check("pairs", pairs, (None, pairs.shape[-1] // 2 * 2), None, pairs)
+    rows, size = len(pairs), pairs.shape[1] // 2
+    out, backend, pairs = output(out, (rows, size), pairs), backend_for(pairs), unit_stride(pairs)
+    if backend == "reference":
+        out.copy_(clamped_swiglu_reference(pairs, alpha, limit))
+    elif backend == "native":
+        run_native("clamped_swiglu", pairs, out, alpha, limit)
+    else:
+        arguments = pairs, out, (pairs.stride(0), out.stride(0)), size, float(alpha), float(limit)
+        launch(_clamped_swiglu_kernel, (rows, ceil_div(size, _BLOCK)), *arguments, BLOCK=_BLOCK)
     return out

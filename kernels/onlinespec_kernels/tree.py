@@ -114,8 +114,9 @@ def check_cache(
 ) -> None:
     check("query", query, (None, None, None, None), None, query)
     batch, nodes, heads, head_size = query.shape
-    check("keys", keys, (check_table(table, batch, query), None, None, head_size), query.dtype, query)
-    check("values", values, tuple(keys.shape), query.dtype, query)
+    dtype = None if query.dtype == torch.float32 else query.dtype  # the cache may be narrower than the queries
+    check("keys", keys, (check_table(table, batch, query), None, None, head_size), dtype, query)
+    check("values", values, tuple(keys.shape), keys.dtype, query)
     check("lengths", lengths, (batch,), torch.int64, query)
     if ancestors is not None:
         check("ancestors", ancestors, (batch, nodes), torch.int64, query)

@@ -2,7 +2,7 @@
 
 query [batch, nodes, heads, head size]; keys, values [batch, KV heads, capacity, head size], already holding
 the new tokens; lengths [batch], the prefix before them. `tree.py` describes `ancestors`. With a `table`, keys and
-values are [pages, KV heads, page size, head size], as `paging.py` describes.
+values are [pages, KV heads, page size, head size], as `paging.py` describes. Float32 queries may read a 16-bit cache.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from torch import Tensor
 from . import flash
 from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
-from .checks import output, unit_stride
+from .checks import check, output, unit_stride
 from .paging import find_slots, gather_rows, launch_arguments
 from .timing import Ways, first_is_faster
 from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_keys
@@ -60,6 +60,7 @@ def _attention_kernel(
     lengths: Pointer,
     ancestors: Pointer,  # None for a chain
     table: Pointer,
+    sinks: Pointer,
     prefix_out: Pointer,  # with prefix_lse: attention over the prefix, if flash-attn has computed it
     prefix_lse: Pointer,
     out: Pointer,  # contiguous [splits, batch, nodes, heads, head size]
@@ -115,6 +116,9 @@ def _attention_kernel(
             tl.zeros([BLOCK_M], tl.float32),
             tl.zeros([BLOCK_M, BLOCK_D], tl.float32),
         )
+        if sinks is not None:  # a sink is one more key, with a value of zero, which the first split takes
+            sink = tl.load(sinks + head).to(tl.float32) * 1.4426950408889634
+            state = tl.where(split == 0, sink, state[0]), tl.where(split == 0, 1.0, state[1]), state[2]
         span = tl.cdiv(tl.cdiv(tl.maximum(end - begin, 0), splits), BLOCK_N) * BLOCK_N
         stop = tl.minimum(begin + (split + 1) * span, end)
         for start in range(begin + split * span, stop, BLOCK_N):
@@ -225,6 +229,7 @@ def _tree_attention_triton(
     window: int | None,
     out: Tensor,
     with_flash: bool,
+    sinks: Tensor | None = None,
 ) -> None:
     batch, nodes, heads, head_size = query.shape
     kv_heads, page_size = keys.shape[1], 0 if table is None else keys.shape[2]
@@ -249,7 +254,20 @@ def _tree_attention_triton(
     launch(
         _attention_kernel,
         (tiles, batch * kv_heads, splits),
-        *(query, keys, values, lengths, ancestors, table, *prefix, parts, lses, query.stride()[:3], keys.stride()[:3]),
+        *(
+            query,
+            keys,
+            values,
+            lengths,
+            ancestors,
+            table,
+            sinks,
+            *prefix,
+            parts,
+            lses,
+            query.stride()[:3],
+            keys.stride()[:3],
+        ),
         *(
             0 if ancestors is None else ancestors.stride(0),
             nodes,
@@ -263,7 +281,7 @@ def _tree_attention_triton(
         GROUP=group,
         HEAD_SIZE=head_size,
         WINDOW=window or 0,
-        WIDEN=INTERPRETED and query.dtype == torch.bfloat16,  # the interpreter's bf16 dot is wrong
+        WIDEN=keys.dtype != query.dtype or (INTERPRETED and query.dtype == torch.bfloat16),  # its bf16 dot is wrong
         **settings,
     )
     if splits > 1:
@@ -281,6 +299,7 @@ def tree_attention_reference(
     *,
     scale: float | None = None,
     window: int | None = None,
+    sinks: Tensor | None = None,
 ) -> Tensor:
     if table is not None:
         slots = int(lengths.max()) + max(query.shape[1], MAX_TREE_NODES)
@@ -290,7 +309,10 @@ def tree_attention_reference(
     used = visible.any(2)[..., None]
     k, v = (torch.where(used, cache.float(), 0).repeat_interleave(group, 1) for cache in (keys, values))
     scores = query.float().transpose(1, 2) @ k.mT * (query.shape[3] ** -0.5 if scale is None else scale)
-    weights = torch.where(visible, scores.masked_fill(~visible, -torch.inf).softmax(-1), 0)
+    scores = scores.masked_fill(~visible, -torch.inf)
+    if sinks is not None:
+        scores = torch.cat([scores, sinks.float()[:, None, None].expand(*scores.shape[:3], 1)], 3)
+    weights = torch.where(visible, scores.softmax(-1)[..., : k.shape[2]], 0)
     return (weights @ v).transpose(1, 2).to(query.dtype)
 
 
@@ -304,18 +326,22 @@ def tree_attention(
     *,
     scale: float | None = None,
     window: int | None = None,
+    sinks: Tensor | None = None,
     out: Tensor | None = None,
 ) -> Tensor:
     """Attends each node to the prefix and its ancestors. Returns [batch, nodes, heads, head size], zero at padding.
 
     Without `ancestors` the tokens are a causal chain of any length. With `window`, a token sees only that
-    many positions, its own included.
+    many positions, its own included. `sinks` [heads] are further scores, which take their share of the softmax.
     """
     check_cache(query, keys, values, lengths, ancestors, table)
     if query.shape[3] > MAX_HEAD_SIZE:
         raise ValueError(f"the head size must be at most {MAX_HEAD_SIZE}, not {query.shape[3]}")
     if window is not None and window < 1:
         raise ValueError(f"window must be at least 1, not {window}")
+    if sinks is not None:
+        check("sinks", sinks, (query.shape[2],), None, query)
+        sinks = unit_stride(sinks)
     out = output(out, tuple(query.shape), query)
     if not out.is_contiguous():
         raise ValueError("out must be contiguous")
@@ -323,12 +349,12 @@ def tree_attention(
     backend = backend_for(query)
     if backend == "reference":
         cache = keys, values, lengths, ancestors, table
-        return out.copy_(tree_attention_reference(query, *cache, scale=scale, window=window))
+        return out.copy_(tree_attention_reference(query, *cache, scale=scale, window=window, sinks=sinks))
     query, keys, values, lengths = map(unit_stride, (query, keys, values, lengths))
     ancestors = None if ancestors is None else unit_stride(ancestors)
     if backend == "native":
-        run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0, table)
+        run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0, table, sinks)
     else:
-        with_flash = _wants_flash(query, keys, ancestors, table, scale, window)
-        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out, with_flash)
+        with_flash = sinks is None and _wants_flash(query, keys, ancestors, table, scale, window)
+        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out, with_flash, sinks)
     return out

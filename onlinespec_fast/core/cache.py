@@ -45,6 +45,7 @@ class Layout:
 
     planes: dict[int, tuple[Plane, Plane]] = field(default_factory=dict)
     states: dict[int, tuple[State, ...]] = field(default_factory=dict)  # a convolution's history comes first
+    windows: dict[int, int] = field(default_factory=dict)  # of the layers whose older keys nothing reads
 
     @property
     def token_bytes(self) -> int:
@@ -58,15 +59,25 @@ class Layout:
 class Stores:
     """The tensors of a layout. Each page and each row's states are contiguous, so that a store grows at its end."""
 
-    def __init__(self, layout: Layout, page_size: int, new_pages: NewStore, new_states: NewStore) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        page_size: int,
+        new_pages: NewStore,
+        new_states: NewStore,
+        new_sliding: NewStore | None = None,
+    ) -> None:
+        """With `new_sliding`, the layers that have windows lie apart from the others."""
         self.page_size = page_size
-        # Planes of one shape share a tensor [planes, pages, heads, page size, head size], and so one rollback.
-        self.groups = {
-            plane: new_pages((count, plane.heads, page_size, plane.head_size), plane.dtype).transpose(0, 1)
-            for plane, count in Counter(plane for pair in layout.planes.values() for plane in pair).items()
+        makers = dict.fromkeys(layout.planes, new_pages) | dict.fromkeys(layout.windows, new_sliding or new_pages)
+        kinds = {layer: [(plane, makers[layer]) for plane in pair] for layer, pair in layout.planes.items()}
+        # Planes of one kind share a tensor [planes, pages, heads, page size, head size], and so one rollback.
+        groups = {
+            (plane, new): new((count, plane.heads, page_size, plane.head_size), plane.dtype).transpose(0, 1)
+            for (plane, new), count in Counter(kind for pair in kinds.values() for kind in pair).items()
         }
-        unused = {plane: iter(group) for plane, group in self.groups.items()}
-        self.planes = {layer: (next(unused[k]), next(unused[v])) for layer, (k, v) in layout.planes.items()}
+        self.groups, unused = list(groups.values()), {kind: iter(group) for kind, group in groups.items()}
+        self.planes = {layer: (next(unused[k]), next(unused[v])) for layer, (k, v) in kinds.items()}
         self.states: dict[int, list[Tensor]] = {layer: [] for layer in layout.states}
         if layout.states:
             rest = new_states((layout.state_bytes,), torch.uint8)
@@ -113,16 +124,16 @@ class Cache(NamedTuple):
 
     def commit(self, path: Tensor, counts: Tensor) -> None:
         """Keeps the keys and values of each row's path, and advances the lengths."""
-        groups = list(self.stores.groups.values())
+        groups = self.stores.groups
         for group in groups:
             commit_path(group, self.lengths if group is groups[-1] else self.lengths.clone(), path, counts, self.table)
         if not groups:
             self.lengths.add_(counts)
 
-    def contents(self, length: int) -> Contents:
-        """Copies out the first row's states, and the keys and values of its first `length` tokens."""
+    def contents(self, length: int, dtype: torch.dtype) -> Contents:
+        """Copies out the first row's states, and the keys and values of its first `length` tokens as `dtype`."""
         planes, states = self.stores.planes.items(), self.stores.states.items()
         return Contents(
-            {layer: [gather_rows(plane, self.table, length)[0] for plane in pair] for layer, pair in planes},
+            {layer: [gather_rows(plane, self.table, length)[0].to(dtype) for plane in pair] for layer, pair in planes},
             {layer: [state[self.state_indices][0] for state in own] for layer, own in states},
         )

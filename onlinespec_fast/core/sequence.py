@@ -62,6 +62,7 @@ class CacheState:
 
     pages: list[int] = field(default_factory=list)
     length: int = 0  # the tokens whose keys, values and features lie in those pages
+    first_held: int = 0  # the index of the first page whose sliding part it still holds; see `Windows`
     state_index: int = 0  # where the states of recurrent layers lie
     is_reused: bool = False  # it started from what another sequence had computed
     is_decoding: bool = False  # it has been in a round, so the drafter has seen its prompt
@@ -74,7 +75,7 @@ class PrefixSharing:
 
     is_allowed: bool = True  # whether it may start from what others have computed
     leader: "Sequence | None" = None  # a sequence that is computing their common prefix, for which it waits
-    checkpoints: set[int] = field(default_factory=set)  # lengths at which prefill pauses to save recurrent states
+    checkpoints: set[int] = field(default_factory=set)  # lengths at which prefill pauses, for the prefix cache's sake
     weights_epoch: Hashable = None  # see `PrefixCache`
 
 

@@ -22,17 +22,21 @@ class Admission:
             return False
         # The page of the last known token is copied. The text goes on in it, and a drafter writes that token's slot.
         held = source[: -(-length // pages.size)]
+        first = pages.windows.first_held(held, length)
         pages.share(held)
+        pages.windows.hold(held[first:])
         # A page is left for each running sequence to grow into, or the newcomer would soon be preempted.
         wanted = pages.needed_for(len(sequence.tokens)) - len(held[:-1]) + len(running)
         fits = not running or pages.available >= wanted or pages.available + self._prefix_cache.idle_pages >= wanted
         if not fits or len(running) >= self.most_running or (own := self._take_page()) is None:
+            pages.windows.release(held[first:])
             pages.release(held)
             return False
         if held:
             pages.copy(held[-1], own)
+            pages.windows.release(held[-1:])
             pages.release(held[-1:])
-        sequence.cache = CacheState([*held[:-1], own], length, is_reused=length > 0)
+        sequence.cache = CacheState([*held[:-1], own], length, first, is_reused=length > 0)
         if not (self.grow(sequence) and self._take_states(sequence, state_index)):
             self._free(sequence)
             return False
@@ -47,6 +51,13 @@ class Admission:
         while len(own) < needed <= self._pages.per_row and (page := self._take_page()) is not None:
             own.append(page)
         return len(own) >= needed
+
+    def slide(self, sequence: Sequence) -> None:
+        """Lets go of what has fallen out of its sliding layers' windows, unless its caller wants the whole cache."""
+        cache, windows = sequence.cache, self._pages.windows
+        if (first := windows.first_page(cache.length)) > cache.first_held and not sequence.returns_cache:
+            windows.release(cache.pages[cache.first_held : first])
+            cache.first_held = first
 
     def release(self, sequence: Sequence, status: Status) -> None:
         """Takes a sequence's pages back, after offering them to the prefix cache."""
@@ -71,6 +82,7 @@ class Admission:
             sequence.cache, sequence.sharing.leader, sequence.sharing.weights_epoch = CacheState(), None, None
             self._decoder.drafter.release(sequence)
         self._prefix_cache.clear()
+        self._pages.windows.release_all()
         self._pages.release_all()
         self._pages.states.release_all()
 
@@ -97,8 +109,11 @@ class Admission:
             )
             if self._pages.state_bytes and (cache.length > shared or cache.has_overshot):
                 continue  # its states have gone past the common part
-            if min(shared, cache.length) > prefix.length:
-                prefix = Prefix(min(shared, cache.length), cache.pages, cache.state_index)
+            computed = min(shared, cache.length)
+            if self._pages.windows.usable_length(cache.pages, computed) < computed:
+                continue  # and so has its window
+            if computed > prefix.length:
+                prefix = Prefix(computed, cache.pages, cache.state_index)
             if shared > promised:
                 promised, leader = shared, other
         if leader is not None and promised >= prefix.length + WORTH_A_PASS:
@@ -124,9 +139,11 @@ class Admission:
     def _take_page(self) -> int | None:
         while (page := self._pages.take()) is None and self._prefix_cache.evict():
             pass
+        self._pages.windows.hold([] if page is None else [page])
         return page
 
     def _free(self, sequence: Sequence) -> None:
         cache, sequence.cache = sequence.cache, CacheState()
+        self._pages.windows.release(cache.pages[cache.first_held :])
         self._pages.release(cache.pages)
         self._pages.states.release([cache.state_index] if cache.state_index else [])

@@ -61,7 +61,7 @@ class Decoder:
         token_bytes = target.layout.token_bytes + drafter.token_bytes + width * target.dtype.itemsize + 8
         state_bytes = target.layout.state_bytes + drafter.state_bytes
         self.pages = pages = Pages(target.device, token_bytes, memory_limit, target.max_positions, state_bytes)
-        self._stores, self.text = pages.stores(target.layout), pages.store((pages.size,), torch.int64)
+        self._stores, self.text = pages.stores(target.layout, slides=True), pages.store((pages.size,), torch.int64)
         self.features = pages.store((pages.size, width), target.dtype)
         target.allocate(pages.capacity)
         drafter.allocate(pages)
@@ -227,7 +227,7 @@ class Decoder:
             episode = sequence.labels.episode(tokens, start, self._features_of(sequence), sequence.params.temperature)
             sequence.episode = self.drafter.finish_episode(sequence, episode)
         if sequence.returns_cache:
-            sequence.final_cache = self._cache_of([sequence]).contents(sequence.length)
+            sequence.final_cache = self._cache_of([sequence]).contents(sequence.length, self.target.dtype)
 
     def _features_of(self, sequence: Sequence, start: int = 0) -> Tensor:
         return self.features.flatten(0, 1)[self.pages.slots([(sequence.cache.pages, start, sequence.length)])]

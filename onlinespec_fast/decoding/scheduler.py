@@ -70,6 +70,8 @@ class Scheduler:
             if self._collect():  # a caller has its answer, and should not wait for others' work
                 return
             self._admit()
+            for sequence in self.running if self.decoder.pages.windows.size else ():
+                self.admission.slide(sequence)
             if sizes := self._next_chunk():
                 self._prefill(sizes)
                 self._admit()  # those that waited for a leader

@@ -5,22 +5,22 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor, nn
 
+from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.backend import FLOAT_DTYPES, backend_for, instruction_set
 from onlinespec_kernels.checksum import checksum
-from onlinespec_kernels.packed_tensor import stored
 
 from ..core.tensors import count_writes
 from ..runtime.graphs import Graphs
 from ..targets import FusedTarget, Target
 
 # How many tokens take as long to prefill as the weights take to read, with a margin. Only AVX2's is measured.
-_WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx512": 24, "amx": 128, "triton": 256}
+_WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx-vnni": 12, "avx512": 24, "amx": 128, "triton": 256}
 
 
 def _tensors(target: Target) -> list[Tensor]:
-    """Buffers count too: some scale a layer, or steer the choice of experts."""
+    """Returns what can be written, which packed weights cannot. Some buffers scale a layer, or choose experts."""
     buffers = (each for each in target.model.buffers() if each.is_floating_point())
-    return [*map(stored, target.model.parameters()), *buffers]
+    return [*(each for each in target.model.parameters() if not isinstance(each, PackedTensor)), *buffers]
 
 
 class WriteCounts:

@@ -18,6 +18,7 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..core.cache import Layout, Stores
 from ..runtime.memory import OverLimitError, free_memory, growth_obstacle, safe_to_exhaust
 from .pool import Pool
+from .windows import Windows
 
 HEADROOM = MAX_TREE_NODES  # slots past a text's end, for the trees of the target and of the drafters
 _CPU_PAGE_SIZE = 32  # little is wasted or copied, and a head's keys in a page still fill a few kilobytes
@@ -52,19 +53,19 @@ class Pages(Pool):
         # Recurrent states take at most half, and each leaves the pages of a short text.
         states = min(self.limit // max(2 * state_bytes, state_bytes + least * page_bytes), _MOST_STATES)
         self.states = Pool(device, max(states, 2) if state_bytes else 1)
-        self._page_bytes, self._follows_device = page_bytes, limit is None and growth_obstacle(device) is None
+        self.page_bytes, self._follows_device = page_bytes, limit is None and growth_obstacle(device) is None
         super().__init__(device, self._fitting(max(self.limit, safe_to_exhaust(device) * self._follows_device)))
-        self.allowed = self._fitting(self.limit)
+        self.allowed, self.windows = self._fitting(self.limit), Windows(self.size)
         longest = _LONGEST if limit else min(max(max_positions, _USUAL_LONGEST), _LONGEST)
         self.per_row = min(self.count - 1, self.needed_for(longest))
 
     @property
     def nbytes(self) -> int:
         """The memory that it has taken so far, if that grows with use."""
-        return self.ever_used * self._page_bytes + self.states.ever_used * self.state_bytes
+        return self.ever_used * self.page_bytes + self.states.ever_used * self.state_bytes
 
     def _fitting(self, limit: int) -> int:
-        return max((limit - self.states.count * self.state_bytes) // self._page_bytes, 1 + self.needed_for(2))
+        return max((limit - self.states.count * self.state_bytes) // self.page_bytes, 1 + self.needed_for(2))
 
     def shrink(self) -> None:
         super().shrink()
@@ -99,8 +100,20 @@ class Pages(Pool):
         room = f"the {self.capacity - HEADROOM} that fit within a memory_limit of {self.limit} bytes"
         return OverLimitError(f"a text of {tokens} tokens is longer than {room}")
 
-    def stores(self, layout: Layout) -> Stores:
-        return Stores(layout, self.size, self.store, self.states.store)
+    def stores(self, layout: Layout, slides: bool = False) -> Stores:
+        """Adds a model's stores. If it `slides`, its sliding layers keep only their windows.
+
+        That is for the target, which never lags behind a text, and for a CPU, where single pages can be given back.
+        """
+        if not (slides and layout.windows and self.device.type == "cpu" and not layout.states):
+            return Stores(layout, self.size, self.store, self.states.store)
+        self.windows.size = max(layout.windows.values())
+        return Stores(layout, self.size, self.store, self.states.store, self._sliding_store)
+
+    def _sliding_store(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        tensor = self.store(shape, dtype, is_sparse=True)
+        self.windows.stores.append(self._stores[-1])
+        return tensor
 
     def table(self, rows: list[list[int]]) -> Tensor:
         """Returns lists of pages as a page table, for work that is not captured."""

@@ -33,9 +33,9 @@ class Pool:
     def available(self) -> int:
         return self.allowed - 1 - self.in_use
 
-    def store(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    def store(self, shape: tuple[int, ...], dtype: torch.dtype, is_sparse: bool = False) -> Tensor:
         """Adds a store [pieces, *shape] and returns its tensor. A piece has the same number in every store."""
-        self._stores.append(Reservation((self.count, *shape), dtype, self.device))
+        self._stores.append(Reservation((self.count, *shape), dtype, self.device, is_sparse))
         if not self._stores[-1].back(len(self._users)):
             raise MemoryError(f"{self.device} has no memory left for a cache")
         return self._stores[-1].tensor

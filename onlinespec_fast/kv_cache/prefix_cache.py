@@ -9,11 +9,11 @@ from itertools import takewhile
 from operator import attrgetter, eq
 from typing import NamedTuple, Protocol
 
-from ..core.sequence import Sequence
+from ..core.sequence import CacheState, Sequence
 from .pages import Pages
 from .state_checkpoints import StateCheckpoints
 
-_SPARE_TOKENS = 2**14  # by default, what is kept besides room for the longest text so far
+_SPARE_BYTES, _SPARE_GPU_BYTES = 2**28, 2**31  # by default, what is kept besides room for the longest text so far
 WORTH_A_PASS = 16  # tokens; for fewer, computing them twice is cheaper than another pass
 _UNSTAMPED = "unstamped"
 _tokens_of = attrgetter("tokens")
@@ -72,6 +72,8 @@ class PrefixCache:
         self._pages, self.stamps, self._fills_pages = pages, stamps, fills_pages
         self._root, self._longest = _Node([], 0), 0
         self._parents: OrderedDict[_Node, _Node] = OrderedDict()  # by last use; a node always follows its children
+        self._windowed: OrderedDict[_Node, None] = OrderedDict()  # those that hold their sliding part, oldest first
+        self._spare_pages = (_SPARE_GPU_BYTES if pages.device.type == "cuda" else _SPARE_BYTES) // pages.page_bytes
         self._epoch, self._writes = object(), 0
         self._stamp: Hashable = None
         self.is_enabled = True  # false while memory is short
@@ -109,10 +111,13 @@ class PrefixCache:
             length += shared
         if sequence.learn:
             self._touch(path)
-        usable, state_index = (length, 0) if self.checkpoints is None else self.checkpoints.match(sequence, length)
+        pages = [node.page for node in path]
+        usable, state_index = self._pages.windows.usable_length(pages, length), 0
+        if self.checkpoints is not None:
+            usable, state_index = self.checkpoints.match(sequence, length)
         if length >= usable + WORTH_A_PASS:  # texts part here, so the next one may too
             sequence.sharing.checkpoints.add(length)
-        return Prefix(usable, [node.page for node in path], state_index)
+        return Prefix(usable, pages, state_index)
 
     def keep(self, sequence: Sequence) -> None:
         """Adds what the sequence has cached. It may go on writing its last page, past what the tree counts on."""
@@ -132,11 +137,36 @@ class PrefixCache:
                 self._parents[node] = parent
             path.append(parent := node)
         self._touch(path)
+        self._keep_window(sequence.cache, path)
         if self.checkpoints is not None:
             self.checkpoints.keep(sequence)
         self._longest = max(self._longest, len(path))
-        while not self._fills_pages and len(self) > self._longest + _SPARE_TOKENS // size:
+        while not self._fills_pages and len(self) > self._longest + self._spare_pages:
             self.evict()
+
+    def _keep_window(self, cache: CacheState, path: list[_Node]) -> None:
+        """Holds the sliding layers' window at the path's end. A page that has lost its part gives way to the text's."""
+        windows, size = self._pages.windows, self._pages.size
+        if windows.size is None:
+            return
+        first = max(windows.first_page(cache.length), cache.first_held)
+        for index, (node, page) in enumerate(zip(path[first:], cache.pages[first:], strict=False), first):
+            if not windows.is_held(node.page) and index * size + len(node.tokens) <= cache.length:
+                self._pages.share([page])
+                self._pages.release([node.page])
+                node.page = page
+            if windows.is_held(node.page):
+                windows.hold([node.page] * (node not in self._windowed))
+                self._windowed[node] = None
+                self._windowed.move_to_end(node)
+        # There is always room for the ends of a prompt and of its answer.
+        while not self._fills_pages and len(self._windowed) > 2 * windows.pages + self._spare_pages:
+            self._drop_window(next(iter(self._windowed)))
+
+    def _drop_window(self, node: _Node) -> None:
+        if node in self._windowed:
+            del self._windowed[node]
+            self._pages.windows.release([node.page])
 
     def _touch(self, path: list[_Node]) -> None:
         for node in reversed(path):
@@ -144,6 +174,7 @@ class PrefixCache:
 
     def _remove(self, node: _Node) -> None:
         self._parents.pop(node).children.remove(node)
+        self._drop_window(node)
         self._pages.release([node.page])
 
     def evict(self) -> bool:
@@ -155,6 +186,8 @@ class PrefixCache:
 
     def clear(self) -> None:
         """Lets go of every page, and starts an epoch."""
+        for node in list(self._windowed):
+            self._drop_window(node)
         self._pages.release(node.page for node in self._parents)
         if self.checkpoints is not None:
             self.checkpoints.clear()

@@ -12,8 +12,10 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM
 
 from onlinespec_kernels.packed_tensor import expanded
+from onlinespec_kernels.packing import FORMATS
 
 from ..runtime.devices import usable_device
+from ..runtime.memory import free_memory
 from .gguf_config import GgufCheckpoint, GgufWeights
 from .gguf_file import FLOATS, GgufFile
 from .gguf_names import find_model
@@ -26,12 +28,14 @@ _MOST_BUFFER_BYTES = 2**28
 def _weight(source: Source, is_packable: bool, stays_packed: bool, dtype: torch.dtype) -> Tensor:
     if is_packable and source.keeps_blocks:
         blocks, order = source.blocks()
-        weight = packed_weight(blocks, source.tensors[0].format, dtype, order)
+        weight = packed_weight(blocks, source.tensors[0].format, dtype, order, source.rule.is_transposed)
         return weight if stays_packed else expanded(weight)  # the kernels dequantise faster than the gguf package
     if not (is_packable and stays_packed) or source.formats == {"F32"}:
         return source.values(dtype)
     format = "BF16" if source.formats == {"BF16"} else "F16"
-    return packed_weight(source.values(FLOATS[format]).view(torch.uint8), format, dtype)
+    values, transposes = source.values(FLOATS[format]), source.rule.is_transposed
+    blocks = (values.mT.contiguous() if transposes else values).view(torch.uint8)
+    return packed_weight(blocks, format, dtype, transposes=transposes)
 
 
 def _check_types(file: GgufFile, sources: dict[str, Source]) -> None:
@@ -43,23 +47,35 @@ def _check_types(file: GgufFile, sources: dict[str, Source]) -> None:
             raise ValueError(f"{file.path} has tensors of type {format}, which the gguf package cannot read") from None
 
 
-def _warn_of_expansion(file: GgufFile, sources: dict[str, Source], packable: set[str]) -> None:
+def _bytes_in_memory(source: Source, stays_packable: bool, dtype: torch.dtype) -> int:
+    """Returns the size of what `_weight` makes of a source."""
+    if stays_packable and source.keeps_blocks:
+        format = FORMATS[source.tensors[0].format]
+        return source.shape.numel() // format.record_inputs * sum(format.fields)
+    return source.shape.numel() * (2 if stays_packable and source.formats != {"F32"} else dtype.itemsize)
+
+
+def _check_memory(file: GgufFile, sources: dict[str, Source], packed: set[str], needed: int, room: int) -> None:
+    """Refuses weights that would not fit, and warns if some grow although those in `packed` were to stay so."""
     grown = Counter(
         stored.format
         for name, source in sources.items()
         for stored in source.tensors
-        if stored.format not in FLOATS and not (name in packable and source.keeps_blocks)
+        if packed and stored.format not in FLOATS and not (name in packed and source.keeps_blocks)
     )
+    counts = ", ".join(f"{count} of type {format}" for format, count in sorted(grown.items()))
+    cause = f"some tensors cannot stay packed, and are expanded: {counts}; " * bool(grown)
+    message = f"{file.path.name}: {cause}its weights need {needed / 2**20:,.0f} MiB of memory"
+    if needed > room:
+        raise MemoryError(f"{message}, and {room / 2**20:,.0f} MiB are free")
     if grown:
-        counts = ", ".join(f"{count} of type {format}" for format, count in sorted(grown.items()))
-        warnings.warn(f"{file.path.name}: some tensors cannot stay packed, and are expanded: {counts}", stacklevel=5)
+        warnings.warn(message, stacklevel=5)
 
 
 def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dtype:
     """Chooses the activations' dtype. A bfloat16 file is the original checkpoint, and runs as that would."""
     formats = {stored.format for stored in checkpoint.tensors.values()} - {"F32"}
-    is_half = formats == {"BF16"} or (bool(formats) and checkpoint.description.is_mostly_expanded)
-    return torch.bfloat16 if is_half else activations_dtype(device)
+    return torch.bfloat16 if formats == {"BF16"} else activations_dtype(device)
 
 
 def empty_model(checkpoint: GgufCheckpoint, dtype: torch.dtype) -> Any:
@@ -87,9 +103,10 @@ def read_weights(
         sources, packable = find_sources(weights, model, borrowed), set(packable_weights(model))
         _check_types(weights.file, sources)
         _fill_buffers(weights.file, model)
-        if stays_packed:
-            _warn_of_expansion(weights.file, sources, packable)
         dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
+        packed = packable if stays_packed else set()
+        needed = sum(_bytes_in_memory(source, name in packed, dtypes[name]) for name, source in sources.items())
+        _check_memory(weights.file, sources, packed, needed, free_memory(device))
         # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
         for name in sorted(sources, key=lambda name: -sources[name].shape.numel()):
             set_weight(model, name, _weight(sources[name], name in packable, stays_packed, dtypes[name]).to(device))
@@ -114,8 +131,9 @@ def load_gguf(
     """Loads a transformers model whose matrices stay in the GGUF file's formats, and its tokenizer.
 
     `path` is a file, a folder of them, or a name on the hub such as "owner/repo:Q4_K_M".
-    `dtype` is that of the activations, the norms and the cache: by default float32 on a CPU, and else bfloat16.
-    A file that is damaged, or that cannot be run exactly, raises ValueError before any weight is read.
+    `dtype` is that of the activations and the norms: by default float32 on a CPU, and else bfloat16.
+    Before any weight is read, a file that is damaged or cannot be run exactly raises ValueError, and one that would
+    not fit MemoryError.
     """
     place, found = usable_device(device), find_model(path, wants_gguf=True)
     assert not isinstance(found, str)

@@ -47,14 +47,14 @@ class Source(NamedTuple):
         """Whether it can be assembled from the file's quantised blocks, in a format that the kernels read."""
         if len(self.formats) != 1 or not self.formats <= FORMATS.keys() - FLOATS.keys():
             return False
-        if self.rule.convert or self.rule.is_transposed:
+        if self.rule.convert:
             return False
         runs = self._columns().view(-1, BLOCK)
         return torch.equal(runs, runs[:, :1] // BLOCK * BLOCK + torch.arange(BLOCK))
 
     def _columns(self) -> Tensor:
         """Returns, for each of the model's columns, its index in the file."""
-        columns = torch.arange(self.shape[-1])
+        columns = torch.arange(self.shape[-2 if self.rule.is_transposed else -1])
         return self.rule.columns(columns) if self.rule.columns else columns
 
     def _rows(self, read: Callable[[StoredTensor], Tensor]) -> Tensor:
@@ -68,7 +68,8 @@ class Source(NamedTuple):
     def blocks(self) -> tuple[Tensor, Tensor | None]:
         """Reads the bytes [..., outputs, row bytes] and the `order` of a `Packed`. It requires `keeps_blocks`."""
         order = self._columns().argsort()[::BLOCK] // BLOCK if self.rule.columns else None
-        return self._rows(StoredTensor.read).view(*self.shape[:-1], -1), order
+        outputs = self.shape[-1 if self.rule.is_transposed else -2]
+        return self._rows(StoredTensor.read).view(*self.shape[:-2], outputs, -1), order
 
     def values(self, dtype: torch.dtype) -> Tensor:
         if not self.tensors:

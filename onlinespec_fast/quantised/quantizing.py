@@ -11,7 +11,7 @@ from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
 from onlinespec_kernels.packing import FORMATS
 
-from .weights import activations_dtype, packable_weights, packed_weight, set_weight
+from .weights import activations_dtype, is_transposed, packable_weights, packed_weight, set_weight
 
 QUANTIZATIONS = ("q8_0", "q4_0")
 _CHUNK_WEIGHTS = 2**17
@@ -69,7 +69,9 @@ def pack_model(model: Any, format: str, dtype: torch.dtype) -> Any:
             continue
         if names.issuperset([first, *others]):
             own_format = "Q8_0" if any(old is each for each in ends) else format.upper()
-            new = packed_weight(_blocks(old.detach(), own_format), own_format, dtype).to(old.device)
+            transposes = is_transposed(model, first)
+            blocks = _blocks(old.detach().mT if transposes else old.detach(), own_format)
+            new = packed_weight(blocks, own_format, dtype, transposes=transposes).to(old.device)
         else:
             new = expanded(old.detach()).to(dtype)
         set_weight(model, first, new)

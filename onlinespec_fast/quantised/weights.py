@@ -3,10 +3,11 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from onlinespec_kernels import PackedTensor, pack
-from onlinespec_kernels.packing import BLOCK, FORMATS
+from onlinespec_kernels.packing import BLOCK, FORMATS, PANEL
 
 _EXPERTS = ("gate_up_proj", "down_proj")
 
@@ -16,25 +17,35 @@ def activations_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "cpu" else torch.bfloat16
 
 
+def is_transposed(model: nn.Module, name: str) -> bool:
+    """Returns whether the model holds this weight as [..., inputs, outputs], as gpt-oss does its experts."""
+    return getattr(model.get_submodule(name.rpartition(".")[0]), "is_transposed", False)
+
+
 def packable_weights(model: nn.Module) -> dict[str, Tensor]:
-    """Returns, by name, the weights that are used only in `F.linear` or `F.embedding` and have rows of whole blocks."""
+    """Returns, by name, the weights that are used only in products or `F.embedding` and have whole blocks of inputs."""
     weights: dict[str, Tensor] = {}
     for name, module in model.named_modules():
         if type(module) is nn.Linear or isinstance(module, nn.Embedding):
             weights[f"{name}.weight"] = module.weight
-        elif name.endswith(".experts") and not getattr(module, "is_transposed", True):
+        elif name.endswith(".experts") and hasattr(module, "is_transposed"):
             weights |= {f"{name}.{part}": getattr(module, part) for part in _EXPERTS if hasattr(module, part)}
-    return {name: weight for name, weight in weights.items() if weight.shape[-1] % BLOCK == 0}
+    inputs = {name: weight.shape[-2 if is_transposed(model, name) else -1] for name, weight in weights.items()}
+    return {name: weight for name, weight in weights.items() if inputs[name] % BLOCK == 0}
 
 
-def packed_weight(blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None) -> Tensor:
+def packed_weight(
+    blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None, transposes: bool = False
+) -> Tensor:
     """Packs GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype stay plain."""
     if FORMATS[format].floats == dtype:
-        return blocks.view(dtype)
+        return blocks.view(dtype).mT.contiguous() if transposes else blocks.view(dtype)
     if blocks.dim() == 2:
-        return PackedTensor(pack(blocks, format)._replace(order=order), dtype)
-    matrices = [pack(each, format) for each in blocks]
-    return PackedTensor(matrices[0]._replace(panels=torch.stack([each.panels for each in matrices])), dtype)
+        return PackedTensor(pack(blocks, format)._replace(order=order), dtype, transposes)
+    outputs = blocks.shape[1]  # each expert starts a panel
+    joined = pack((F.pad(blocks, (0, 0, 0, -outputs % PANEL)) if outputs % PANEL else blocks).flatten(0, 1), format)
+    stack = joined._replace(panels=joined.panels.unflatten(0, (len(blocks), -1)), outputs=outputs)
+    return PackedTensor(stack, dtype, transposes)
 
 
 def fill_buffers(model: Any) -> None:

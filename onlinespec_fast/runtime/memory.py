@@ -96,7 +96,10 @@ def growth_obstacle(device: torch.device) -> str | None:
 class Reservation:
     """A tensor of zeros whose addresses are set aside at once, and whose memory is taken from the front as needed."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, is_sparse: bool = False
+    ) -> None:
+        """One that `is_sparse` will have rows discarded, so it gets no huge pages."""
         self._row_bytes, self._range, self._mapping = math.prod(shape[1:]) * dtype.itemsize, None, None
         size = shape[0] * self._row_bytes
         if not size or device.type == "meta" or growth_obstacle(device) is not None:
@@ -108,13 +111,20 @@ class Reservation:
         else:  # the system backs a page when it is first written
             memory = self._mapping = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_NORESERVE)
             if huge_pages_allowed():
-                memory.madvise(mmap.MADV_HUGEPAGE)
+                memory.madvise(mmap.MADV_NOHUGEPAGE if is_sparse else mmap.MADV_HUGEPAGE)
             octets = torch.frombuffer(memory, dtype=torch.uint8)
         self.tensor = octets[:size].view(dtype).view(shape)
 
     def back(self, rows: int) -> bool:
         """Makes `tensor[:rows]` usable. Returns False if the device has no memory left for that."""
         return self._range is None or self._range.back(rows * self._row_bytes)
+
+    def discard(self, row: int) -> None:
+        """On a CPU, gives back the memory of one row, whose values are then undefined."""
+        start, end = row * self._row_bytes, (row + 1) * self._row_bytes
+        start, end = start + -start % mmap.PAGESIZE, end - end % mmap.PAGESIZE
+        if self._mapping is not None and start < end:
+            self._mapping.madvise(mmap.MADV_DONTNEED, start, end - start)
 
     def shrink(self, rows: int) -> None:
         """Gives back what memory it can of all that follows `tensor[:rows]`."""

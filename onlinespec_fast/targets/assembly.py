@@ -4,22 +4,26 @@ import inspect
 from functools import partial
 from typing import Any
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from onlinespec_kernels import LowRank, PackedTensor
+from onlinespec_kernels import LowRank, PackedTensor, Router
 from onlinespec_kernels.gated_delta import MAX_KEY_SIZE
+from onlinespec_kernels.packing import FORMATS
 from onlinespec_kernels.tree_attention import MAX_HEAD_SIZE
 from onlinespec_kernels.tree_conv import MAX_WIDTH
 
 from ..core.cache import Plane
 from .attention import Attention
 from .base import Target, Unsupported
+from .experts import Experts, Mixture, NormedInputs, RoutedExperts, SharedExpert
 from .families import Family
-from .feed_forward import ExpertsBesideMlp, LayerInputGate, LayerInputs, Mlp, RoutedExperts
+from .feed_forward import ExpertsBesideMlp, LayerInputGate, LayerInputs, Mlp
 from .parts import Body, Branch, Norm
 from .projections import Autocast, Delegated, Plain, Projection, Quantised
 from .recurrent import DeltaNet, Recurrent, ShortConv
-from .rotary import Rotary, no_rotation, query_scales
+from .rotary import Rotary, from_halves, no_rotation, query_scales
 
 # By the name of the module's class. An MLP without such a module calls SiLU itself.
 _ACTIVATIONS = dict.fromkeys(["SiLUActivation", "SiLU", "NoneType"], "silu")
@@ -27,7 +31,13 @@ _ACTIVATIONS |= dict.fromkeys(["GELUTanh", "NewGELUActivation"], "gelu_tanh")
 
 
 def _activation(module: nn.Module) -> str | None:
-    return _ACTIVATIONS.get(type(getattr(module, "act_fn", getattr(module, "activation_fn", None))).__name__)
+    function = getattr(module, "act_fn", getattr(module, "activation_fn", None))
+    return _ACTIVATIONS.get("silu" if function is F.silu else type(function).__name__)
+
+
+def _detached(module: nn.Module, name: str) -> Any:
+    tensor = getattr(module, name, None)
+    return None if tensor is None else tensor.detach()
 
 
 def _plain_lora(module: Any) -> list[LowRank] | None:
@@ -45,6 +55,13 @@ def _plain_lora(module: Any) -> list[LowRank] | None:
     return [LowRank(a.weight.detach(), b.weight.detach(), float(module.scaling[n])) for n, (a, b) in pairs.items()]
 
 
+def _cache_dtype(target: Target) -> torch.dtype:
+    """Returns the dtype of keys and values. Beside quantised weights, the rounding of 16 bits is negligible."""
+    formats = {each.format for each in target.model.parameters() if isinstance(each, PackedTensor)}
+    is_quantised = any(FORMATS[name].floats is None for name in formats)
+    return torch.float16 if is_quantised and target.dtype == torch.float32 else target.dtype
+
+
 class Assembly:
     """Builds the fused runner's parts and the target's layout. Raises Unsupported where its result would differ."""
 
@@ -54,7 +71,8 @@ class Assembly:
         self.projections: list[Projection] = []
         self.rotaries: dict[Any, Rotary] = {}
         self.recurrent: list[Recurrent] = []
-        self.recurrent_width = 0
+        self.recurrent_width, self._cache_dtype = 0, _cache_dtype(target)
+        self.experts: list[Experts] = []
         if not type(stack).__module__.endswith(f"modeling_{self._config.model_type.removesuffix('_text')}"):
             raise Unsupported(f"the model's layers are held by a {type(stack).__name__}")
         self.layer_inputs = self._layer_inputs() if getattr(stack, "hidden_size_per_layer_input", 0) else None
@@ -83,6 +101,10 @@ class Assembly:
 
     def _named_norms(self, parent: nn.Module, names: tuple[str | None, ...]) -> list[Norm | None]:
         return [self.norm(getattr(parent, name)) if name and hasattr(parent, name) else None for name in names]
+
+    def _as_module(self, module: nn.Module) -> Body:
+        whole = self._delegated(module, self._target.hidden_size)
+        return lambda x, placement, scratch: whole(x, scratch)
 
     def _delegated(self, module: nn.Module, outputs: int) -> Projection:
         self.projections.append(Delegated(module, outputs, self._target.precision))
@@ -115,6 +137,8 @@ class Assembly:
         elif "layer_type" in inspect.signature(module.forward).parameters:
             kind = self._config.layer_types[index]
             angles = partial(module, layer_type=kind)
+        elif self._family.gives_angles_once:
+            angles = partial(from_halves, module)
         return self.rotaries.setdefault(kind, Rotary(angles, self._target.position_limit, self._target.device))
 
     def _query_scales(self, head_size: int) -> Rotary | None:
@@ -139,7 +163,9 @@ class Assembly:
             source = max((layer for layer in layout.planes if kinds[layer] == kinds[index]), default=index)
         else:
             kv_heads = inputs[1].outputs // size if len(inputs) > 1 else module.num_key_value_heads
-            layout.planes[index] = (Plane(kv_heads, size, self._target.dtype),) * 2
+            layout.planes[index] = (Plane(kv_heads, size, self._cache_dtype),) * 2
+            if (window := self._target.windows[index]) is not None and window < self._target.max_positions:
+                layout.windows[index] = window
         return Attention(
             inputs,
             self.projection(getattr(module, self._family.attention_output)),
@@ -152,6 +178,7 @@ class Assembly:
             self._target.windows[source] if source in layout.planes else module.sliding_window,
             self._family.gates_attention,
             self._query_scales(size),
+            sinks=_detached(module, "sinks"),
         )
 
     def _recurrent(self, index: int, module: Any) -> Recurrent:
@@ -176,19 +203,55 @@ class Assembly:
 
     def _mlp(self, module: Any) -> Body:
         names, activation = self._family.mlp_projections, _activation(self._own(module))
+        if hasattr(module, "experts"):
+            return self._mixture(module) or self._as_module(module)
         if activation is None or not all(hasattr(module, name) for name in names):
-            whole = self._delegated(module, self._target.hidden_size)
-            return lambda x, placement, scratch: whole(x, scratch)
+            return self._as_module(module)
         *inputs, output = self._projections(module, *names)
         return Mlp(inputs, output, activation)
+
+    def _experts(self, module: Any, router: Any) -> Experts | None:
+        """Returns None if only the modules themselves can run them: with an adapter, say, or under autocast."""
+        target, activation = self._target, _activation(module)
+        if any(type(each).__module__ != type(self._stack).__module__ for each in (module, router)):
+            return None
+        tensors = [*module.parameters(), *router.parameters(recurse=False)]
+        if any(type(each) not in (nn.Parameter, PackedTensor) or each.dtype != target.dtype for each in tensors):
+            return None
+        if activation is None or target.autocast not in (None, target.dtype):
+            return None
+        names = "gate_up_proj", "gate_up_proj_bias", "down_proj", "down_proj_bias"
+        gate_up, gate_up_bias, down, down_bias = (_detached(module, name) for name in names)
+        clamp = (module.alpha, module.limit) if hasattr(module, "limit") else None
+        self.experts.append(Experts(gate_up, down, activation, gate_up_bias, down_bias, module.is_transposed, clamp))
+        return self.experts[-1]
+
+    def _mixture(self, block: Any) -> Mixture | None:
+        router = block.gate if hasattr(block, "gate") else block.router
+        if (experts := self._experts(block.experts, router)) is None:
+            return None
+        self.projections.append(logits := Plain(router.weight.detach(), _detached(router, "bias")))
+        rule, shared = Router(router.top_k, normalises=getattr(router, "norm_topk_prob", True)), None
+        if self._family.routes_by_sigmoid:
+            factor, bias = float(router.routed_scaling_factor), _detached(block, "expert_bias")
+            rule = rule._replace(is_sigmoid=True, eps=1e-6, factor=factor, bias=bias)
+        if hasattr(block, "shared_expert"):
+            shared = SharedExpert(self._mlp(block.shared_expert), self.projection(block.shared_expert_gate))
+        return Mixture(logits, rule, experts, shared)
 
     def _with_experts(self, layer: Any, dense: Branch) -> Branch:
         """Builds Gemma 4's MLP branch with its experts beside it. Their router reads the stream before any norm."""
         assert dense.before is not None
-        routed = RoutedExperts(layer.router, layer.pre_feedforward_layernorm_2, layer.experts)
+        router, before = layer.router, layer.pre_feedforward_layernorm_2
+        if (experts := self._experts(layer.experts, router)) is None:
+            mixture = self._as_module(RoutedExperts(router, before, layer.experts))
+        else:
+            rule = Router(self._config.top_k_experts, scales=router.per_expert_scale.detach())
+            norms = NormedInputs(Norm(router.scale.detach(), router.eps), router.scalar_root_size, self.norm(before))
+            mixture = Mixture(self.projection(router.proj), rule, experts, norms=norms)
         mlp = dense.before, dense.body, self.norm(layer.post_feedforward_layernorm_1)
-        experts = self._delegated(routed, self._target.hidden_size), self.norm(layer.post_feedforward_layernorm_2)
-        return dense._replace(before=None, body=ExpertsBesideMlp(*mlp, *experts))
+        body = ExpertsBesideMlp(*mlp, mixture, self.norm(layer.post_feedforward_layernorm_2))
+        return dense._replace(before=None, body=body)
 
     def _layer_inputs(self) -> LayerInputs:
         stack = self._stack

@@ -33,6 +33,7 @@ class Attention:
     is_gated: bool = False  # each query head is followed by a gate for that head's output
     query_scales: Rotary | None = None  # applied to the queries alone, after the rotation
     is_causal: bool = True  # if not, every node of a pass sees what its last node does
+    sinks: Tensor | None = None  # [heads]
 
     @cached_property
     def _rope_norms(self) -> HeadNorms | None:
@@ -90,7 +91,7 @@ class Attention:
                 rope_and_cache(q, None, None, self.query_scales.cos, self.query_scales.sin, *arguments)
             if not self.is_causal:
                 arguments = *arguments[:3], placement.last_ancestors, cache.table
-            tree_attention(q, *arguments, scale=self.scale, window=self.window, out=out)
+            tree_attention(q, *arguments, scale=self.scale, window=self.window, sinks=self.sinks, out=out)
         if self.is_gated:
             heads = attended.view(-1, self.head_size)
             swiglu(gate.view(heads.shape), heads, activation="sigmoid", out=heads)

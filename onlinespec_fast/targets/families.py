@@ -31,6 +31,8 @@ class Family:
     norm_offset: float = 0.0  # a norm's gain is this plus its weight
     gates_attention: bool = False  # q_proj also yields a gate for each head
     scales_queries: bool = False  # they grow with their position, as `llama_4_scaling_beta` says
+    gives_angles_once: bool = False  # its rotary module does not repeat them for a head's second half
+    routes_by_sigmoid: bool = False  # and not by softmax
     pads_placeholders: bool = False  # the tokens that stand for images and sounds are embedded as padding
 
 
@@ -49,6 +51,7 @@ _LFM = Family(
     head_norms=("q_layernorm", "k_layernorm", "v_layernorm"),
     attention_output="out_proj",
     mlp="feed_forward",
+    routes_by_sigmoid=True,
     mlp_projections=("w1", "w3", "w2"),
 )
 
@@ -61,6 +64,7 @@ FAMILIES = {
     **dict.fromkeys(["gemma4_text", "gemma4_unified_text"], _GEMMA),
     **dict.fromkeys(["lfm2", "lfm2_moe"], _LFM),
     **dict.fromkeys(["olmo2", "olmo3"], _OLMO),
+    "gpt_oss": Family(gives_angles_once=True),
     "ministral3": Family(scales_queries=True),
     "phi3": Family(mlp_projections=("gate_up_proj", "down_proj")),
     "granite": Family(

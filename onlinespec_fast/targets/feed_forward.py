@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from onlinespec_kernels import scale_add, swiglu
 
@@ -23,19 +23,6 @@ class Mlp:
         return self.output(project_gated(x, self.inputs, self.activation, scratch), scratch)
 
 
-class RoutedExperts(nn.Module):
-    """Gemma 4's router and experts as one module, as other families have them."""
-
-    def __init__(self, router: nn.Module, norm: nn.Module, experts: nn.Module) -> None:
-        super().__init__()
-        self.router, self.norm, self.experts = router, norm, experts
-
-    def forward(self, x: Tensor) -> Tensor:
-        tokens = x.flatten(0, -2)
-        _, weights, chosen = self.router(tokens)
-        return self.experts(self.norm(tokens), chosen, weights).view(x.shape)
-
-
 @dataclass(frozen=True)
 class ExpertsBesideMlp:
     """The sum of an MLP and a mixture of experts, each with norms of its own. It leaves x, the stream, as it is."""
@@ -43,14 +30,13 @@ class ExpertsBesideMlp:
     before_mlp: Norm
     mlp: Body
     after_mlp: Norm
-    experts: Projection
+    experts: Body
     after_experts: Norm
 
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
-        other = scratch.take("beside", x.shape[1])
-        dense = self.after_mlp(self.mlp(self.before_mlp(x, out=other), placement, scratch))
-        project(x, [self.experts], scratch, [other])
-        return scale_add(dense, added=self.after_experts(other), out=dense)
+        dense = self.before_mlp(x, out=scratch.take("beside", x.shape[1]))
+        self.after_mlp(self.mlp(dense, placement, scratch), out=dense)
+        return scale_add(dense, added=self.after_experts(self.experts(x, placement, scratch)), out=dense)
 
 
 @dataclass(frozen=True)

@@ -73,18 +73,20 @@ class FusedTarget(Target):
 
         plain = [each for each in parts.projections if isinstance(each, Plain)]
         delegated = {type(each.module).__name__ for each in parts.projections if isinstance(each, Delegated)}
-        # A module may read values on the host, as a mixture of experts does to route its tokens.
+        # A module may read values on the host.
         self.capturable = not delegated and isinstance(self.stack.embed_tokens, nn.Embedding)
         is_interleaved = any(isinstance(each, DeltaNet) and each.is_interleaved for each in parts.recurrent)
-        is_dense = all(each.weight.is_contiguous() for each in plain)
+        stacks = [stack for each in parts.experts for stack in (each.gate_up, each.down)]
+        is_dense = all(each.is_contiguous() for each in (*(each.weight for each in plain), *stacks))
         # Native kernels can be queued if, after the embedding, only the plain weights' products may need torch.
         self._can_queue = is_dense and not (delegated or is_interleaved)
-        self._typical_weights = [each.weight for each in plain[:1]]
+        self._widest = max((each.weight for each in plain), key=len, default=None)
         own = [stored(each) for each in model.parameters() if type(each) in (nn.Parameter, PackedTensor)]
         prefer_huge_pages([*own, *(each.weight for each in plain)])
 
         notes = [f"{self.config.model_type} is a family that it knows"]
         formats = {each.weight.format for each in parts.projections if isinstance(each, Quantised)}
+        formats |= {each.format for each in stacks if isinstance(each, PackedTensor)}
         notes += [f"its weights stay packed as {', '.join(sorted(formats))}"] * bool(formats)
         notes += ["LoRA is applied unmerged"] * any(each.adapters for each in parts.projections)
         notes += [f"products follow autocast in {self.autocast}"] * any(isinstance(each, Autocast) for each in plain)
@@ -154,7 +156,7 @@ class FusedTarget(Target):
 
         parts, (embedded, looked_up) = self.parts, self._embed(inputs) if inputs.dim() == 1 else (inputs, None)
         stream = _Stream(embedded, scratch := Scratch(embedded))
-        is_native = all(uses_native_product(len(inputs), weight) for weight in self._typical_weights)
+        is_native = self._widest is None or uses_native_product(len(inputs), self._widest)
         # The first layer whose output nothing reads.
         last = self.layers if logits is not None else max([self._last_caching, *taps])
         with queueing_native(self._can_queue and is_native):

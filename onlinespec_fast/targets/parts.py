@@ -33,12 +33,12 @@ class Scratch:
     """Activation buffers reused by every layer of a pass, so that they stay in cache and a graph stays small."""
 
     def __init__(self, like: Tensor) -> None:
-        self._like = like
+        self._like, self.tokens = like, len(like)
         self._tensors: dict[tuple[str, int, torch.dtype | None], Tensor] = {}
 
     def take(self, name: str, width: int, dtype: torch.dtype | None = None) -> Tensor:
         if (key := (name, width, dtype)) not in self._tensors:
-            self._tensors[key] = self._like.new_empty(len(self._like), width, dtype=dtype)
+            self._tensors[key] = self._like.new_empty(self.tokens, width, dtype=dtype)
         return self._tensors[key]
 
 

@@ -82,7 +82,7 @@ class Quantised(Projection):
 
 
 class Delegated(Projection):
-    """Calls a module that treats every token by itself: another library's layer, or a mixture of experts."""
+    """Calls a module that treats every token by itself: another library's layer, say."""
 
     def __init__(self, module: nn.Module, outputs: int, precision: Callable[[], AbstractContextManager[Any]]) -> None:
         self.module, self.outputs, self._precision = module, outputs, precision
@@ -91,7 +91,7 @@ class Delegated(Projection):
     def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:
         for each, out in zip(projections, outs, strict=True):
             with each._precision(), failing_as_unsupported(f"a {type(each.module).__name__}"):
-                out.copy_(each.module(x[None])[0])
+                out.copy_(each.module(x[None])[0].reshape(out.shape))  # some give a tuple, whose first is the batch
 
 
 def _outs(projections: Sequence[Projection], scratch: Scratch) -> list[Tensor]:

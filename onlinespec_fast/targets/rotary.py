@@ -14,6 +14,12 @@ def no_rotation(like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     return like.new_ones(*positions.shape, 2), like.new_zeros(*positions.shape, 2)
 
 
+def from_halves(angles: Angles, like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Repeats the angles of a module that gives each once, as most modules do themselves."""
+    cos, sin = angles(like, positions)
+    return cos.tile(2), sin.tile(2)
+
+
 def query_scales(head_size: int, beta: float, period: int, like: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     """Returns Ministral 3's factor on the queries, which grows each `period`, as a rotation by zero with that gain."""
     gains = (1 + beta * torch.log(1 + torch.floor(positions / period)))[..., None].expand(*positions.shape, head_size)

@@ -2,15 +2,17 @@ import pytest
 import torch
 
 from families import FUSED, GENERIC, MULTIMODAL, model_of, multimodal
-from onlinespec_fast import Engine
+from onlinespec_fast import Engine, quantize
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.learners.distil import reread
 from onlinespec_fast.targets.families import FAMILIES, Family
+from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.backend import instruction_set
 from tiny import Oracle, left_padded, prompt, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation")
 DETAILS = {"return_dict_in_generate": True, "output_logits": True}
+MIXTURES = ["mixtral", "qwen2-moe", "qwen3-moe", "qwen3.5-moe", "qwen3-next", "gemma4-moe", "lfm2-moe", "gpt-oss"]
 
 
 def assert_exact(model, **more):
@@ -88,13 +90,36 @@ def test_a_returned_cache_can_be_continued(name, lengths):
 
 
 @pytest.mark.skipif(instruction_set() == "portable", reason="it multiplies with torch")
-@pytest.mark.parametrize("name", ["gemma3", "gemma4", "qwen3.5", "lfm2"])
+@pytest.mark.parametrize("name", ["gemma3", "gemma4", "qwen3.5", "lfm2", *MIXTURES])
 def test_bfloat16_output_is_the_same_with_any_drafts(name):
     model, settings = model_of(name).bfloat16(), {"max_new_tokens": 40, **DETAILS}
     alone = Engine(model, "none").generate(prompt(70), **settings)
     engine = Engine(model, Oracle(alone.sequences, accuracy=0.8, decoys=3), nodes=16)
     assert torch.equal(torch.stack(engine.generate(prompt(70), **settings).logits), torch.stack(alone.logits))
     assert (engine.runner.name, engine.stats.accepted > 10) == ("fused", True)
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_experts_run_inside_graphs_packed_or_not(name):
+    model, settings = model_of(name, intermediate_size=32, moe_intermediate_size=32), {"max_new_tokens": 30, **DETAILS}
+    assert Engine(model, "none").core.decoder.target.capturable
+    with pytest.warns(UserWarning, match="quantising"):
+        quantize(model, "q8_0")
+    assert all(isinstance(each, PackedTensor) for key, each in model.named_parameters() if key.endswith("_proj"))
+    alone = Engine(model, "none").generate(prompt(40), **settings)
+    engine = Engine(model, Oracle(alone.sequences, accuracy=0.8, decoys=3), nodes=16)
+    assert torch.equal(torch.stack(engine.generate(prompt(40), **settings).logits), torch.stack(alone.logits))
+    assert (engine.core.decoder.target.capturable, engine.stats.accepted > 10) == (True, True)
+    errors = torch.cat(alone.logits) - model(alone.sequences).logits[0, 39:-1]
+    assert errors.norm(dim=1).median() < 0.05 * alone.logits[0].norm()
+
+
+@pytest.mark.parametrize("name", ["mixtral", "gemma4-moe", "gpt-oss"])
+def test_experts_with_an_unknown_activation_run_as_modules(name):
+    model = model_of(name)
+    for module in (each for key, each in model.named_modules() if key.endswith(".experts")):
+        module.act_fn = torch.nn.ReLU()
+    assert "run as modules" in assert_exact(model)[0].runner.reason
 
 
 def test_a_llama_like_family_takes_one_line(monkeypatch):

@@ -15,7 +15,7 @@ from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
 from onlinespec_fast.quantised.gguf_file import GgufFile, StoredTensor
 from onlinespec_fast.storage.state import sha256
 from onlinespec_kernels import PackedTensor
-from onlinespec_kernels.packed_tensor import expanded
+from onlinespec_kernels.packed_tensor import expanded, stored
 from tiny import Oracle, prompt, tiny_model
 from tiny_gguf import ARCHITECTURES, HIDDEN, INNER, MIXED, VOCABULARY, floats, tiny_tensors, write_file, write_gguf
 
@@ -69,13 +69,23 @@ def test_a_file_loads_packed_with_the_weights_that_transformers_expands(path, ar
 def test_another_type_is_expanded_with_a_warning_that_names_it(path):
     tensors = tiny_tensors()
     blocks = torch.randint(256, (HIDDEN, 1, 110), dtype=torch.uint8)
-    blocks.view(torch.float16)[..., -1] = 2**-10
-    tensors["blk.1.attn_q.weight"] = "Q3_K", blocks[:, 0]
-    with pytest.warns(UserWarning, match="expanded: 1 of type Q3_K$"):
+    blocks.view(torch.float16)[..., 0] = 2**-10
+    tensors["blk.1.attn_q.weight"] = "IQ3_S", blocks[:, 0]
+    with pytest.warns(UserWarning, match="expanded: 1 of type IQ3_S; its weights need 1 MiB of memory$"):
         model, _ = load_gguf(write_gguf(path, tensors=tensors), device="cpu")
     weight, exact = (each.model.layers[1].self_attn.q_proj.weight for each in (model, expanded_model(path)))
     assert weight.format == "F16"
     assert torch.equal(expanded(weight), exact)
+
+
+def test_a_file_that_would_not_fit_is_refused_before_it_is_read(path, monkeypatch):
+    write_gguf(path, tensors=tiny_tensors(formats=["Q2_K", "Q3_K", "IQ4_NL", "IQ4_XS", "MXFP4"]))
+    monkeypatch.setattr("onlinespec_fast.quantised.gguf_model.free_memory", lambda device: 2**20)
+    model, _ = load_gguf(path, device="cpu")
+    assert sum(stored(each).nbytes for each in model.parameters()) < 1.02 * path.stat().st_size
+    monkeypatch.setattr("onlinespec_fast.quantised.gguf_model._weight", None)
+    with pytest.raises(MemoryError, match="its weights need 4 MiB of memory, and 1 MiB are free"):
+        load_model(path, "float32", "cpu")
 
 
 @pytest.mark.parametrize(("format", "dtype"), [("BF16", torch.bfloat16), ("F32", torch.float32)])

@@ -19,13 +19,22 @@ import pytest
 import torch
 import triton
 from abstract import abstract_gpu
-from transformers import AutoModelForCausalLM, Gemma4TextConfig, Lfm2Config, LlamaConfig, Qwen3_5TextConfig, Qwen3Config
+from transformers import (
+    AutoModelForCausalLM,
+    Gemma4TextConfig,
+    GptOssConfig,
+    Lfm2Config,
+    LlamaConfig,
+    Qwen2MoeConfig,
+    Qwen3_5TextConfig,
+    Qwen3Config,
+)
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from onlinespec_fast import Engine
-from onlinespec_kernels import Packed, PackedTensor, flash
+from onlinespec_kernels import Packed, PackedTensor, flash, grouped_linear
 from onlinespec_kernels.packing import FORMATS
 
 attention = import_module("onlinespec_kernels.tree_attention")  # the package has a function of that name
@@ -44,7 +53,8 @@ CONFIGS = [
         head_dim=128,
     ),
 ]
-# Only their targets' passes, at the smallest and the largest tree: Qwen3.5-9B, Gemma 4 with its heads of 512, and LFM2.
+# Only their targets' passes, at the smallest and the largest tree: Qwen3.5-9B, Gemma 4 with its heads of 512, LFM2,
+# and two mixtures of experts.
 OTHER_FAMILIES = [
     Qwen3_5TextConfig(num_hidden_layers=2, layer_types=["linear_attention", "full_attention"]),
     Gemma4TextConfig(
@@ -54,6 +64,8 @@ OTHER_FAMILIES = [
         final_logit_softcapping=30.0,
     ),
     Lfm2Config(num_hidden_layers=2, layer_types=["conv", "full_attention"]),
+    Qwen2MoeConfig(num_hidden_layers=1),
+    GptOssConfig(num_hidden_layers=2),
 ]
 
 
@@ -68,6 +80,14 @@ def packed_model(dtype):
             order = torch.arange(inputs // 32) if layer is layers[-2] else None
             layer.weight = torch.nn.Parameter(PackedTensor(Packed(panels, name, outputs, inputs, order), dtype), False)
     return model
+
+
+def packed_experts(dtype):
+    """Launches the experts' product for each format, at the rows of a tree and of a prompt."""
+    for (name, format), rows in itertools.product(FORMATS.items(), (8, 4096)):
+        with torch.device("meta"):
+            stack = Packed(torch.empty(128, 96, format.panel_bytes(2048), dtype=torch.uint8), name, 1536, 2048)
+            grouped_linear(torch.empty(rows, 2048, dtype=dtype), torch.empty(129, dtype=torch.int64), stack)
 
 
 def abstract_flash(query, *cache, return_softmax_lse=False, **options):
@@ -99,6 +119,7 @@ def engine_launches(dtype):
         for nodes in (1, 64):
             graphs.clear()
             Engine(packed_model(dtype), "ngram", nodes=nodes).warm_up()
+        packed_experts(dtype)
     return launches
 
 

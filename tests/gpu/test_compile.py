@@ -25,4 +25,8 @@ def test_every_launch_compiles_within_shared_memory_and_without_spills(dtype):
     kernels = set(re.findall(r"^def (_\w+_kernel)\(", sources, re.MULTILINE))
     assert {(row["kernel"], row["sm"]) for row in rows} == {(name, sm) for name in kernels for sm in SHARED_MEMORY}
     assert [row for row in rows if row["shared"] > SHARED_MEMORY[row["sm"]] or row["stack"] or row["local"]] == []
-    assert all(row["tensor_cores"] for row in rows if row["kernel"] in ("_attention_kernel", "_packed_linear_kernel"))
+    assert all(
+        row["tensor_cores"]
+        for row in rows
+        if row["kernel"] in ("_attention_kernel", "_packed_linear_kernel", "_grouped_linear_kernel")
+    )

@@ -26,7 +26,14 @@ SIGNATURES = {
     "commit_history": ["fabd", "fced", "ia", "iab?", "ia?"],
     "gated_delta": "fabcd fabcd fabce fabc fabc sc fc s2cde ia iab? iab? ia? fabce?".split(),  # noqa: SIM905
     "rope_and_cache": ["fabcD", "fabcD", "fabcD", "sed", "sed", "faceD", "faceD", "ia", "iab?", "iab?"],
-    "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?"],
+    "tree_attention": ["fabcd", "faced", "faced", "ia", "iab?", "fabcd", 0.5, 3, "iab?", "sc?"],
+    "route": ["fab", "sb?", "fb?", "ia1?", "iac", "sac", False, True, 0.0, 1.0],
+    "permute": ["fab", "ia1", "fab", "ia1", "ic"],
+    "grouped_linear": ["fac", "iN", "fbec", -1, False, "fbe?", "fae"],
+    "grouped_linear transposed": ["fac", "iN", "fbce", -1, True, "fbe?", "fae"],
+    "grouped_linear packed": ["faK", "i2", "u11P", 2, False, "f1c?", "fac"],
+    "combine": ["fce", "iab", "sab", "fae?", "fa1?", "fae"],
+    "clamped_swiglu": ["faD", "fad", 1.7, 7.0],
     "verify": "faNc iaN iaN sabc? sa ia sa ia ia iaV sa? sa sa sa ia ia iae? iab?".split(),  # noqa: SIM905
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
     "blend_loss": "saQ sab sRU s4U iaL iac sac sa heE ie sd saQ sab sdRU sd4U".split(),  # noqa: SIM905
@@ -89,7 +96,7 @@ def test_wild_arguments_run_or_raise_and_stay_in_bounds(instruction_set, kernel)
     for _ in range(150):
         arrays, program = Guarded(rng), _native.Program(instruction_set)
         try:
-            getattr(program, kernel)(*map(arrays.make, SIGNATURES[kernel]))
+            getattr(program, kernel.split()[0])(*map(arrays.make, SIGNATURES[kernel]))
             program.run(rng.choice([1, 2]))
             outcomes.add("ran")
         except (ValueError, IndexError):

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from kernel_helpers import assert_close, random_blocks, sliced
+from kernel_helpers import assert_close, half_floats, random_blocks, sliced
 from onlinespec_kernels import PackedTensor, pack, packed_linear, unpack_rows
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed, rounded_inputs
 from onlinespec_kernels.packing import FORMATS, copy_packed_rows, unpack_reference
@@ -26,11 +26,11 @@ def packed_and_values(format, outputs, inputs, blocks=None):
 
 def width(format):
     """Several records, and where the format allows it, no whole number of any kernel's steps."""
-    return 512 if format.endswith("K") else 288
+    return 512 if FORMATS[format].blocks > 1 else 288
 
 
 def as_multiplied(x, format, backend):
-    return x.float() if backend in ("triton", "cuda") or "F" in format or x.is_cuda else rounded_inputs(x)
+    return x.float() if backend in ("triton", "cuda") or FORMATS[format].floats or x.is_cuda else rounded_inputs(x)
 
 
 @every_format
@@ -66,13 +66,15 @@ def test_the_product_in_each_dtype_with_gaps_and_blocks_out_of_order(backend, dt
     assert_close(unpack_rows(matrix, torch.arange(20), out=x[:20]), values)
 
 
-@pytest.mark.parametrize("format", [name for name in FORMATS if "F" not in name])
+@pytest.mark.parametrize("format", [name for name in FORMATS if not FORMATS[name].floats])
 @pytest.mark.parametrize("byte", [0x00, 0x7F, 0x80, 0xFF])
 def test_the_largest_codes_and_inputs_overflow_no_sum(instruction_set, format, byte):
     blocks = torch.full_like(random_blocks(format, 16, 256), byte)
     block_bytes = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[format]][1]
-    halves = blocks.view(16, -1, block_bytes).view(torch.float16)
-    halves[:, :, [-1] if format == "Q6_K" else range(1 + FORMATS[format].has_minimum)] = 2**-10
+    if format == "MXFP4":
+        blocks.view(16, -1, block_bytes)[:, :, 0] = 118
+    else:
+        blocks.view(16, -1, block_bytes).view(torch.float16)[:, :, half_floats(format)] = 2**-10
     matrix, values = packed_and_values(format, 16, 256, blocks)
     x = torch.tensor([[1.0], [-1.0]]).repeat(8, 256)
     for rows in (2, 16):
@@ -117,8 +119,8 @@ def test_an_input_that_is_not_finite_spoils_its_own_row_only(backend):
 
 def test_bad_arguments_are_refused():
     matrix, out = packed_and_values("Q4_0", 5, 64)[0], torch.empty(1, 64)
-    with pytest.raises(ValueError, match="unknown format 'Q3_K'"):
-        pack(torch.zeros(1, 110, dtype=torch.uint8), "Q3_K")
+    with pytest.raises(ValueError, match="unknown format 'IQ3_S'"):
+        pack(torch.zeros(1, 110, dtype=torch.uint8), "IQ3_S")
     with pytest.raises(ValueError, match="18-byte blocks"):
         pack(torch.zeros(1, 20, dtype=torch.uint8), "Q4_0")
     with pytest.raises(ValueError, match=r"x must have shape \[any, 64\]"):
@@ -145,6 +147,15 @@ def test_a_packed_tensor_reads_as_its_values(layer_and_values):
         for context in (torch.no_grad, torch.inference_mode):
             with context():
                 assert torch.equal(read(layer.weight.detach()), read(values))
+
+
+def test_a_transposed_packed_tensor_multiplies_from_the_right(monkeypatch):
+    (matrix, values), x = packed_and_values("MXFP4", 20, 64), torch.randn(3, 64)
+    stack = PackedTensor(matrix._replace(panels=matrix.panels[None]), is_transposed=True)
+    assert torch.equal(copy.deepcopy(stack).expanded(), values.T[None])
+    assert torch.equal(stack[0][5], values[:, 5])
+    monkeypatch.delattr(PackedTensor, "expanded")
+    assert torch.equal(x @ stack[torch.tensor(0)], packed_linear(x, matrix))
 
 
 def test_a_layer_stays_packed_when_it_is_copied_or_cast(layer_and_values):

@@ -3,7 +3,7 @@ import torch
 import torch.nn.functional as F
 
 from kernel_helpers import assert_close, random_parents, scattered, sliced
-from onlinespec_kernels import tree_ancestors, tree_attention
+from onlinespec_kernels import rope_and_cache, tree_ancestors, tree_attention
 from onlinespec_kernels.tree_attention import tree_attention_reference
 
 
@@ -133,9 +133,36 @@ def test_bad_arguments_are_named():
     query, keys, values, lengths = problem([3], 2, 4, 2, 16)
     with pytest.raises(ValueError, match="do not divide"):
         tree_attention(query[:, :, :3], keys, values, lengths)
-    with pytest.raises(TypeError, match=r"keys must be torch\.float32"):
+    with pytest.raises(TypeError, match=r"values must be torch\.float16"):
         tree_attention(query, keys.half(), values, lengths)
     with pytest.raises(ValueError, match="window"):
         tree_attention(query, keys, values, lengths, window=0)
     with pytest.raises(ValueError, match="at most 64 nodes"):
         tree_ancestors(random_parents(1, 65))
+
+
+@pytest.mark.parametrize(("length", "window"), [(3, None), (600, None), (40, 9)])
+def test_a_sink_is_one_more_key_with_a_value_of_zero(backend, length, window):
+    (query, keys, values, lengths), sinks = problem([length], 5, 4, 2, 16), torch.tensor([-3.0, 2.0, 7.0, 200.0])
+    ancestors = tree_ancestors(random_parents(1, 5, padding=1))
+    out = tree_attention(query, keys, values, lengths, ancestors, window=window, sinks=sinks)
+    assert_close(out, tree_attention_reference(query, keys, values, lengths, ancestors, window=window, sinks=sinks))
+    seen = keys[0, :, : length + 1][:, -(window or 999) :].repeat_interleave(2, 0)
+    share = ((seen @ query[0, 0, :, :, None])[..., 0].div(4).logsumexp(1) - sinks).sigmoid()
+    assert_close(
+        out[0, 0], tree_attention(query, keys, values, lengths, ancestors, window=window)[0, 0] * share[:, None]
+    )
+
+
+def test_float32_queries_use_a_16_bit_cache_as_its_values(backend):
+    query, keys, values, lengths = problem([150, 3], 6, 4, 2, 24)
+    ancestors, (cos, sin) = tree_ancestors(random_parents(2, 6)), torch.randn(2, 160, 8)
+    new, halves, rotated = torch.randn(2, 2, 6, 2, 24), (keys.half(), values.half()), query.clone()
+    rope_and_cache(rotated, *new, cos, sin, *halves, lengths, ancestors)
+    rope_and_cache(query, *new, cos, sin, keys, values, lengths, ancestors)
+    assert torch.equal(rotated, query)
+    assert_close(torch.stack(halves), torch.stack([keys, values]))
+    widened = [each.float() for each in halves]
+    assert_close(
+        tree_attention(query, *halves, lengths, ancestors), tree_attention(query, *widened, lengths, ancestors)
+    )

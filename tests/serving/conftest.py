@@ -1,4 +1,5 @@
 import pytest
+from serving_helpers import new_tokens
 
 from onlinespec_fast.decoding.decoder import Decoder
 from tiny import tiny_model
@@ -25,3 +26,13 @@ def passes(monkeypatch):
     monkeypatch.setattr(Decoder, "prefill", noted_prefill)
     monkeypatch.setattr(Decoder, "round", noted_round)
     return log
+
+
+@pytest.fixture
+def computed(passes):
+    def tokens_prefilled(engine, ids, **settings):
+        passes.clear()
+        assert engine.complete(ids, max_new_tokens=5, **settings)[0] == new_tokens(engine.model, ids, 5)
+        return sum(sum(sizes) for kind, sizes in passes if kind == "prefill")
+
+    return tokens_prefilled

@@ -11,16 +11,6 @@ def distinct(length, seed):
     return torch.cat([torch.tensor([[2 + seed]]), prompt(length - 1, seed)], 1)
 
 
-@pytest.fixture
-def computed(passes):
-    def tokens_prefilled(engine, ids, **settings):
-        passes.clear()
-        assert engine.complete(ids, max_new_tokens=5, **settings)[0] == new_tokens(engine.model, ids, 5)
-        return sum(sum(sizes) for kind, sizes in passes if kind == "prefill")
-
-    return tokens_prefilled
-
-
 def test_alternating_chats_compute_only_their_new_turns(model, computed):
     engine, chats = Engine(model, nodes=16), [prompt(150, seed) for seed in range(2)]
     for turn, expected in enumerate([149, 7, 7]):
@@ -38,8 +28,9 @@ def test_the_least_recently_used_goes_first(model, computed):
     assert computed(engine, b) > 0
 
 
-def test_by_default_it_keeps_a_bounded_number_of_tokens(model, computed, monkeypatch):
-    monkeypatch.setattr("onlinespec_fast.kv_cache.prefix_cache._SPARE_TOKENS", 64)
+def test_by_default_it_keeps_a_bounded_number_of_bytes(model, computed, monkeypatch):
+    page_bytes = Engine(model, "none").core.decoder.pages.page_bytes
+    monkeypatch.setattr("onlinespec_fast.kv_cache.prefix_cache._SPARE_BYTES", 2 * page_bytes)
     engine = Engine(model, "none", reuse_prefix=True)
     for seed in range(6):
         computed(engine, prompt(90, seed))

@@ -33,7 +33,6 @@ class Description(NamedTuple):
     config: dict[str, Any]
     tensors: Mapping[str, str | Rule]
     spare: Collection[str] = ()  # tensors that a file may have, and that llama.cpp does not compute with either
-    is_mostly_expanded: bool = False  # its largest weights cannot stay quantised, so float32 would take too much memory
 
 
 ENDS = {"model.embed_tokens": "token_embd", "model.norm": "output_norm", "lm_head": "output"}

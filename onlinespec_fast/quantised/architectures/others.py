@@ -71,7 +71,7 @@ def lfm2moe(settings: ModelSettings) -> Description:
 
 
 def gpt_oss(settings: ModelSettings) -> Description:
-    """Describes gpt-oss. transformers transposes its experts and interleaves gate and up, so they are dequantised."""
+    """Describes gpt-oss. transformers transposes its experts and interleaves gate and up."""
     # Older files do not say that YaRN's ramp is not truncated, as it is in no gpt-oss model.
     config = decoder(settings, "gpt_oss", truncates=False) | expert_counts(settings)
     settings.expect("rope.freq_base_swa", config["rope_parameters"]["rope_theta"])
@@ -87,7 +87,7 @@ def gpt_oss(settings: ModelSettings) -> Description:
         "mlp.experts.down_proj": Rule("ffn_down_exps.weight", is_transposed=True),
         "mlp.experts.down_proj_bias": "ffn_down_exps.bias",
     }
-    return Description(config, {**DECODER, **tensors}, is_mostly_expanded=True)
+    return Description(config, {**DECODER, **tensors})
 
 
 def minimax_m2(settings: ModelSettings) -> Description:

@@ -11,6 +11,11 @@
 namespace onlinespec {
 namespace {
 
+Packing packing_numbered(int number) {
+  require(number >= 0 && number < kPackings, "unknown packing");
+  return Packing(number);
+}
+
 // Each method appends one kernel call; run() executes them all, as often as it is called.
 class Program : Buffers {
  public:
@@ -52,6 +57,16 @@ class Program : Buffers {
     }
     args.order = maybe_read("order", order, i64, {args.x.shape[1] / kBlockInputs});
     add(kernels_.packed_linear(args));
+  }
+
+  void pack(Array blocks, int number, Array panels) {
+    const Packing packing = packing_numbered(number);
+    const View rows = read("blocks", blocks, DType::u8, {any, any});
+    require(rows.shape[1] % gguf_block_bytes(packing) == 0, "a row must hold whole blocks");
+    const int64_t inputs = rows.shape[1] / gguf_block_bytes(packing) * format_of(packing).record_inputs();
+    add(onlinespec::pack(
+        rows, packing,
+        write("panels", panels, DType::u8, {ceil_div(rows.shape[0], kPanelOutputs), panel_bytes(packing, inputs)})));
   }
 
   void unpack_rows(Array panels, int number, int64_t outputs, Array order, Array ids, Array out) {
@@ -331,11 +346,6 @@ class Program : Buffers {
     tasks_.push_back(std::move(task));
   }
 
-  static Packing packing_numbered(int number) {
-    require(number >= 0 && number < kPackings, "unknown packing");
-    return Packing(number);
-  }
-
   static int64_t panel_bytes(Packing packing, int64_t inputs) {
     const PackedFormat format = format_of(packing);
     require(inputs % format.record_inputs() == 0, "the inputs must fill whole blocks");
@@ -409,11 +419,14 @@ void learn(NgramIndex& index, int64_t text, Array tokens, Array parents, Array t
 PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", &cpu::instruction_sets);
 
+  module.def("gguf_block_bytes", [](int number) { return gguf_block_bytes(packing_numbered(number)); });
+
   py::class_<Program>(module, "Program")
       .def(py::init<const std::string&>())
       .def("run", &Program::run)
       .def("linear", &Program::linear)
       .def("packed_linear", &Program::packed_linear)
+      .def("pack", &Program::pack)
       .def("unpack_rows", &Program::unpack_rows)
       .def("route", &Program::route)
       .def("permute", &Program::permute)

@@ -1,7 +1,7 @@
-// The layouts of packed weights. onlinespec_kernels/packing.py describes them, and writes them.
+// The layouts of packed weights. onlinespec_kernels/packing.py describes them.
 #pragma once
 
-#include "view.h"
+#include "program.h"
 
 namespace onlinespec {
 
@@ -57,5 +57,10 @@ constexpr PackedFormat kPackedFormats[kPackings] = {{4, 1, 1, 8, false},
                                                     {4, 1, 1, 0, false, Levels::fp4}};
 
 constexpr PackedFormat format_of(Packing packing) { return kPackedFormats[int(packing)]; }
+
+int64_t gguf_block_bytes(Packing packing);
+
+// Writes panels [panels, panel bytes] from GGUF's blocks [outputs, row bytes].
+Task pack(const View& blocks, Packing packing, const View& panels);
 
 }  // namespace onlinespec

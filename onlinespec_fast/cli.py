@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
 
+from .runtime.collector import without_collecting
+
 # A command's module is imported only when it is chosen, since most of them take seconds.
 COMMANDS = {
     "run": "Answer the prompts in a file, learning on the way.",
@@ -35,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary)
         if name in argv[:1]:
-            module = import_module(f"onlinespec_fast.commands.{name}")
+            with without_collecting():
+                module = import_module(f"onlinespec_fast.commands.{name}")
             module.add_arguments(subparser)
             subparser.description = module.__doc__
             subparser.set_defaults(main=module.main)

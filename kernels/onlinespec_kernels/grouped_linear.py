@@ -15,9 +15,9 @@ from ._triton import ALL_REGISTERS, INTERPRETED, Pointer, Tuple, ceil_div, jit, 
 from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 from .linear import linear_reference
-from .packed_linear import FORMAT_NUMBERS, check_matrix, packed_linear_reference
+from .packed_linear import check_matrix, packed_linear_reference
 from .packed_triton import FEW_TILE, MANY_TILE, described, load_weights
-from .packing import Packed
+from .packing import FORMAT_NUMBERS, Packed
 
 
 @jit(do_not_specialize=["rows"])

@@ -16,9 +16,8 @@ from ._triton import ceil_div
 from .backend import backend_for, run_native
 from .checks import check, check_writable, output, unit_stride
 from .packed_triton import launch_product, launch_unpack
-from .packing import BLOCK, FORMATS, PANEL, Packed, format_named, unpack_reference
+from .packing import BLOCK, FORMAT_NUMBERS, FORMATS, PANEL, Packed, format_named, unpack_reference
 
-FORMAT_NUMBERS = {name: number for number, name in enumerate(FORMATS)}
 _REFERENCE_WEIGHTS = 2**22  # how many weights the reference widens at a time
 
 

@@ -17,17 +17,18 @@ codes' n low bits, where n is 4 or else 2: line q has quads q, q + n, ... The la
 quads 0, 1, ... Both fill each byte from bit 0 upwards. The float formats hold only their values, input by input.
 """
 
-from functools import cache
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from . import _native
 from ._triton import ceil_div
+from .backend import NativeQueue, as_buffers
+from .checks import unit_stride
 
 PANEL, BLOCK = 16, 32
-_CHUNK_BYTES = 2**21  # how many are rearranged at a time, so that the steps stay in cache
 IQ4_LEVELS = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
 FP4_LEVELS = (0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12)  # twice the values of a 4-bit float
 
@@ -81,26 +82,7 @@ FORMATS = {
     "IQ4_XS": Format(4, blocks=8, levels=IQ4_LEVELS),
     "MXFP4": Format(4, levels=FP4_LEVELS),
 }
-# The bytes of the fields of GGUF's block, in their order there.
-_GGUF_FIELDS = {
-    "Q4_0": {"scale": 2, "low": 16},
-    "Q4_1": {"scale": 2, "minimum": 2, "low": 16},
-    "Q5_0": {"scale": 2, "high": 4, "low": 16},
-    "Q5_1": {"scale": 2, "minimum": 2, "high": 4, "low": 16},
-    "Q8_0": {"scale": 2, "low": 32},
-    "Q4_K": {"scale": 2, "minimum": 2, "factors": 12, "low": 128},
-    "Q5_K": {"scale": 2, "minimum": 2, "factors": 12, "high": 32, "low": 128},
-    "Q6_K": {"low": 128, "high": 64, "factors": 16, "scale": 2},
-    "F16": {"values": 64},
-    "BF16": {"values": 64},
-    "Q2_K": {"factors": 16, "low": 64, "scale": 2, "minimum": 2},
-    "Q3_K": {"high": 32, "low": 64, "factors": 12, "scale": 2},
-    "IQ4_NL": {"scale": 2, "low": 16},
-    "IQ4_XS": {"scale": 2, "factors": 6, "low": 128},
-    "MXFP4": {"exponent": 1, "low": 16},
-}
-# The other fields are 16-bit floats.
-_ITEMS = {"low": torch.int32, "high": torch.int32, "factors": torch.uint8, "exponent": torch.uint8}
+FORMAT_NUMBERS = {name: number for number, name in enumerate(FORMATS)}
 
 
 class Packed(NamedTuple):
@@ -119,78 +101,20 @@ def format_named(name: str) -> Format:
     return FORMATS[name]
 
 
-@cache
-def _spread_bits() -> Tensor:
-    """Returns a table that maps each 16-bit number to the word in which its bit 4q + i is bit q of byte i."""
-    numbers = torch.arange(2**16, dtype=torch.int32, device="cpu")
-    return torch.stack([(numbers >> bit & 1) << (bit % 4 * 8 + bit // 4) for bit in range(16)]).sum(0).int()
+def pack(blocks: Tensor, format: str, *, allocate: Callable[[int], Tensor] | None = None) -> Packed:
+    """Packs a matrix as GGUF stores it, uint8 [outputs, row bytes] on the CPU, for the kernels. No value changes.
 
-
-def _squeezed(quads: Tensor, bits: int, dim: int) -> Tensor:
-    """Joins the quads along `dim`, whose bytes hold `bits` each, into one, from bit 0 upwards."""
-    line = quads.select(dim, 0).clone()
-    for index in range(1, quads.shape[dim]):
-        line |= quads.select(dim, index) << bits * index
-    return line
-
-
-def _k_lines(format: Format, low: Tensor, high: Tensor | None) -> Tensor:
-    """Rearranges a K format's codes from GGUF's words [records, words, 16] to lines [records, blocks, bits, 16]."""
-    # The lowest bits of a stretch of GGUF's bytes are one block, or two for Q6_K, and the next bits as many more.
-    bits, stretches = format.low_bits, low.view(len(low), -1, 1, 1 + (format.bits == 6), 8, PANEL)
-    fields = [stretches >> shift & 0x01010101 * (2**bits - 1) for shift in range(0, 8, bits)]
-    lines = _squeezed(torch.cat(fields, 2).view(len(low), 8, -1, bits, PANEL), bits, 2)
-    if high is None:
-        return lines
-    # Each byte of `high` has a field of the remaining bits for each of the next blocks.
-    bits, words = format.bits - bits, high.view(len(high), -1, 1, 8, PANEL)
-    fields = [words >> shift & 0x01010101 * (2**bits - 1) for shift in range(0, 8, bits)]
-    return torch.cat([lines, _squeezed(torch.cat(fields, 2).view(len(low), 8, bits, -1, PANEL), bits, 3)], 2)
-
-
-def _widened_factors(name: str, factors: Tensor) -> Tensor:
-    """Gives each 6-bit factor a byte of its own. `factors` is GGUF's bytes [records, bytes, 16]."""
-    if name in ("Q4_K", "Q5_K"):  # eight scales, and as many minimums
-        scales, minimums, rest = factors.chunk(3, 1)
-        later = [rest & 15 | scales >> 6 << 4, rest >> 4 | minimums >> 6 << 4]
-        return torch.cat([scales & 63, later[0], minimums & 63, later[1]], 1)
-    if name not in ("Q3_K", "IQ4_XS"):
-        return factors
-    # Their low four bits lie apart from their high two. Neighbouring factors share a byte only in IQ4_XS.
-    (low, high), dim = (factors.split([8, 4], 1), 1) if name == "Q3_K" else (factors.split([2, 4], 1)[::-1], 2)
-    lows, highs = torch.stack([low & 15, low >> 4], dim), torch.stack([high >> bit & 3 for bit in (0, 2, 4, 6)], dim)
-    return (lows.flatten(1, 2) | highs.flatten(1, 2) << 4) - 32
-
-
-def _records(name: str, rows: Tensor) -> Tensor:
-    """Rearranges GGUF's bytes [rows, row bytes], in whole panels, into records [records, record bytes]."""
-    format, sizes = FORMATS[name], _GGUF_FIELDS[name]
-    blocks = rows.view(len(rows) // PANEL, PANEL, -1, sum(sizes.values()))
-    blocks = blocks if blocks.shape[3] % 2 else blocks.view(torch.int16)  # which is copied twice as fast
-    fields = {}  # each [records, items, 16]
-    for field, part in zip(sizes, blocks.split([size // blocks.itemsize for size in sizes.values()], 3), strict=True):
-        items = part.clone(memory_format=torch.contiguous_format).view(_ITEMS.get(field, torch.int16))
-        fields[field] = items.permute(0, 2, 3, 1).contiguous().flatten(0, 1)
-    high = fields.pop("high", None)
-    if format.blocks > 1:
-        fields["low"] = fields["low"] if format.levels else _k_lines(format, fields["low"], high)
-        fields["factors"] = _widened_factors(name, fields["factors"])
-    elif high is not None:
-        fields["high"] = _spread_bits()[high & 0xFFFF] | _spread_bits()[high >> 16 & 0xFFFF] << 4
-    names = "exponent", "scale", "minimum", "factors", "low", "high", "values"
-    return torch.cat([fields[field].flatten(1).view(torch.uint8) for field in names if field in fields], 1)
-
-
-def pack(blocks: Tensor, format: str) -> Packed:
-    """Packs a matrix as GGUF stores it, uint8 [outputs, row bytes] on the CPU, for the kernels. No value changes."""
-    layout, block_bytes = format_named(format), sum(_GGUF_FIELDS[format].values())
+    `allocate` may provide the memory: so many bytes, which start on a cache line.
+    """
+    layout, block_bytes = format_named(format), _native.gguf_block_bytes(FORMAT_NUMBERS[format])
     if blocks.dtype != torch.uint8 or blocks.dim() != 2 or 0 in blocks.shape or blocks.shape[1] % block_bytes:
         raise ValueError(f"{format} needs rows of {block_bytes}-byte blocks, not {blocks.dtype} {list(blocks.shape)}")
     outputs, inputs = len(blocks), blocks.shape[1] // block_bytes * layout.record_inputs
-    panels = blocks.new_empty(ceil_div(outputs, PANEL), layout.panel_bytes(inputs))
-    step = ceil_div(_CHUNK_BYTES, panels.shape[1])
-    for rows, out in zip(blocks.split(step * PANEL), panels.split(step), strict=True):
-        out.copy_(_records(format, F.pad(rows, (0, 0, 0, -len(rows) % PANEL)).contiguous()).view(out.shape))
+    shape = ceil_div(outputs, PANEL), layout.panel_bytes(inputs)
+    panels = (allocate or blocks.new_empty)(shape[0] * shape[1]).view(shape)
+    queue = NativeQueue()  # whatever the back end is, since GGUF's bytes are on the host
+    queue.native("pack", as_buffers(unit_stride(blocks), FORMAT_NUMBERS[format], panels))
+    queue.run()
     return Packed(panels, format, outputs, inputs)
 
 

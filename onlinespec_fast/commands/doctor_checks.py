@@ -125,12 +125,20 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     octets[1::2] = octets[1::2] & 0x87 | 0x10
     sizes = {name: 3 * format.panel_bytes(256) for name, format in FORMATS.items()}
     matrices = [kernels.Packed(octets[:size].view(3, -1), name, 40, 256) for name, size in sizes.items()]
+    matrices[-1] = matrices[-1]._replace(panels=matrices[-1].panels & 0x7F)  # MXFP4's exponents must be small too
     steps, ids = (40 * mixed.flatten(0, 1)).round().clamp(-127, 127), torch.arange(8, 40, device=device)
     steps[:, ::32] = 127
 
     def packed_linear() -> tuple[Tensor, ...]:
         products = (kernels.packed_linear(rows / 64, each).float() for each in matrices for rows in (steps[:3], steps))
         return tuple(each / each.abs().max().clamp(min=1e-30) for each in products)
+
+    def experts() -> tuple[Tensor, ...]:
+        routes = kernels.route(logits[0, :, 2:8].float(), kernels.Router(2))
+        rows, places, starts = kernels.permute(steps[:16] / 64, routes.experts, 6)
+        packed = matrices[0]._replace(panels=matrices[0].panels.repeat(6, 1, 1))
+        products = [kernels.grouped_linear(rows, starts, each) for each in (weight.view(6, 32, -1)[..., :256], packed)]
+        return *routes, *(kernels.combine(each, places, routes.weights) for each in products)
 
     return {
         "tree_attention": attention,
@@ -146,7 +154,7 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "commit_path": commit,
         "rope_and_cache": lambda: (*rope(None), *rope(HeadNorms(y[0, :64] / 4, y[1, :64] / 4, 1e-6, 1.0))),
         "rms_norm": lambda: (kernels.rms_norm(x, y[0], 1e-5, y.clone()),),
-        "swiglu": lambda: (kernels.swiglu(x, y),),
+        "swiglu": lambda: (kernels.swiglu(x, y), kernels.clamped_swiglu(x, 1.7, 1.0)),
         "scale_add": lambda: (kernels.scale_add(x, 0.5, y, y[0, :1], 3.0, out=torch.empty_like(x)),),
         "tree_conv": conv,
         "gated_delta": delta,
@@ -154,6 +162,7 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "multiply": products,
         "packed_linear": packed_linear,
         "unpack_rows": lambda: tuple(kernels.unpack_rows(each, ids, out=torch.empty_like(steps)) for each in matrices),
+        "experts": experts,
         "add_low_rank": low_rank,
         "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
         "descend": descend,

@@ -11,8 +11,10 @@ from typing import Any
 
 from ..chat.encoder import context_of
 from ..engine import Engine
-from ..hf.loading import load_without_weights
+from ..hf.loading import load_config, load_without_weights
+from ..runtime.collector import without_collecting
 from ..runtime.memory import share_one_heap
+from ..runtime.teams import dismiss_team
 from . import options
 
 _KEY_VARIABLE = "ONLINESPEC_API_KEY"
@@ -64,25 +66,31 @@ def _context(given: int | None, config: Any) -> int:
     return context
 
 
-def _source(arguments: argparse.Namespace, choices: dict[str, Any], stack: ExitStack) -> Any:
+def _source(arguments: argparse.Namespace, choices: dict[str, Any], stack: ExitStack) -> tuple[Any, Any]:
+    """Returns what answers the requests, and its tokenizer."""
     if arguments.replicas:
         choices = choices | {"batch_size": arguments.batch_size, "save_seconds": arguments.save_seconds}
-        return stack.enter_context(options.replicas_from(arguments, **choices))
-    engine = stack.enter_context(Engine(options.model_from(arguments)[0], **choices))
+        tokenizer = load_without_weights(arguments.model)[1]
+        return stack.enter_context(options.replicas_from(arguments, **choices)), tokenizer
+    model, tokenizer = options.model_from(arguments)
+    engine = stack.enter_context(Engine(model, **choices))
     engine.save_seconds = arguments.save_seconds
-    if engine.runner.name != "plain":  # else the first request says why
+    # A GPU has kernels to compile. A CPU captures each graph while it first runs it, at little more cost.
+    if engine.runner.name != "plain" and model.device.type != "cpu":
         engine.warm_up()
-    return engine
+    dismiss_team()
+    return engine, tokenizer
 
 
 def main(arguments: argparse.Namespace) -> None:
     if missing := [name for name in ("fastapi", "uvicorn") if find_spec(name) is None]:
         raise ImportError(f"serve needs {' and '.join(missing)}: install the extra, as in pip install '.[serve]'")
-    import uvicorn
+    with without_collecting():
+        import uvicorn
 
-    from ..server.app import make_app
-    from ..server.limiter import RequestLimiter
-    from ..server.service import Service
+        from ..server.app import make_app
+        from ..server.limiter import RequestLimiter
+        from ..server.service import Service
 
     options.check_replica_options(arguments)
     if (api_key := os.environ.get(_KEY_VARIABLE) if arguments.api_key is None else arguments.api_key) == "":
@@ -91,9 +99,9 @@ def main(arguments: argparse.Namespace) -> None:
     share_one_heap()
     with ExitStack() as stack:
         bound = stack.enter_context(_bound_socket(arguments.host, arguments.port))
-        config, tokenizer = load_without_weights(arguments.model)
-        context = _context(arguments.max_context, config)
-        source = _source(arguments, choices, stack)
+        with without_collecting():
+            context = _context(arguments.max_context, config := load_config(arguments.model))
+            source, tokenizer = _source(arguments, choices, stack)
         service = Service(arguments.name or arguments.model, source, tokenizer, config, context)
         limiter = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
         stack.enter_context(limiter.threads)  # they end before the state is saved

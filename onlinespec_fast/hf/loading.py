@@ -96,6 +96,11 @@ def load_model(
     return model.to(place).eval(), tokenizer
 
 
+def load_config(name: str | Path) -> Any:
+    found = find_model(name)
+    return AutoConfig.from_pretrained(found) if isinstance(found, str) else GgufCheckpoint(GgufFile(found)).config
+
+
 def load_without_weights(name: str | Path) -> tuple[Any, Any]:
     """Loads only the model's configuration and its tokenizer."""
     if isinstance(found := find_model(name), str):

@@ -1,6 +1,7 @@
 """A GGUF file's header, checked against the file. Tensors are read one by one, and only when asked for."""
 
 import math
+import mmap
 import re
 import struct
 from itertools import pairwise
@@ -31,13 +32,25 @@ class StoredTensor(NamedTuple):
     size: int  # in bytes
 
     def read(self) -> Tensor:
-        """Reads uint8 [..., row bytes]. A memory map would keep the file's pages resident beside the packed copy."""
+        """Reads uint8 [..., row bytes]."""
         blocks = torch.empty(self.size, dtype=torch.uint8, device="cpu")
         with self.path.open("rb") as file:
             file.seek(self.start)
             if file.readinto(blocks.numpy().data) != self.size:
                 raise ValueError(f"{self.path} became shorter while it was being read")
         return blocks.view(*self.shape[:-1], -1)
+
+    def mapped(self) -> Tensor:
+        """Returns the same without a copy, for a caller that lets go of it soon."""
+        skipped = self.start % mmap.ALLOCATIONGRANULARITY
+        with self.path.open("rb") as file:
+            try:
+                memory = mmap.mmap(
+                    file.fileno(), skipped + self.size, access=mmap.ACCESS_COPY, offset=self.start - skipped
+                )
+            except (OSError, ValueError):  # the file system cannot map files, or this one has become shorter
+                return self.read()
+        return torch.frombuffer(memory, dtype=torch.uint8, offset=skipped).view(*self.shape[:-1], -1)
 
     def values(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """Reads and dequantises the tensor."""

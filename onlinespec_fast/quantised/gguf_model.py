@@ -9,13 +9,15 @@ from typing import Any
 import gguf
 import torch
 from torch import Tensor
+from tqdm import tqdm
 from transformers import AutoModelForCausalLM
 
 from onlinespec_kernels.packed_tensor import expanded
 from onlinespec_kernels.packing import FORMATS
 
 from ..runtime.devices import usable_device
-from ..runtime.memory import free_memory
+from ..runtime.huge_pages import HugeArena
+from ..runtime.memory import free_memory, return_free_memory
 from .gguf_config import GgufCheckpoint, GgufWeights
 from .gguf_file import FLOATS, GgufFile
 from .gguf_names import find_model
@@ -25,17 +27,19 @@ from .weights import activations_dtype, fill_buffers, packable_weights, packed_w
 _MOST_BUFFER_BYTES = 2**28
 
 
-def _weight(source: Source, is_packable: bool, stays_packed: bool, dtype: torch.dtype) -> Tensor:
+def _weight(
+    source: Source, is_packable: bool, stays_packed: bool, dtype: torch.dtype, arena: HugeArena | None
+) -> Tensor:
     if is_packable and source.keeps_blocks:
         blocks, order = source.blocks()
-        weight = packed_weight(blocks, source.tensors[0].format, dtype, order, source.rule.is_transposed)
+        weight = packed_weight(blocks, source.tensors[0].format, dtype, order, source.rule.is_transposed, arena)
         return weight if stays_packed else expanded(weight)  # the kernels dequantise faster than the gguf package
     if not (is_packable and stays_packed) or source.formats == {"F32"}:
         return source.values(dtype)
     format = "BF16" if source.formats == {"BF16"} else "F16"
     values, transposes = source.values(FLOATS[format]), source.rule.is_transposed
     blocks = (values.mT.contiguous() if transposes else values).view(torch.uint8)
-    return packed_weight(blocks, format, dtype, transposes=transposes)
+    return packed_weight(blocks, format, dtype, None, transposes, arena)
 
 
 def _check_types(file: GgufFile, sources: dict[str, Source]) -> None:
@@ -108,9 +112,13 @@ def read_weights(
         needed = sum(_bytes_in_memory(source, name in packed, dtypes[name]) for name, source in sources.items())
         _check_memory(weights.file, sources, packed, needed, free_memory(device))
         # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
-        for name in sorted(sources, key=lambda name: -sources[name].shape.numel()):
-            set_weight(model, name, _weight(sources[name], name in packable, stays_packed, dtypes[name]).to(device))
+        names = sorted(sources, key=lambda name: -sources[name].shape.numel())
+        arena = HugeArena() if stays_packed and device.type == "cpu" else None
+        for name in tqdm(names, f"Reading {weights.file.path.name}", leave=False, disable=None, unit="tensor", delay=1):
+            weight = _weight(sources[name], name in packable, stays_packed, dtypes[name], arena)
+            set_weight(model, name, weight.to(device))
     model.tie_weights()
+    return_free_memory(device)
 
 
 def read_model(file: GgufFile, dtype: torch.dtype | None, device: torch.device, stays_packed: bool) -> tuple[Any, Any]:

@@ -69,7 +69,7 @@ class Source(NamedTuple):
         """Reads the bytes [..., outputs, row bytes] and the `order` of a `Packed`. It requires `keeps_blocks`."""
         order = self._columns().argsort()[::BLOCK] // BLOCK if self.rule.columns else None
         outputs = self.shape[-1 if self.rule.is_transposed else -2]
-        return self._rows(StoredTensor.read).view(*self.shape[:-2], outputs, -1), order
+        return self._rows(StoredTensor.mapped).view(*self.shape[:-2], outputs, -1), order
 
     def values(self, dtype: torch.dtype) -> Tensor:
         if not self.tensors:

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from onlinespec_kernels import PackedTensor, pack
 from onlinespec_kernels.packing import BLOCK, FORMATS, PANEL
 
+from ..runtime.huge_pages import HugeArena
+
 _EXPERTS = ("gate_up_proj", "down_proj")
 
 
@@ -35,15 +37,24 @@ def packable_weights(model: nn.Module) -> dict[str, Tensor]:
 
 
 def packed_weight(
-    blocks: Tensor, format: str, dtype: torch.dtype, order: Tensor | None = None, transposes: bool = False
+    blocks: Tensor,
+    format: str,
+    dtype: torch.dtype,
+    order: Tensor | None = None,
+    transposes: bool = False,
+    arena: HugeArena | None = None,
 ) -> Tensor:
     """Packs GGUF's bytes [outputs, row bytes], or a stack of such. Floats of the model's own dtype stay plain."""
     if FORMATS[format].floats == dtype:
         return blocks.view(dtype).mT.contiguous() if transposes else blocks.view(dtype)
     if blocks.dim() == 2:
-        return PackedTensor(pack(blocks, format)._replace(order=order), dtype, transposes)
+        return PackedTensor(pack(blocks, format, allocate=arena)._replace(order=order), dtype, transposes)
     outputs = blocks.shape[1]  # each expert starts a panel
-    joined = pack((F.pad(blocks, (0, 0, 0, -outputs % PANEL)) if outputs % PANEL else blocks).flatten(0, 1), format)
+    joined = pack(
+        (F.pad(blocks, (0, 0, 0, -outputs % PANEL)) if outputs % PANEL else blocks).flatten(0, 1),
+        format,
+        allocate=arena,
+    )
     stack = joined._replace(panels=joined.panels.unflatten(0, (len(blocks), -1)), outputs=outputs)
     return PackedTensor(stack, dtype, transposes)
 

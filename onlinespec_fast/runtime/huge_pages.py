@@ -1,17 +1,19 @@
-"""Asks Linux to back a model's weights with huge pages, where they lie. Addresses and contents stay as they are.
+"""Asks Linux to back a model's weights with huge pages: as they are allocated, or else where they lie.
 
 A pass reads every weight once, so with small pages it misses the TLB all the way through.
 """
 
 import ctypes
+import mmap
 import os
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
-_PAGE = 2**21
+_PAGE, _BLOCK = 2**21, 2**28
 _MADV_COLLAPSE = 25  # Linux 6.1; earlier kernels refuse it
 _SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
@@ -21,6 +23,23 @@ def huge_pages_allowed() -> bool:
         return os.environ.get("ONLINESPEC_HUGE_PAGES") != "0" and "[never]" not in _SETTING.read_text()
     except OSError:
         return False
+
+
+class HugeArena:
+    """Allocates tensors of bytes end to end, in huge pages from the start. Collapsing them later would copy them."""
+
+    def __init__(self) -> None:
+        self._memory: mmap.mmap | None = None
+        self._used = 0
+
+    def __call__(self, size: int) -> Tensor:
+        if self._memory is None or self._used + size > len(self._memory):
+            # A block is freed with its last tensor. What stays unused of it is never touched, and takes no memory.
+            self._memory, self._used = mmap.mmap(-1, max(size, _BLOCK), mmap.MAP_PRIVATE), 0
+            if huge_pages_allowed():
+                self._memory.madvise(mmap.MADV_HUGEPAGE)
+        start, self._used = self._used, self._used + size + -size % 64
+        return torch.frombuffer(self._memory, dtype=torch.uint8, count=size, offset=start)
 
 
 def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:

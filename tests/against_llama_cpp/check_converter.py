@@ -27,7 +27,7 @@ from tiny_heads import AssistantOracle, DFlashOracle, MtpOracle, check_drafts, d
 
 QUANTIZE = LLAMA_CPP / "build" / "bin" / "llama-quantize"
 LENGTHS, TOLERANCE = (48, 4200), 1e-3
-EXPANDS = {"gpt2", "falcon", "gpt-oss"}  # transformers' class does not hold all their matrices as linear layers
+EXPANDS = {"gpt2", "falcon"}  # transformers' class does not hold all their matrices as linear layers
 DETAILS = {"max_new_tokens": 4, "return_dict_in_generate": True, "output_logits": True}
 
 
@@ -103,7 +103,7 @@ def test_quantised_blocks_stay_packed_in_the_right_places(name, convert, tmp_pat
 
 
 @pytest.mark.skipif(not QUANTIZE.exists(), reason="llama-quantize is not built in llama.cpp's build/")
-@pytest.mark.parametrize("kind", [*FORMATS, "Q3_K", "IQ4_XS"])
+@pytest.mark.parametrize("kind", [*(name for name in FORMATS if name != "MXFP4"), "IQ3_S"])
 def test_each_type_that_llama_cpp_quantises_to(kind, convert, tmp_path):
     case = CASES["llama-3.1"]._replace(settings={"hidden_size": 256, "intermediate_size": 256, "head_dim": 64})
     save(case, model := original(case), tmp_path)
@@ -115,7 +115,18 @@ def test_each_type_that_llama_cpp_quantises_to(kind, convert, tmp_path):
     wide = load_model(path, "float32", "cpu")[0].state_dict()
     for key, weight in model.state_dict().items():
         assert error(expanded(packed.state_dict()[key]), wide[key]) < 1e-3, key
-        assert error(wide[key], weight) < (0.2 if kind == "Q3_K" else 0.1), key
+        assert error(wide[key], weight) < {"Q2_K": 0.4, "Q3_K": 0.2, "IQ3_S": 0.2}.get(kind, 0.1), key
+
+
+@pytest.mark.skipif(not QUANTIZE.exists(), reason="llama-quantize is not built in llama.cpp's build/")
+def test_gpt_oss_keeps_its_experts_in_mxfp4(convert, tmp_path):
+    save(case := CASES["gpt-oss"], original(case), tmp_path)
+    command = [QUANTIZE, convert(tmp_path, "f32"), path := tmp_path / "quantised.gguf", "MXFP4_MOE"]
+    subprocess.run(command, check=True, capture_output=True)
+    packed, wide = load_gguf(path, device="cpu")[0], load_model(path, "float32", "cpu")[0]
+    assert {each.format for name, each in packed.named_parameters() if name.endswith("_proj")} == {"MXFP4"}
+    found = Engine(packed, "ngram").generate(prompt(48, vocabulary=VOCABULARY), **DETAILS)
+    assert error(torch.cat(found.logits), wide(found.sequences).logits[0, 47:-1].detach()) < 0.1
 
 
 HEADS = {

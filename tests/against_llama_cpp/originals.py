@@ -126,7 +126,7 @@ CASES = {
     "olmo-3": Case("olmo2", "olmo3", OLMO3),
     "lfm2": Case("lfm2", "lfm2", CONV | {"block_multiple_of": 32}),
     "lfm2-moe": Case("lfm2moe", "lfm2_moe", CONV | EXPERTS | {"num_dense_layers": 1}),
-    "gpt-oss": Case("gpt-oss", "gpt_oss", LOCAL_EXPERTS | {"max_position_embeddings": 2**17}, "generic"),
+    "gpt-oss": Case("gpt-oss", "gpt_oss", LOCAL_EXPERTS | {"max_position_embeddings": 2**17}),
     "minimax-m2": Case("minimax-m2", "minimax_m2", LOCAL_EXPERTS | MINIMAX, "generic"),
     "stablelm": Case("stablelm", "stablelm", {"use_qkv_bias": True}, "generic"),
     "stablelm-parallel": Case("stablelm", "stablelm", {"use_parallel_residual": True}, "generic"),

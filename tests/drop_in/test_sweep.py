@@ -6,7 +6,7 @@ from every_model import sweep_one
 
 OUTCOMES = {
     "fused": "gemma3_text qwen3_5_text granite",
-    "generic": "deepseek_v3 gemma3n_text gpt_neox gpt_oss opt",
+    "generic": "deepseek_v3 gemma3n_text gpt_neox opt",
     "plain": "bart falcon_h1 llama4_text mamba2 recurrent_gemma",
 }
 

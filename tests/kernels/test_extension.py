@@ -17,6 +17,7 @@ VALUES = [0.0, 0.5, 1.0, 1.0, -1.0, 1e38, np.inf, -np.inf, np.nan]
 SIGNATURES = {
     "linear": ["fab", "fcb", "fc?", "fac"],
     "packed_linear": ["faK", "ib?", "u1P", 2, "fc?", "fac"],
+    "pack": ["ucG", 2, "u1P"],
     "unpack_rows": ["u1P", 2, 9, "ib?", "ia", "faK"],
     "rms_norm": ["fab", "fab?", "fb?", "fab", 1e-5, 1.0],
     "swiglu": ["fab", "fab", "fab", 1],
@@ -57,6 +58,7 @@ class Guarded:
             "D": 2 * self.sizes["d"],
             "K": 32 * self.sizes["b"],
             "P": 16 * 22 * self.sizes["b"],  # the bytes of a panel of Q5_0
+            "G": 22 * self.sizes["b"],
             "N": self.sizes["b"] + 1,
             "V": 4 + 2 * self.sizes["b"],
             "E": _native.EMBEDDING_SIZE,

@@ -43,8 +43,7 @@ def test_rows_unpack_to_the_bit_as_the_gguf_package_does(backend, format):
     assert torch.equal(rows.view(torch.int32), values[ids].view(torch.int32))
 
 
-def test_a_matrix_of_many_chunks_packs_whole(monkeypatch):
-    monkeypatch.setattr("onlinespec_kernels.packing._CHUNK_BYTES", 4000)
+def test_a_matrix_of_many_panels_packs_whole():
     matrix, values = packed_and_values("Q5_K", 100, 256)
     assert torch.equal(PackedTensor(matrix).expanded(), values)
 

@@ -32,8 +32,7 @@ def vllm_peer(model, dtype, speculation=None, eager=False):
     return generate, counters
 
 
-def llama_cpp_peer(model, threads, bf16_copy=None, flash=False, logits_to=None):
-    """`logits_to` is a .npy file for the logits of the latest prompt."""
+def llama_cpp_peer(model, threads, bf16_copy=None, flash=False):
     import llama_cpp
     import numpy as np
 
@@ -45,7 +44,7 @@ def llama_cpp_peer(model, threads, bf16_copy=None, flash=False, logits_to=None):
                 raise RuntimeError(f"llama.cpp could not convert {model}")
             Path(f"{bf16_copy}.new").replace(bf16_copy)
         model = bf16_copy
-    settings = {"n_threads": threads, "n_threads_batch": threads, "flash_attn": flash, "logits_all": bool(logits_to)}
+    settings = {"n_threads": threads, "n_threads_batch": threads, "flash_attn": flash}
     llm = llama_cpp.Llama(model, n_ctx=4096, verbose=False, **settings)
 
     def complete(prompt, max_new_tokens):
@@ -56,8 +55,6 @@ def llama_cpp_peer(model, threads, bf16_copy=None, flash=False, logits_to=None):
             llm.eval(unread)
             logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(llm.ctx, -1), (llm.n_vocab(),))
             new += (unread := [int(logits.argmax())])
-        if logits_to:
-            np.save(logits_to, llm.scores[: len(prompt)])
         return new
 
     return lambda prompts, max_new_tokens: [complete(prompt, max_new_tokens) for prompt in prompts], dict

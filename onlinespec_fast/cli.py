@@ -5,10 +5,10 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
+from typing import Any
 
 from .runtime.collector import without_collecting
 
-# A command's module is imported only when it is chosen, since most of them take seconds.
 COMMANDS = {
     "run": "Answer the prompts in a file, learning on the way.",
     "serve": "Serve OpenAI's API, and learn from its traffic.",
@@ -29,19 +29,28 @@ def _version() -> str:
         return "(not installed)"
 
 
+class _CommandParser(argparse.ArgumentParser):
+    """Imports a command's module, which takes seconds, only once that command has been chosen."""
+
+    def __init__(self, command: str, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._command = command
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self.get_default("main") is None:
+            with without_collecting():
+                module = import_module(f"onlinespec_fast.commands.{self._command}")
+            module.add_arguments(self)
+            self.set_defaults(main=module.main)
+        return super().parse_known_args(args, namespace)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="onlinespec", description="Speculative decoding that learns as it runs.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
-    subparsers = parser.add_subparsers(required=True, metavar="command")
-    argv = sys.argv[1:] if argv is None else argv
+    subparsers = parser.add_subparsers(required=True, metavar="command", parser_class=_CommandParser)
     for name, summary in COMMANDS.items():
-        subparser = subparsers.add_parser(name, help=summary)
-        if name in argv[:1]:
-            with without_collecting():
-                module = import_module(f"onlinespec_fast.commands.{name}")
-            module.add_arguments(subparser)
-            subparser.description = module.__doc__
-            subparser.set_defaults(main=module.main)
+        subparsers.add_parser(name, help=summary, description=summary, command=name)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # results are UTF-8 whatever the locale

@@ -9,12 +9,17 @@ import torch.nn.functional as F
 
 from onlinespec_kernels import (
     KVCache,
+    Router,
+    combine,
     descend,
+    grouped_linear,
     linear,
     pack,
     packed_linear,
+    permute,
     rms_norm,
     rope_and_cache,
+    route,
     swiglu,
     top_tokens,
 )
@@ -87,6 +92,25 @@ def test_packed_linear(measure, device, shapes, format, rows, form):
     )
     matrices = itertools.cycle([matrix._replace(panels=matrix.panels.to(device, copy=True)) for _ in range(copies)])
     measure(lambda: packed_linear(x, next(matrices)))
+
+
+@pytest.mark.parametrize("rows", [1, ROWS])
+def test_experts(measure, device, rows, form):
+    """Times one product of Qwen3-30B-A3B's mixture, with its routing. Each call's tokens choose other experts."""
+    x, stack, logits = bf16(rows, 2048), bf16(1, 1536, 2048).repeat(64, 1, 1), itertools.cycle(bf16(64, rows, 64))
+
+    def ours():
+        experts, weights = route(next(logits), Router(8))
+        permuted = permute(x, experts, len(stack))
+        return combine(grouped_linear(permuted.rows, permuted.starts, stack), permuted.places, weights)
+
+    def plain():
+        (weights, experts), out = next(logits).topk(8), x.new_zeros(rows, stack.shape[1])
+        for expert in experts.unique():
+            tokens, ranks = torch.where(experts == expert)
+            out.index_add_(0, tokens, F.linear(x[tokens], stack[expert]) * weights.softmax(1)[tokens, ranks, None])
+
+    measure(ours if form == "ours" else plain)
 
 
 def test_top_tokens(measure, shapes, form):

@@ -32,7 +32,7 @@ _ACTIVATIONS |= dict.fromkeys(["GELUTanh", "NewGELUActivation"], "gelu_tanh")
 
 def _activation(module: nn.Module) -> str | None:
     function = getattr(module, "act_fn", getattr(module, "activation_fn", None))
-    return _ACTIVATIONS.get("silu" if function is F.silu else type(function).__name__)
+    return "silu" if function is F.silu else _ACTIVATIONS.get(type(function).__name__)
 
 
 def _detached(module: nn.Module, name: str) -> Any:

@@ -1,5 +1,7 @@
-"""Checks `onlinespec --version`."""
+"""Checks `onlinespec --version` and `--help`."""
 
+import subprocess
+import sys
 from importlib import metadata
 
 import pytest
@@ -28,3 +30,12 @@ def test_it_works_in_a_source_tree_that_is_not_installed(capsys, monkeypatch):
 
     monkeypatch.setattr(metadata, "version", version)
     assert printed_version(capsys) == "onlinespec (not installed)\n"
+
+
+def test_help_imports_neither_torch_nor_transformers():
+    command = [sys.executable, "-X", "importtime", "-m", "onlinespec_fast.cli", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Serve OpenAI's API" in result.stdout
+    assert {line.split()[-1] for line in result.stderr.splitlines()} & {"argparse", "torch", "transformers"} == {
+        "argparse"
+    }

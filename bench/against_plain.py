@@ -1,12 +1,15 @@
 """Compares default settings with `drafter="none"` where speculation may not pay, each case from a cold engine."""
 
+import argparse
 import random
 import time
 
 import torch
-from common import table
+from common import add_stream_options, machine, table
 
 from onlinespec_fast import Engine
+from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 LONG = 4000
 
@@ -64,3 +67,20 @@ def as_table(results):
         ours, none = case["speeds"]["ours"], case["speeds"]["none"]
         rows.append([name, f"{ours:.0f}", f"{ours / none:.2f}", f"{case['length']:.2f}", case["same"]])
     return table(["Case", "Tokens/s", "Over `none`", "Tokens per pass", "Same output"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prompts", help="a prompt file with at least 400 prompts")
+    add_stream_options(parser, max_new_tokens=128)
+    parser.add_argument("--scale", type=int, default=1, help="multiplies the number of calls")
+    arguments = parser.parse_args()
+    model, tokenizer = load_model(arguments.model or demo_model_file(), "bfloat16")
+    prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
+    chosen = cases(model, tokenizer, prompts, arguments.scale)
+    results = {name: compare(model, tokenizer, case, arguments.max_new_tokens) for name, case in chosen.items()}
+    print(machine(), as_table(results), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

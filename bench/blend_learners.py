@@ -13,8 +13,18 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from common import add_stream_options, kept, machine, resume_only_with, synced, table, take_turns, total
-from streams import as_json, stats_of
+from common import (
+    add_stream_options,
+    as_json,
+    kept,
+    machine,
+    resume_only_with,
+    stats_of,
+    synced,
+    table,
+    take_turns,
+    total,
+)
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts

@@ -49,6 +49,16 @@ def total(stats):
     return result
 
 
+def as_json(stats):
+    """Returns `take_turns`' statistics in a form that can be `kept`."""
+    return {name: [[index, each.counters()] for index, each in runs.items()] for name, runs in stats.items()}
+
+
+def stats_of(stream, name, among=None):
+    """Returns one decoder's statistics from a stream that holds them `as_json`, for the prompts `among` these."""
+    return [RequestStats(**counters) for index, counters in stream["stats"][name] if among is None or index in among]
+
+
 def plain_decoder(model):
     """Wraps transformers' own `generate`, to be called like `Engine.complete`."""
 

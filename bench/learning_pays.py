@@ -16,15 +16,26 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 import torch
-from common import add_stream_options, kept, machine, resume_only_with, synced, table, take_turns, total, write_curve
-from streams import TAIL, as_json, speed, stats_of
+from common import (
+    add_stream_options,
+    as_json,
+    kept,
+    machine,
+    resume_only_with,
+    stats_of,
+    synced,
+    table,
+    take_turns,
+    total,
+    write_curve,
+)
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 
 DRAFTERS = {"ours": "auto", "ngram": "ngram"}
-SPAN_EDGES = (50, 100, 200, 400, 800)
+SPAN_EDGES, TAIL = (50, 100, 200, 400, 800), 100
 
 
 def run(arguments, model, tokenizer, stream):
@@ -74,6 +85,10 @@ def run(arguments, model, tokenizer, stream):
         for name in DRAFTERS:
             shutil.rmtree(state(name, start), ignore_errors=True)
     return whole
+
+
+def speed(stream, name, among):
+    return total(stats_of(stream, name, among)).tokens_per_second
 
 
 def break_even(ours, theirs):

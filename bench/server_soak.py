@@ -19,7 +19,7 @@ import openai
 import psutil
 from common import machine
 from prometheus_client.parser import text_string_to_metric_families
-from server_process import OURS, Server, mixed_chats
+from server_process import OURS, Server, read_chats
 
 from onlinespec_fast import Engine
 from onlinespec_fast.hf.loading import DEMO_MODEL, encode_prompt, load_model
@@ -122,7 +122,7 @@ def main():
     parser.add_argument("--log", type=Path, default=Path("bench/results/soak.log"))
     arguments = parser.parse_args()
     arguments.log.parent.mkdir(parents=True, exist_ok=True)
-    chats, name = mixed_chats(arguments.prompts), arguments.model
+    chats, name = read_chats(arguments.prompts, "gsm8k+spider+mbpp+finance"), arguments.model
     print(machine())
     with tempfile.TemporaryDirectory() as state:
         command = [*OURS, name, "--state-dir", state, "--save-seconds", 5]

@@ -15,16 +15,12 @@ import tomllib
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 import torch
 from common import kept, machine, resume_only_with, table
-from peer_process import vllm_environment
-from server_process import Server
+from server_process import Server, read_chats
 from tqdm import tqdm
-
-from onlinespec_fast.commands.prompts import read_prompts
 
 GREETING = [{"role": "user", "content": "Hello"}]
 
@@ -61,9 +57,8 @@ def take_turn(arguments, server, chats, max_tokens=None):
 @contextmanager
 def started(arguments, command):
     """Yields a suspended server that has answered once, and the seconds that this took from its launch."""
-    launched, variables = time.perf_counter(), {"HF_HUB_DISABLE_TELEMETRY": "1"}
-    variables |= vllm_environment(command[0]) if "vllm.entrypoints.openai.api_server" in command else {}
-    with Server(command, arguments.work / "servers.log", variables) as server:
+    launched = time.perf_counter()
+    with Server(command, arguments.work / "servers.log") as server:
         server.wait_until_ready()
         take_turn(arguments, server, [GREETING], 1)
         yield server, time.perf_counter() - launched
@@ -104,12 +99,6 @@ def read_commands(arguments):
                 with suppress(KeyError):
                     commands[server][form] = shlex.split(command.format(**names))
     return commands
-
-
-def read_chats(folder, stream):
-    """Reads a stream's chats. A name such as "mbpp+finance" takes one from each file in turn."""
-    files = [read_prompts(folder / f"{name}.jsonl") for name in stream.split("+")]
-    return [prompt.messages for prompt in chain(*zip(*files, strict=False))]
 
 
 def row_of(result, ours):

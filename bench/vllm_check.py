@@ -5,13 +5,14 @@ with the drafter frozen. Exits with 1 if their accepted lengths differ by more t
 """
 
 import argparse
+import asyncio
+import json
 import shutil
 import sys
-from contextlib import closing
 from pathlib import Path
 
 from common import add_stream_options, machine, table
-from peer_process import Peer
+from server_process import VLLM, Server
 
 from onlinespec_fast import Engine, cli
 from onlinespec_fast.commands.prompts import read_prompts
@@ -29,12 +30,12 @@ def our_length(model, state, prompts, depth, max_new_tokens):
     return 1 + engine.stats.accepted / engine.stats.rounds  # as vLLM counts: a draft cut off at the limit is accepted
 
 
-def vllm_length(peer, prompts, max_new_tokens):
-    before = peer.counters  # of its warm-up
-    peer.generate([ids[0].tolist() for ids in prompts], max_new_tokens)
-    names = "vllm:spec_decode_num_accepted_tokens", "vllm:spec_decode_num_drafts"
-    accepted, drafts = (peer.counters[name] - before[name] for name in names)
-    return 1 + accepted / drafts
+async def vllm_length(server, source, prompts, max_new_tokens):
+    async with server.client() as client:
+        rows = [ids[0].tolist() for ids in prompts]
+        await client.completions.create(model=source, prompt=rows, temperature=0, max_tokens=max_new_tokens)
+    counts = server.metrics()
+    return 1 + counts["vllm:spec_decode_num_accepted_tokens_total"] / counts["vllm:spec_decode_num_drafts_total"]
 
 
 def main():
@@ -63,9 +64,11 @@ def main():
         if cli.main(["export", "--model", source, "--state-dir", str(state), "--format", kind, "--out", str(folder)]):
             return 1
         speculation = {"method": "eagle3", "model": str(folder), "num_speculative_tokens": arguments.depth}
-        settings = {"model": source, "dtype": "bfloat16", "speculation": speculation, "eager": True}
-        with closing(Peer(arguments.vllm_python, "vllm", arguments.work / "vllm.log", **settings)) as peer:
-            theirs[kind] = vllm_length(peer, prompts, length)
+        command = [arguments.vllm_python, *VLLM, "--model", source, "--dtype", "bfloat16", "--enforce-eager"]
+        command += ["--max-model-len", 4096, "--speculative-config", json.dumps(speculation)]
+        with Server(command, arguments.work / "vllm.log") as server:
+            server.wait_until_ready()
+            theirs[kind] = asyncio.run(vllm_length(server, source, prompts, length))
     print(machine())
     rows = [[kind, f"{ours:.3f}", f"{each:.3f}", f"{each / ours - 1:+.1%}"] for kind, each in theirs.items()]
     print(table(["Format", "Our accepted length", "vLLM's", "Difference"], rows))

@@ -78,7 +78,9 @@ class Server:
         return sum(peak_resident(each.pid) for each in (self.process, *children))
 
     def client(self):
-        return openai.AsyncOpenAI(base_url=f"http://127.0.0.1:{self.port}/v1", api_key="none", max_retries=0)
+        """Returns a client that connects anew for each request, since ik_llama.cpp drops some idle connections."""
+        settings = {"api_key": "none", "max_retries": 0, "default_headers": {"Connection": "close"}}
+        return openai.AsyncOpenAI(base_url=f"http://127.0.0.1:{self.port}/v1", **settings)
 
     def signal(self, number):
         os.killpg(self.process.pid, number)

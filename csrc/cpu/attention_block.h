@@ -1,6 +1,7 @@
 // A tile of queries against one block of keys, and how the results of blocks are merged.
 
 constexpr int64_t kScoreStride = kBlockSlots + 16;  // an odd number of lines, so that rows use all cache sets
+constexpr int kKeyStrip = 64, kValueStrip = 32;     // columns that are widened at a time, and then still lie in L1
 
 // The softmax of some keys, not yet divided by its total.
 struct PartialSoftmax {
@@ -40,7 +41,7 @@ struct AttentionScratch {
   char* zeros;      // one cache entry
   Matrix queries;   // [rows][width]
   Matrix scores;    // [rows][columns], which become the weights [rows][positions]
-  float* entries;   // a block's keys [item][column], and later its values [column][item]
+  float* entries;   // some keys [item][column], and later some values [column][item]
   char* narrowed;   // AMX's bf16 weights
   float* partials;  // the job's so far, the current block's, and then those that are handed over
 
@@ -79,13 +80,17 @@ struct VectorProducts {
   // Fills in the scaled scores, and fetches the values meanwhile.
   void score(const QueryTile& tile, const KeyBlock& block) const {
     const DType dtype = args.cache.keys.dtype;
-    for (int column = 0; column < block.count; column += kLanes) {
-      prefetch_entries(block.values + column, kLanes, scratch.size * item_size(dtype));
-      turn_rows(dtype, block.keys + column, scratch.size, scratch.entries + column,
-                TurnedLayout::in_order(dtype, kScoreStride));
+    const Matrix keys{scratch.entries, kKeyStrip};
+    for (int first = 0; first < block.count; first += kKeyStrip) {
+      const int columns = std::min(kKeyStrip, block.count - first);
+      for (int column = 0; column < columns; column += kLanes) {
+        prefetch_entries(block.values + first + column, kLanes, scratch.size * item_size(dtype));
+        turn_rows(dtype, block.keys + first + column, scratch.size, keys.at(0, column),
+                  TurnedLayout::in_order(dtype, keys.stride));
+      }
+      multiply_small({scratch.queries, keys, scratch.scores.from(0, first), scratch.size, false}, tile.count,
+                     ceil_div(columns, kLanes));
     }
-    multiply_small({scratch.queries, {scratch.entries, kScoreStride}, scratch.scores, scratch.size, false}, tile.count,
-                   ceil_div(block.count, kLanes));
   }
 
   // May start the sums with the block's first values, and then returns for how many columns all queries are done.
@@ -120,13 +125,14 @@ static void weigh(const QueryTile& tile, const KeyBlock& block, const AttentionS
   }
 }
 
+// Widens some columns' values into the entries, and fetches the same columns of the next block's keys.
 template <DType dtype>
-static void widen_values(const KeyBlock& block, int64_t first, const KeyBlock& next, const AttentionScratch& scratch) {
+static void widen_values(const KeyBlock& block, Range columns, const KeyBlock& next, const AttentionScratch& scratch) {
   const int64_t size = scratch.size, width = scratch.width;
   float* values = scratch.entries;
-  for (int64_t column = first; column < block.count; ++column) {
+  for (int64_t column = columns.begin; column < columns.end; ++column, values += width) {
     if (column < next.count) prefetch_entries(next.keys + column, 1, size * item_size(dtype));
-    widen_as<dtype>(block.values[column], values + column * width, size, 0);
+    widen_as<dtype>(block.values[column], values, size, 0);
   }
 }
 
@@ -147,14 +153,19 @@ static void attend_block(const Products& products, const QueryTile& tile, const 
                           : dtype == DType::f16 ? widen_values<DType::f16>
                                                 : widen_values<DType::f32>;
   const Matrix values{scratch.entries, scratch.width};
-  widen_rest(block, first, next, scratch);
-  if (!summed || shared > first)
-    multiply_small({scratch.scores.from(0, first), values.from(first, 0), out.sums, shared - first, bool(summed)},
-                   tile.count, scratch.width / kLanes);
+  bool has_sums = bool(summed);
+  for (int64_t begin = first; begin < shared || !has_sums; begin += kValueStrip, has_sums = true) {
+    const int64_t end = std::min(begin + kValueStrip, shared);
+    widen_rest(block, {begin, end}, next, scratch);
+    multiply_small({scratch.scores.from(0, begin), values, out.sums, end - begin, has_sums}, tile.count,
+                   scratch.width / kLanes);
+  }
+  widen_rest(block, {shared, block.count}, next, scratch);
+  prefetch_entries(next.keys + block.count, next.count - block.count, scratch.size * item_size(dtype));
   for (int i = 0; i < tile.count; ++i)
     block.walk_path(tile, tile.queries[i], [&](int64_t place, int64_t column) {
       const Vec weight = splat(*scratch.scores.at(i, place));
       for (int64_t d = 0; d < values.stride; d += kLanes)
-        store(out.sums.at(i, d), fma(weight, load(values.at(column, d)), load(out.sums.at(i, d))));
+        store(out.sums.at(i, d), fma(weight, load(values.at(column - shared, d)), load(out.sums.at(i, d))));
     });
 }

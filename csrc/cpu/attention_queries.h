@@ -49,7 +49,7 @@ struct KeyBlock {
   const char *keys[kBlockSlots], *values[kBlockSlots];
 
   // Columns that no query needs point to `zeros`, up to a multiple of 32. Returns false if a page is missing.
-  bool locate(const CacheArgs& cache, const QueryTile& tile, int64_t block, const char* zeros) {
+  bool locate(const CacheArgs& cache, const QueryTile& tile, int64_t head, int64_t block, const char* zeros) {
     start = block * kKeyBlock;
     const int64_t end = start + kKeyBlock > tile.shared_end() ? tile.slots_end : start + kKeyBlock;
     const int unseen = std::max<int64_t>(tile.sees.begin - start, 0);
@@ -58,8 +58,8 @@ struct KeyBlock {
     for (int c = unseen; c < count;) {
       const Location entry = cache.map.locate(tile.row, start + c);
       if (!entry) return false;
-      const char* key = cache.keys.at(entry.page, tile.kv_head, entry.offset);
-      const char* value = cache.values.at(entry.page, tile.kv_head, entry.offset);
+      const char* key = cache.keys.at(entry.page, head, entry.offset);
+      const char* value = cache.values.at(entry.page, head, entry.offset);
       const int64_t in_page = std::min<int64_t>(cache.map.page_size - entry.offset, count - c);
       for (int64_t i = 0; i < in_page; ++i, ++c)
         keys[c] = key + i * cache.keys.stride[2], values[c] = value + i * cache.values.stride[2];
@@ -80,5 +80,5 @@ struct KeyBlock {
 
 static INLINE void prefetch_entries(const char* const* entries, int64_t count, int64_t bytes) {
   for (int64_t i = 0; i < count; ++i)
-    for (int64_t line = 0; line < bytes; line += 64) __builtin_prefetch(entries[i] + line, 0, 2);
+    for (int64_t line = 0; line < bytes; line += 64) __builtin_prefetch(entries[i] + line);
 }

@@ -219,6 +219,10 @@ static void multiply_steps(PanelJob<typename Products::Inputs> job, Packing pack
     std::fill_n(job.panels, kPackedRuns, projection.weight.at(runs.begin + step));
     for (int64_t panel = runs.begin + step; panel < runs.end; panel += runs.length)
       job.panels[job.count++] = projection.weight.at(panel);
+    // Other threads have read the last outputs in this place, and taking the lines back from their caches is slow.
+    for (int64_t panel = runs.begin + step; panel < runs.end; panel += runs.length)
+      for (int64_t row = rows.begin; row < rows.end; ++row)
+        __builtin_prefetch(projection.out.at(row, panel * kPanelOutputs), 1);
     std::fill(job.totals, job.totals_of(kPackedRuns), 0.f);
     multiply(job);
     for (int run = 0; run < job.count; ++run)

@@ -56,23 +56,30 @@ static void write_outputs(const AttentionArgs& args, const QueryTile& tile, cons
   }
 }
 
-// Merges the blocks into partial 0 if this thread `finishes` the job. Returns false if a page is missing.
+// Merges the blocks into partial 0 if this thread `finishes` the job. It `follows` if it has just done the row's
+// previous head. Returns false if a page is missing.
 template <typename Products>
-static bool attend_blocks(const Products& products, const QueryTile& tile, Range blocks, bool finishes) {
+static bool attend_blocks(const Products& products, const QueryTile& tile, Range blocks, bool finishes, bool follows) {
   const AttentionArgs& args = products.args;
   const AttentionScratch& scratch = products.scratch;
   if (finishes) scratch.partial(0).clear(tile.count);
   if (blocks.begin >= blocks.end) return true;
   KeyBlock located[2];
-  if (!located[blocks.begin % 2].locate(args.cache, tile, blocks.begin, scratch.zeros)) return false;
-  const KeyBlock& first = located[blocks.begin % 2];  // each later block's keys are fetched during the one before
-  prefetch_entries(first.keys, first.count, scratch.size * item_size(args.cache.keys.dtype));
+  if (!located[blocks.begin % 2].locate(args.cache, tile, tile.kv_head, blocks.begin, scratch.zeros)) return false;
+  // Each block's keys are fetched during the one before, which for the first is the last of the previous head.
+  const KeyBlock& first = located[blocks.begin % 2];
+  if (!follows) prefetch_entries(first.keys, first.count, scratch.size * item_size(args.cache.keys.dtype));
+  const bool next_head_follows = Job::tiles(args) == 1 && tile.kv_head + 1 < args.cache.keys.shape[1];
   for (int i = 0; i < tile.count; ++i)
     products.load_query(i, args.query.at(tile.row, tile.queries[i].node, tile.queries[i].head));
   for (int64_t block = blocks.begin; block < blocks.end; ++block) {
     KeyBlock& next = located[(block + 1) % 2];
     next.count = 0;
-    if (block + 1 < blocks.end && !next.locate(args.cache, tile, block + 1, scratch.zeros)) return false;
+    if (block + 1 < blocks.end) {
+      if (!next.locate(args.cache, tile, tile.kv_head, block + 1, scratch.zeros)) return false;
+    } else if (next_head_follows) {
+      if (!next.locate(args.cache, tile, tile.kv_head + 1, tile.sees.begin / kKeyBlock, scratch.zeros)) return false;
+    }
     const PartialSoftmax partial = scratch.partial(finishes ? 1 : 2 + scratch.handover->blocks++);
     attend_block(products, tile, located[block % 2], next, partial);
     if (finishes) scratch.partial(0).merge(partial, tile.count);
@@ -97,8 +104,8 @@ static std::optional<int64_t> attend_share(const Products& products, QueryTile& 
       return team.fail("tree_attention: a token falls outside the cache"), std::nullopt;
     const Range blocks{std::max(tile.sees.begin / kKeyBlock, job.block_at(part.begin)),
                        std::min(ceil_div(tile.sees.end, kKeyBlock), job.block_at(part.end))};
-    const bool finishes = part.begin <= 0;
-    if (!attend_blocks(products, tile, blocks, finishes))
+    const bool finishes = part.begin <= 0, follows = part.begin < 0 && job.kv_head > 0 && Job::tiles(args) == 1;
+    if (!attend_blocks(products, tile, blocks, finishes, follows))
       return team.fail("tree_attention: a page lies outside the cache"), std::nullopt;
     if (!finishes)
       products.scratch.handover->job = number;

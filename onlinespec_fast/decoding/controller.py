@@ -19,6 +19,7 @@ from .forecast import Forecast
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # each is a graph to capture, for each number of rows
 _PLAIN_ROUNDS = 16  # that a new number of rows starts with; most pass sooner than capturing their trees would pay
+_LEAST_SAVING = 0.08  # in a node's cost, for a size to beat several rounds of the one below, which see more of the text
 _FEW_ROWS = 4  # the mean of more trees than this varies too little for a look at each to be worth its time
 
 # Each kind of probe earns a share of every round, and pays what it is expected to lose. Both are counted in rounds.
@@ -98,6 +99,13 @@ class _Options:
         self.node_prices: tuple[float, ...] = (0.0,)
         for (below, cheaper), (above, dearer) in pairwise(zip(sizes, costs[-1], strict=True)):
             self.node_prices += (self.rate * (dearer - cheaper) / (above - below),) * (above - below)
+
+    def largest_refined(self, steps: int) -> int:
+        """Returns the size past which even a sure continuation is better left to the next round."""
+        per_node, index = list(map(truediv, self.costs[steps], self.sizes)), self.index
+        while index + 1 < len(per_node) and per_node[index + 1] < (1 - _LEAST_SAVING) * per_node[index]:
+            index += 1
+        return self.sizes[index]
 
     def neighbour(self, probe: Probe) -> tuple[int, int] | None:
         """Returns the steps and the size's index of the best plan in a probe's direction, if there is any."""
@@ -184,7 +192,8 @@ class Controller(Planner):
         """A sure continuation is worth more nodes than the usual tree, and a wild guess fewer."""
         if len(trees.tokens) > _FEW_ROWS or self._probe or (options := self._latest) is None:
             return plan
-        sizes = [size for size in options.sizes if size <= plan.draft_nodes]
+        largest = min(plan.draft_nodes, options.largest_refined(plan.steps))
+        sizes = [size for size in options.sizes if size <= largest]
         pairs = zip(self._forecast.tokens_of(trees, plan.steps, sizes), options.costs[plan.steps], strict=False)
         return plan._replace(verify_nodes=sizes[_best([tokens - options.rate * cost for tokens, cost in pairs])])
 

@@ -2,15 +2,16 @@
 
 import random
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 
 import pytest
 import torch
-from simulated_rounds import Simulation, bursts, everything, noise, quiet, slow_start
+from simulated_rounds import Simulation, bursts, chain, everything, noise, quiet, slow_start
 
 from kernel_helpers import assert_distributed_as
 from onlinespec_fast import Engine
 from onlinespec_fast.core.plan import Plan
+from onlinespec_fast.core.tree import HostTree
 from onlinespec_fast.decoding.controller import Controller
 from onlinespec_fast.decoding.cost_model import CostModel
 from onlinespec_fast.decoding.decoder import Decoder
@@ -83,6 +84,15 @@ def test_it_follows_costs_that_change_for_good(before, after):
     for simulation.device in (before, before, after, after):
         simulation.run(noise, 0)
     assert simulation.run(noise, 1) >= 0.95
+
+
+@pytest.mark.parametrize(("device", "sizes"), [("quantised CPU", range(4, 13)), ("GPU", [32])])
+def test_a_sure_chain_is_cut_where_further_nodes_get_no_cheaper(device, sizes):
+    simulation = Simulation(device)
+    simulation.run(quiet, 0)
+    controller, sure = simulation.controller, HostTree(*(each[None] for each in chain(0.99, 32)))
+    plans = [controller.refine(controller.plan(1, 0, 32)._replace(draft_nodes=32), sure) for _ in range(9)]
+    assert median(plan.verify_nodes for plan in plans) in sizes
 
 
 def test_costs_are_ratios_that_load_does_not_move():
@@ -228,8 +238,9 @@ def test_a_union_trusts_the_part_that_is_right(model, plain, accuracy):
 
 
 @pytest.mark.parametrize("drafter", ["auto", "small-lm:2", "ucb"])
-def test_changing_trees_leave_the_output_alone(model, drafter):
+def test_changing_trees_leave_the_output_alone(monkeypatch, model, drafter):
     engine = Engine(model, drafter)
+    Clock(monkeypatch, Oracle(prompt(), 1, depth=1), 0, free_up_to(8))
     for lengths in [(9,), (9,), (3, 12, 7), (9,)]:
         inputs = left_padded(*map(prompt, lengths)) | {"max_new_tokens": 60, "eos_token_id": 63}
         assert torch.equal(engine.generate(**inputs), model.generate(**inputs))

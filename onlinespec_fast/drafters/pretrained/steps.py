@@ -31,6 +31,7 @@ class _Frame(NamedTuple):
     """The tensors of one number of rows and one width."""
 
     upload: Upload
+    rows: Tensor  # [rows, 1]: their indices
     likeliest: Tensor  # float32 [rows, columns, 2 * k]: tokens, which float32 holds exactly, and log-probabilities
 
 
@@ -57,7 +58,8 @@ class Steps:
             runner, columns = self._network.runner, self._network.block or width
             upload = Upload({"starts": ((rows,), torch.int64), "nodes": ((4, rows, width), torch.int64)}, runner.device)
             shape = rows, columns, 2 * min(LIKELIEST, len(self._head.tokens))
-            self._frames[rows, width] = _Frame(upload, torch.zeros(shape, dtype=torch.float32, device=runner.device))
+            likeliest = torch.zeros(shape, dtype=torch.float32, device=runner.device)
+            self._frames[rows, width] = _Frame(upload, torch.arange(rows, device=runner.device)[:, None], likeliest)
         return self._frames[rows, width]
 
     def run(self, batch: Batch, search: TreeSearch, index: int, is_first: bool) -> np.ndarray:
@@ -93,14 +95,13 @@ class Steps:
     def _step(self, batch: Batch, frame: _Frame, reads_features: bool, is_reduced: bool) -> None:
         network, runner, kept, states = self._network, self._network.runner, self.hidden(batch.rows), None
         starts, (tokens, ancestors, slots, parent_slots) = frame.upload.tensors["starts"], frame.upload.tensors["nodes"]
-        rows = torch.arange(batch.rows, device=starts.device)[:, None]
         if reads_features:
             states = self._cache.features[batch.span(starts, 1)].flatten(0, 1)
         elif network.lag:
-            states = network.feedback(kept[rows, parent_slots].flatten(0, 1))
+            states = network.feedback(kept[frame.rows, parent_slots].flatten(0, 1))
         cache = Cache(self._cache.stores, starts, batch.table, batch.cache.state_indices)
         hidden = network.step(tokens.flatten(), states, Placement(cache, ancestors))
-        places = (slice(None), slice(network.block)) if network.block else (rows, slots)
+        places = (slice(None), slice(network.block)) if network.block else (frame.rows, slots)
         kept[places] = hidden.unflatten(0, (batch.rows, -1))
 
         self._adapter.adapt(hidden)

@@ -5,9 +5,11 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
+from itertools import pairwise
 from typing import Any
 
 from .runtime.collector import without_collecting
+from .runtime.head_start import head_start
 
 COMMANDS = {
     "run": "Answer the prompts in a file, learning on the way.",
@@ -45,7 +47,20 @@ class _CommandParser(argparse.ArgumentParser):
         return super().parse_known_args(args, namespace)
 
 
+def _model_loaded_here(argv: Sequence[str]) -> str | None:
+    """Returns the model that this process will load, before the command's own parser has been imported."""
+    words = [part for word in argv for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    if words[:1] not in (["run"], ["serve"]) or any(word.startswith("--repl") for word in words):  # or replicas will
+        return None
+    return next((value for flag, value in pairwise(words) if flag == "--model"), None)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    with head_start(_model_loaded_here(sys.argv[1:] if argv is None else argv)):
+        return _run_command(argv)
+
+
+def _run_command(argv: Sequence[str] | None) -> int:
     parser = argparse.ArgumentParser(prog="onlinespec", description="Speculative decoding that learns as it runs.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     subparsers = parser.add_subparsers(required=True, metavar="command", parser_class=_CommandParser)

@@ -1,6 +1,7 @@
 """Serve OpenAI's API, and learn from its traffic."""
 
 import argparse
+import gc
 import os
 import signal
 import socket
@@ -102,6 +103,8 @@ def main(arguments: argparse.Namespace) -> None:
         with without_collecting():
             context = _context(arguments.max_context, config := load_config(arguments.model))
             source, tokenizer = _source(arguments, choices, stack)
+        gc.freeze()  # else each full collection would walk all that the start has made, and stall a request
+        stack.callback(gc.unfreeze)
         service = Service(arguments.name or arguments.model, source, tokenizer, config, context)
         limiter = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
         stack.enter_context(limiter.threads)  # they end before the state is saved

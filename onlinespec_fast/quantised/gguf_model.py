@@ -16,6 +16,7 @@ from onlinespec_kernels.packed_tensor import expanded
 from onlinespec_kernels.packing import FORMATS
 
 from ..runtime.devices import usable_device
+from ..runtime.head_start import take_backed_memory
 from ..runtime.huge_pages import HugeArena
 from ..runtime.memory import free_memory, return_free_memory
 from .gguf_config import GgufCheckpoint, GgufWeights
@@ -110,13 +111,19 @@ def read_weights(
         dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
         packed = packable if stays_packed else set()
         needed = sum(_bytes_in_memory(source, name in packed, dtypes[name]) for name, source in sources.items())
+        # Memory from a head start counts as taken. So it is used only if it is not needed for anything else.
+        backed = take_backed_memory()
+        uses_arena = stays_packed and device.type == "cpu"
+        arena = HugeArena(backed if needed <= free_memory(device) else None) if uses_arena else None
+        del backed
         _check_memory(weights.file, sources, packed, needed, free_memory(device))
         # A tensor is held twice while it is rearranged, so the largest come first, while there is room.
         names = sorted(sources, key=lambda name: -sources[name].shape.numel())
-        arena = HugeArena() if stays_packed and device.type == "cpu" else None
         for name in tqdm(names, f"Reading {weights.file.path.name}", leave=False, disable=None, unit="tensor", delay=1):
             weight = _weight(sources[name], name in packable, stays_packed, dtypes[name], arena)
             set_weight(model, name, weight.to(device))
+    if arena is not None:
+        arena.trim()
     model.tie_weights()
     return_free_memory(device)
 

@@ -5,41 +5,35 @@ A pass reads every weight once, so with small pages it misses the TLB all the wa
 
 import ctypes
 import mmap
-import os
 from collections import Counter
 from collections.abc import Iterable
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from .host_memory import huge_mapping, huge_pages_allowed
+
 _PAGE, _BLOCK = 2**21, 2**28
 _MADV_COLLAPSE = 25  # Linux 6.1; earlier kernels refuse it
-_SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
-
-
-def huge_pages_allowed() -> bool:
-    try:
-        return os.environ.get("ONLINESPEC_HUGE_PAGES") != "0" and "[never]" not in _SETTING.read_text()
-    except OSError:
-        return False
 
 
 class HugeArena:
     """Allocates tensors of bytes end to end, in huge pages from the start. Collapsing them later would copy them."""
 
-    def __init__(self) -> None:
-        self._memory: mmap.mmap | None = None
-        self._used = 0
+    def __init__(self, first_block: mmap.mmap | None = None) -> None:
+        self._memory, self._used = first_block, 0
 
     def __call__(self, size: int) -> Tensor:
         if self._memory is None or self._used + size > len(self._memory):
-            # A block is freed with its last tensor. What stays unused of it is never touched, and takes no memory.
-            self._memory, self._used = mmap.mmap(-1, max(size, _BLOCK), mmap.MAP_PRIVATE), 0
-            if huge_pages_allowed():
-                self._memory.madvise(mmap.MADV_HUGEPAGE)
+            self.trim()
+            self._memory, self._used = huge_mapping(max(size, _BLOCK)), 0  # it is freed with its last tensor
         start, self._used = self._used, self._used + size + -size % 64
         return torch.frombuffer(self._memory, dtype=torch.uint8, count=size, offset=start)
+
+    def trim(self) -> None:
+        """Gives back the unused part of the current block."""
+        if self._memory is not None and (end := self._used + -self._used % _PAGE) < len(self._memory):
+            self._memory.madvise(mmap.MADV_DONTNEED, end)
 
 
 def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:

@@ -6,19 +6,15 @@ import mmap
 import platform
 import sys
 import textwrap
-from contextlib import suppress
-from pathlib import Path
 
-import psutil
 import torch
 from torch import Tensor
 
 from . import cuda_range
-from .huge_pages import huge_pages_allowed
+from .host_memory import free_host_memory, huge_pages_allowed
 
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
 _M_ARENA_MAX = -8  # as in malloc.h
-_CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
 
 # A library that allocates for itself, and torch on a CPU, raise a plain RuntimeError with one of these.
 _OOM_MESSAGES = ("out of memory", "_ALLOC_FAILED", "can't allocate memory", "not enough memory")
@@ -39,25 +35,12 @@ def describe_oom(error: BaseException) -> str:
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
 
 
-def _container_room() -> float:
-    """Returns the bytes left under the container's limit. File cache counts as free, as the system gives it up."""
-    for limit, usage in ((Path("/sys/fs/cgroup", name) for name in names) for names in _CGROUP_FILES):
-        with suppress(OSError, ValueError, KeyError):  # no such group, or a limit of "max"
-            counters = dict(line.split() for line in limit.with_name("memory.stat").read_text().splitlines())
-            files = int(counters["active_file"]) + int(counters["inactive_file"])
-            return int(limit.read_text()) - int(usage.read_text()) + files
-    return math.inf
-
-
 def free_memory(device: torch.device) -> int:
     """Returns the device's free memory in bytes."""
     if device.type == "cuda":
         unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + unused
-    room = min(psutil.virtual_memory().available, _container_room())
-    if sys.platform == "linux" and (addresses := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        room = min(room, (addresses - psutil.Process().memory_info().vms) // 2)  # a reservation counts in full there
-    return int(room)
+    return free_host_memory()
 
 
 def safe_to_exhaust(device: torch.device) -> int:

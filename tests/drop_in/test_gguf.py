@@ -13,6 +13,7 @@ from onlinespec_fast import Engine, load_gguf
 from onlinespec_fast.hf.loading import load_model, model_source
 from onlinespec_fast.quantised.gguf_config import GgufCheckpoint
 from onlinespec_fast.quantised.gguf_file import GgufFile, StoredTensor
+from onlinespec_fast.runtime import head_start
 from onlinespec_fast.storage.state import sha256
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded, stored
@@ -86,6 +87,32 @@ def test_a_file_that_would_not_fit_is_refused_before_it_is_read(path, monkeypatc
     monkeypatch.setattr("onlinespec_fast.quantised.gguf_model._weight", None)
     with pytest.raises(MemoryError, match="its weights need 4 MiB of memory, and 1 MiB are free"):
         load_model(path, "float32", "cpu")
+
+
+@pytest.mark.parametrize("share", [0.3, 8])
+def test_weights_are_the_same_in_the_memory_of_a_head_start(path, monkeypatch, share):
+    """That memory is not blank, and may hold only some of them."""
+    wanted, _ = load_gguf(write_gguf(path), device="cpu")
+    monkeypatch.setattr(head_start, "_GROWTH", share)
+    with head_start.head_start(str(path)):
+        (reader,) = head_start._readers
+        reader.join()
+        assert reader.memory[:4] == b"GGUF"
+        reader.memory[:] = b"\xff" * len(reader.memory)
+        model, _ = load_gguf(path, device="cpu")
+    first = torch.frombuffer(reader.memory, dtype=torch.uint8).data_ptr()
+    assert first in [stored(each).data_ptr() for each in model.parameters()]
+    for own, other in zip(model.parameters(), wanted.parameters(), strict=True):
+        assert torch.equal(stored(own).view(torch.uint8), stored(other).view(torch.uint8))
+
+
+@pytest.mark.parametrize("name", ["empty.gguf", "missing.gguf", "unused.gguf", "."])
+def test_a_head_start_leaves_nothing_behind_and_errors_to_the_loader(tmp_path, name):
+    (tmp_path / "empty.gguf").touch()
+    write_gguf(tmp_path / "unused.gguf")
+    with head_start.head_start(str(tmp_path / name)):
+        assert len(head_start._readers) == (name == "unused.gguf")
+    assert head_start.take_backed_memory() is None
 
 
 @pytest.mark.parametrize(("format", "dtype"), [("BF16", torch.bfloat16), ("F32", torch.float32)])

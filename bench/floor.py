@@ -29,7 +29,8 @@ SHAPES = {
     "Llama-3.2-1B": ((2048, 8192, 16, 32, 8), 128256, True),
     "Llama-2-7B": ((4096, 11008, 32, 32, 32), 32000, False),
 }
-HEADER = ["Shape", "Context", "Floor, ms", "GB/s", *(f"{nodes}-node pass" for nodes in NODES), "Peak memory"]
+HEADER = ["Shape", "Context", "Floor, ms", "GB/s", *(f"{nodes}-node pass" for nodes in NODES)]
+HEADER += ["A node, ms", "1 to 4 nodes over the larger time", "Peak memory"]
 
 
 def llama_config(sizes, vocabulary, tied):
@@ -125,7 +126,10 @@ def measure(name, context, seconds):
     needed = sum(stored(parameter).nbytes for parameter in model.parameters()) + slots * token_bytes
     peak = peak_resident() - before - context * token_bytes
     ratios = [f"{typical[nodes] / floor:.2f}" for nodes in NODES]
-    return [name, f"{context:,}", f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}", *ratios, f"{peak / needed:.2f}"]
+    node = (typical[16] - typical[8]) / 8  # its arithmetic, since such passes do not wait for memory
+    overlaps = ", ".join(f"{typical[nodes] / max(floor, nodes * node):.2f}" for nodes in NODES[:4])
+    reading = f"{floor * 1e3:.1f}", f"{size / floor / 1e9:.0f}"
+    return [name, f"{context:,}", *reading, *ratios, f"{node * 1e3:.1f}", overlaps, f"{peak / needed:.2f}"]
 
 
 def measure_apart(name, context, seconds=8):

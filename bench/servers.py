@@ -68,22 +68,32 @@ def speed(turns):
     return sum(turn["tokens"] for turn in turns) / sum(turn["seconds"] for turn in turns)
 
 
-def trial(arguments, command, chats):
-    with started(arguments, command) as (server, _):
-        return {stream: speed([take_turn(arguments, server, own)]) for stream, own in chats.items()}
-
-
-def race(arguments, commands, chats):
-    results, size = {}, 2 * arguments.clients - 1  # a turn is one chat, or enough for every client to ask again
+def race(arguments, commands, turns):
+    """Starts the servers, and has them take these turns, each a list of chats, in an order that reverses each time."""
+    results = {}
     with ExitStack() as stack:
         servers = {}
         for name, command in commands.items():
             servers[name], seconds = stack.enter_context(started(arguments, command))
             results[name] = {"start": seconds, "turns": []}
-        for index, first in enumerate(tqdm(range(0, len(chats), size), mininterval=60)):
+        for index, chats in enumerate(tqdm(turns, mininterval=60)):
             for name in list(servers)[:: -1 if index % 2 else 1]:
-                results[name]["turns"].append(take_turn(arguments, servers[name], chats[first : first + size]))
+                results[name]["turns"].append(take_turn(arguments, servers[name], chats))
         return {name: own | {"peak": servers[name].peak_resident()} for name, own in results.items()}
+
+
+def fastest_forms(arguments, server, forms, streams):
+    """Returns the server's fastest form for each stream, after a race of them all on the streams' last turns."""
+    if len(forms) == 1:
+        return dict.fromkeys(streams, *forms)
+    count, best = arguments.trial, {}
+    turns = [turn for own in streams.values() for turn in own[-count:]]
+    results = kept(arguments.work, f"trial of {server}", partial(race, arguments, forms, turns))
+    for index, stream in enumerate(streams):
+        speeds = {form: speed(results[form]["turns"][index * count :][:count]) for form in forms}
+        print(f"{server} on {stream}:", {form: round(each, 1) for form, each in speeds.items()})
+        best[stream] = max(speeds, key=speeds.get)
+    return best
 
 
 def read_commands(arguments):
@@ -119,30 +129,26 @@ def main():
     parser.add_argument("--set", nargs="*", default=[], type=lambda text: text.split("=", 1), metavar="NAME=VALUE")
     parser.add_argument("--only", nargs="*", metavar="SERVER[/FORM]")
     parser.add_argument("--streams", nargs="+", default=["gsm8k", "mbpp", "finance"], help="a+b mixes two")
-    parser.add_argument("--limit", type=int, default=24, help="prompts in each stream")
-    parser.add_argument("--trial", type=int, default=3, help="prompts for each form, from each stream's end")
+    parser.add_argument("--limit", type=int, default=24, help="turns in a stream; with one client, prompts")
+    parser.add_argument("--trial", type=int, default=3, help="turns for each form, from each stream's end")
     parser.add_argument("--clients", type=int, default=1)
     parser.add_argument("--max-new-tokens", type=int, default=128)
     parser.add_argument("--work", type=Path, default=Path("bench/results/servers"))
     arguments = parser.parse_args()
     resume_only_with(parser, arguments.work, [machine(), vars(arguments), commands := read_commands(arguments)])
-    chats = {stream: read_chats(arguments.prompts, stream) for stream in arguments.streams}
-    tails, trials = {stream: own[-arguments.trial :] for stream, own in chats.items()}, {}
-    for server, forms in commands.items():
-        for form, command in forms.items() if len(forms) > 1 else ():
-            trials[server, form] = kept(arguments.work, f"{server}, {form}", partial(trial, arguments, command, tails))
+    size, streams = 2 * arguments.clients - 1, {}  # a turn is one chat, or enough for every client to ask again
+    for stream in arguments.streams:
+        chats = read_chats(arguments.prompts, stream)
+        streams[stream] = [chats[first : first + size] for first in range(0, len(chats) - size + 1, size)]
+    best = {server: fastest_forms(arguments, server, forms, streams) for server, forms in commands.items()}
 
     rows, ratios = [], defaultdict(list)
-    for stream, own in chats.items():
-        speeds = {key: each[stream] for key, each in trials.items()}
-        best = {
-            server: max((speeds.get((server, form), 0), form) for form in commands[server])[1] for server in commands
-        }
-        chosen = {server: commands[server][form] for server, form in best.items()}
-        results = kept(arguments.work, stream, partial(race, arguments, chosen, own[: arguments.limit]))
+    for stream, turns in streams.items():
+        chosen = {server: forms[best[server][stream]] for server, forms in commands.items()}
+        results = kept(arguments.work, stream, partial(race, arguments, chosen, turns[: arguments.limit]))
         ours = next(iter(results.values()))
         for server, result in results.items():
-            rows.append([stream, server, best[server], *row_of(result, ours)])
+            rows.append([stream, server, best[server][stream], *row_of(result, ours)])
             ratios[server].append(speed(ours["turns"]) / speed(result["turns"]))
     header = ["Stream", "Server", "Form", "Tokens/s", "The first over it", "Tokens/s after the first token"]
     print(machine(), table([*header, "First token, ms", "Start, s", "Peak MiB", "Tokens"], rows), sep="\n")

@@ -46,7 +46,8 @@ static void tile_dot() {
 static void dot_byte_tiles(int sums, int first, int second) {
   for (int m = 0; m < 16; ++m) {
     BitVec total = load<BitVec>(tiles[sums][m]);
-    for (int k = 0; k < 16; ++k) total = add_quad_products(total, load<BitVec>(tiles[second][k]), tiles[first][m][k]);
+    for (int k = 0; k < 16; ++k)
+      total = add_quad_products(total, load<BitVec>(tiles[second][k]), repeated(tiles[first][m][k]));
     store(tiles[sums][m], total);
   }
 }

@@ -114,6 +114,7 @@ def grouped_linear(
             FORMAT=format and described(format),
             **dict(zip(("ROWS", "OUTPUTS", "INPUTS"), tile, strict=True)),
             WIDEN=INTERPRETED and x.dtype == torch.bfloat16,  # the interpreter's bf16 dot is wrong
+            num_warps=8,  # with four, the loop over rows leaves too few registers for some formats
             **ALL_REGISTERS,
         )
     return out

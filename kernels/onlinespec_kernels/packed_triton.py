@@ -28,9 +28,9 @@ def _load_field(record: Block, offset: Block, present: Block, dtype: tl.constexp
 
 
 @jit
-def _level(codes: Block, WORDS: tl.constexpr) -> Block:
+def _level(codes: Block, A: tl.constexpr, B: tl.constexpr, C: tl.constexpr, D: tl.constexpr) -> Block:
     """Looks codes up in a table of 16 signed bytes, which is held in four words."""
-    word = tl.where(codes < 8, tl.where(codes < 4, WORDS[0], WORDS[1]), tl.where(codes < 12, WORDS[2], WORDS[3]))
+    word = tl.where(codes < 8, tl.where(codes < 4, A, B), tl.where(codes < 12, C, D))
     return word << (24 - 8 * (codes & 3)) >> 24
 
 
@@ -69,7 +69,7 @@ def load_weights(
                 word |= (tops & (0x01010101 * ((1 << (BITS - LOW)) - 1))) << LOW
             codes = (word[:, :, None] >> (8 * byte) & 0xFF) - FORMAT[3]
             if FORMAT[11]:
-                codes = _level(codes, (FORMAT[12], FORMAT[13], FORMAT[14], FORMAT[15]))
+                codes = _level(codes, FORMAT[12], FORMAT[13], FORMAT[14], FORMAT[15])
         if FORMAT[5] == 16:  # a scale is one byte, and subnormal below 2
             exponent = _load_field(record, lane, present, tl.uint8).to(tl.int32)
             scale = tl.where(exponent < 2, (exponent + 1) << 21, (exponent - 1) << 23).to(tl.float32, bitcast=True)

@@ -66,7 +66,12 @@ struct PanelJob {
 };
 
 // A tile is some rows and two vectors of outputs, which share each input that is loaded.
-constexpr int kPackedTileRows = kLanes == 16 ? 8 : 4, kPackedTileVectors = 2;
+#ifdef ONLINESPEC_EMULATE
+constexpr int kPackedTileRows = 2;  // each number of rows is a copy for each packing, and slow to build with sanitizers
+#else
+constexpr int kPackedTileRows = kLanes == 16 ? 8 : 4;
+#endif
+constexpr int kPackedTileVectors = 2;
 
 struct TileVector {
   const char* panel;

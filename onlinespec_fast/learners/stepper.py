@@ -13,13 +13,16 @@ from ..drafters.student import Student, Weights
 from ..runtime.graphs import Graphs
 from .descent import Objective, Ogd
 
+_HAS_AVX512_BF16 = torch.cpu._is_avx512_bf16_supported()
+
 
 def training_dtype(device: torch.device) -> torch.dtype:
     """Returns bfloat16 where hardware multiplies it, else float32. Weights and optimiser state stay float32."""
     if device.type == "cpu":
         # The other back ends are there to be compared, so what they learn must not depend on the processor.
-        has_tiles = explain_backend(device)[0] == "native" and instruction_set() == "amx"
-        return torch.bfloat16 if has_tiles else torch.float32
+        is_native = explain_backend(device)[0] == "native"
+        has_products = instruction_set() == "amx" or (instruction_set() == "avx512" and _HAS_AVX512_BF16)
+        return torch.bfloat16 if is_native and has_products else torch.float32
     too_old = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.float32 if too_old else torch.bfloat16
 

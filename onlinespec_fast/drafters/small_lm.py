@@ -100,10 +100,12 @@ class SmallLm(NeuralDrafter):
             frozen = set(map(id, _frozen_matrices(model)))
             self.set_weights({n: expanded(p) for n, p in model.base_model.named_parameters() if id(p) not in frozen})
             self.model, self._source = model, None
-        self.place(target.device, target.dtype)
+        # Widening a model would only double the bytes that each step reads, as beside a quantised target on a CPU.
+        dtype = min(target.dtype, _frozen_matrices(self.model)[0].dtype, key=lambda each: each.itemsize)
+        self.place(target.device, dtype)
         self.model.to(target.device)
         for parameter in _frozen_matrices(self.model):
-            parameter.data = parameter.data.to(target.dtype)
+            parameter.data = parameter.data.to(dtype)
         for name, view in self.weights.items():
             path, _, own_name = name.rpartition(".")
             setattr(self.model.base_model.get_submodule(path), own_name, torch.nn.Parameter(view, requires_grad=False))
@@ -160,12 +162,17 @@ class SmallLm(NeuralDrafter):
 
     def hidden_states(self, weights: Weights, tokens: Tensor, present: Tensor) -> Tensor:
         """Runs the differentiable forward pass on tokens [length], of which `present` are real."""
-        dtype, position = next(iter(weights.values())).dtype, torch.arange(len(tokens), device=tokens.device)
+        position = torch.arange(len(tokens), device=tokens.device)
         visible = (position <= position[:, None]) & (present | (position == position[:, None]))
+        return self.masked_hidden_states(weights, tokens, visible)
+
+    def masked_hidden_states(self, weights: Weights, tokens: Tensor, visible: Tensor) -> Tensor:
+        """Does so for tokens that each follow those that their row of `visible` [length, length] shows."""
+        dtype = next(iter(weights.values())).dtype
         inputs = {
             "inputs_embeds": self.model.get_input_embeddings()(self._readable(tokens))[None].to(dtype),
             "attention_mask": torch.zeros_like(visible, dtype=dtype).masked_fill(~visible, -torch.inf)[None, None],
-            "position_ids": (present.cumsum(0) - 1).clamp(0, self._runner.max_positions - 1)[None],
+            "position_ids": (visible.sum(1) - 1).clamp(max=self._runner.max_positions - 1)[None],
         }
         return torch.func.functional_call(self._trained_modules, dict(weights), (), inputs | {"use_cache": False})[0][0]
 

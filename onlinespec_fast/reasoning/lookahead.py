@@ -30,6 +30,7 @@ class Reasoning:
     rounds: int = 0  # batched expansions by the target
     updates: int = 0
     seconds: float = 0.0  # learning included
+    rejected_steps: int = 0  # the draft's that the target's replaced; the remaining steps had no draft
 
 
 class LookaheadReasoner:
@@ -137,6 +138,7 @@ class LookaheadReasoner:
             result.steps += 1
             if not draft or not self._accepts(result.tokens, draft, step):
                 result.tokens += step
+                result.rejected_steps += bool(draft)
                 if draft and self.method != "lr":
                     self._keep(Pair(attempts[index][0], language.translate(step, draft_language), attempts[index][1]))
                 return
@@ -147,9 +149,9 @@ class LookaheadReasoner:
         if pair.chosen and len(pair.context) + max(len(pair.chosen), len(pair.rejected)) <= MAX_PAIR_TOKENS:
             self._pairs.append(pair)
 
-    def _learn(self) -> int:
-        self._questions += 1
-        if self._questions % self.learner.chunk or not self._pairs:
+    def _update(self) -> int:
+        """Trains the draft on the pairs that have been kept, and returns the number of steps."""
+        if not self._pairs:
             return 0
         pairs, self._pairs = self._pairs, []
         updates = train_on(self.student, pairs, self.learner, self.beta if self.method == "online-lr" else None)
@@ -179,7 +181,9 @@ class LookaheadReasoner:
                 result.tokens += self.tokenizer.encode(_WRAP_UP, add_special_tokens=False)
         del result.tokens[max_new_tokens:]
         result.text = self.tokenizer.decode(result.tokens, skip_special_tokens=True)
-        with torch.inference_mode(False):
-            result.updates = self._learn()
+        self._questions += 1
+        if self._questions % self.learner.chunk == 0:
+            with torch.inference_mode(False):
+                result.updates = self._update()
         result.seconds = time.perf_counter() - started
         return result

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -28,50 +29,87 @@ class Pair(NamedTuple):
     rejected: list[int]  # the draft's
 
 
-def log_likelihood(student: SmallLm, weights: Weights, context: list[int], step: list[int]) -> Tensor:
-    tokens = torch.tensor(context + step, device=student.flat.device)
-    hidden = student.hidden_states(weights, tokens[:-1], torch.ones_like(tokens[1:], dtype=torch.bool))[-len(step) :]
+def log_likelihoods(student: SmallLm, weights: Weights, texts: Sequence[tuple[list[int], list[int]]]) -> Tensor:
+    """Returns each (context, step)'s log-probability of its step. One pass reads all, and what they share only once."""
+    nodes: dict[tuple[int, int], int] = {}  # a trie, by parent and token
+    rows = []
+    for context, step in texts:
+        path = [-1]
+        for token in context + step[:-1]:
+            path.append(nodes.setdefault((path[-1], token), len(nodes)))
+        rows.append(path[-len(step) :])
+    visible = np.eye(len(nodes), dtype=bool)
+    for (parent, _), node in nodes.items():
+        visible[node] |= parent >= 0 and visible[parent]
+    device = student.flat.device
+    tokens = torch.tensor([token for _, token in nodes], device=device)
+    hidden = student.masked_hidden_states(weights, tokens, torch.from_numpy(visible).to(device))
     head, bias = student.output_layer(hidden.dtype)
-    labels = tokens[-len(step) :]
-    return -linear_distill_loss(hidden, head, labels.masked_fill(labels >= len(head), -1), bias=bias).loss
+    losses = []
+    for own, (_, step) in zip(rows, texts, strict=True):
+        labels = torch.tensor([token if token < len(head) else -1 for token in step], device=device)
+        losses.append(linear_distill_loss(hidden[own], head, labels, bias=bias).loss)
+    return -torch.stack(losses)
 
 
-def margin(student: SmallLm, weights: Weights, pair: Pair) -> Tensor:
-    chosen, rejected = (log_likelihood(student, weights, pair.context, step) for step in (pair.chosen, pair.rejected))
+def margins(student: SmallLm, weights: Weights, pairs: Sequence[Pair]) -> Tensor:
+    texts = [(pair.context, step) for pair in pairs for step in (pair.chosen, pair.rejected)]
+    chosen, rejected = log_likelihoods(student, weights, texts).view(-1, 2).T
     return chosen - rejected
 
 
-def dpo_loss(student: SmallLm, pair: Pair, reference_margin: Tensor, beta: float, weights: Weights) -> Tensor:
-    return -F.logsigmoid(beta * (margin(student, weights, pair) - reference_margin))
+def dpo_loss(student: SmallLm, pairs: Sequence[Pair], references: Tensor, beta: float, weights: Weights) -> Tensor:
+    return -F.logsigmoid(beta * (margins(student, weights, pairs) - references)).sum()
 
 
-def supervised_loss(student: SmallLm, pair: Pair, weights: Weights) -> Tensor:
-    return -log_likelihood(student, weights, pair.context, pair.chosen) / len(pair.chosen)
+def supervised_loss(student: SmallLm, pairs: Sequence[Pair], weights: Weights) -> Tensor:
+    totals = log_likelihoods(student, weights, [(pair.context, pair.chosen) for pair in pairs])
+    return -(totals / totals.new_tensor([len(pair.chosen) for pair in pairs])).sum()
+
+
+def groups_of(pairs: Sequence[Pair]) -> list[list[Pair]]:
+    """Splits pairs into runs that continue one text, each of which fits a pass of `MAX_PAIR_TOKENS`."""
+    groups: list[list[Pair]] = []
+    for pair in pairs:
+        group = groups[-1] if groups else []
+        size = len(pair.context) + sum(len(each.chosen) + len(each.rejected) for each in [*group, pair])
+        if group and size <= MAX_PAIR_TOKENS and pair.context[: len(group[-1].context)] == group[-1].context:
+            group.append(pair)
+        else:
+            groups.append([pair])
+    return groups
+
+
+def _losses(student: SmallLm, batches: list[list[list[Pair]]], beta: float | None) -> list[list[partial[Tensor]]]:
+    """Returns each group's loss as a function of the weights."""
+    if beta is None:
+        return [[partial(supervised_loss, student, group) for group in batch] for batch in batches]
+    reference = student.layout.views(student.flat.to(training_dtype(student.flat.device)))
+    return [
+        [partial(dpo_loss, student, group, margins(student, reference, group), beta) for group in batch]
+        for batch in batches
+    ]
 
 
 @torch.no_grad()
 def train_on(student: SmallLm, pairs: Sequence[Pair], learner: Ogd, beta: float | None) -> int:
     """Trains by DPO against the current draft or, without `beta`, on the chosen steps. Returns the update count."""
-    if beta is None:
-        losses = [partial(supervised_loss, student, pair) for pair in pairs]
-    else:
-        reference = student.layout.views(student.flat.to(training_dtype(student.flat.device)))
-        losses = [partial(dpo_loss, student, pair, margin(student, reference, pair), beta) for pair in pairs]
+    batches = [pairs[start : start + _BATCH] for start in range(0, len(pairs), _BATCH)]
+    losses = _losses(student, list(map(groups_of, batches)), beta)
     gradient, part = torch.zeros(2, len(student.flat), device=student.flat.device)
 
-    def objective(batch: list[partial[Tensor]], flat: Tensor) -> tuple[Tensor, Tensor]:
+    def objective(index: int, flat: Tensor) -> tuple[Tensor, Tensor]:
         gradient.zero_()
-        total = flat.new_zeros(())
-        for loss_of in batch:  # one at a time, so that memory holds one pair's activations
-            total += make_objective(student, loss_of, part)(flat)[0]
-            gradient.add_(part)
-        return total / len(batch), gradient.div_(len(batch))
+        total, flat = flat.new_zeros(()), flat.to(training_dtype(flat.device))
+        for loss in losses[index]:  # one at a time, so that memory holds one group's activations
+            total += make_objective(student, loss, part)(flat)[0]
+            gradient.add_(part, alpha=1 / len(batches[index]))
+        return total / len(batches[index]), gradient
 
     learner = copy.copy(learner)
     learner.start(student.flat, learner.rate_for(student.default_rate))
-    batches = [losses[start : start + _BATCH] for start in range(0, len(losses), _BATCH)]
     for epoch in range(learner.epochs):
-        for batch in batches:
-            learner.step(student.flat, partial(objective, batch), gradient.new_full((), epoch == 0))
+        for index in range(len(batches)):
+            learner.step(student.flat, partial(objective, index), gradient.new_full((), epoch == 0))
     student.publish()
     return learner.epochs * len(batches)

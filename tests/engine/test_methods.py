@@ -53,6 +53,19 @@ def test_vocabularies_padded_differently(draft_size, target_size):
     assert all(map(torch.equal, draft.parameters(), before))
 
 
+@pytest.mark.parametrize("dtypes", [(torch.float32, torch.bfloat16), (torch.bfloat16, torch.float32)])
+def test_a_small_lm_drafts_in_the_narrower_dtype_and_resumes_so(tmp_path, dtypes):
+    target, draft = (tiny_model().to(dtype) for dtype in dtypes)
+    plain = Engine(target, "none").generate(prompt(), max_new_tokens=30)
+    for drafter in (draft, tmp_path):
+        engine = Engine(target, drafter, method="osd")
+        answer = engine.generate(prompt(), max_new_tokens=30)
+        assert target.dtype == torch.bfloat16 or torch.equal(answer, plain)  # half precision may round otherwise
+        assert {each.dtype for each in engine.drafter.model.parameters()} == {torch.bfloat16}
+        assert (engine.stats.accepted_length > 2, engine.stats.updates) == (True, 1)
+        engine.save(tmp_path)
+
+
 def test_a_draft_model_with_another_tokenizer_is_refused(tmp_path):
     target, same = (save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / name) for name in "ab")
     other = save_with_tokenizer(tiny_model(vocab_size=260), tmp_path / "c", reverse=True)

@@ -1,5 +1,6 @@
 import copy
 import re
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -10,7 +11,7 @@ from onlinespec_fast.learners import Ogd
 from onlinespec_fast.reasoning import LlmJudge, LookaheadReasoner
 from onlinespec_fast.reasoning.answers import is_correct
 from onlinespec_fast.reasoning.judges import check_judge, exact_match, same_numbers
-from onlinespec_fast.reasoning.preferences import Pair, dpo_loss, margin
+from onlinespec_fast.reasoning.preferences import MAX_PAIR_TOKENS, Pair, dpo_loss, groups_of, margins
 from tiny import prompt, tiny_model
 
 
@@ -49,6 +50,7 @@ def test_exact_matches_reproduce_the_target(model, same_draft):
     assert result.tokens == model.generate(QUESTION, max_new_tokens=40)[0, 5:].tolist()
     assert result.rounds == (-(-result.steps // 4) if same_draft else result.steps - result.accepted_steps)
     assert (result.accepted_steps > result.steps / 2) == same_draft
+    assert result.rejected_steps == (0 if same_draft else result.rounds)
 
 
 def test_an_accepted_step_keeps_the_drafts_words(model):
@@ -118,21 +120,29 @@ def test_the_thinking_budget_closes_the_thought(model):
 
 def test_dpo_loss_and_gradient_match_the_equation(model):
     draft = tiny_model(vocab_size=10, seed=99)
-    student, pair = reasoner(model, draft).student, Pair([1, 2, 3], [4, 5, 7], [6, 7])
+    # The second pair goes on from the first one's chosen step, and its two steps start alike.
+    student, pairs = reasoner(model, draft).student, [Pair([1, 2, 3], [4, 5, 7], [6, 7])]
+    pairs += [Pair([1, 2, 3, 4, 5, 7], [2, 2, 3, 7], [2, 2, 7]), Pair([5], [1], [2, 3])]
 
-    def log_probability(policy, step):
-        logits = policy(torch.tensor([pair.context + step])).logits[0, 2:-1]
-        return -F.cross_entropy(logits, torch.tensor(step), reduction="sum")
+    def margin(policy, context, *steps):
+        logits = [policy(torch.tensor([context + step])).logits[0, len(context) - 1 : -1] for step in steps]
+        chosen, rejected = map(partial(F.cross_entropy, reduction="sum"), logits, map(torch.tensor, steps))
+        return rejected - chosen
 
-    ratios = [log_probability(draft, step) - log_probability(model, step).detach() for step in pair[1:]]
-    expected = -F.logsigmoid(0.1 * ratios[0] - 0.1 * ratios[1])
-    reference_margin = (log_probability(model, pair.chosen) - log_probability(model, pair.rejected)).detach()
+    own, references = (torch.stack([margin(policy, *pair) for pair in pairs]) for policy in (draft, model))
+    expected = -F.logsigmoid(0.1 * own - 0.1 * references.detach()).sum()
     weights = {name: tensor.clone().requires_grad_() for name, tensor in student.weights.items()}
-    loss, name = dpo_loss(student, pair, reference_margin, 0.1, weights), "layers.0.mlp.up_proj.weight"
+    loss, name = dpo_loss(student, pairs, references.detach(), 0.1, weights), "layers.0.mlp.up_proj.weight"
     torch.testing.assert_close(loss, expected)
     torch.testing.assert_close(
         torch.autograd.grad(loss, weights[name]), torch.autograd.grad(expected, draft.model.get_parameter(name))
     )
+
+
+def test_pairs_share_a_pass_while_they_continue_one_text_and_fit():
+    first, second, other = Pair([1], [2], [3]), Pair([1, 2], [4], [5]), Pair([2], [4], [5])
+    long = Pair([2, 4], [6] * (MAX_PAIR_TOKENS // 2), [7] * (MAX_PAIR_TOKENS // 2 - 2))
+    assert groups_of([first, second, other, long]) == [[first, second], [other], [long]]
 
 
 @pytest.mark.parametrize("method", ["osd-lr", "online-lr"])
@@ -140,13 +150,13 @@ def test_learning_prefers_the_corrections(model, method):
     learning = reasoner(model, "small-lm:1", method=method, learner=Ogd(rate=3e-3, chunk=2, epochs=15))
     first = learning.generate(QUESTION, 40)
     pairs, student = list(learning._pairs), learning.student
-    before = sum(margin(student, student.weights, pair) for pair in pairs)
+    before = margins(student, student.weights, pairs).sum()
     assert all(
         pair.context + pair.chosen == (QUESTION[0].tolist() + first.tokens)[: len(pair.context + pair.chosen)]
         for pair in pairs
     )
     assert (first.updates, learning.generate(QUESTION, 40).updates > 0) == (0, True)
-    assert sum(margin(student, student.weights, pair) for pair in pairs) > before + 1
+    assert margins(student, student.weights, pairs).sum() > before + 1
     assert learning.generate(QUESTION, 40).tokens == first.tokens
 
 

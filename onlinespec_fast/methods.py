@@ -19,18 +19,20 @@ class Method(NamedTuple):
         return make_learner(self.learner, **PAPER_SCHEDULE | settings)
 
 
+# The paper's OSD baselines for the heads train on every position, as `ogd` does. On rejected ones alone, a head that
+# fits its traffic gets worse.
 METHODS = {
     "vanilla-sd": Method("small-lm", "none"),
     "osd": Method("small-lm", "osd"),
     "hydra": Method("hydra", "none"),
-    "osd-hydra": Method("hydra", "osd"),
+    "osd-hydra": Method("hydra", "ogd"),
     "opt-hydra": Method("hydra", "optimistic"),
     "ens-hydra": Method("hydra", "ensemble"),
     "eagle": Method("eagle", "none"),
-    "osd-eagle": Method("eagle", "osd"),
+    "osd-eagle": Method("eagle", "ogd"),
     "ens-eagle": Method("eagle", "ensemble"),
     "eagle3": Method("eagle3", "none"),
-    "osd-eagle3": Method("eagle3", "osd"),
+    "osd-eagle3": Method("eagle3", "ogd"),
     "ens-eagle3": Method("eagle3", "ensemble"),
 }
 

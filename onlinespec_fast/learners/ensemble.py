@@ -1,6 +1,6 @@
 """Hedge over independent learners with geometrically spaced rates.
 
-    w = sum_i p_i w_i,    p_i proportional to exp(-sensitivity * cumulative loss of w_i)
+    w = sum_i p_i w_i,    p_i proportional to exp(-sensitivity * discounted cumulative loss of w_i)
 
 The members' weights are averaged into one drafter, so drafting costs what it did.
 """
@@ -21,9 +21,9 @@ class Ensemble(Ogd):
     """Trains `members` copies of the weights at different rates, and drafts with their Hedge-weighted average."""
 
     members: int = 3
-    ratio: float = 2.0  # between neighbouring rates; `rate` is the middle one
+    ratio: float = 3.0  # between neighbouring rates; `rate` is the middle one
     sensitivity: float = 10.0
-    discount: float = 1.0  # below 1, old losses fade and the mixture follows a drifting stream sooner
+    discount: float = 0.9  # per step; at the paper's 1, the member that led before a shift stays ahead long after it
     regroup: bool = False  # members go on from their average after each step, instead of independently
 
     name = "ensemble"

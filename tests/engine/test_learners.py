@@ -102,7 +102,7 @@ def test_momentum_is_a_corrected_running_mean(objectives):
 
 
 def test_a_regrouping_ensemble_descends_at_its_mean_rate(objectives):
-    played, _ = play(Ensemble(regroup=True, **PLAIN), 0.12, objectives)
+    played, _ = play(Ensemble(ratio=2, regroup=True, **PLAIN), 0.12, objectives)
     torch.testing.assert_close(played, torch.stack(list(descent_equation(0.14, None, objectives))))
 
 
@@ -130,7 +130,9 @@ def test_the_ensemble_tracks_its_best_member(drift, noise):
     objectives = list(map(quadratic, (torch.randn(300, 3) * drift).cumsum(0) + torch.randn(300, 3) * noise))
     members = [play(Ogd(**PLAIN), rate, objectives)[1].sum() for rate in (0.05, 0.2, 0.8)]
     assert (
-        play(Ensemble(ratio=4, sensitivity=1, **PLAIN), 0.2, objectives)[1].sum() < 1.05 * min(members) < max(members)
+        play(Ensemble(ratio=4, sensitivity=1, discount=1, **PLAIN), 0.2, objectives)[1].sum()
+        < 1.05 * min(members)
+        < max(members)
     )
 
 

@@ -3,59 +3,81 @@
 Greedy output does not depend on the drafter, so one recording serves them all.
 """
 
+import json
+
 import numpy as np
 import torch
-from safetensors.torch import load_file, save_file
+from safetensors import safe_open
+from safetensors.torch import save_file
 
 from onlinespec_fast import Engine
 from onlinespec_fast.core.feedback import Episode, Labels
 from onlinespec_fast.core.report import Report, RowReport
 from onlinespec_fast.core.sequence import SamplingParams, Sequence
 from onlinespec_fast.core.stats import RequestStats
-from onlinespec_fast.core.tensors import nested, section
+from onlinespec_fast.core.tensors import nested
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.drafters import Eagle, Eagle3, Ngram, corrector
+from onlinespec_fast.drafters import Drafter, make_drafter
 from onlinespec_fast.runtime.transfers import download
+from onlinespec_fast.targets import make_target
 
 FIELDS = ("tokens", "features", "top_ids", "top_logprobs", "rejected")
+_RECORDED_TOGETHER = 50
 
 
-def recorded_taps(model):
-    layers = model.config.num_hidden_layers
-    return [*Eagle3().default_taps(layers), *Eagle().default_taps(layers), corrector.default_taps(layers)[0]]
-
-
-def decode(engine, prompts, max_new_tokens, stats):
-    """Decodes prompts greedily as one request, adds to `stats`, and returns their episodes without learning."""
+def decode(engine, prompts, max_new_tokens):
+    """Decodes prompts greedily in one batch, without learning. Returns their episodes, and their statistics."""
     eos = frozenset(np.ravel(engine.model.generation_config.eos_token_id).tolist())
     params = SamplingParams(max_new_tokens, eos)
-    sequences = [Sequence(list(each), params, labels=Labels(), stats=stats, request_id=0) for each in prompts]
+    sequences = [
+        Sequence(list(each), params, labels=Labels(), stats=RequestStats(requests=1), request_id=0) for each in prompts
+    ]
     engine.core.scheduler.add(sequences)
     engine.core.step_until(lambda: all(each.is_finished for each in sequences))
     for sequence in sequences:
         if sequence.error is not None:
             raise sequence.error
-    stats.requests += len(sequences)
-    stats.tokens += sum(len(each.tokens) - each.prompt_length for each in sequences)
-    return [each.episode for each in sequences]
+        sequence.stats.tokens = len(sequence.tokens) - sequence.prompt_length
+    return [each.episode for each in sequences], [each.stats for each in sequences]
 
 
-def record(model, prompts, max_new_tokens, path):
-    drafter = Ngram()
-    drafter.taps = recorded_taps(model)
-    engine = Engine(model, drafter, "none", nodes=8, reuse_prefix=True)
-    episodes = [decode(engine, [prompt], max_new_tokens, RequestStats())[0] for prompt in prompts]
-    tensors = {str(i): {name: getattr(episode, name) for name in FIELDS} for i, episode in enumerate(episodes)}
-    save_file(nested(tensors), path.with_suffix(".new"))
+def taps_of(model, drafters):
+    """Returns the hidden states that any of these drafters reads."""
+    target, taps = make_target(model), set()
+    for drafter in map(make_drafter, drafters):
+        drafter.attach(target)
+        taps.update(drafter.taps)
+    return sorted(taps)
+
+
+def recorder(model, taps):
+    """Returns an engine that drafts nothing, and keeps these hidden states in its episodes."""
+    drafter = Drafter()
+    drafter.taps = tuple(taps)
+    return Engine(model, drafter, "none", reuse_prefix=False)
+
+
+def record(engine, prompts, max_new_tokens, path):
+    """Saves a `recorder`'s answers as episodes."""
+    tensors = {}
+    for start in range(0, len(prompts), _RECORDED_TOGETHER):
+        episodes, _ = decode(engine, prompts[start : start + _RECORDED_TOGETHER], max_new_tokens)
+        for index, episode in enumerate(episodes, start):
+            tensors[str(index)] = {name: getattr(episode, name) for name in FIELDS}
+    save_file(nested(tensors), path.with_suffix(".new"), {"taps": json.dumps(engine.drafter.taps)})
     path.with_suffix(".new").replace(path)
 
 
-def load_recording(path, model, taps):
-    """Returns a recording's episodes, with only these taps' features."""
-    tensors, columns = load_file(path, str(model.device)), [recorded_taps(model).index(tap) for tap in taps]
-    episodes = [Episode(**section(tensors, str(i)), temperature=0.0) for i in range(len(tensors) // len(FIELDS))]
-    hidden = model.config.hidden_size
-    return [e._replace(features=e.features.unflatten(1, (-1, hidden))[:, columns].flatten(1)) for e in episodes]
+def load_recording(path, engine):
+    """Returns a recording's episodes, with the hidden states that this engine's drafter reads."""
+    hidden_size, episodes = engine.core.decoder.target.hidden_size, []
+    with safe_open(path, "pt", str(engine.model.device)) as file:
+        columns = list(map(json.loads(file.metadata()["taps"]).index, engine.drafter.taps))
+        for index in range(len(file.keys()) // len(FIELDS)):
+            episode = Episode(*(file.get_tensor(f"{index}.{name}") for name in FIELDS), temperature=0.0)
+            features = episode.features.unflatten(1, (-1, hidden_size))[:, columns].flatten(1)
+            episodes.append(episode._replace(features=features))
+    return episodes
 
 
 def prompt_of(episode):
@@ -68,9 +90,10 @@ class Replay:
     def __init__(self, engine):
         self.engine, self._decoder = engine, engine.core.monitor.use_decoder(RecordedDecoder)
 
-    def __call__(self, episodes, max_new_tokens, stats):
+    def __call__(self, episodes, max_new_tokens):
+        """Returns what `decode` would for the episodes' prompts."""
         self._decoder.episodes = {tuple(prompt_of(episode)): episode for episode in episodes}
-        return decode(self.engine, map(prompt_of, episodes), max_new_tokens, stats)
+        return decode(self.engine, map(prompt_of, episodes), max_new_tokens)
 
 
 class RecordedDecoder(Decoder):

@@ -9,11 +9,10 @@ from pathlib import Path
 
 import torch
 from common import add_stream_options, machine, table, total
-from recorded_target import Replay, load_recording, record
+from recorded_target import Replay, load_recording, record, recorder, taps_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
-from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.core.tensors import section
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.learners import Ogd
@@ -28,9 +27,9 @@ def serve(model, drafter, shares, max_new_tokens):
     learner = Engine(model, drafter, Ogd(budget=None, replay=0))
     replicas, turns, traffic = [Replay(Engine(model, drafter, "none", nodes=NODES)) for _ in shares], [], []
     for recorded in zip(*shares, strict=True):
-        turns.append(RequestStats())
-        episodes = [r([e], max_new_tokens, turns[-1])[0] for r, e in zip(replicas, recorded, strict=True)]
-        for origin, episode in zip(replicas, episodes, strict=True):
+        served = [replica([episode], max_new_tokens) for replica, episode in zip(replicas, recorded, strict=True)]
+        turns.append(total(stats for _, [stats] in served))
+        for origin, ([episode], _) in zip(replicas, served, strict=True):
             feedback = wire.pack_episodes([episode.trimmed(learner.drafter.students[0].max_context)])
             text = wire.pack_episodes([wire.without_features(episode)])
             learner.learn(wire.unpack_episodes(feedback, CPU), 0.0)
@@ -68,11 +67,11 @@ def main():
         prompts = [
             encode_prompt(tokenizer, each.messages)[0].tolist() for each in read_prompts(arguments.prompts)[:count]
         ]
-        record(model, prompts, length, arguments.recording)
+        record(recorder(model, taps_of(model, arguments.drafters)), prompts, length, arguments.recording)
 
     rows, sizes, starts = [], [], range(0, step * POINTS, step)
     for drafter in arguments.drafters:
-        episodes = load_recording(arguments.recording, model, Engine(model, drafter, "none").drafter.taps)[:count]
+        episodes = load_recording(arguments.recording, Engine(model, drafter, "none"))[:count]
         shares = [episodes[index :: arguments.replicas] for index in range(arguments.replicas)]
         shared, traffic, weights = serve(model, drafter, shares, length)
         separate = list(map(total, zip(*(serve(model, drafter, [share], length)[0] for share in shares), strict=True)))

@@ -1,7 +1,8 @@
 """Reruns the experiment of "When Drafts Evolve" (arXiv:2603.12617), and prints its tables.
 
 heads     Hydra, EAGLE and EAGLE-3, trained here for --middle in Q8_0.
-siblings  Vanilla SD and OSD with --sibling, and our default with and without it, for --model.
+small-lm  Vanilla SD and OSD, in which --sibling drafts for --model.
+defaults  Our default drafter for --model, with and without --sibling.
 steps     Lookahead Reasoning, in which --middle drafts steps for --model.
 
 Every finished piece is kept, so a rerun resumes. A part whose results are all there needs neither models nor prompts.
@@ -17,7 +18,7 @@ import paper_report
 import paper_steps
 import torch
 from common import kept, resume_only_with
-from paper_tokens import DEFAULTS, DRAFTERS, LEARNERS, ROWS, STREAMS, Experiment, Sizes
+from paper_tokens import DEFAULTS, DRAFTERS, LEARNERS, ROWS, STREAMS, TARGETS, Experiment, Sizes
 
 PARTS = (*DRAFTERS, "steps")
 QUICK_TOKENS = Sizes(block=2, chunk=2, new_tokens=6, exponents=range(-1, 1), captures_first=False, untimed=0, timed=2)
@@ -64,13 +65,13 @@ def main():
 
     sizes, step_sizes = (QUICK_TOKENS, QUICK_STEPS) if arguments.quick else (Sizes(), paper_steps.Sizes())
     for part in arguments.parts:
-        (work / part).mkdir(exist_ok=True)
+        (folder := work / TARGETS.get(part, part)).mkdir(exist_ok=True)
         if part == "steps":
-            steps = paper_steps.Experiment(model, middle, arguments.prompts / "gsm8k.jsonl", work / part, step_sizes)
+            steps = paper_steps.Experiment(model, middle, arguments.prompts / "gsm8k.jsonl", folder, step_sizes)
             kept(results, "steps", partial(steps.run, kept(results, "steps-trials", steps.trials)))
         else:
-            target = (middle, "q8_0") if part == "heads" else (model, None)
-            experiment = Experiment(part, *target, sibling, arguments.prompts, work / part, results, sizes)
+            target = (middle, "q8_0") if TARGETS[part] == "middle" else (model, None)
+            experiment = Experiment(part, *target, sibling, arguments.prompts, folder, results, sizes)
             run_tokens(experiment, arguments.workers)
     paper_report.report(results)
 

@@ -7,25 +7,29 @@ import warnings
 from dataclasses import asdict, dataclass, field
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from common import kept, machine, synced, take_turns, total
 from filelock import FileLock
-from recorded_target import Replay, load_recording, record, recorder, taps_of
+from recorded_target import Replay, load_recording, record, recorder, replay_chains, taps_of
 
 from onlinespec_fast import Engine
 from onlinespec_fast.commands.prompts import read_prompts
+from onlinespec_fast.drafters import SmallLm
 from onlinespec_fast.hf.loading import encode_prompt, load_model
 from onlinespec_fast.learners import Optimistic, make_learner
 from onlinespec_fast.methods import METHOD_NODES, METHODS, PAPER_SCHEDULE, Method
 
 HEADS, DEFAULTS = ("hydra", "eagle3", "eagle"), ("sibling", "blend")
-DRAFTERS = {"heads": HEADS, "siblings": ("small-lm", *DEFAULTS)}  # by part; each part has one target
+DRAFTERS = {"heads": HEADS, "small-lm": ("small-lm",), "defaults": DEFAULTS}  # by part
+TARGETS = {"heads": "middle", "small-lm": "large", "defaults": "large"}  # parts with one target share its recording
 LEARNERS = ("none", "ogd", "osd", "optimistic", "ensemble")
 ROWS = {name: method for name, method in METHODS.items() if name != "ens-hydra"}
 ROWS["opt-eagle3"] = Method("eagle3", "optimistic")
-ROWS |= {f"{drafter}-{learner}": Method(drafter, learner) for drafter in DEFAULTS[::-1] for learner in LEARNERS}
-UNTIMED = {f"{drafter}-{learner}" for drafter in DEFAULTS for learner in LEARNERS[2:]}  # they only choose the default
+ROWS |= {f"blend-{learner}": Method("blend", learner) for learner in LEARNERS}
+ROWS |= {f"sibling-{learner}": Method("sibling", learner) for learner in LEARNERS[:2]}
+UNTIMED = {f"blend-{learner}" for learner in LEARNERS[2:]}  # they only choose the default learner
 
 
 def blocks(file, first, count):
@@ -38,14 +42,34 @@ STREAMS = {
     "gsm8k": blocks("gsm8k", 0, 10),
     "shifting": [("gsm8k", 0), *blocks("spider", 0, 3), *blocks("mbpp", 0, 3), *blocks("finance", 0, 3)],
 }
-# A trial of a rate is a short likeness of a stream. Only its last block is scored, since the first requests after a
-# shift favour rates that are too high to last.
-TRIALS = {"gsm8k": blocks("gsm8k", 12, 3), "shifting": [("gsm8k", 12), *blocks("mbpp", 12, 2)]}
+
+
+class Trial(NamedTuple):
+    """A short likeness of a stream, on which rates are tried.
+
+    Only its last block is scored, since the first requests after a shift favour rates that are too high to last.
+    """
+
+    blocks: list[tuple[str, int]]
+    first_exponent: int  # a rate is the drafter's default times RATE_RATIO ** exponent
+
+
+TRIALS = {
+    "heads": {
+        "gsm8k": Trial(blocks("gsm8k", 12, 3), -1),
+        "shifting": Trial([("gsm8k", 12), *blocks("mbpp", 12, 2)], 0),
+    },
+    "small-lm": {  # shorter, since a whole LM trains slowly
+        "gsm8k": Trial(blocks("gsm8k", 12, 2), -2),
+        "shifting": Trial(blocks("mbpp", 12, 2), -2),
+    },
+    "defaults": {},  # they keep their default rate
+}
 
 # Each pass of a warm-up, as a share of the drafter's default rate. It ends low, or an online learner could gain merely
 # by settling the weights.
 WARM_UP_RATES = {"small-lm": (1 / 9,), **dict.fromkeys(HEADS, (1, 1, 1 / 3))}
-RATE_RATIO, FIRST_EXPONENTS = 3, {"gsm8k": -1, "shifting": 0}  # a rate is the default times ratio ** exponent
+RATE_RATIO = 3
 SAMPLED_EVERY = 97  # of a gradient's items; a prime, so that the sample meets every column
 MEMORY_LIMIT = "2GiB"  # for each engine's cache, so that all fit at once
 
@@ -100,7 +124,7 @@ def columns(stats, *names):
 
 @dataclass(frozen=True)
 class Experiment:
-    """The rows of one target. A piece that `work` holds is not made again, and processes wait for each other's."""
+    """The rows of one part. A piece that `work` holds is not made again, and processes wait for each other's."""
 
     part: str
     target: str
@@ -122,7 +146,7 @@ class Experiment:
     @property
     def blocks(self):
         """The blocks that must be recorded."""
-        trials = TRIALS.values() if self.open_rows else ()
+        trials = [trial.blocks for trial in TRIALS[self.part].values()] if self.open_rows else ()
         return sorted(set(WARM_UP).union(*STREAMS.values(), *trials))
 
     @property
@@ -148,7 +172,8 @@ class Experiment:
 
     def record(self, block):
         if not self._recording(block).exists():
-            engine = recorder(self.model, taps_of(self.model, map(self._untrained, DRAFTERS[self.part])))
+            drafters = [each for part in DRAFTERS if TARGETS[part] == TARGETS[self.part] for each in DRAFTERS[part]]
+            engine = recorder(self.model, taps_of(self.model, map(self._untrained, drafters)))
             prompts = [ids[0].tolist() for ids in self._prompts(*block, self.sizes.block)]
             record(engine, prompts, self.sizes.new_tokens, self._recording(block))
 
@@ -160,11 +185,15 @@ class Experiment:
 
     def _serve(self, engine, blocks):
         """Replays the blocks, and returns each request's statistics from before it was learned from."""
-        replay, stats = Replay(engine), []
+        if isinstance(engine.drafter, SmallLm):
+            replay = partial(replay_chains, engine)
+        else:
+            replay = partial(Replay(engine), max_new_tokens=self.sizes.new_tokens)
+        stats = []
         for block in blocks:
             episodes = self._episodes(engine, [block])
             for start in range(0, len(episodes), self.sizes.chunk):
-                feedback, own = replay(episodes[start : start + self.sizes.chunk], self.sizes.new_tokens)
+                feedback, own = replay(episodes[start : start + self.sizes.chunk])
                 engine.learn(feedback, 0.0)
                 stats += own
         return stats
@@ -206,16 +235,17 @@ class Experiment:
                 engine.learn(self._episodes(engine, [block]), 0.0)
         return engine
 
-    def _trial(self, row, stream, rate):
-        engine = self._trained(row, ROWS[row].make_learner(rate=rate), TRIALS[stream][:-1])
-        return total(self._serve(engine, TRIALS[stream][-1:])).accepted_length
+    def _trial(self, row, blocks, rate):
+        engine = self._trained(row, ROWS[row].make_learner(rate=rate), blocks[:-1])
+        return total(self._serve(engine, blocks[-1:])).accepted_length
 
     def trials(self, row, stream):
         """Returns (rate, accepted length) for the row's OSD twin, out to a worse rate on both sides of the best."""
-        row, default, tried, wanted = twin(row), self.warm_up(ROWS[row].drafter)[1], {}, {FIRST_EXPONENTS[stream]}
+        row, default, trial = twin(row), self.warm_up(ROWS[row].drafter)[1], TRIALS[self.part][stream]
+        scored_file, tried, wanted = trial.blocks[-1][0], {}, {trial.first_exponent}
         while wanted:
             rate = float(f"{default * RATE_RATIO ** min(wanted):.1e}")
-            length = self._once(f"trial-{row}-{stream}-{rate}", partial(self._trial, row, stream, rate))
+            length = self._once(f"trial-{row}-{scored_file}-{rate}", partial(self._trial, row, trial.blocks, rate))
             tried[min(wanted)] = rate, length
             best = max(tried, key=lambda exponent: tried[exponent][1])
             wanted = {best - 1, best + 1}.intersection(self.sizes.exponents) - tried.keys()
@@ -239,7 +269,8 @@ class Experiment:
         stats = self._serve(engine, STREAMS[stream])
         if row not in UNTIMED:
             self._save(engine, f"final-{row}-{stream}")
-        return {"rate": learner and learner.rate, **columns(stats, "tokens", "rounds", "regret"), **watched}
+        fields = ("tokens", "rounds") if isinstance(engine.drafter, SmallLm) else ("tokens", "rounds", "regret")
+        return {"rate": learner and learner.rate, **columns(stats, *fields), **watched}
 
     def run(self, row, stream):
         """Returns the row's counters for each request of the stream, and any trials that it ran."""
@@ -271,5 +302,5 @@ class Experiment:
 
     def time(self):
         """Has the final drafters answer their streams' next prompts on the real target, beside plain decoding."""
-        streams = {stream: self._once(f"speed-{stream}", partial(self._time, stream)) for stream in STREAMS}
+        streams = {each: self._once(f"speed-{self.part}-{each}", partial(self._time, each)) for each in STREAMS}
         return {"machine": machine(), **streams}

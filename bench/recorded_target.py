@@ -54,7 +54,7 @@ def recorder(model, taps):
     """Returns an engine that drafts nothing, and keeps these hidden states in its episodes."""
     drafter = Drafter()
     drafter.taps = tuple(taps)
-    return Engine(model, drafter, "none", reuse_prefix=False)
+    return Engine(model, drafter, "none")
 
 
 def record(engine, prompts, max_new_tokens, path):
@@ -72,7 +72,10 @@ def load_recording(path, engine):
     """Returns a recording's episodes, with the hidden states that this engine's drafter reads."""
     hidden_size, episodes = engine.core.decoder.target.hidden_size, []
     with safe_open(path, "pt", str(engine.model.device)) as file:
-        columns = list(map(json.loads(file.metadata()["taps"]).index, engine.drafter.taps))
+        recorded = json.loads((file.metadata() or {}).get("taps", "[]"))
+        if missing := sorted(set(engine.drafter.taps) - set(recorded)):
+            raise ValueError(f"{path} lacks the hidden states {missing} that this drafter reads; delete it and rerun")
+        columns = list(map(recorded.index, engine.drafter.taps))
         for index in range(len(file.keys()) // len(FIELDS)):
             episode = Episode(*(file.get_tensor(f"{index}.{name}") for name in FIELDS), temperature=0.0)
             features = episode.features.unflatten(1, (-1, hidden_size))[:, columns].flatten(1)
@@ -96,6 +99,29 @@ class Replay:
         return decode(self.engine, map(prompt_of, episodes), max_new_tokens)
 
 
+def replay_chains(engine, episodes):
+    """Returns a small LM's feedback, tokens and rounds as `Replay` does, from one pass over each episode.
+
+    Up to its first mistake a greedy chain is the text itself, and the rest of it never counts. Drafting the chains
+    token by token would take several times as long.
+    """
+    drafter, feedback, stats = engine.drafter, [], []
+    weights = {name: served.float() for name, served in drafter.weights.items()}
+    head, bias = drafter.output_layer(torch.float32)
+    for episode in episodes:
+        read, count = episode.tokens[:-1], len(episode.top_ids)
+        hidden = drafter.hidden_states(weights, read, torch.ones_like(read, dtype=torch.bool))[-count:]
+        hits = torch.nn.functional.linear(hidden, head, bias).argmax(1) == episode.tokens[-count:]
+        rejected, rounds, depth = [], 0, 0  # `depth` counts the drafts that this round has accepted
+        for hit in hits.tolist():
+            rounds += depth == 0
+            rejected.append(depth < drafter.depth and not hit)
+            depth = depth + 1 if depth < drafter.depth and hit else 0
+        feedback.append(episode._replace(rejected=hits.new_tensor(rejected)))
+        stats.append(RequestStats(requests=1, tokens=count, rounds=rounds))
+    return feedback, stats
+
+
 class RecordedDecoder(Decoder):
     def _episode(self, sequence):
         return self.episodes[tuple(sequence.tokens[: sequence.prompt_length])]
@@ -112,7 +138,7 @@ class RecordedDecoder(Decoder):
             self._fill(sequence, sequence.cache.length + size)
             sequence.cache.length += size
 
-    def _verify(self, batch, results, draft_probs):
+    def _verify(self, batch, results, draft_probs, masks):
         pass
 
     def _roll_back(self, batch, results):

@@ -21,6 +21,7 @@ def _bench_is_importable(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "bench")
 
 
+@pytest.mark.slow
 def test_the_quick_form_runs_and_resumes(tmp_path):
     from paper import QUICK_TOKENS
     from paper_tokens import ROWS, Experiment
@@ -49,7 +50,7 @@ def test_the_quick_form_runs_and_resumes(tmp_path):
     assert sum(json.loads((rows / "steps.json").read_text())["solvers"]["lr"]["accepted_steps"]) > 0
 
     # A lost drafter is trained again without drafting, and comes out the same.
-    final = tmp_path / "work/heads/final-opt-eagle3-shifting"
+    final = tmp_path / "work/middle/final-opt-eagle3-shifting"
     lost = final.rename(tmp_path / "lost")
     experiment = Experiment("heads", str(model), "q8_0", None, tmp_path, final.parent, rows, QUICK_TOKENS)
     with torch.no_grad():
@@ -65,7 +66,7 @@ def test_the_quick_form_runs_and_resumes(tmp_path):
 
 @pytest.mark.parametrize("drafter", ["hydra", "eagle", "eagle3", "small-lm:1"])
 def test_a_replay_accepts_what_the_target_would(tmp_path, drafter):
-    from recorded_target import Replay, decode, load_recording, record, recorder, taps_of
+    from recorded_target import Replay, decode, load_recording, record, recorder, replay_chains, taps_of
 
     model, prompts = tiny_model(vocab_size=16), [prompt(9, seed, 16)[0].tolist() for seed in range(3)]
     record(recorder(model, taps_of(model, ["eagle", "eagle3"])), prompts, 30, path := tmp_path / "recording")
@@ -73,8 +74,13 @@ def test_a_replay_accepts_what_the_target_would(tmp_path, drafter):
     teacher.learn(episodes := load_recording(path, teacher), 0.0)
     teacher.save(tmp_path / "drafter")
     real, replaying = (Engine(model, tmp_path / "drafter", "none", nodes=8) for _ in range(2))
-    expected, replayed = decode(real, prompts, 30)[1], Replay(replaying)(episodes, 30)[1]
-    assert [each.rounds for each in replayed] == [each.rounds for each in expected]
+    feedback, expected = decode(real, prompts, 30)
+    replays = [Replay(replaying)(episodes, 30)]
+    if drafter.startswith("small-lm"):
+        replays.append(replay_chains(replaying, episodes))
+    for own_feedback, stats in replays:
+        assert [(each.tokens, each.rounds) for each in stats] == [(each.tokens, each.rounds) for each in expected]
+        assert [each.rejected.tolist() for each in own_feedback] == [each.rejected.tolist() for each in feedback]
     assert sum(each.accepted for each in expected) > 15
 
 

@@ -5,19 +5,25 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile
 CHECKED := build/checked
 QUANTISERS := .venv/quantisers
 CONVERTER_NEEDS := .venv/converter-needs
+CLIENTS := .venv/clients
+MODEL ?= HuggingFaceTB/SmolLM2-1.7B-Instruct
+CHAT_TEMPLATE ?= examples/smollm2_tools.jinja
 CSRC := $(shell find csrc -type f)
 NATIVE := $(CSRC) setup.py
 
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-models test-quantised test-gguf test-native test-compile test-compile-quick test-gpu lint format bench-kernels env
+.PHONY: demo test test-slow test-models test-quantised test-gguf test-clients test-native test-compile test-compile-quick test-gpu lint format bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
 
 test: env
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/gpu/test_compile.py
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --ignore tests/gpu/test_compile.py
+
+test-slow: env
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -m slow
 
 # Every causal LM type in transformers, at a tiny size. `make test` has a few of them.
 test-models: env
@@ -30,12 +36,23 @@ test-quantised: env $(QUANTISERS)
 $(QUANTISERS): | .venv/torch
 	$(PIP) --no-deps --target $@ bitsandbytes==0.50.2 torchao==0.18.0
 
-# GGUF reading against llama.cpp's converter and tokenizer: make test-gguf LLAMA_CPP=path/to/llama.cpp
+# Against llama.cpp's converter, tokenizer and chat templates: make test-gguf LLAMA_CPP=path/to/llama.cpp
 test-gguf: env $(CONVERTER_NEEDS)
 	LLAMA_CPP="$(LLAMA_CPP)" PYTHONPATH=$(CONVERTER_NEEDS) $(BIN)/pytest -q -n 2 -rs tests/against_llama_cpp/check_*.py
 
 $(CONVERTER_NEEDS): | .venv/torch
 	$(PIP) --no-deps --target $@ sentencepiece
+
+# Real clients against a served model, which is downloaded unless MODEL names a file or a folder.
+test-clients: env $(CLIENTS)/installed
+	MODEL="$(MODEL)" CHAT_TEMPLATE="$(CHAT_TEMPLATE)" $(CLIENTS)/bin/pytest -q --noconftest tests/real_clients/check_clients.py
+
+# An environment of their own, since they pin other versions than the engine does.
+$(CLIENTS)/installed: | .venv/torch
+	$(PYTHON) -m venv $(CLIENTS)
+	$(CLIENTS)/bin/pip install --quiet --disable-pip-version-check pytest openai anthropic litellm langchain-openai \
+		"pydantic-ai-slim[openai,anthropic]" openai-agents instructor
+	touch $@
 
 # The extension again, under AddressSanitizer and UBSan and with AVX-512 and AMX in software.
 test-native: env
@@ -45,7 +62,7 @@ test-native: env
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CHECKED) ONLINESPEC_CHECKED_BUILD=1 OMP_WAIT_POLICY=passive \
 		$(BIN)/pytest -q tests/kernels -k "not (triton or cuda or [reference)"
 
-# Every variant of every Triton kernel, for every GPU or else for one or more.
+# Every variant of every Triton kernel, for every GPU or else a share of them for each.
 test-compile: env
 	ONLINESPEC_COMPILE_ALL=1 $(BIN)/pytest -q -n 2 tests/gpu/test_compile.py
 

@@ -4,6 +4,9 @@ A GPU idles from the moment the host has a round's report until it launches the 
 timed here on a CPU, as is the host's work behind the pass, which a GPU would hide. The model is SmolLM2, packed, at
 default settings. The controller is told that passes cost what they might on a GPU, so that it chooses trees of a GPU's
 size. Rounds after a prefill or the end of a text are left out, as are those that capture or run beside the learner.
+
+A CPU's pass empties the caches that the host's code runs from, which a GPU's does not. So the same requests are then
+*replayed* on a new engine: the host does all its work, and spins in place of each pass, whose results were recorded.
 """
 
 import argparse
@@ -25,7 +28,8 @@ from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.hf.loading import demo_model_file, encode_prompt, load_model
 from onlinespec_fast.runtime.profiling import Stopwatch
 
-PASS_SECONDS, FREE_TOKENS = 0.02, 192  # a pass costs the same up to this many tokens, and grows with them from there
+# About how long an RTX 4090 takes to read an 8B model in Q4_K_M. A pass grows with its tokens from this many on.
+PASS_SECONDS, FREE_TOKENS = 0.005, 192
 ROUNDS_IN_A_TURN = 8  # the two versions alternate, so that the machine's moods reach both
 
 
@@ -44,19 +48,25 @@ class TimedDecoder(Decoder):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.overlaps, self.rounds, self.learning = True, [], None
-        self._read_at, self._before = 0.0, None
+        self._read_at, self._before, self.recording = 0.0, None, []
 
-    def _verify(self, batch, results, draft_probs):
+    def _verify(self, batch, results, *rest):
         idle = time.perf_counter() - self._read_at
         state = [each.number for each in batch.sequences], len(self.graphs), self.learning.background.is_busy
         is_steady, self._before = state == self._before and not state[2], state
         self.rounds.append({"rows": len(batch.sequences), "nodes": results.nodes, "idle": idle, "steady": is_steady})
+        self.run_pass(batch, results, *rest)
+
+    def run_pass(self, batch, results, *rest):
         if len(self.rounds) % ROUNDS_IN_A_TURN == 0:
             wait_for_turn()
-        super()._verify(batch, results, draft_probs)
+        super()._verify(batch, results, *rest)
 
     def _roll_back(self, batch, results):
         super()._roll_back(batch, results)
+        self.recording.append(
+            (results.nodes, results.features.clone(), results.verdict.packed.clone(), results.report.clone())
+        )
         self._launched_at = time.perf_counter()
 
     def _read(self, batch, results):
@@ -69,26 +79,59 @@ class TimedDecoder(Decoder):
         super().prefill(sizes)
 
 
-def measure(arguments):
-    """Prints the steady rounds as JSON. It runs in a process of its own, with whichever version is on the path."""
-    model, tokenizer = load_model(demo_model_file(), None, "cpu")
-    prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
-    rows, engine = arguments.measure, Engine(model)
+class ReplayingDecoder(TimedDecoder):
+    """Takes each pass's results from another's `recording`. Those hold the tree too, so its own drafts may differ."""
+
+    def run_pass(self, batch, results, *rest):
+        self._ends_at = time.perf_counter() + PASS_SECONDS
+
+    def _roll_back(self, batch, results):
+        nodes, *recorded = self.recording[len(self.rounds) - 1]
+        self._results = own = self.verifier.results(batch, nodes)
+        for tensor, values in zip((own.features, own.verdict.packed, own.report), recorded, strict=True):
+            tensor.copy_(values)
+        self.verifier.keep_path(own.verdict, batch.cache, batch.ends, own.features, own.recurrent_inputs)
+        self._launched_at = time.perf_counter()
+
+    def _read(self, batch, results):
+        hidden = time.perf_counter() - self._launched_at
+        while time.perf_counter() < self._ends_at:
+            pass
+        report = super()._read(batch, self._results)
+        self.rounds[-1]["hidden"] = hidden
+        return report
+
+
+def serve(model, prompts, rows, kind, recording):
+    """Returns the steady rounds and the accepted length of a new engine with this kind of decoder."""
+    engine = Engine(model)
     core = engine.speculator  # the name that an earlier release knows too; there it has no `monitor`
-    decoder = getattr(core, "monitor", core).use_decoder(TimedDecoder)
-    decoder.learning = core.learning
+    decoder = getattr(core, "monitor", core).use_decoder(kind)
+    decoder.learning, decoder.recording = core.learning, recording
 
     def seconds(watch, first, last):
         tokens = decoder.rounds[-1]["rows"] * decoder.rounds[-1]["nodes"]
         return PASS_SECONDS * (max(1, tokens / FREE_TOKENS) + tokens / 2000) if first else PASS_SECONDS / 100
 
     Stopwatch.seconds = seconds
-    wait_for_turn()
-    for _ in engine.map(prompts[arguments.skip :][: prompt_count(rows)], rows, max_new_tokens=128, do_sample=False):
+    for _ in engine.map(prompts, rows, max_new_tokens=128, do_sample=False):
         pass
     engine.close()
     steady = [each for each in decoder.rounds if each["steady"] and each["rows"] == rows and each["nodes"] > 1]
-    print(json.dumps({"rounds": steady, "accepted": engine.stats.accepted_length}))
+    return {"rounds": steady, "accepted": engine.stats.accepted_length}
+
+
+def measure(arguments):
+    """Prints the steady rounds as JSON. It runs in a process of its own, with whichever version is on the path."""
+    model, tokenizer = load_model(demo_model_file(), None, "cpu")
+    prompts = [encode_prompt(tokenizer, each.messages) for each in read_prompts(arguments.prompts)]
+    rows, recording = arguments.measure, []
+    prompts = prompts[arguments.skip :][: prompt_count(rows)]
+    wait_for_turn()
+    results = {"": serve(model, prompts, rows, TimedDecoder, recording)}
+    if hasattr(Engine, "submit"):  # the earlier release's decoder cannot be replayed
+        results[", replayed"] = serve(model, prompts, rows, ReplayingDecoder, recording)
+    print(json.dumps(results))
 
 
 def side_by_side(folders, options):
@@ -105,7 +148,7 @@ def side_by_side(folders, options):
             if (line := process.stdout.readline()) != "\n":
                 results[name] = json.loads(line)
                 running.pop(name).wait()
-    return {name: results[name] for name in folders}
+    return {name + way: result for name in folders for way, result in results[name].items()}
 
 
 def main():

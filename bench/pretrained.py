@@ -1,7 +1,7 @@
 """Measures what a sibling gains and costs, and what learning adds on top of it.
 
 streams  The sibling beside itself frozen, beside `blend` and beside `none`, each from a cold engine.
-trees    Its tokens per pass on gsm8k, with the 16 nodes that a GPU would verify.
+trees    Its tokens per pass on gsm8k, with the 16 nodes that a GPU would verify, searched on the host and the device.
 misfit   Learning beside frozen, on finance prompts whose system prompt asks for another language.
 tuned    The same, with no system prompt, on a target to which it gives a LoRA with a house style.
 cost     The time to start and the memory, each drafter in new processes.
@@ -12,6 +12,7 @@ import json
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from common import kept, machine, resume_only_with, synced, table, take_turns, t
 from tuned_target import tuned_target
 
 from onlinespec_fast import Engine
+from onlinespec_fast.drafters import Pretrained
 from onlinespec_fast.hf.loading import encode_prompt, load_model
 
 STREAMS = ("gsm8k", "mbpp", "finance")
@@ -83,13 +85,16 @@ def streams(arguments, model, tokenizer):
 
 
 def trees(arguments, model, tokenizer):
-    def measure():
-        engine = Engine(model, arguments.sibling, nodes=16, memory_limit=MEMORY_LIMIT)
+    def measure(search):
+        engine = Engine(model, Pretrained(arguments.sibling, search=search), nodes=16, memory_limit=MEMORY_LIMIT)
         prompts = read(arguments, tokenizer, "gsm8k", arguments.limit)
         settings = {"max_new_tokens": arguments.max_new_tokens, "do_sample": False}
         return total(synced(engine)(ids, **settings)[1] for ids in prompts).accepted_length
 
-    return f"{kept(arguments.work, 'trees', measure):.2f} tokens a pass on gsm8k, at 16 nodes."
+    lengths = {
+        each: kept(arguments.work, f"trees on the {each}", partial(measure, each)) for each in ("host", "device")
+    }
+    return table(["Search", "Tokens a pass on gsm8k"], [[name, f"{length:.2f}"] for name, length in lengths.items()])
 
 
 def beside_frozen(arguments, name, model, prompts):

@@ -30,7 +30,7 @@ BAD_BODIES = (
     (400, b'{"messages": [{"role": "user", "content": "cut sho'),
     (400, b"\xff\xfe\x00"),
     (400, b"[" * 100_000),
-    (400, b'{"messages": [{"role": "user", "content": "a"}], "logprobs": true}'),
+    (400, b'{"messages": [{"role": "user", "content": "a"}], "audio": {}}'),
     (400, json.dumps({"messages": [{"role": "user", "content": "word " * 200_000}]}).encode()),
     (404, b'{"model": "another", "messages": [{"role": "user", "content": "a"}]}'),
     (413, b" " * 5_000_000),

@@ -19,10 +19,18 @@ from pathlib import Path
 
 import torch
 from common import kept, machine, resume_only_with, table
+from guided_streams import GUIDED_STREAMS
 from server_process import Server, read_chats
 from tqdm import tqdm
 
-GREETING = [{"role": "user", "content": "Hello"}]
+GREETING = {"messages": [{"role": "user", "content": "Hello"}]}
+
+
+def read_stream(folder, stream):
+    """Returns each chat's own fields of a request."""
+    if stream in GUIDED_STREAMS:
+        return GUIDED_STREAMS[stream](folder)
+    return [{"messages": messages} for messages in read_chats(folder, stream)]
 
 
 async def answer_all(server, model, chats, clients, max_tokens):
@@ -32,9 +40,9 @@ async def answer_all(server, model, chats, clients, max_tokens):
     settings |= {"stream": True, "stream_options": {"include_usage": True}}
 
     async def keep_asking(client):
-        for messages in remaining:
+        for chat in remaining:
             asked, wait = time.perf_counter(), None
-            async for chunk in await client.chat.completions.create(messages=messages, **settings):
+            async for chunk in await client.chat.completions.create(**chat, **settings):
                 if wait is None and any(each.delta.content or each.finish_reason for each in chunk.choices):
                     wait = time.perf_counter() - asked
             waits.append(wait)
@@ -118,7 +126,7 @@ def row_of(result, ours):
     later = f"{(tokens - len(waits)) / (seconds - sum(waits)):.1f}" if len(waits) == len(turns) else ""
     speeds = f"{speed(turns):.1f}", f"{speed(ours['turns']) / speed(turns):.2f}", later
     costs = f"{statistics.median(waits) * 1e3:.0f}", f"{result['start']:.1f}", f"{result['peak'] / 2**20:.0f}"
-    return [*speeds, *costs, tokens]
+    return [*speeds, *costs, tokens, f"{seconds:.1f}"]
 
 
 def main():
@@ -128,7 +136,8 @@ def main():
     parser.add_argument("--servers", type=Path, default=Path(__file__).with_suffix(".toml"))
     parser.add_argument("--set", nargs="*", default=[], type=lambda text: text.split("=", 1), metavar="NAME=VALUE")
     parser.add_argument("--only", nargs="*", metavar="SERVER[/FORM]")
-    parser.add_argument("--streams", nargs="+", default=["gsm8k", "mbpp", "finance"], help="a+b mixes two")
+    meaning = f"files among the prompts, of which a+b mixes two, or {' or '.join(GUIDED_STREAMS)}"
+    parser.add_argument("--streams", nargs="+", default=["gsm8k", "mbpp", "finance"], help=meaning)
     parser.add_argument("--limit", type=int, default=24, help="turns in a stream; with one client, prompts")
     parser.add_argument("--trial", type=int, default=3, help="turns for each form, from each stream's end")
     parser.add_argument("--clients", type=int, default=1)
@@ -138,7 +147,7 @@ def main():
     resume_only_with(parser, arguments.work, [machine(), vars(arguments), commands := read_commands(arguments)])
     size, streams = 2 * arguments.clients - 1, {}  # a turn is one chat, or enough for every client to ask again
     for stream in arguments.streams:
-        chats = read_chats(arguments.prompts, stream)
+        chats = read_stream(arguments.prompts, stream)
         streams[stream] = [chats[first : first + size] for first in range(0, len(chats) - size + 1, size)]
     best = {server: fastest_forms(arguments, server, forms, streams) for server, forms in commands.items()}
 
@@ -151,7 +160,7 @@ def main():
             rows.append([stream, server, best[server][stream], *row_of(result, ours)])
             ratios[server].append(speed(ours["turns"]) / speed(result["turns"]))
     header = ["Stream", "Server", "Form", "Tokens/s", "The first over it", "Tokens/s after the first token"]
-    print(machine(), table([*header, "First token, ms", "Start, s", "Peak MiB", "Tokens"], rows), sep="\n")
+    print(machine(), table([*header, "First token, ms", "Start, s", "Peak MiB", "Tokens", "Seconds"], rows), sep="\n")
     print("\nGeometric means:", {server: round(statistics.geometric_mean(own), 2) for server, own in ratios.items()})
 
 

@@ -233,7 +233,7 @@ class Program : Buffers {
 
   void verify(Array logits, Array tokens, Array parents, Array draft_probs, Array temperature, Array top_k, Array top_p,
               Array seeds, Array positions, Array verdict, Array min_p, Array repetition, Array presence,
-              Array frequency, Array repetition_start, Array answer_start, Array text, Array table) {
+              Array frequency, Array repetition_start, Array answer_start, Array text, Array table, Array masks) {
     const View z = read("logits", logits, kAnyFloat, {any, any, any});
     const int64_t batch = z.shape[0], nodes = z.shape[1];
     cpu::PenaltyArgs penalties{};
@@ -253,7 +253,8 @@ class Program : Buffers {
                          read("top_p", top_p, f32, {batch}), read("seeds", seeds, i64, {batch}),
                          read("positions", positions, i64, {batch}),
                          write("verdict", verdict, i64, {batch, 2 + 2 * nodes}),
-                         maybe_read("min_p", min_p, f32, {batch}), penalties}));
+                         maybe_read("min_p", min_p, f32, {batch}), penalties,
+                         maybe_read("masks", masks, DType::u8, {batch, nodes, ceil_div(z.shape[2], 8)})}));
   }
 
   void distill_loss(Array logits, Array target_logits, Array labels, Array weights, Array loss, Array acceptance,
@@ -400,6 +401,31 @@ void propose(const NgramIndex& index, const std::vector<int64_t>& texts, Array t
   index.propose(texts, tree_views(buffers, tokens, parents, probabilities, texts.size()), max_depth);
 }
 
+// The probability of each token that the counts suggest after a text and then a path of drafts.
+py::dict guess(const NgramIndex& index, int64_t text, const std::vector<int32_t>& path) {
+  NgramIndex::Context context = index.context(text);
+  for (const int32_t token : path) context = NgramIndex::pushed(context, token);
+  std::vector<NgramIndex::Candidate> candidates;
+  index.predict(text, context, candidates);
+  py::dict guesses;
+  for (const NgramIndex::Candidate& each : candidates) guesses[py::int_(each.token)] = each.probability;
+  return guesses;
+}
+
+// Grows one tree from a Python function, which gets every node in order and returns its children's probabilities.
+void grow_tree(Array tokens, Array parents, Array probabilities, const py::function& expand) {
+  Buffers buffers;
+  const TreeViews tree = tree_views(buffers, tokens, parents, probabilities, 1);
+  const int64_t last = tree.tokens.shape[1] - 1;
+  grow_best_first(tree, 0, 0, last + 1, [&](int64_t index, const TreeNode& node, auto offer) {
+    const py::object children = expand(index, node.parent, node.token, node.probability);
+    for (const auto& [token, probability] : children.cast<std::vector<std::pair<int32_t, float>>>())
+      offer(token, probability);
+  });
+  if (const int64_t token = tree.tokens.index(0, last); token >= 0)  // which has no room for children
+    expand(last, tree.parents.index(0, last), token, *tree.probabilities.at<float>(0, last));
+}
+
 void advance(NgramIndex& index, const std::vector<int64_t>& texts, const std::vector<std::vector<int64_t>>& emitted) {
   for (size_t row = 0; row < texts.size(); ++row)
     if (!emitted.at(row).empty()) index.advance(texts[row], emitted[row]);
@@ -460,6 +486,7 @@ PYBIND11_MODULE(_native, module) {
       .def("advance", &advance)
       .def("extend", &NgramIndex::extend)
       .def("propose", &propose)
+      .def("guess", &guess)
       .def("learn", &learn)
       .def("dump",
            [](NgramIndex& index) {
@@ -471,6 +498,7 @@ PYBIND11_MODULE(_native, module) {
         index.load(view.data(), view.size());
       });
 
+  module.def("grow_tree", &grow_tree);
   bind_blend(module);
   bind_search(module);
 }

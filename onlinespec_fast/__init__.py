@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .engine import Engine, accelerate
     from .engine_core.listener import Cancelled
+    from .grammars import Grammar, GrammarError
     from .handle import RequestHandle
     from .quantised import load_gguf, quantize
 
-__all__ = ["Cancelled", "Engine", "RequestHandle", "accelerate", "load_gguf", "quantize"]
+__all__ = ["Cancelled", "Engine", "Grammar", "GrammarError", "RequestHandle", "accelerate", "load_gguf", "quantize"]
 
 # Nothing is imported until it is used, since torch and transformers take seconds. These say where each name lives.
 _HOMES = {"Engine": "engine", "accelerate": "engine", "Cancelled": "engine_core.listener", "RequestHandle": "handle"}
-_HOMES |= {"load_gguf": "quantised", "quantize": "quantised"}
+_HOMES |= {"load_gguf": "quantised", "quantize": "quantised", "Grammar": "grammars", "GrammarError": "grammars"}
 _MOVED = {
     "models": "hf.loading",
     "profiling": "runtime.profiling",

@@ -109,7 +109,7 @@ class Engine:
 
         def answer() -> Answer:
             result = self._bridge.answer(core, state, arguments)
-            self._saver.save_if_due(self._lifecycle.snapshot)
+            self._saver.save_soon(self._lifecycle.snapshot)
             return result
 
         return RequestHandle(core, state if isinstance(state, RequestState) else None, answer)
@@ -119,6 +119,8 @@ class Engine:
 
         Beside the settings of `generate`, `on_token` is called with each new token, and ends the answer there by
         returning True. `cancel` is a threading.Event; once it is set, the request raises Cancelled.
+        With `logprobs=k`, each token is a ScoredToken with its k likeliest alternatives. `forced_tokens` then scores a
+        given continuation, which is returned in place of an answer.
         """
         started = time.perf_counter()
         tokens, stats = self.submit(input_ids, **settings).result()
@@ -143,9 +145,12 @@ class Engine:
 
         `learn=False` keeps nothing of the request. `seed` does what `torch.manual_seed` would, for this one alone.
         `presence_penalty` and `frequency_penalty` are taken too, and mean what they do in OpenAI's API.
+        `grammar` constrains the answer, and needs `tokenizer`. `prediction` is the token ids of a likely answer.
         """
+        for name in (name for name in ("logprobs", "forced_tokens") if name in kwargs):
+            raise ValueError(f"`{name}` is a setting of `complete`; `generate` has `output_logits`")
         output, _ = self._bridge.generate(self.core, named_arguments(args, kwargs) | {"learn": learn, "seed": seed})
-        self._saver.save_if_due(self._lifecycle.snapshot)
+        self._saver.save_soon(self._lifecycle.snapshot)
         return output
 
     @property
@@ -202,7 +207,7 @@ class Engine:
     def learn(self, episodes: list[Episode], decode_seconds: float) -> None:
         """Learns from the feedback that another engine has delegated, for as long as that took to decode at most."""
         self.core.learn(episodes, decode_seconds)
-        self._saver.save_if_due(self._lifecycle.snapshot)
+        self._saver.save_soon(self._lifecycle.snapshot)
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -211,7 +216,7 @@ class Engine:
 
     @property
     def save_seconds(self) -> float:
-        """The least time between two periodic saves to `state_dir`. It can be set."""
+        """The time between two periodic saves to `state_dir`, and so the most that a change waits. It can be set."""
         return self._saver.every_seconds
 
     @save_seconds.setter

@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 _COUNTERS = {
     "requests": ("requests", "Prompts answered with speculation."),
     "tokens": ("tokens", "Tokens generated."),
+    "cached_tokens": ("cached_tokens", "Prompt tokens that did not have to be computed."),
     "rounds": ("rounds", "Target passes, counted for each unfinished row."),
     "accepted": ("accepted_tokens", "Draft tokens accepted."),
     "rejections": ("rejections", "Rounds that ended before their draft did."),

@@ -24,10 +24,10 @@ def wait_until(is_true):
 
 
 @contextmanager
-def running_server(source, tokenizer, config, running=16, waiting=16):
+def running_server(source, tokenizer, running=16, waiting=16, origins=()):
     """Yields a client, and the server's places."""
     places = RequestLimiter(running, waiting)
-    app = make_app(Service("tiny", source, tokenizer, config, 512), places, KEY, MAX_BODY)
+    app = make_app(Service("tiny", source, tokenizer, 512), places, KEY, MAX_BODY, origins)
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5))
     with socket.create_server(("127.0.0.1", 0)) as listener, places.threads:
         address = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"

@@ -12,8 +12,9 @@ from transformers.cache_utils import MtpCache
 from transformers.modeling_layers import MtpModel
 from transformers.models.muse_glimmer_assistant import MuseGlimmerAssistantConfig, MuseGlimmerAssistantModel
 
-from onlinespec_fast.drafters.pretrained import drafter as pretrained
-from onlinespec_fast.drafters.pretrained.steps import Steps
+from onlinespec_fast.drafters.pretrained import host_search
+from onlinespec_fast.drafters.pretrained.device_search import DeviceSearch
+from onlinespec_fast.drafters.pretrained.host_search import HostSearch
 
 
 @torch.no_grad()
@@ -175,10 +176,10 @@ def drafts_of(engine, run):
 
     Steps cost nothing meanwhile, so that even a random drafter's trees get deep.
     """
-    step, drafts, tokens_by_slot = Steps.run, [], {}
+    step, drafts, tokens_by_slot = HostSearch.run, [], {}
 
-    def watched(steps, batch, search, index, is_first):
-        found = step(steps, batch, search, index, is_first)
+    def watched(steps, batch, index, is_first):
+        found = step(steps, batch, index, is_first)
         nodes, block = (
             steps._frame(batch.rows, steps.widths[index]).upload.staged["nodes"],
             engine.drafter.network.block,
@@ -195,9 +196,48 @@ def drafts_of(engine, run):
         return found
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Steps, "run", watched)
-        patch.setattr(pretrained, "_STEP_PRICE", 0)
-        patch.setattr(pretrained, "_NODE_PRICE", 0)
+        patch.setattr(HostSearch, "run", watched)
+        patch.setattr(host_search, "_STEP_PRICE", 0)
+        patch.setattr(host_search, "_NODE_PRICE", 0)
+        run()
+    return drafts
+
+
+def device_drafts_of(engine, run):
+    """Like `drafts_of`, for a greedy search on the device. Its candidates' reach gives their log-probabilities."""
+    prepare, drafts = DeviceSearch.prepare, []
+
+    def watched(search, batch, plan):
+        draft, count = prepare(search, batch, plan), search._scorer.count
+        for sequence, (nodes, _, tokens, reach, _) in zip(
+            batch.sequences, zip(*search._state(batch.rows), strict=True), strict=False
+        ):
+            text, tokens, reach = list(sequence.tokens), tokens.cpu().clone(), F.pad(reach.cpu(), (1, 0), value=1.0)
+            if search._paths:
+                parents = search._paths[2].cpu()
+                paths, groups = {0: []}, {parent: (parents == parent).nonzero()[:, 0] for parent in parents.tolist()}
+                for parent, children in groups.items():
+                    paths |= {1 + child: [*paths[parent], 0] for child in children.tolist()}
+                found = [
+                    (paths[parent], children, parent) for parent, children in groups.items() if reach[1 + children[0]]
+                ]
+            else:
+                found = [
+                    (
+                        [int(nodes[0, above]) for above in range(1, 63) if ancestors >> above & 1],
+                        torch.arange(count) + slot * count,
+                        origin,
+                    )
+                    for slot, (_, _, ancestors, _, origin) in enumerate(nodes.T.tolist())
+                    if ancestors
+                ]
+            drafts.extend(
+                (text, path, tokens[own], (reach[1 + own] / reach[above]).log()) for path, own, above in found
+            )
+        return draft
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DeviceSearch, "prepare", watched)
         run()
     return drafts
 

@@ -24,6 +24,8 @@ def test_tree_attention(measure, device, shapes, context, form):
     if form == "ours":
         return measure(ours)
     if form == "ours replayed":  # as the engine runs it, with no argument checks
+        if device == "cuda":
+            pytest.skip("on a GPU every form is replayed")
         return measure(partial(make_graphs(query.device, True).run, "attention", ours))
     if form == "flash-attn-no-mask":
         if device == "cpu":

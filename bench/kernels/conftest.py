@@ -1,10 +1,13 @@
 """Each benchmark times one operation in several forms; the summary gives ours against each of the others."""
 
 from collections import defaultdict
+from functools import partial
 from typing import NamedTuple
 
 import pytest
 import torch
+
+from onlinespec_fast.runtime.graphs import make_graphs
 
 
 class Shapes(NamedTuple):
@@ -23,6 +26,7 @@ MODELS = {
     "llama-3-8b": Shapes(4096, 14336, 32, 8, 128, 32, 128256, 1024),
 }
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+GPU_CALLS = 32
 best_times = defaultdict(dict)
 
 
@@ -38,6 +42,22 @@ def device(request):
         yield request.param
 
 
+def many_calls(function, graphs):
+    """Returns what replays a graph of many calls, and whether there is one: a form that reads to the host has none.
+
+    On a GPU, one eager call of a short kernel would time Python and the synchronisation.
+    """
+
+    def calls():
+        for _ in range(GPU_CALLS):
+            function()
+
+    replay = partial(graphs.run, "calls", calls)
+    while graphs.captures and not len(graphs):  # a failed capture is tried again
+        replay()
+    return replay, len(graphs) > 0
+
+
 @pytest.fixture
 def measure(benchmark, request, device):
     """Times a function, filed under the test's parameters other than `form`."""
@@ -47,10 +67,15 @@ def measure(benchmark, request, device):
 
     def run(function):
         function()  # compiles, and touches the memory
+        name, calls = form, 1
+        if device == "cuda":
+            function, is_captured = many_calls(function, make_graphs(torch.device(device), True))
+            name, calls = form if is_captured else f"{form} (eager)", GPU_CALLS
+            benchmark.extra_info.update(calls=calls, is_captured=is_captured)
         with torch._C.DisableTorchFunction():  # the default device is a mode that taxes every tensor attribute
             benchmark(function if device == "cpu" else lambda: (function(), torch.cuda.synchronize()))
         if benchmark.stats is not None:
-            best_times[benchmark.group][form] = benchmark.stats.stats.min
+            best_times[benchmark.group][name] = benchmark.stats.stats.min / calls
 
     return run
 

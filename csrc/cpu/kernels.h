@@ -158,6 +158,7 @@ struct VerifyArgs {
   View verdict;                                      // [batch, 2 + 2 nodes]: count, failed, path, tokens
   View min_p;                                        // optional [batch]
   PenaltyArgs penalties;                             // all empty if there are none
+  View masks;  // optional [batch, nodes, vocabulary / 8]: a bit for each token that is allowed
 };
 
 struct LossArgs {

@@ -38,6 +38,18 @@ struct Row {
     });
   }
 
+  // Rules out each token whose bit is clear, as onlinespec_kernels/token_masks.py defines it.
+  void mask(const uint8_t* allowed) {
+    measure([&](int64_t b) {
+      uint32_t words[kBlock / 32] = {};
+      std::memcpy(words, allowed + b * kBlock / 8, ceil_div(std::min(kBlock, count - b * kBlock), 8));
+      for (int64_t i = 0; i < kBlock; i += kLanes) {
+        const BitVec bits = (BitVec{} + (words[i / 32] >> i % 32)) >> (BitVec)lane_numbers();
+        store(block(b) + i, select((bits & 1) != 0, load(block(b) + i), splat(-kInfinity)));
+      }
+    });
+  }
+
   // Finds the maxima and any NaN. It calls fill(index) just before it looks at a block.
   template <typename Fill>
   INLINE void measure(Fill fill) {

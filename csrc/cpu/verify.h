@@ -35,6 +35,7 @@ static int64_t choose_token(const VerifyArgs& args, VerifyScratch& scratch, int6
   const float temperature = *args.temperature.at<float>(row);
   scratch.scores.read(args.logits.dtype, args.logits.at(row, node), -kInfinity);
   scratch.history.penalise(scratch.scores);
+  if (args.masks) scratch.scores.mask(args.masks.at<uint8_t>(row, node));
   if (scratch.scores.has_nan) return -1;
   if (!(temperature > 0)) return scratch.scores.argmax();
 

@@ -3,8 +3,10 @@
 import torch  # noqa: F401  Loaded first, so that the extension binds to torch's OpenMP runtime.
 
 from .backend import use_backend
+from .chains import Chains
 from .descend import descend
 from .distill_loss import Distillation, distill_loss, loss_and_grad
+from .foresee import foresee
 from .gated_delta import DeltaInputs, commit_delta, gated_delta
 from .grouped_linear import grouped_linear
 from .kv_cache import KVCache, commit_path
@@ -28,6 +30,7 @@ from .tree_conv import commit_history, tree_conv
 from .verify import Verdict, verify_chain, verify_tree
 
 __all__ = [
+    "Chains",
     "DeltaInputs",
     "Distillation",
     "KVCache",
@@ -47,6 +50,7 @@ __all__ = [
     "commit_path",
     "descend",
     "distill_loss",
+    "foresee",
     "gated_delta",
     "grouped_linear",
     "linear",

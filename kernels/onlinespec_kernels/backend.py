@@ -146,10 +146,10 @@ def run_native(kernel: str, *arguments: Any) -> None:
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **meta: Any) -> None:
-    """Launches a Triton kernel on the device of its first argument."""
+    """Launches a Triton kernel on the device of its first argument, or of the first in that tuple."""
     launcher, meta["enable_fp_fusion"] = _launcher.get(), True  # its default differs between Triton releases
     if launcher is not None:
         launcher.triton(kernel, grid, arguments, meta)
         return
-    with torch.cuda.device_of(arguments[0]):
+    with torch.cuda.device_of(arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]):
         kernel[grid](*arguments, **meta)

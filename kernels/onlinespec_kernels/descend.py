@@ -28,8 +28,9 @@ def _descend_kernel(
     direction = tl.load(grad + index, mask=inside, other=0.0).to(tl.float32) * grad_scale
     if moments is not None:
         beta1, beta2 = tl.load(h + 3), tl.load(h + 4)
-        mean = tl.load(moments + index, mask=inside, other=0.0) * beta1 + direction * (1 - beta1)
-        square = tl.load(moments + size + index, mask=inside, other=0.0) * beta2 + direction * direction * (1 - beta2)
+        mean = tl.load(moments + index, mask=inside, other=0.0).to(tl.float32) * beta1 + direction * (1 - beta1)
+        square = tl.load(moments + size + index, mask=inside, other=0.0).to(tl.float32) * beta2
+        square += direction * direction * (1 - beta2)
         tl.store(moments + index, mean, mask=inside)
         tl.store(moments + size + index, square, mask=inside)
         direction = mean / tl.load(h + 6) / (tl.sqrt(square / tl.load(h + 7)) + tl.load(h + 5))
@@ -47,9 +48,9 @@ def descend_reference(
         return
     direction = grad.float() * grad_scale
     if moments is not None:
-        moments[0] = moments[0] * beta1 + direction * (1 - beta1)
-        moments[1] = moments[1] * beta2 + direction.square() * (1 - beta2)
-        direction = moments[0] / correction1 / ((moments[1] / correction2).sqrt() + eps)
+        moments[0] = mean = moments[0].float() * beta1 + direction * (1 - beta1)
+        moments[1] = square = moments[1].float() * beta2 + direction.square() * (1 - beta2)
+        direction = mean / correction1 / ((square / correction2).sqrt() + eps)
     step = (direction + weights * decay) * rate
     weights -= step
     if ahead is not None:
@@ -61,19 +62,21 @@ def descend(
 ) -> None:
     """Updates `weights` in place by one step of SGD or, given `moments` [2, size], of AdamW.
 
-    `hyperparameters` holds HYPERPARAMETERS in order, and the corrections are 1 - beta ** steps. `grad` may be half.
-    Unless grad_scale is positive nothing is written, which lets a captured step drop a NaN gradient without a host
-    read.
+    `hyperparameters` holds HYPERPARAMETERS in order, and the corrections are 1 - beta ** steps. `grad` may be half,
+    and on a GPU `moments` may be bfloat16. Unless grad_scale is positive nothing is written, which lets a captured step
+    drop a NaN gradient without a host read.
     """
     size = weights.numel()
     shapes = {"weights": (size,), "grad": (size,), "moments": (2, size), "ahead": (size,), "hyperparameters": (8,)}
     tensors = (weights, grad, moments, ahead, hyperparameters)
+    backend = backend_for(weights)
+    is_halved = backend != "native" and moments is not None and moments.dtype == torch.bfloat16
+    dtypes = {"grad": None, "moments": torch.bfloat16 if is_halved else torch.float32}
     for (name, shape), tensor in zip(shapes.items(), tensors, strict=True):
         if tensor is not None:
-            check(name, tensor, shape, None if name == "grad" else torch.float32, weights)
+            check(name, tensor, shape, dtypes.get(name, torch.float32), weights)
             if not tensor.is_contiguous():
                 raise ValueError(f"{name} must be contiguous")
-    backend = backend_for(weights)
     if backend == "reference":
         descend_reference(weights, grad, hyperparameters, moments, ahead)
     elif backend == "native":

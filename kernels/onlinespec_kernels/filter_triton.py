@@ -1,4 +1,4 @@
-"""Top-k, top-p and min-p on a GPU, as one cutoff for each node.
+"""Token masks, top-k, top-p and min-p on a GPU. The three filters become one cutoff for each node.
 
 The cutoff is sought among the splits' candidates (see `candidates.py`) if those are sure to hold every token that
 survives. Otherwise, as for a top-k in the hundreds or a wide nucleus, the same search reads the whole vocabulary.
@@ -13,6 +13,7 @@ from ._triton import ALL_REGISTERS, Block, Pointer, Tuple, ceil_div, jit, next_p
 from .backend import launch
 from .candidates import KEY_BITS, SPLIT, keys_of, load_scores, merge_masses, store_best
 from .sampling import Sampling
+from .token_masks import masked
 
 _CANDIDATES = 128  # of each split
 
@@ -20,6 +21,8 @@ _CANDIDATES = 128  # of each split
 @jit(do_not_specialize=["nodes"])
 def _select_kernel(
     logits: Pointer,
+    masks: Pointer,  # [batch * nodes, bytes], or None
+    masked_logits: Pointer,  # out if there are masks, [batch * nodes, vocabulary]: what the later kernels read
     sampling: Tuple,
     candidates: Tuple,  # out, [batch * nodes, splits]: COUNT scores, their ids, and the lowest of their keys
     masses: Pointer,  # out, [batch * nodes, splits, 2]: as from `merge_masses`
@@ -32,10 +35,17 @@ def _select_kernel(
 ) -> None:
     index, split = tl.program_id(0).to(tl.int64), tl.program_id(1)
     row, node, part = index // nodes, index % nodes, index * tl.num_programs(1) + split
-    temperature = tl.load(sampling[0] + row)
+    temperature, ids = tl.load(sampling[0] + row), split * BLOCK + tl.arange(0, BLOCK)
+    logits += row * logits_strides[0] + node * logits_strides[1]
+    if masks is not None:
+        mask = masks + index * ((vocabulary + 7) // 8)
+        allowed = masked(load_scores(logits, ids, vocabulary, BITS)[0], mask, ids, vocabulary)
+        tl.store(masked_logits + index * vocabulary + ids, allowed, mask=ids < vocabulary)
     if temperature > 0:
-        ids = split * BLOCK + tl.arange(0, BLOCK)
-        scored = load_scores(logits + row * logits_strides[0] + node * logits_strides[1], ids, vocabulary, BITS)
+        if masks is not None:  # noqa: SIM108  This test is made when compiling.
+            scored = allowed, keys_of(allowed, BITS)
+        else:
+            scored = load_scores(logits, ids, vocabulary, BITS)
         largest, mass = merge_masses(scored[0], 1.0, temperature)
         tl.store(masses + 2 * part, largest)
         tl.store(masses + 2 * part + 1, mass)
@@ -180,17 +190,24 @@ def survives(keys: Block, ids: Block, cutoffs: Pointer) -> Block:
     return (keys > cutoff) | ((keys == cutoff) & (ids >= tl.load(cutoffs + 1)))
 
 
-def find_cutoffs(logits: Tensor, sampling: Sampling, min_p: Tensor | None, normalisers: Tensor | None) -> Tensor:
-    """Returns each node's cutoff [batch * nodes, 2] for `survives`. Those of a greedy row are left unwritten."""
+def find_cutoffs(
+    logits: Tensor, masks: Tensor | None, sampling: Sampling, min_p: Tensor | None, normalisers: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Returns the logits under the contiguous `masks`, and each node's cutoff [batch * nodes, 2] for `survives`.
+
+    The cutoffs of a greedy row are left unwritten.
+    """
     batch, nodes, vocabulary = logits.shape
     splits = ceil_div(vocabulary, SPLIT)
     parts, count = (batch * nodes, splits), _CANDIDATES if splits > 1 else 0
     scores, masses = logits.new_empty(*parts, max(count, 1)), logits.new_empty((*parts, 2), dtype=torch.float32)
     candidates = scores, torch.empty_like(scores, dtype=torch.int32), logits.new_empty(parts, dtype=torch.int64)
-    cutoffs, sizes = candidates[2].new_empty(batch * nodes, 2), (logits.stride()[:2], nodes, vocabulary)
+    cutoffs, out = candidates[2].new_empty(batch * nodes, 2), None if masks is None else logits.new_empty(logits.shape)
     settings = {"COUNT": count, "BITS": KEY_BITS[logits.dtype], "BLOCK": min(next_power_of_2(vocabulary), SPLIT)}
     settings |= {"num_warps": 8} | ALL_REGISTERS
-    launch(_select_kernel, parts, logits, tuple(sampling), candidates, masses, *sizes, **settings)
-    arguments = logits, tuple(sampling), min_p, candidates, masses, cutoffs, normalisers, *sizes
-    launch(_filter_kernel, parts[:1], *arguments, SPLITS=splits, BLOCK_S=next_power_of_2(splits), **settings)
-    return cutoffs
+    inputs = logits, masks, out, tuple(sampling), candidates, masses, logits.stride()[:2]
+    launch(_select_kernel, parts, *inputs, nodes, vocabulary, **settings)
+    logits, settings = logits if out is None else out, settings | {"SPLITS": splits, "BLOCK_S": next_power_of_2(splits)}
+    arguments = logits, tuple(sampling), min_p, candidates, masses, cutoffs, normalisers
+    launch(_filter_kernel, parts[:1], *arguments, logits.stride()[:2], nodes, vocabulary, **settings)
+    return logits, cutoffs

@@ -16,7 +16,7 @@ from .backend import backend_for, launch, run_native
 from .checks import check, output, unit_stride
 from .linear import linear_reference
 from .packed_linear import check_matrix, packed_linear_reference
-from .packed_triton import FEW_TILE, MANY_TILE, described, load_weights
+from .packed_triton import described, load_weights, tile_for
 from .packing import FORMAT_NUMBERS, Packed
 
 
@@ -105,7 +105,7 @@ def grouped_linear(
         weights = weights.mT if is_transposed else unit_stride(weights)
         run_native("grouped_linear", x, starts, weights, FORMAT_NUMBERS.get(format or "", -1), is_transposed, bias, out)
     else:
-        tile = FEW_TILE if len(x) <= FEW_TILE[0] * len(weights) else MANY_TILE
+        tile = tile_for(ceil_div(len(x), len(weights)), x.device)
         launch(
             _grouped_linear_kernel,
             (ceil_div(outputs, tile[1]), len(weights)),

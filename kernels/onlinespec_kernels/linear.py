@@ -11,6 +11,7 @@ from torch import Tensor
 from ._triton import next_power_of_2
 from .backend import backend_for, instruction_set, run_native
 from .checks import check, output, unit_stride
+from .gpus import predates_ampere
 from .linear_triton import MOST_ROWS, launch_products
 from .swiglu import check_activation, swiglu
 from .timing import first_is_faster
@@ -68,7 +69,7 @@ def _multiply_apart(x: Tensor, products: _Checked, activation: str | None) -> No
 def _multiply(x: Tensor, products: Sequence[Product], activation: str | None) -> list[Tensor]:
     checked = [(each.weight, each.bias, _checked_output(x, *each)) for each in products]
     way = apart = partial(_multiply_apart, x, checked, activation)
-    if len(products) > 1 and len(x) <= MOST_ROWS and backend_for(x) == "triton":
+    if len(products) > 1 and len(x) <= MOST_ROWS and backend_for(x) == "triton" and not predates_ampere(x.device):
         together = partial(launch_products, x, checked, activation)
         is_dense = all(each is None or each.is_contiguous() for product in products for each in product[:2])
         case = next_power_of_2(len(x)), x.dtype, activation, *(each.weight.shape for each in products)

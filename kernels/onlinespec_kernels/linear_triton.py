@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import launch
+from .gpus import is_amd
 from .swiglu import activate
 
 MOST_ROWS = 128  # past these a product is bound by arithmetic, and one launch more or less no longer shows
@@ -176,6 +177,7 @@ def launch_products(
         BLOCK_K=min(max(next_power_of_2(x.shape[1]), 16), 32 if x.dtype == torch.float32 else 128),
         WIDEN=INTERPRETED and x.dtype == torch.bfloat16,  # the interpreter's bf16 dot is wrong
         num_warps=4,
-        num_stages=4 if block_m < 64 else 3,  # within the 99 KB of shared memory of sm_86 and sm_89
+        # Within the 64 KB of shared memory of AMD's GPUs, and the 99 KB of sm_86 and sm_89.
+        num_stages=2 if is_amd(x.device) else 4 if block_m < 64 else 3,
         **ALL_REGISTERS,
     )

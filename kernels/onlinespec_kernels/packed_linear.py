@@ -1,7 +1,8 @@
 """x @ weight.T + bias on a packed weight, and rows of such a weight as floats.
 
 On the CPU, x is first rounded to 8 bits, with a scale for each 32 of a row's inputs, unless the weights are floats.
-On a GPU the weights are widened to x's dtype instead. Either way, a row's result does not depend on the other rows.
+On a GPU the weights are widened to x's dtype instead. Either way, a row's result does not depend on the other rows,
+but for GPUs before sm_80, where torch multiplies more than 64.
 """
 
 from collections.abc import Sequence
@@ -15,10 +16,12 @@ from torch import Tensor
 from ._triton import ceil_div
 from .backend import backend_for, run_native
 from .checks import check, check_writable, output, unit_stride
-from .packed_triton import launch_product, launch_unpack
+from .gpus import predates_ampere
+from .packed_triton import launch_products, launch_unpack
 from .packing import BLOCK, FORMAT_NUMBERS, FORMATS, PANEL, Packed, format_named, unpack_reference
 
-_REFERENCE_WEIGHTS = 2**22  # how many weights the reference widens at a time
+_REFERENCE_WEIGHTS, _UNPACKED_WEIGHTS = 2**22, 2**26  # how many weights are widened at a time
+_WORTH_UNPACKING = 64  # rows, on a GPU whose tensor cores only torch's product uses
 
 
 class PackedProduct(NamedTuple):
@@ -54,12 +57,20 @@ def check_matrix(matrix: Packed, like: Tensor) -> None:
         check("order", matrix.order, (matrix.inputs // BLOCK,), torch.int64, like)
 
 
-def _form_of_x(product: PackedProduct) -> tuple[bool, int]:
-    return FORMATS[product.weight.format].floats is None, id(product.weight.order)
+def _form_of_x(product: tuple[Packed, Tensor | None, Tensor]) -> tuple[bool, int]:
+    return FORMATS[product[0].format].floats is None, id(product[0].order)
+
+
+def _multiply_unpacked(x: Tensor, weight: Packed, bias: Tensor | None, out: Tensor) -> None:
+    step = ceil_div(_UNPACKED_WEIGHTS, weight.inputs)
+    for start in range(0, weight.outputs, step):
+        ids, own = torch.arange(start, min(start + step, weight.outputs), device=x.device), slice(start, start + step)
+        rows = unpack_rows(weight, ids, out=x.new_empty(len(ids), weight.inputs))
+        out[:, own] = F.linear(x.detach(), rows, None if bias is None else bias.detach()[own])
 
 
 def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor]:
-    """Computes `packed_linear` for up to three weights and one x. On the CPU they share its rounding and a barrier."""
+    """Computes `packed_linear` for up to three weights and one x. They share a launch, or on the CPU x's rounding."""
     for weight, bias, _ in products:
         check_matrix(weight, x)
         check("x", x, (None, weight.inputs), None, x)
@@ -68,20 +79,23 @@ def multiply_packed(x: Tensor, products: Sequence[PackedProduct]) -> list[Tensor
     outs = [output(out, (len(x), weight.outputs), x) for weight, _, out in products]
     backend, x = backend_for(x), unit_stride(x)
     ready = [
-        PackedProduct(weight, None if bias is None else unit_stride(bias), out)
+        (weight, None if bias is None else unit_stride(bias), out)
         for (weight, bias, _), out in zip(products, outs, strict=True)
     ]
     if backend == "native":
         for _, group in groupby(ready, _form_of_x):
             alike = list(group)
             fields = (each for weight, *rest in alike for each in (weight.panels, FORMAT_NUMBERS[weight.format], *rest))
-            run_native("packed_linear", x, alike[0].weight.order, *fields)
-        return outs
-    for (weight, bias, _), out in zip(ready, outs, strict=True):
-        if backend == "reference":
+            run_native("packed_linear", x, alike[0][0].order, *fields)
+    elif backend == "reference":
+        for weight, bias, out in ready:
             out.copy_(packed_linear_reference(x.detach(), weight, None if bias is None else bias.detach()))
-        else:
-            launch_product(x, weight, bias, out)
+    elif len(x) > _WORTH_UNPACKING and predates_ampere(x.device):
+        for product in ready:
+            _multiply_unpacked(x, *product)
+    else:
+        for _, group in groupby(ready, lambda product: id(product[0].order)):
+            launch_products(x, list(group))
     return outs
 
 

@@ -1,24 +1,27 @@
 """The GPU's kernels for packed weights. They widen the codes in registers, and never write floats of them to memory.
 
-Both go through the inputs in order, with no atomic additions, so a row's result does not depend on the other rows.
+A product sums each of up to four segments of its inputs, and then adds those sums in order. With few tiles, each
+segment has its own programs. The additions are the same either way, so a row's result does not depend on the others.
 """
 
 from __future__ import annotations
 
 import struct
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, ceil_div, jit, tl
+from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, tl
 from .backend import launch
+from .gpus import predates_ampere
 from .packing import FORMATS, PANEL, Packed
 
 _FEW_ROWS = 16
-# Rows, outputs and inputs of a tile. With few rows the product is bound by memory, and needs many programs.
-FEW_TILE, MANY_TILE = (_FEW_ROWS, 32, 128), (64, 64, 64)
+_PROGRAMS_WANTED = 512  # four for each multiprocessor of an RTX 4090, so that some compute while others wait for memory
+_SEGMENTS, _SEGMENT_STEP, _ADDED = 4, 256, 512
 _UNPACKED_ROWS, _UNPACKED_INPUTS = 4, 256
 
 
@@ -102,41 +105,93 @@ def _columns(order: Pointer, first: Block, inputs: int, COUNT: tl.constexpr) -> 
     return stored
 
 
-@jit(do_not_specialize=["rows"])
-def _packed_linear_kernel(
-    x: Pointer,
+@jit
+def _multiply_tile(
+    x: Block,  # the pointer to each of this program's rows, their indices, and which of them exist
     panels: Pointer,
     order: Pointer,
     bias: Pointer,
     out: Pointer,
-    rows: int,
+    out_row: int,
+    output: Block,
     outputs: int,
     inputs: int,
-    x_stride: int,
-    out_stride: int,
+    segment: int,
     FORMAT: tl.constexpr,
+    INPUTS: tl.constexpr,
+    WIDEN: tl.constexpr,
+) -> None:
+    stored = output % ((outputs + 15) // 16 * 16)  # a tile that overhangs the last panel reads the first
+    totals = tl.zeros((output.shape[0], x[1].shape[0]), tl.float32)
+    if bias is not None:
+        is_added = output < tl.where(tl.program_id(2) == 0, outputs, 0)
+        totals += tl.load(bias + output, mask=is_added, other=0.0).to(tl.float32)[:, None]
+    for begin in range(tl.program_id(2) * segment, inputs, tl.num_programs(2) * segment):
+        sums = tl.zeros_like(totals)
+        for first in range(begin, tl.minimum(begin + segment, inputs), INPUTS):
+            column = _columns(order, first, inputs, INPUTS)[:, None]
+            values = tl.load(x[0][None, :] + column, mask=x[2][None, :] & (column < inputs), other=0.0)
+            if WIDEN:
+                values = values.to(tl.float32)
+            weights = load_weights(panels, stored, first, inputs, FORMAT, INPUTS).to(values.dtype)
+            sums = tl.dot(weights, values, sums, input_precision="ieee")
+        totals += sums
+    tl.store(out + x[1][None, :] * out_row + output[:, None], totals, mask=(output < outputs)[:, None] & x[2][None, :])
+
+
+@jit(do_not_specialize=["rows"])
+def _packed_linear_kernel(
+    x: Pointer,
+    order: Pointer,
+    panels: Tuple,  # these have an item for each weight
+    biases: Tuple,
+    outs: Tuple,  # [rows, outputs], or float32 [segments * rows, outputs] if each segment has its own programs
+    out_rows: Tuple,
+    outputs: Tuple,
+    x_row: int,
+    rows: int,
+    inputs: int,
+    segment: int,
+    FORMATS: tl.constexpr,
     ROWS: tl.constexpr,
     OUTPUTS: tl.constexpr,
     INPUTS: tl.constexpr,
     WIDEN: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    output = tl.program_id(1) * OUTPUTS + tl.arange(0, OUTPUTS)
-    stored = output % ((outputs + 15) // 16 * 16)  # a tile that overhangs the last panel reads the first
-    totals = tl.zeros((OUTPUTS, ROWS), tl.float32)
-    for first in range(0, inputs, INPUTS):
-        column = _columns(order, first, inputs, INPUTS)[:, None]
-        values = tl.load(
-            x + row[None, :] * x_stride + column, mask=(row < rows)[None, :] & (column < inputs), other=0.0
-        )
-        if WIDEN:
-            values = values.to(tl.float32)
-        weights = load_weights(panels, stored, first, inputs, FORMAT, INPUTS).to(values.dtype)
-        totals = tl.dot(weights, values, totals, input_precision="ieee")
-    if bias is not None:
-        totals += tl.load(bias + output, mask=output < outputs, other=0.0).to(tl.float32)[:, None]
-    inside = (output < outputs)[:, None] & (row < rows)[None, :]
-    tl.store(out + row[None, :] * out_stride + output[:, None], totals, mask=inside)
+    own = x + row * x_row, tl.program_id(2).to(tl.int64) * rows + row, row < rows
+    first = tl.program_id(1) * OUTPUTS  # the tiles of the weights are numbered end to end
+    for i in tl.static_range(len(FORMATS)):
+        if (first >= 0) & (first < outputs[i]):
+            _multiply_tile(
+                own,
+                panels[i],
+                order,
+                biases[i],
+                outs[i],
+                out_rows[i],
+                first + tl.arange(0, OUTPUTS),
+                outputs[i],
+                inputs,
+                segment,
+                tl.constexpr(FORMATS[i]),
+                INPUTS,
+                WIDEN,
+            )
+        first -= tl.cdiv(outputs[i], OUTPUTS) * OUTPUTS
+
+
+@jit
+def _add_segments_kernel(
+    parts: Tuple, outs: Tuple, out_rows: Tuple, outputs: Tuple, SEGMENTS: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    row, output = tl.program_id(0).to(tl.int64), tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
+    for i in tl.static_range(len(parts)):
+        totals = tl.zeros([BLOCK], tl.float32)
+        for segment in tl.static_range(SEGMENTS):
+            place = (segment * tl.num_programs(0) + row) * outputs[i] + output
+            totals += tl.load(parts[i] + place, mask=output < outputs[i], other=0.0)
+        tl.store(outs[i] + row * out_rows[i] + output, totals, mask=output < outputs[i])
 
 
 @jit(do_not_specialize=["rows"])
@@ -174,20 +229,35 @@ def described(name: str) -> tuple[Any, ...]:
     return *format[:5], *ends, format.floats == torch.bfloat16, bool(format.levels), *words
 
 
-def launch_product(x: Tensor, weight: Packed, bias: Tensor | None, out: Tensor) -> None:
-    rows, outputs, inputs = FEW_TILE if len(x) <= _FEW_ROWS else MANY_TILE
+def tile_for(rows: int, device: torch.device) -> tuple[int, int, int]:
+    """Returns the rows, outputs and inputs of a tile. Few rows are bound by memory, and need many tiles."""
+    if predates_ampere(device):  # without tensor cores, a larger tile does not fit in registers
+        return _FEW_ROWS, 32, 32
+    return (_FEW_ROWS, 32, 128) if rows <= _FEW_ROWS else (64, 64, 64)
+
+
+def launch_products(x: Tensor, products: Sequence[tuple[Packed, Tensor | None, Tensor]]) -> None:
+    """Computes (weight, bias, out) for weights that share their `order`, in one launch or with a second that adds."""
+    weights, biases, outs = zip(*products, strict=True)
+    (rows, inputs), outputs, tile = x.shape, tuple(each.outputs for each in weights), tile_for(len(x), x.device)
+    grid = ceil_div(rows, tile[0]), sum(ceil_div(count, tile[1]) for count in outputs)
+    segment = max(ceil_div(inputs, _SEGMENTS * _SEGMENT_STEP) * _SEGMENT_STEP, _SEGMENT_STEP)
+    splits = ceil_div(inputs, segment) if grid[0] * grid[1] < _PROGRAMS_WANTED else 1
+    parts = outs if splits == 1 else tuple(x.new_empty(splits * rows, count, dtype=torch.float32) for count in outputs)
     launch(
         _packed_linear_kernel,
-        (ceil_div(len(x), rows), ceil_div(weight.outputs, outputs)),
-        *(x, weight.panels, weight.order, bias, out),
-        *(len(x), weight.outputs, weight.inputs, x.stride(0), out.stride(0)),
-        FORMAT=described(weight.format),
-        ROWS=rows,
-        OUTPUTS=outputs,
-        INPUTS=inputs,
+        (*grid, splits),
+        *(x, weights[0].order, tuple(each.panels for each in weights), biases, parts),
+        *(tuple(each.stride(0) for each in parts), outputs, x.stride(0), rows, inputs, segment),
+        FORMATS=tuple(described(each.format) for each in weights),
+        **dict(zip(("ROWS", "OUTPUTS", "INPUTS"), tile, strict=True)),
         WIDEN=INTERPRETED and x.dtype == torch.bfloat16,  # the interpreter's bf16 dot is wrong
+        num_warps=4 if tile[0] == _FEW_ROWS else 8,  # with four, a large tile leaves some formats too few registers
         **ALL_REGISTERS,
     )
+    if splits > 1:
+        arguments = parts, outs, tuple(each.stride(0) for each in outs), outputs
+        launch(_add_segments_kernel, (rows, ceil_div(max(outputs), _ADDED)), *arguments, SEGMENTS=splits, BLOCK=_ADDED)
 
 
 def launch_unpack(matrix: Packed, ids: Tensor, out: Tensor) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ._triton import Block, Pointer, Tuple, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
+from .chains import Chains
 from .checks import check, check_writable, unit_stride
 from .paging import find_slots, launch_arguments, locate
 from .rms_norm import rms_norm
@@ -46,7 +47,10 @@ def _rotate(
     tl.store(target + HALF, high * cos + low * sin, mask=mask)
 
 
-@jit(do_not_specialize=["ancestors_row", "nodes", "table_row", "pages", "capacity", "positions"])
+@jit(
+    do_not_specialize=["ancestors_row", "nodes", "table_row", "pages", "capacity", "positions"],
+    do_not_specialize_on_alignment=["lengths", "ancestors"],
+)
 def _rope_kernel(
     query: Pointer,
     key: Pointer,
@@ -58,6 +62,7 @@ def _rope_kernel(
     lengths: Pointer,
     ancestors: Pointer,
     table: Pointer,
+    offsets: Pointer,  # of `Chains`, the longest of which then has `nodes`
     query_weight: Pointer,
     key_weight: Pointer,
     eps: float,
@@ -90,7 +95,12 @@ def _rope_kernel(
         mask = tl.load(ancestors + row * ancestors_row + node)
         slot, position = length + highest_bit(mask), length + count_bits(mask) - 1
         live &= mask != 0
+    if offsets is not None:
+        node += tl.load(offsets + row)
+        live &= node < tl.load(offsets + row + 1)
     page, offset, live = find_slots(table, table_row, row, slot, live & (slot < capacity), pages, PAGE)
+    if offsets is not None:
+        row *= 0
     dim = tl.arange(0, BLOCK_D)
     live &= position < positions
     inside = dim < tl.where(live, HALF, 0)
@@ -157,13 +167,14 @@ def rope_and_cache(
     table: Tensor | None = None,
     *,
     norms: HeadNorms | None = None,
+    chains: Chains | None = None,
 ) -> None:
     """Rotates the query in place, and writes the rotated key and the value to the cache.
 
     The cache arguments are those of `tree_attention`. Padding nodes are neither rotated nor cached. With `norms`, query
     and key must be contiguous, and the key may be overwritten. On a GPU the norms cost no launch.
     """
-    check_cache(query, keys, values, lengths, ancestors, table)
+    check_cache(query, keys, values, lengths, ancestors, table, chains)
     check_cache_layout(keys, values)
     check_writable("query", query)
     batch, nodes, heads, head_size = query.shape
@@ -183,6 +194,12 @@ def rope_and_cache(
     lengths = unit_stride(lengths)
     tensors = (query, key, value, cos.contiguous(), sin.contiguous(), keys, values, lengths, ancestors, table)
     backend = backend_for(query)
+    if chains is not None and table is not None and backend != "triton":
+        for row, tokens in chains.spans():
+            key_part, value_part = (None if each is None else each[:, tokens] for each in (key, value))
+            cache = keys, values, lengths[row], None, table[row]
+            rope_and_cache(query[:, tokens], key_part, value_part, cos, sin, *cache, norms=norms)
+        return
     if norms is not None:
         for name, projected, weight in (("query", query, norms.query), ("key", key, norms.key)):
             check(f"the {name}'s norm", weight, (head_size,), query.dtype, query)
@@ -196,11 +213,12 @@ def rope_and_cache(
     elif backend == "native":
         run_native("rope_and_cache", *tensors)
     else:
-        group = heads // kv_heads
+        group, nodes = heads // kv_heads, nodes if chains is None else max(chains.sizes)
         launch(
             _rope_kernel,
-            (batch * nodes, kv_heads),
+            (len(lengths) * nodes, kv_heads),
             *tensors,
+            None if chains is None else chains.offsets,
             *(
                 (*norms[:2], float(norms.eps), float(norms.offset))
                 if norms and 2 * half == head_size

@@ -57,12 +57,17 @@ def _scramble(x: Tensor) -> Tensor:
     return x ^ x >> 16
 
 
-def keyed_uniforms(seeds: Tensor, positions: Tensor, stream: int, count: int) -> Tensor:
-    """Hashes [batch] keys to float32 [batch, count] in (0, 1). Values near 0, which win a draw, have 31 bits."""
+def token_uniforms(seeds: Tensor, positions: Tensor, stream: int, tokens: Tensor) -> Tensor:
+    """Hashes keys, which are broadcast, to float32 in (0, 1). Values near 0, which win a draw, have 31 bits."""
     first = _scramble(seeds ^ _scramble(positions * 4 + stream + 1))
     second = _scramble((seeds >> 32) + _scramble(first + positions))
-    bits = _scramble(_scramble(torch.arange(count, device=seeds.device) ^ first[:, None]) + second[:, None])
+    bits = _scramble(_scramble(tokens ^ first) + second)
     return (((bits >> 1).float() + 0.5) * 2.0**-31).clamp(max=1 - 2.0**-24)
+
+
+def keyed_uniforms(seeds: Tensor, positions: Tensor, stream: int, count: int) -> Tensor:
+    """Returns `token_uniforms` [batch, count] of the first tokens, for keys [batch]."""
+    return token_uniforms(seeds[:, None], positions[:, None], stream, torch.arange(count, device=seeds.device))
 
 
 def draw(weights: Tensor, seeds: Tensor, positions: Tensor, stream: int) -> Tensor:

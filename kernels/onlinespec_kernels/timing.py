@@ -1,5 +1,6 @@
 """Chooses between two implementations of an operation by timing both on the user's GPU."""
 
+import math
 from collections.abc import Callable, Hashable
 
 import torch
@@ -13,8 +14,14 @@ def _can_time(device: torch.device) -> bool:
 
 
 def _milliseconds(way: Callable[[], object], device: torch.device) -> float:
+    """Times a way. One that needs more than this GPU has takes for ever, and so loses."""
+    from triton.runtime.errors import OutOfResources
     from triton.testing import do_bench  # it empties the GPU's cache before each run, which also hides the launch
 
+    try:
+        way()
+    except OutOfResources:
+        return math.inf
     with torch.cuda.device(device):
         return float(do_bench(way, warmup=1, rep=5, return_mode="median"))
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ._triton import Block, Pointer, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
+from .chains import Chains
 from .checks import check, check_writable, unit_stride
 from .paging import check_table
 
@@ -110,10 +111,21 @@ def visible_keys(lengths: Tensor, ancestors: Tensor | None, nodes: int, keys: in
 
 
 def check_cache(
-    query: Tensor, keys: Tensor, values: Tensor, lengths: Tensor, ancestors: Tensor | None, table: Tensor | None
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    ancestors: Tensor | None,
+    table: Tensor | None,
+    chains: Chains | None = None,
 ) -> None:
     check("query", query, (None, None, None, None), None, query)
     batch, nodes, heads, head_size = query.shape
+    if chains is not None:
+        if ancestors is not None or table is None:
+            raise ValueError("chains need a page table, and have no ancestors")
+        check("query", query, (1, sum(chains.sizes), None, None), None, query)
+        batch = len(chains.sizes)
     dtype = None if query.dtype == torch.float32 else query.dtype  # the cache may be narrower than the queries
     check("keys", keys, (check_table(table, batch, query), None, None, head_size), dtype, query)
     check("values", values, tuple(keys.shape), keys.dtype, query)

@@ -12,10 +12,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from . import flash
+from . import flash, sdpa
 from ._triton import ALL_REGISTERS, INTERPRETED, Block, Pointer, Tuple, ceil_div, jit, next_power_of_2, tl
 from .backend import backend_for, launch, run_native
+from .chains import Chains
 from .checks import check, output, unit_stride
+from .gpus import predates_ampere
 from .paging import find_slots, gather_rows, launch_arguments
 from .timing import Ways, first_is_faster
 from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_keys
@@ -23,7 +25,7 @@ from .tree import MAX_TREE_NODES, check_cache, count_bits, highest_bit, visible_
 MAX_HEAD_SIZE = 512
 _PROGRAMS_WANTED = 256  # about two for each multiprocessor of an A100 or H100
 _KEYS_PER_SPLIT = 256
-_MAX_SPLITS = 32
+_MAX_SPLITS, _MOST_QUERIES = 32, 64
 _TIMED_LENGTH, _TIMED_TOKENS = 1024, 2**14  # a row's prefix when flash-attn is timed, and the most that all rows hold
 
 
@@ -52,7 +54,10 @@ def _attend(
     return new_largest, total * decay + tl.sum(weights, 1), acc
 
 
-@jit(do_not_specialize=["nodes", "table_row", "pages", "capacity", "ancestors_row"])
+@jit(
+    do_not_specialize=["nodes", "tokens", "table_row", "pages", "capacity", "ancestors_row"],
+    do_not_specialize_on_alignment=["lengths", "ancestors"],
+)
 def _attention_kernel(
     query: Pointer,
     keys: Pointer,
@@ -65,10 +70,12 @@ def _attention_kernel(
     prefix_lse: Pointer,
     out: Pointer,  # contiguous [splits, batch, nodes, heads, head size]
     out_lse: Pointer,  # None if there is one split
+    chain_offsets: Pointer,  # of `Chains`
     query_strides: Tuple,
     cache_strides: Tuple,
     ancestors_row: int,
     nodes: int,
+    tokens: int,  # of all rows
     table_row: int,
     pages: int,
     capacity: int,
@@ -86,12 +93,19 @@ def _attention_kernel(
     row = (tl.program_id(1) // KV_HEADS).to(tl.int64)
     kv_head = (tl.program_id(1) % KV_HEADS).to(tl.int64)
     split, splits = tl.program_id(2), tl.num_programs(2)
+    if chain_offsets is None:
+        first = row * nodes
+        query += row * query_strides[0]
+    else:
+        first = tl.load(chain_offsets + row)
+        nodes = (tl.load(chain_offsets + row + 1) - first).to(tl.int32)
+        query += first * query_strides[1]
     # The query heads that share this KV head are packed into the rows of one tile.
     packed = tl.program_id(0) * BLOCK_M + tl.arange(0, BLOCK_M)
     node, head = packed // GROUP, kv_head * GROUP + packed % GROUP
     dim = tl.arange(0, BLOCK_D)
     in_tile = (node < nodes)[:, None] & (dim < HEAD_SIZE)[None, :]
-    query += row * query_strides[0] + node.to(tl.int64) * query_strides[1] + head * query_strides[2]
+    query += node.to(tl.int64) * query_strides[1] + head * query_strides[2]
     q = tl.load(query[:, None] + dim[None, :], mask=in_tile, other=0.0)
     if WIDEN:
         q = q.to(tl.float32)
@@ -109,7 +123,7 @@ def _attention_kernel(
     end = tl.minimum(tl.max(last) + 1, capacity)
     begin = tl.maximum(tl.min(position) - WINDOW + 1, 0) if WINDOW else 0
 
-    token = (row * nodes + node) * (KV_HEADS * GROUP) + head
+    token = (first + node) * (KV_HEADS * GROUP) + head
     if prefix_out is None:
         state = (
             tl.full([BLOCK_M], float("-inf"), tl.float32),
@@ -154,33 +168,45 @@ def _attention_kernel(
             state = _attend(q, state, (keys + offsets, values + offsets), present, visible, scale, WIDEN)
 
     largest, total, acc = state
+    if out_lse is not None:  # a short text leaves most splits empty, and those store only their log-sum-exp of -inf
+        in_tile &= (total != 0)[:, None]
     total = tl.where(total == 0, 1.0, total)
-    token += split.to(tl.int64) * tl.num_programs(1) * nodes * GROUP
+    token += split.to(tl.int64) * tokens * (KV_HEADS * GROUP)
     tl.store(out + token[:, None] * HEAD_SIZE + dim[None, :], acc / total[:, None], mask=in_tile)
     if out_lse is not None:
         tl.store(out_lse + token, largest + tl.log2(total), mask=node < nodes)
 
 
-@jit
+@jit(do_not_specialize=["splits"])
 def _merge_kernel(
-    parts: Pointer, lses: Pointer, out: Pointer, HEAD_SIZE: tl.constexpr, SPLITS: tl.constexpr, BLOCK_D: tl.constexpr
+    parts: Pointer,
+    lses: Pointer,
+    out: Pointer,
+    splits: int,
+    HEAD_SIZE: tl.constexpr,
+    BLOCK_S: tl.constexpr,
+    BLOCK_D: tl.constexpr,
 ) -> None:
     token = tl.program_id(0).to(tl.int64)
-    part = tl.arange(0, SPLITS).to(tl.int64) * tl.num_programs(0) + token
+    split = tl.arange(0, BLOCK_S)
+    part = split.to(tl.int64) * tl.num_programs(0) + token
     dim = tl.arange(0, BLOCK_D)
-    lse = tl.load(lses + part)
+    lse = tl.load(lses + part, mask=split < splits, other=float("-inf"))
     largest = tl.max(lse)
     weights = tl.exp2(lse - tl.where(largest == float("-inf"), 0.0, largest))
-    values = tl.load(parts + part[:, None] * HEAD_SIZE + dim[None, :], mask=dim[None, :] < HEAD_SIZE, other=0.0)
+    stored = (lse != float("-inf"))[:, None] & (dim < HEAD_SIZE)[None, :]
+    values = tl.load(parts + part[:, None] * HEAD_SIZE + dim[None, :], mask=stored, other=0.0)
     merged = tl.sum(values * weights[:, None], 0) / tl.maximum(tl.sum(weights), 1.0)
     tl.store(out + token * HEAD_SIZE + dim, merged, mask=dim < HEAD_SIZE)
 
 
-def _launch_settings(queries: int, head_size: int, item_size: int) -> dict[str, int]:
-    """Chooses tiles that fit the 99 KB of shared memory of sm_86 and sm_89, the least among supported GPUs."""
-    block_d = max(next_power_of_2(head_size), 16)
-    row_bytes = block_d * item_size
-    block_m = min(max(next_power_of_2(queries), 16), 64 if row_bytes <= 256 else 32 if block_d <= 256 else 16)
+def _launch_settings(queries: int, query: Tensor) -> dict[str, int]:
+    """Chooses tiles that fit 64 KB of shared memory. Without tensor cores, large ones spill far more registers."""
+    block_d = max(next_power_of_2(query.shape[3]), 16)
+    row_bytes, queries = block_d * query.element_size(), 16 if predates_ampere(query.device) else queries
+    block_m = min(
+        max(next_power_of_2(queries), 16), _MOST_QUERIES if row_bytes <= 256 else 32 if block_d <= 256 else 16
+    )
     block_n = 64 if row_bytes <= 128 else 32 if row_bytes <= 512 else 16
     options = {"num_warps": 4 if block_d <= 128 else 8, "num_stages": 2 if row_bytes <= 1024 else 1} | ALL_REGISTERS
     return {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_D": block_d} | options
@@ -230,8 +256,12 @@ def _tree_attention_triton(
     out: Tensor,
     with_flash: bool,
     sinks: Tensor | None = None,
+    chains: Chains | None = None,
 ) -> None:
     batch, nodes, heads, head_size = query.shape
+    tokens = batch * nodes
+    if chains is not None:
+        batch, nodes = len(chains.sizes), max(chains.sizes)
     kv_heads, page_size = keys.shape[1], 0 if table is None else keys.shape[2]
     table_row, pages, capacity = launch_arguments(table, len(keys), keys.shape[2])
     prefix: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)
@@ -244,7 +274,7 @@ def _tree_attention_triton(
         keys, values = keys.contiguous(), values.contiguous()
 
     group = heads // kv_heads
-    settings = _launch_settings(nodes * group, head_size, query.element_size())
+    settings = _launch_settings(nodes * group if chains is None else _MOST_QUERIES, query)  # so prefill has one tile
     tiles = ceil_div(nodes * group, settings["BLOCK_M"])
     # From the capacity, not the lengths, so that a captured launch stays right as the prefix grows.
     most = min(_PROGRAMS_WANTED // (tiles * batch * kv_heads), min(capacity, window or capacity) // _KEYS_PER_SPLIT)
@@ -265,12 +295,14 @@ def _tree_attention_triton(
             *prefix,
             parts,
             lses,
+            None if chains is None else chains.offsets,
             query.stride()[:3],
             keys.stride()[:3],
         ),
         *(
             0 if ancestors is None else ancestors.stride(0),
             nodes,
+            tokens,
             table_row,
             pages,
             capacity,
@@ -285,8 +317,8 @@ def _tree_attention_triton(
         **settings,
     )
     if splits > 1:
-        sizes = {"HEAD_SIZE": head_size, "SPLITS": splits, "BLOCK_D": settings["BLOCK_D"]}
-        launch(_merge_kernel, (batch * nodes * heads,), parts, lses, out, **sizes)
+        sizes = {"HEAD_SIZE": head_size, "BLOCK_S": _MAX_SPLITS, "BLOCK_D": settings["BLOCK_D"]}
+        launch(_merge_kernel, (tokens * heads,), parts, lses, out, splits, **sizes)
 
 
 def tree_attention_reference(
@@ -328,13 +360,15 @@ def tree_attention(
     window: int | None = None,
     sinks: Tensor | None = None,
     out: Tensor | None = None,
+    chains: Chains | None = None,
 ) -> Tensor:
     """Attends each node to the prefix and its ancestors. Returns [batch, nodes, heads, head size], zero at padding.
 
-    Without `ancestors` the tokens are a causal chain of any length. With `window`, a token sees only that
-    many positions, its own included. `sinks` [heads] are further scores, which take their share of the softmax.
+    Without `ancestors` each row is a causal chain of any length, or the one row holds several `chains`. With `window`,
+    a token sees only that many positions, its own included. `sinks` [heads] are further scores, which take their share
+    of the softmax.
     """
-    check_cache(query, keys, values, lengths, ancestors, table)
+    check_cache(query, keys, values, lengths, ancestors, table, chains)
     if query.shape[3] > MAX_HEAD_SIZE:
         raise ValueError(f"the head size must be at most {MAX_HEAD_SIZE}, not {query.shape[3]}")
     if window is not None and window < 1:
@@ -347,6 +381,17 @@ def tree_attention(
         raise ValueError("out must be contiguous")
     scale = query.shape[3] ** -0.5 if scale is None else scale
     backend = backend_for(query)
+    if chains is not None and table is not None:
+        with_sdpa = backend == "triton" and predates_ampere(query.device) and window is None and sinks is None
+        is_for_flash = len(chains.sizes) == 1 and sinks is None and flash.obstacle(query, keys.shape[2]) is None
+        if backend != "triton" or with_sdpa or is_for_flash:  # these take one chain at a time
+            for row, tokens in chains.spans():
+                own, part = (query[:, tokens], keys, values, lengths[row]), out[:, tokens]
+                if with_sdpa:
+                    part.copy_(sdpa.attend_to_chain(*own, table[row], scale))
+                else:
+                    tree_attention(*own, None, table[row], scale=scale, window=window, sinks=sinks, out=part)
+            return out
     if backend == "reference":
         cache = keys, values, lengths, ancestors, table
         return out.copy_(tree_attention_reference(query, *cache, scale=scale, window=window, sinks=sinks))
@@ -355,6 +400,7 @@ def tree_attention(
     if backend == "native":
         run_native("tree_attention", query, keys, values, lengths, ancestors, out, scale, window or 0, table, sinks)
     else:
-        with_flash = sinks is None and _wants_flash(query, keys, ancestors, table, scale, window)
-        _tree_attention_triton(query, keys, values, lengths, ancestors, table, scale, window, out, with_flash, sinks)
+        with_flash = sinks is None and chains is None and _wants_flash(query, keys, ancestors, table, scale, window)
+        cache = keys, values, lengths, ancestors, table
+        _tree_attention_triton(query, *cache, scale, window, out, with_flash, sinks, chains)
     return out

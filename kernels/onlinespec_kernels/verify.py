@@ -14,6 +14,7 @@ from .backend import backend_for, run_native
 from .checks import check, unit_stride
 from .penalties import Penalties, penalise_reference, penalise_triton
 from .sampling import ACCEPTANCE_STREAM, TARGET_STREAM, Sampling, draw, filtered_probs, keyed_uniforms
+from .token_masks import mask_bytes, mask_reference
 from .verify_triton import verify_triton
 
 NO_DISTRIBUTION = "the target's logits define no distribution: they hold NaN or +inf, or rule out every token"
@@ -115,27 +116,32 @@ def _verify(
     positions: Tensor,
     min_p: Tensor | None,
     penalties: Penalties | None,
+    masks: Tensor | None,
 ) -> Verdict:
-    batch, nodes, _ = logits.shape
+    batch, nodes, vocabulary = logits.shape
     check("tokens", tokens, (batch, nodes), torch.int64, logits)
     check("parents", parents, (batch, nodes), torch.int64, logits)
     check("positions", positions, (batch,), torch.int64, logits)
     if min_p is not None:
         check("min_p", min_p, (batch,), torch.float32, logits)
+    if masks is not None:
+        check("masks", masks, (batch, nodes, mask_bytes(vocabulary)), torch.uint8, logits)
+        masks = masks.contiguous()
     sampling.check(batch, logits)
     backend, penalties = backend_for(logits), penalties and penalties.checked(batch, logits)
     if backend == "reference":
         logits = logits if penalties is None else penalise_reference(logits, tokens, parents, positions, penalties)
+        logits = logits if masks is None else mask_reference(logits, masks)
         return verify_reference(logits, tokens, parents, draft_probs, sampling, positions, min_p)
     packed, tree = tokens.new_empty(batch, 2 + 2 * nodes), (tokens.contiguous(), parents.contiguous())
     logits, positions, sampling = unit_stride(logits), unit_stride(positions), Sampling(*map(unit_stride, sampling))
     draft_probs, min_p = (None if each is None else unit_stride(each) for each in (draft_probs, min_p))
     if backend == "native":
         fields = penalties or [None] * len(Penalties._fields)
-        run_native("verify", logits, *tree, draft_probs, *sampling, positions, packed, min_p, *fields)
+        run_native("verify", logits, *tree, draft_probs, *sampling, positions, packed, min_p, *fields, masks)
     else:
         logits = logits if penalties is None else penalise_triton(logits, *tree, positions, penalties)
-        verify_triton(logits, *tree, draft_probs, sampling, positions, min_p, packed)
+        verify_triton(logits, *tree, draft_probs, sampling, positions, min_p, masks, packed)
     return Verdict(packed)
 
 
@@ -148,15 +154,17 @@ def verify_tree(
     *,
     min_p: Tensor | None = None,
     penalties: Penalties | None = None,
+    masks: Tensor | None = None,
 ) -> Verdict:
     """Verifies a draft tree against the target's logits, and returns the accepted path and the next token.
 
     logits is [batch, nodes, vocabulary]; tokens and parents are [batch, nodes]; positions [batch] are the roots' own.
-    `penalties` apply first. `min_p`, float32 [batch], applies last: it drops each token whose probability is below that
-    share of the highest. A seed gives the same text whatever the tree: a better tree only yields more of it per call.
+    `penalties` apply first, and then `masks`, uint8 [batch, nodes, ceil(vocabulary / 8)]: a bit for each token that may
+    follow a node, lowest first. `min_p`, float32 [batch], applies last: it drops each token whose probability is below
+    that share of the highest. A seed gives the same text whatever the tree: a better one only yields more per call.
     """
     check("logits", logits, (None, None, None), None, logits)
-    return _verify(logits, tokens, parents, None, sampling, positions, min_p, penalties)
+    return _verify(logits, tokens, parents, None, sampling, positions, min_p, penalties, masks)
 
 
 def verify_chain(
@@ -168,6 +176,7 @@ def verify_chain(
     *,
     min_p: Tensor | None = None,
     penalties: Penalties | None = None,
+    masks: Tensor | None = None,
 ) -> Verdict:
     """Verifies a chain of sampled drafts by speculative sampling's ratio test, residual and bonus token.
 
@@ -178,4 +187,4 @@ def verify_chain(
     batch, nodes, vocabulary = logits.shape
     check("draft_probs", draft_probs, (batch, nodes - 1, vocabulary), torch.float32, logits)
     parents = torch.arange(-1, nodes - 1, device=logits.device).expand(batch, -1)
-    return _verify(logits, tokens, parents, draft_probs, sampling, positions, min_p, penalties)
+    return _verify(logits, tokens, parents, draft_probs, sampling, positions, min_p, penalties, masks)

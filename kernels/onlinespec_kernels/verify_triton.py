@@ -20,12 +20,18 @@ def _scramble(x: Block) -> Block:
 
 
 @jit
-def _uniforms(seed: Block, position: Block, ids: Block, STREAM: tl.constexpr) -> Block:
+def uniforms(seed: Block, position: Block, ids: Block, STREAM: tl.constexpr) -> Block:
     step = position.to(tl.uint32)
     first = _scramble(seed.to(tl.uint32) ^ _scramble(step * 4 + (STREAM + 1)))
     second = _scramble((seed >> 32).to(tl.uint32) + _scramble(first + step))
     bits = _scramble(_scramble(ids.to(tl.uint32) ^ first) + second)
     return tl.minimum(((bits >> 1).to(tl.float32) + 0.5) * 4.656612873077393e-10, 0.9999999403953552)
+
+
+@jit
+def log_exponentials(u: Block) -> Block:
+    """Returns the logarithm of -log1p(-u)."""
+    return tl.log(tl.where(u < 0.015625, u * (1 + u * (0.5 + u * (1 / 3 + u * 0.25))), -tl.log(1 - u)))
 
 
 @jit
@@ -66,9 +72,7 @@ def _draw_kernel(
         while cursor > 0:
             cursor = tl.minimum(tl.load(parents + row * nodes + cursor), cursor - 1)
             position += 1
-        u = _uniforms(seed, position, ids, 0)
-        # The logarithm of -log1p(-u).
-        noise = tl.log(tl.where(u < 0.015625, u * (1 + u * (0.5 + u * (1 / 3 + u * 0.25))), -tl.log(1 - u)))
+        noise = log_exponentials(uniforms(seed, position, ids, 0))
         if draft_probs is not None:
             draft = tl.load(tokens + index + 1, mask=node + 1 < nodes, other=-1)
             if (draft >= 0) & (draft < vocabulary):
@@ -76,7 +80,7 @@ def _draw_kernel(
                 own_cutoffs, own_normalisers = cutoffs + 2 * index, normalisers + 2 * index
                 drafted = load_scores(logits, draft, vocabulary, BITS)
                 p = _probabilities(drafted, draft, own_cutoffs, own_normalisers, temperature)
-                accepted = _uniforms(seed, position, node * 0, 1) * tl.load(draft_row + draft) < p
+                accepted = uniforms(seed, position, node * 0, 1) * tl.load(draft_row + draft) < p
                 q = tl.load(draft_row + ids, mask=ids < vocabulary, other=0.0)
                 residual = _probabilities((scores, keys), ids, own_cutoffs, own_normalisers, temperature) - q
                 eligible = (tl.where(accepted, 0.0, residual) > 0) & (ids != draft)
@@ -146,12 +150,13 @@ def verify_triton(
     sampling: Sampling,
     positions: Tensor,
     min_p: Tensor | None,
+    masks: Tensor | None,
     verdict: Tensor,
 ) -> None:
     batch, nodes, vocabulary = logits.shape
     parts = batch * nodes, ceil_div(vocabulary, SPLIT)
     normalisers = None if draft_probs is None else draft_probs.new_empty(batch * nodes, 2)
-    cutoffs = find_cutoffs(logits, sampling, min_p, normalisers)
+    logits, cutoffs = find_cutoffs(logits, masks, sampling, min_p, normalisers)
     best = logits.new_empty((*parts, 2), dtype=torch.float32), tokens.new_empty((*parts, 2), dtype=torch.int32)
     launch(
         _draw_kernel,

@@ -1,14 +1,13 @@
-"""Tokenises a prompt, and refuses one that does not fit the context or that the chat template would partly drop."""
+"""Tokenises a prompt, and refuses one that does not fit the context."""
 
-import inspect
-from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
-from jinja2 import TemplateError
 from torch import Tensor
 
 from .messages import Messages, Tools, checked_text
+from .template import Ending, Template
 
 _USUAL_TOKEN_LENGTH = 8  # in characters, and generous: most prompts that fit are then tokenised only once
 
@@ -21,53 +20,33 @@ def context_of(config: Any) -> int | None:
     return getattr(config.get_text_config(decoder=True), "max_position_embeddings", None)
 
 
-def _variations(messages: Messages, tools: Tools) -> Iterator[tuple[str, Messages, Tools]]:
-    """Yields the conversation with one part changed, for each part that some templates silently leave out."""
-    if tools:
-        yield "tools", messages, []
-    if any("tool_calls" in message for message in messages):
-        yield "tool_calls", [{key: each[key] for key in each if key != "tool_calls"} for each in messages], tools
-    for role in ("system", "tool"):
-        # Some templates read a system message only at the start, so the last of its kind is the one to try.
-        if last := next((each for each in reversed(messages) if each["role"] == role), None):
-            changed = last | {"content": last["content"] + "?"}
-            yield f"this {role} message", [changed if each is last else each for each in messages], tools
-
-
 class Encoder:
     """Turns prompts into token ids [1, length] that leave room for `new_tokens` more within `context`."""
 
     def __init__(self, tokenizer: Any, context: int | None) -> None:
-        self.tokenizer, self.context = tokenizer, context
+        self.tokenizer, self.context, self.template = tokenizer, context, Template(tokenizer)
 
-    def chat(self, messages: Messages, tools: Tools, variables: dict[str, Any], new_tokens: int) -> Tensor:
+    @cached_property
+    def special_tokens(self) -> dict[int, str]:
+        """The text of each token that decoding leaves out."""
+        added = self.tokenizer.backend_tokenizer.get_added_tokens_decoder() if self.tokenizer.is_fast else {}
+        return {token: each.content for token, each in added.items() if each.special}
+
+    def chat(
+        self, messages: Messages, tools: Tools, variables: dict[str, Any], new_tokens: int, ending: Ending = "new turn"
+    ) -> Tensor:
         """Encodes a chat with the template and its `variables`. Without a template, blank lines join the messages."""
-        if not self.tokenizer.chat_template:
-            if tools or variables or any("tool_calls" in message for message in messages):
-                raise ValueError("the model has no chat template, which tools and template variables need")
-            return self.text("\n\n".join(message["content"] for message in messages), new_tokens)
-        reserved = {"messages", "conversations", *inspect.signature(self.tokenizer.apply_chat_template).parameters}
-        for name in variables:
-            if name in reserved or name not in self.tokenizer.get_chat_template(tools=tools or None):
-                raise ValueError(f"the model's chat template has no variable {name[:40]!r}")
-        text = self._render(messages, tools, variables)
-        ids = self.text(text, new_tokens, add_special_tokens=False)
-        for part, other_messages, other_tools in _variations(messages, tools):
-            try:
-                is_left_out = self._render(other_messages, other_tools, variables) == text
-            except ValueError:  # so the template did notice the change
-                continue
-            if is_left_out:
-                raise ValueError(f"the model's chat template has no place for {part}")
-        return ids
+        if self.tokenizer.chat_template:
+            text = self.template.render(messages, tools, variables, ending)
+            return self.text(text, new_tokens, add_special_tokens=False)
+        if tools or any("tool_calls" in message for message in messages):
+            raise ValueError("the model has no chat template, which tools need")
+        return self.text("\n\n".join(message["content"] for message in messages), new_tokens)
 
-    def _render(self, messages: Messages, tools: Tools, variables: dict[str, Any]) -> str:
-        try:
-            return self.tokenizer.apply_chat_template(
-                messages, tools=tools or None, add_generation_prompt=True, tokenize=False, **variables
-            )
-        except (TemplateError, TypeError, RecursionError) as error:
-            raise ValueError(f"the model's chat template refuses it ({error})") from None
+    def prediction(self, text: str) -> list[int]:
+        """Tokenises as much of a predicted answer as the context could ever hold."""
+        text = checked_text(text, "the prediction")[: self.context and _USUAL_TOKEN_LENGTH * self.context]
+        return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
     def text(self, text: str, new_tokens: int, add_special_tokens: bool = True) -> Tensor:
         def tokens(part: str) -> list[int]:

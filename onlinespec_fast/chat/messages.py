@@ -8,6 +8,9 @@ Tools = list[dict[str, Any]]
 _ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "tool": "tool"}
 _PASSED_ON = ("name", "tool_call_id", "reasoning_content", "thinking")
 MESSAGE_KEYS = ("role", "content", "tool_calls", *_PASSED_ON)
+# Labels, hints for caches, and clients' second copies of what the other keys say.
+_WITHOUT_EFFECT = {"id", "status", "cache_control", "annotations", "parsed", "provider_specific_fields"}
+_WITHOUT_EFFECT |= {"reasoning", "reasoning_details", "thinking_blocks"}
 
 
 def checked_text(value: Any, what: str) -> str:
@@ -47,31 +50,42 @@ def read_tools(tools: Any) -> Tools:
     return _functions(tools, "tools") if tools else []
 
 
-def _with_parsed_arguments(call: dict[str, Any]) -> dict[str, Any]:
-    arguments = unpacked(call["function"].get("arguments") or {}, "a tool call's arguments")
-    if not isinstance(arguments, dict):
-        raise ValueError("a tool call's arguments must be a JSON object")
-    return call | {"function": call["function"] | {"arguments": arguments}}
+def _with_parsed_arguments(call: dict[str, Any], is_lenient: bool) -> dict[str, Any]:
+    given = call["function"].get("arguments") or {}
+    try:
+        if not isinstance(arguments := unpacked(given, "a tool call's arguments"), dict):
+            raise ValueError("a tool call's arguments must be a JSON object")
+    except ValueError:
+        if not (is_lenient and isinstance(given, str)):
+            raise
+        arguments = {"invalid_json": given}
+    return call | {"function": {"name": call["function"]["name"], "arguments": arguments}}
 
 
-def _content(content: Any) -> str:
+def joined_text(content: Any, separator: str = "\n") -> str:
+    """Returns a message's text. Its parts go on lines of their own, as in vLLM and llama.cpp."""
     if isinstance(content, list):
         if not all(isinstance(part, dict) and isinstance(part.get("text"), str) for part in content):
             raise ValueError("a message's content can only hold text parts")
-        content = "".join(part["text"] for part in content)
+        content = separator.join(part["text"] for part in content)
     return checked_text(content, "a message's content")
 
 
-def read_message(turn: dict[str, Any]) -> dict[str, Any]:
-    """Converts one message to the form that chat templates expect. It refuses anything that it would have to drop."""
-    if unknown := [key for key, value in turn.items() if value and key not in MESSAGE_KEYS]:
+def read_message(turn: dict[str, Any], is_lenient: bool = False) -> dict[str, Any]:
+    """Converts one message to the form that chat templates expect. It refuses anything that it would have to drop.
+
+    If it `is_lenient`, it takes a call with broken arguments, such as one that was streamed and then cut short.
+    """
+    turn = turn | {"reasoning_content": turn.get("reasoning_content") or turn.get("reasoning")}
+    if unknown := [key for key, value in turn.items() if value and key not in (*MESSAGE_KEYS, *_WITHOUT_EFFECT)]:
         raise ValueError(f"a message's {unknown[0][:40]!r} is not supported")
     if (role := _ROLES.get(str(turn.get("role")))) is None:
         raise ValueError(f"unknown role {str(turn.get('role'))[:40]!r}")
-    content = "" if role == "assistant" and turn.get("content") is None else _content(turn.get("content"))
+    content = "" if role in ("assistant", "tool") and turn.get("content") is None else joined_text(turn.get("content"))
     message: dict[str, Any] = {"role": role, "content": content}
     if turn.get("tool_calls"):
         if role != "assistant":
             raise ValueError("only an assistant's message can have tool_calls")
-        message["tool_calls"] = list(map(_with_parsed_arguments, _functions(turn["tool_calls"], "tool_calls")))
+        calls = _functions(turn["tool_calls"], "tool_calls")
+        message["tool_calls"] = [_with_parsed_arguments(call, is_lenient) for call in calls]
     return message | {key: checked_text(turn[key], f"a message's {key}") for key in _PASSED_ON if turn.get(key)}

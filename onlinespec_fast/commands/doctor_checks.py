@@ -1,6 +1,6 @@
 """What `doctor` checks without a model: each operation against its reference, and replay against eager execution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -8,18 +8,20 @@ from torch import Tensor
 from transformers import LlamaConfig, LlamaForCausalLM
 
 import onlinespec_kernels as kernels
-from onlinespec_kernels import flash
+from onlinespec_kernels import flash, gpus
 from onlinespec_kernels.append_path import append_path
-from onlinespec_kernels.backend import FLOAT_DTYPES, explain_backend, instruction_set
+from onlinespec_kernels.backend import explain_backend, instruction_set
 from onlinespec_kernels.checksum import checksum
 from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import Product, linear_reference, multiply, multiply_gated, uses_native_product
 from onlinespec_kernels.linear_triton import launch_products
+from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed
 from onlinespec_kernels.packing import FORMATS
 from onlinespec_kernels.rope import HeadNorms
 
 from ..engine import Engine
 from ..learners import Ogd
+from ..targets.families import family_of
 
 Operation = Callable[[], tuple[Tensor, ...]]
 _PENALTIES = [[1.3, 0.5, 0.1, 0.05], [1.0, 0.0, 0.4, 0.0]]  # for two rows: repetition, presence, frequency, min-p
@@ -40,11 +42,19 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     logits, vectors = random(2, 16, 5000), random(4, 5000, dtype=torch.float32)
     logits[..., :2] += 8
     sampling = kernels.Sampling.create(2, device, temperature=0.8, top_k=50, top_p=0.95)
+    likely = vectors[:, :9].log_softmax(1)[:, :8].view(2, 2, 8)
     hyperparameters = torch.tensor([0.1, 1, 0, 0.9, 0.95, 1e-8, 0.1, 0.05], device=device)
+
+    # As an engine has them: heads of 128, in pages that lie out of order.
+    wide, pages = random(2, 16, 4, 128), random(2, 6, 1, 256, 128)
+    table, chains = torch.tensor([[4, 0, 0], [5, 1, 3]], device=device), kernels.Chains([25, 7], device)
 
     def attention() -> tuple[Tensor, ...]:
         trees = (kernels.tree_ancestors(parents), None)
-        return tuple(kernels.tree_attention(query, cache[0], cache[1], lengths, tree) for tree in trees)
+        dense = [kernels.tree_attention(query, cache[0], cache[1], lengths, tree) for tree in trees]
+        paged = partial(kernels.tree_attention, keys=pages[0], values=pages[1], lengths=lengths, table=table)
+        prompts = paged(wide.view(1, 32, 4, 128), chains=chains)
+        return *dense, prompts, *(paged(wide, ancestors=tree) for tree in trees)
 
     def rope(norms: HeadNorms | None) -> tuple[Tensor, ...]:
         rotated, (keys, values), ancestors = query.clone(), cache.clone(), kernels.tree_ancestors(parents)
@@ -112,7 +122,8 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     def products() -> tuple[Tensor, ...]:
         gate, up = Product(weight[:96], y[0, :96]), Product(weight[96:])
         together = [(each.weight, each.bias, x.new_empty(16, 96)) for each in (gate, up)]
-        if explain_backend(device)[0] == "triton":  # a timing may keep `multiply` from using this kernel
+        # A timing may keep `multiply` from using this kernel.
+        if explain_backend(device)[0] == "triton" and not gpus.predates_ampere(device):
             launch_products(x, together, None)
         else:
             multiply(x, [Product(*each) for each in together])
@@ -127,11 +138,13 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
     matrices = [kernels.Packed(octets[:size].view(3, -1), name, 40, 256) for name, size in sizes.items()]
     matrices[-1] = matrices[-1]._replace(panels=matrices[-1].panels & 0x7F)  # MXFP4's exponents must be small too
     steps, ids = (40 * mixed.flatten(0, 1)).round().clamp(-127, 127), torch.arange(8, 40, device=device)
-    steps[:, ::32] = 127
+    steps[:, ::32], common = 127, [each for each in matrices if each.format in ("Q4_K", "Q6_K")]
 
     def packed_linear() -> tuple[Tensor, ...]:
-        products = (kernels.packed_linear(rows / 64, each).float() for each in matrices for rows in (steps[:3], steps))
-        return tuple(each / each.abs().max().clamp(min=1e-30) for each in products)
+        products = [kernels.packed_linear(steps[:3] / 64, each) for each in matrices]
+        longer = [PackedProduct(each._replace(panels=each.panels.repeat(1, 2), inputs=512)) for each in common]
+        products += multiply_packed(steps.repeat(1, 2) / 64, longer)  # many rows, a shared launch and two segments
+        return tuple(each.float() / each.float().abs().max().clamp(min=1e-30) for each in products)
 
     def experts() -> tuple[Tensor, ...]:
         routes = kernels.route(logits[0, :, 2:8].float(), kernels.Router(2))
@@ -165,6 +178,7 @@ def _operations(device: torch.device, dtype: torch.dtype) -> dict[str, Operation
         "experts": experts,
         "add_low_rank": low_rank,
         "top_tokens": lambda: kernels.top_tokens(logits[0], 8)[1:],
+        "foresee": lambda: (kernels.foresee(parents.view(2, 2, 8) + 1, likely, sampling, tokens[:, :2]),),
         "descend": descend,
         "checksum": summed,
     }
@@ -178,6 +192,16 @@ def _check_operation(operation: Operation, dtype: torch.dtype) -> None:
         torch.testing.assert_close(actual, wanted, atol=tolerance, rtol=tolerance)
 
 
+def fallbacks_of(engine: Engine) -> list[str]:
+    """Returns what has fallen back to a slower way, in an engine that has served with graphs."""
+    if engine.runner.name == "plain":
+        return [f"it ran on the {engine.runner}"]
+    decoder, is_reference = engine.core.decoder, explain_backend(engine.model.device)[0] == "reference"
+    could_be_fused = engine.runner.name != "fused" and family_of(decoder.target.model.config) is not None
+    fallbacks = [f"it ran on the {engine.runner}"] * could_be_fused
+    return fallbacks + ["it ran without graphs, since a capture failed"] * (not (len(decoder.graphs) or is_reference))
+
+
 def _check_replay(device: torch.device) -> None:
     """A tiny model decodes and learns with and without graphs; tokens and trained weights must agree."""
     torch.manual_seed(0)
@@ -189,6 +213,8 @@ def _check_replay(device: torch.device) -> None:
     engines = [Engine(model, learner=learner, nodes=8, graphs=graphs) for graphs in (True, False)]
     for engine in engines * 3:
         torch.testing.assert_close(engine.generate(ids, max_new_tokens=24), expected)
+    for fallback in fallbacks_of(engines[0]):
+        raise RuntimeError(fallback)
     replayed, eager = (engine.drafter.students[0].flat for engine in engines)
     torch.testing.assert_close(replayed, eager, atol=1e-3, rtol=1e-3)
 
@@ -197,18 +223,23 @@ def _implementation(name: str, device: torch.device) -> str:
     backend, reason = explain_backend(device)
     if name == "linear" and not uses_native_product(1, torch.empty(1, 1, device=device)):
         return "torch (its product is the faster one here)"
+    if name == "foresee" and backend == "native":
+        return "torch (a CPU has the judge instead)"
     if name in ("copy_rows", "add_low_rank") and backend == "triton":
         return "torch (its own operations serve on a GPU)"
     if name == "tree_attention" and backend == "triton":
         obstacle = flash.obstacle(torch.empty(64, dtype=torch.float16, device=device))
         reason += f"; no flash-attn, as {obstacle}" if obstacle else "; flash-attn for prefill in half precision"
+        reason += "; SDPA for prefill" * gpus.predates_ampere(device)
     return f"{backend} {instruction_set()} ({reason})" if backend == "native" else f"{backend} ({reason})"
 
 
-def all_checks(device: torch.device) -> Iterator[tuple[str, str, dict[str, Callable[[], None]]]]:
+def all_checks(
+    device: torch.device, dtypes: Sequence[torch.dtype]
+) -> Iterator[tuple[str, str, dict[str, Callable[[], None]]]]:
     """Each operation's name, what implements it on this device, and its checks by dtype."""
-    operations = {dtype: _operations(device, dtype) for dtype in FLOAT_DTYPES}
-    for name in operations[torch.float32]:
+    operations = {dtype: _operations(device, dtype) for dtype in dtypes}
+    for name in operations[dtypes[0]]:
         checks = {
             str(dtype).removeprefix("torch."): partial(_check_operation, each[name], dtype)
             for dtype, each in operations.items()

@@ -1,11 +1,14 @@
 """Options that several subcommands share, and what they build."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import transformers
 from huggingface_hub.utils import are_progress_bars_disabled, enable_progress_bars
+from jinja2 import TemplateError
 from torch import Tensor
+from transformers.utils.chat_template_utils import _compile_jinja_template
 
 from ..chat.encoder import Encoder, context_of
 from ..drafters import DRAFTERS
@@ -13,7 +16,9 @@ from ..hf.loading import DTYPES, load_model
 from ..learners import LEARNERS, make_learner
 from ..methods import METHODS
 from ..quantised import QUANTIZATIONS
-from .prompts import Prompt, PromptError, read_prompts
+from .prompts import Prompt, PromptError, decode_text, read_prompts
+
+_MAX_TEXT_BYTES = 2**20  # of a template, a schema or a grammar
 
 
 def positive(text: str) -> int:
@@ -24,7 +29,11 @@ def positive(text: str) -> int:
 
 def add_model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("--model", required=required, help="a hub id, a folder, a GGUF file, or owner/repo:Q4_K_M")
-    parser.add_argument("--dtype", choices=DTYPES, help="default: bfloat16, but a GGUF file stays quantised without it")
+    parser.add_argument(
+        "--dtype",
+        choices=DTYPES,
+        help="default: bfloat16, or float16 before sm_80; a GGUF file stays quantised without it",
+    )
     parser.add_argument(
         "--quantize", type=str.lower, choices=QUANTIZATIONS, help="quantise a model, which changes its output"
     )
@@ -39,6 +48,37 @@ def add_prompt_options(parser: argparse.ArgumentParser, max_new_tokens: int = 12
     parser.add_argument(
         "--max-new-tokens", type=positive, default=max_new_tokens, metavar="N", help="default: %(default)s"
     )
+
+
+def add_template_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--chat-template", type=Path, metavar="FILE", help="a Jinja template in place of the model's")
+
+
+def read_text(path: Path, flag: str) -> str:
+    """Reads the file that a flag names."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_TEXT_BYTES + 1)
+        if len(data) > _MAX_TEXT_BYTES:
+            raise ValueError(f"it has more than {_MAX_TEXT_BYTES} bytes")
+        if not (text := decode_text(data, None)).strip():
+            raise ValueError("it is empty")
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{flag} {path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    return text
+
+
+def chat_template_from(arguments: argparse.Namespace) -> str | None:
+    if arguments.chat_template is None:
+        return None
+    template = read_text(arguments.chat_template, "--chat-template")
+    try:
+        _compile_jinja_template(template)
+    except (TemplateError, RecursionError) as error:
+        raise ValueError(f"--chat-template {arguments.chat_template} is no Jinja template: {error}") from None
+    if "messages" not in template or template.lstrip().startswith('{"') or "{%" not in template:
+        raise ValueError(f"--chat-template {arguments.chat_template} is no Jinja template that renders `messages`")
+    return template
 
 
 def add_learner_options(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +115,7 @@ def add_engine_options(parser: argparse.ArgumentParser) -> None:
 def engine_options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("method", "drafter", "learner", "nodes", "draft_length", "learn_on", "state_dir", "memory_limit")
     options = {name: getattr(arguments, name) for name in names} | {"graphs": not arguments.no_graphs}
+    options["reuse_prefix"] = True  # a command owns its model, so nothing writes the weights, and none need a checksum
     if settings := learner_settings(arguments):
         preset = arguments.method and arguments.learner == "auto"
         learner = (

@@ -139,6 +139,8 @@ def _batch_body(fields: dict[str, Any]) -> Body | None:
     request = ChatBody.read(body) if url.endswith("/chat/completions") else CompletionBody.read(body)
     if request.answers > 1 or request.stream:
         raise ValueError("a line of a batch file gets one answer, which is not streamed")
+    if request.alternatives is not None or getattr(request, "echo", False) or request.token_limit == 0:
+        raise ValueError("logprobs, echo and a max_tokens of 0 are only for the server")
     return request
 
 

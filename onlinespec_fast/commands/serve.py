@@ -1,4 +1,4 @@
-"""Serve OpenAI's API, and learn from its traffic."""
+"""Serve OpenAI's and Anthropic's APIs, and learn from its traffic."""
 
 import argparse
 import gc
@@ -14,7 +14,7 @@ from ..chat.encoder import context_of
 from ..engine import Engine
 from ..hf.loading import load_config, load_without_weights
 from ..runtime.collector import without_collecting
-from ..runtime.memory import share_one_heap
+from ..runtime.memory import as_memory_allows, share_one_heap
 from ..runtime.teams import dismiss_team
 from . import options
 
@@ -33,12 +33,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s, which only this machine reaches")
     parser.add_argument("--port", type=_count, default=8000, help="0 takes a free one; default: %(default)s")
     parser.add_argument("--api-key", metavar="KEY", help=f"what clients must send; default: ${_KEY_VARIABLE}, or none")
+    parser.add_argument(
+        "--cors-origin", action="append", default=[], metavar="URL", help="let pages from here call; may be repeated"
+    )
+    parser.add_argument("--ignore-store", action="store_true", help="learn even from requests that say store: false")
+    options.add_template_option(parser)
     parser.add_argument("--max-context", type=options.positive, metavar="TOKENS", help="default: the model's own")
     for flag, kind, default, meaning in (
         ("--batch-size", options.positive, 32, "answers written at once, on each replica"),
         ("--max-queue", _count, 256, "answers that may wait in the queue"),
         ("--max-body", options.positive, 4 * 2**20, "bytes in a request"),
-        ("--save-seconds", _count, 60, "seconds between two saves to --state-dir"),
+        ("--save-seconds", _count, 60, "seconds within which --state-dir gets what was learned"),
         ("--drain-seconds", options.positive, 300, "seconds that requests get to finish after SIGTERM"),
     ):
         parser.add_argument(flag, type=kind, default=default, metavar="N", help=f"{meaning}; default: %(default)s")
@@ -78,7 +83,8 @@ def _source(arguments: argparse.Namespace, choices: dict[str, Any], stack: ExitS
     engine.save_seconds = arguments.save_seconds
     # A GPU has kernels to compile. A CPU captures each graph while it first runs it, at little more cost.
     if engine.runner.name != "plain" and model.device.type != "cpu":
-        engine.warm_up()
+        with as_memory_allows("the warm-up"):
+            engine.warm_up(arguments.batch_size)
     dismiss_team()
     return engine, tokenizer
 
@@ -96,19 +102,21 @@ def main(arguments: argparse.Namespace) -> None:
     options.check_replica_options(arguments)
     if (api_key := os.environ.get(_KEY_VARIABLE) if arguments.api_key is None else arguments.api_key) == "":
         raise ValueError(f"the API key is empty; give one, or leave out --api-key and {_KEY_VARIABLE}")
-    choices = options.engine_options(arguments)
+    choices, template = options.engine_options(arguments), options.chat_template_from(arguments)
+    origins = [origin.rstrip("/") for origin in arguments.cors_origin]
     share_one_heap()
     with ExitStack() as stack:
         bound = stack.enter_context(_bound_socket(arguments.host, arguments.port))
         with without_collecting():
-            context = _context(arguments.max_context, config := load_config(arguments.model))
+            context = _context(arguments.max_context, load_config(arguments.model))
             source, tokenizer = _source(arguments, choices, stack)
         gc.freeze()  # else each full collection would walk all that the start has made, and stall a request
         stack.callback(gc.unfreeze)
-        service = Service(arguments.name or arguments.model, source, tokenizer, config, context)
+        tokenizer.chat_template = template or tokenizer.chat_template
+        service = Service(arguments.name or arguments.model, source, tokenizer, context, not arguments.ignore_store)
         limiter = RequestLimiter(arguments.batch_size * (arguments.replicas or 1), arguments.max_queue)
         stack.enter_context(limiter.threads)  # they end before the state is saved
-        app = make_app(service, limiter, api_key, arguments.max_body)
+        app = make_app(service, limiter, api_key, arguments.max_body, origins)
         settings = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=arguments.drain_seconds)
         # uvicorn drains, and then raises the signal again. This handler lets the stack unwind, which saves.
         signal.signal(signal.SIGTERM, lambda *ignored: sys.exit(0))

@@ -18,9 +18,8 @@ class RowReport(NamedTuple):
     draft: HostTree  # all of it, verified or not
     likely_ids: np.ndarray  # [verified nodes, k]: the target's likeliest tokens after each node, best first
     likely_logprobs: np.ndarray
-    projected: np.ndarray | None = (
-        None  # [verified nodes, size], if the drafter wants them; see `Drafter.project_features`
-    )
+    projected: np.ndarray | None = None  # [verified nodes, size]; see `Drafter.project_features`
+    scored: np.ndarray | None = None  # [2, slots]; see `Drafter.scored_nodes`
 
     @property
     def nodes(self) -> int:
@@ -56,18 +55,20 @@ class Report(NamedTuple):
     likely_ids: np.ndarray
     likely_logprobs: np.ndarray
     projected: np.ndarray | None
+    scored: np.ndarray | None = None
 
     @classmethod
     def of(cls, rows: list[RowReport]) -> "Report":
-        emitted, paths, failed, drafts, ids, logprobs, projected = map(list, zip(*rows, strict=True))
+        emitted, paths, failed, drafts, ids, logprobs, *optional = map(list, zip(*rows, strict=True))
         trees = HostTree(*map(np.stack, zip(*drafts, strict=True)))
-        stacked = np.stack(ids), np.stack(logprobs), None if projected[0] is None else np.stack(projected)
-        return cls(emitted, paths, failed, trees, *stacked)
+        projected, scored = (None if each[0] is None else np.stack(each) for each in optional)
+        return cls(emitted, paths, failed, trees, np.stack(ids), np.stack(logprobs), projected, scored)
 
     def row(self, row: int) -> RowReport:
         likely = (
             self.likely_ids[row],
             self.likely_logprobs[row],
             None if self.projected is None else self.projected[row],
+            None if self.scored is None else self.scored[row],
         )
         return RowReport(self.emitted[row], self.paths[row], self.failed[row], self.drafts.row(row), *likely)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .cache import Contents
+from .constraint import Constraint
 from .feedback import Episode, Labels
 from .report import RowReport
 from .stats import RequestStats
@@ -54,6 +55,9 @@ class SamplingParams:
     penalty: Penalty | None = None
     seed: int = 0
     on_host: bool = False  # the caller's logits processors choose each token; see `ScoredTree`
+    constraint: Constraint | None = None  # as it is before the first new token
+    prediction: tuple[int, ...] | None = None  # what the caller expects the new tokens to be, more or less
+    logprobs: int | None = None  # new tokens are ScoredTokens, each with this many alternatives
 
 
 @dataclass

@@ -56,6 +56,7 @@ class RequestStats:
     draft_seconds: float = 0.0
     verify_seconds: float = 0.0
     learn_seconds: float = 0.0
+    cached_tokens: int = field(default=0, kw_only=True)  # of prompts, which another text had already computed
 
     @property
     def accepted_length(self) -> float:
@@ -142,7 +143,12 @@ class Stats(RequestStats):
         self.chunks[-1].add(other)
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name not in ("runner", "drafter")}
+        """Returns what is saved. A counter that the format at first lacked is left out while it is 0."""
+
+        def saved(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {k: v for k, v in pairs if k not in ("runner", "drafter") and (k, v) != ("cached_tokens", 0)}
+
+        return asdict(self, dict_factory=saved)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Stats":

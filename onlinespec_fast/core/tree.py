@@ -1,5 +1,6 @@
 """Draft trees, likeliest node first, so that any leading part of a tree is a tree."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,16 @@ class Tree(NamedTuple):
     def copy_(self, other: "Tree") -> None:
         for field, source in zip(self, other, strict=True):
             field.copy_(source)
+
+
+@cache
+def _empty_trees(rows: int, nodes: int) -> HostTree:
+    return HostTree(*(field.numpy() for field in Tree.empty(rows, nodes, "cpu")))
+
+
+def empty_host_trees(rows: int, nodes: int) -> HostTree:
+    """Returns new trees [rows, nodes] that have only their roots."""
+    return HostTree(*(field.copy() for field in _empty_trees(rows, nodes)))
 
 
 def best_nodes(candidates: Tree, nodes: int) -> Tree:

@@ -40,6 +40,7 @@ class Admission:
         if not (self.grow(sequence) and self._take_states(sequence, state_index)):
             self._free(sequence)
             return False
+        sequence.stats.cached_tokens += length if sequence.status is Status.WAITING else 0
         sequence.status = Status.RUNNING
         self._decoder.admit(sequence)
         sequence.waited_seconds += time.perf_counter() - sequence.queued_at

@@ -35,18 +35,19 @@ class _Frame:
     """The tensors of one bucket, and what the host last wrote to them."""
 
     def __init__(self, rows: int, nodes: int, pages: Pages, host_parts: list[Drafter], stores: _Stores) -> None:
+        room = -(-rows // 4) * 4  # so that each setting starts on 16 bytes; Triton compiles anew for other alignments
         fields: dict[Hashable, tuple[tuple[int, ...], torch.dtype]] = {
-            "positions": ((3, rows), torch.int64),
-            "integers": ((5, rows), torch.int64),
-            "floats": ((7, rows), torch.float32),
+            "positions": ((3, room), torch.int64),
+            "integers": ((5, room), torch.int64),
+            "floats": ((7, room), torch.float32),
         }
         for part in host_parts:
             fields |= {(part, name): ((rows, nodes), dtype) for name, dtype in _TREE_DTYPES.items()}
         # The page table is the largest and seldom changes, so it comes last and is mostly left out.
         self._upload = upload = Upload(fields | {"table": ((rows, pages.per_row), torch.int64)}, pages.device)
-        lengths, roots, state_indices = upload.tensors["positions"]
-        ends, top_k, seeds, answer_start, repetition_start = upload.tensors["integers"]
-        temperature, top_p, min_p, learns, repetition, presence, frequency = upload.tensors["floats"]
+        lengths, roots, state_indices = upload.tensors["positions"][:, :rows]
+        ends, top_k, seeds, answer_start, repetition_start = upload.tensors["integers"][:, :rows]
+        temperature, top_p, min_p, learns, repetition, presence, frequency = upload.tensors["floats"][:, :rows]
         (cache_stores, text, features), table = stores, upload.tensors["table"]
         host_trees: dict[Hashable, tuple[HostTree, Tree]] = {
             part: (
@@ -57,7 +58,8 @@ class _Frame:
         }
         self._penalties = Penalties(repetition, presence, frequency, repetition_start, answer_start, text, table)
         cache, sampling = Cache(cache_stores, lengths, table, state_indices), Sampling(temperature, top_k, top_p, seeds)
-        tree = Tree.empty(rows, nodes, pages.device)
+        # The first host part's tree is uploaded to where it is verified, so that it needs no graph to get there.
+        tree = host_trees[host_parts[0]][1] if host_parts else Tree.empty(rows, nodes, pages.device)
         self._batch = Batch(
             [], cache, text, features, roots, ends, learns, sampling, min_p, None, tree, host_trees, upload.send
         )

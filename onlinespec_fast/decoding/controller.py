@@ -7,7 +7,7 @@ small share of the time goes to probes: rounds that try a neighbour of the best 
 from collections import Counter
 from collections.abc import Sequence
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import pairwise, starmap
 from operator import truediv
 from typing import NamedTuple
 
@@ -83,6 +83,10 @@ class Planner:
         """Returns the latest plan with the size that suits its trees, once those have been drafted on the host."""
         return plan
 
+    def refine_guided(self, plan: Plan, trees: HostTree, rows: int, max_nodes: int) -> Plan:
+        """Returns the latest plan with the size that suits trees to which a grammar or a prediction has added."""
+        return plan
+
     def observe(self, observation: Observation) -> None:
         """Learns from a round. On a GPU this comes after the next round's `plan`."""
 
@@ -149,6 +153,7 @@ class Controller(Planner):
         """Goes by past rounds, since this round's draft has yet to be made and may never leave the GPU."""
         self._rounds[rows] += 1
         if max_nodes == 1 or (rows > 1 and self._rounds[rows] <= _PLAIN_ROUNDS):
+            self._latest = None
             return Plan(0, 1, 1)
         if (key := (rows, max_steps, max_nodes)) not in self._options:
             self._options[key] = self._weigh(*key)
@@ -196,6 +201,19 @@ class Controller(Planner):
         sizes = [size for size in options.sizes if size <= largest]
         pairs = zip(self._forecast.tokens_of(trees, plan.steps, sizes), options.costs[plan.steps], strict=False)
         return plan._replace(verify_nodes=sizes[_best([tokens - options.rate * cost for tokens, cost in pairs])])
+
+    def refine_guided(self, plan: Plan, trees: HostTree, rows: int, max_nodes: int) -> Plan:
+        """Such trees often beat the forecast by far, so any size may be taken.
+
+        Time has its recent price, or the tree's own best rate if that is higher: a sure continuation that is left
+        over is still sure in the next round, while a node after a wrong one is lost.
+        """
+        if self._probe and self._latest is not None:
+            return plan
+        sizes, reach = self.sizes(max_nodes), trees.probabilities.mean(0).cumsum().tolist()
+        pairs = list(zip((reach[size - 1] for size in sizes), self._costs.verifying(rows, sizes), strict=True))
+        rate = max(self.speedup or 1.0, self._latest.rate if self._latest else 1.0, *starmap(truediv, pairs))
+        return plan._replace(verify_nodes=sizes[_best([tokens - rate * cost for tokens, cost in pairs])])
 
     def observe(self, observation: Observation) -> None:
         self._unlearned.append(observation)

@@ -13,9 +13,11 @@ from onlinespec_kernels.verify import NO_DISTRIBUTION
 
 from ..core.batch import Batch
 from ..core.cache import Cache
+from ..core.logprobs import scored_tokens
 from ..core.plan import Plan
 from ..core.report import Report
-from ..core.sequence import CacheState, Penalty, SamplingParams, ScoredTree, Sequence
+from ..core.sequence import PREFILL_CHUNK, CacheState, Penalty, SamplingParams, ScoredTree, Sequence
+from ..core.tree import HostTree
 from ..drafters import Drafter
 from ..drafters.base import Draft, Workspace
 from ..drafters.neural import CATCH_UP_WIDTHS
@@ -25,10 +27,10 @@ from ..runtime.profiling import Stopwatch, phase
 from ..targets import Target
 from .batches import Batches, bucket
 from .controller import Controller, Planner
+from .guidance import Guidance, is_guided
 from .output_processor import OutputProcessor, RoundOutput
 from .verifier import Results, Verifier
 
-_LEAST_OVERLAPPED_ROWS = 4
 _REPAID_SHARE = 1 / 64  # per round; the controller then sees a drafter's prefill as a part of what its steps cost
 _NO_DRAFTER = Drafter()
 
@@ -72,8 +74,10 @@ class Decoder:
         self.batches = Batches(pages, nodes, drafter.host_parts, (self._stores, self.text, self.features))
         self.verifier = Verifier(target, drafter, self.text, self.features)
         self.outputs = OutputProcessor(drafter, self.planner, target.vocabulary)
+        self.guidance = Guidance(drafter, self.planner, target.vocabulary, target.device)
         self._stopwatch = Stopwatch(target.device)
         self.overlaps = target.device.type != "cpu"  # whether the host is free while a pass runs
+        self._planned: dict[tuple[int, int, int], Plan] = {}  # the next round's plan, if its limits stay the same
         self.speculates = True  # false while memory is short
         self._takes_steps, self._prefill_debt = False, 0.0  # the seconds of the drafter's prefill, not yet charged
 
@@ -109,8 +113,7 @@ class Decoder:
         Returns those whose logits were unusable. If such a one started from another's pages, it is left as it was.
         """
         watch, captured, was_shared = self._stopwatch, len(self.graphs), self._is_device_shared()
-        overlaps = self.overlaps and len(sequences) >= _LEAST_OVERLAPPED_ROWS
-        if not overlaps:
+        if not self.overlaps:
             self.outputs.finish_round()
         for sequence in (each for each in sequences if not each.cache.is_decoding):
             self._show_prompt(sequence)
@@ -119,24 +122,31 @@ class Decoder:
         batch = self.batches.load(sequences)
         self.target.cover(max(each.length for each in sequences) + HEADROOM)
         max_nodes = min(batch.nodes, self.drafter.max_nodes) if self.speculates else 1
-        plan = self.planner.plan(batch.rows, min(self.drafter.max_steps, max_nodes - 1), max_nodes)
-        draft = self._draft(batch, self._drafter_for(plan), plan)
-        if draft.trees is not None:
-            plan = self.planner.refine(plan, draft.trees)
+        limits = batch.rows, min(self.drafter.max_steps, max_nodes - 1), max_nodes
+        plan, self._planned = self._planned.get(limits) or self.planner.plan(*limits), {}
+        if any(map(is_guided, sequences)):
+            plan, draft, masks, drafted = self._draft_guided(batch, plan, max_nodes)
+        else:
+            draft, masks, drafted = self._draft(batch, self._drafter_for(plan), plan), None, None
+            plan = plan if draft.trees is None else self.planner.refine(plan, draft.trees)
         results = self.verifier.results(batch, plan.verify_nodes)
         watch.mark(1)
-        self._verify(batch, results, draft.probs)
+        self._verify(batch, results, draft.probs, masks)
         watch.mark(2)
         self._roll_back(batch, results)
         # Copied ahead of the read, which waits for the device, because other threads will look at them.
         for_callers = {row: results.copy_of(row) for row, each in enumerate(sequences) if each.params.on_host}
         self.outputs.finish_round()  # the previous one, if the host is free while this pass runs
+        if self.overlaps:  # the planner would know no more at the next round's start
+            self._planned = {limits: self.planner.plan(*limits)}
         report = self._read(batch, results)
 
-        advanced = self._advance(sequences, report, for_callers)
-        self.outputs.output = output = RoundOutput(sequences, batch.rows, plan, report, draft.fallback, advanced)
-        if not overlaps:
-            self.outputs.flush_all()
+        with phase("advance"):
+            advanced = self._advance(sequences, report, results.logits, for_callers)
+            output = RoundOutput(sequences, batch.rows, plan, report, draft.fallback, advanced, drafted)
+            self.outputs.output = output
+            if not self.overlaps:
+                self.outputs.flush_all()
         watch.mark(3)
 
         drafting, verifying = watch.seconds(0, 1), watch.seconds(1, 2)
@@ -162,9 +172,11 @@ class Decoder:
     def _draft(self, batch: Batch, drafter: Drafter, plan: Plan) -> Draft:
         with phase("draft"):
             draft = drafter.prepare(batch, plan)
-            batch.upload()
-            key = ("draft", batch.rows, draft.key)
-            self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
+            if not draft.is_uploaded:
+                batch.upload()
+            if drafter not in batch.host_trees or drafter.propose(batch) is not batch.tree:
+                key = ("draft", batch.rows, draft.key)
+                self.graphs.run(key, lambda: batch.tree.copy_(drafter.propose(batch)), drafter.capturable)
             # A row that only reads padding drafts that padding, so as not to hold back the rest of its request.
             for row, sequence in enumerate(batch.sequences):
                 if sequence.padding is not None:
@@ -172,20 +184,35 @@ class Decoder:
                     torch.arange(-1, batch.nodes - 1, out=batch.tree.parents[row])
         return draft
 
-    def _verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
+    def _draft_guided(self, batch: Batch, plan: Plan, max_nodes: int) -> tuple[Plan, Draft, Tensor | None, HostTree]:
+        """Drafts under grammars and predictions. Also returns the masks, and the trees as the drafter made them."""
+        plan = self.guidance.begin(batch, plan, max_nodes)
+        draft = self._draft(batch, self._drafter_for(plan), plan)
+        with phase("draft"):
+            drafted = self.guidance.drafted(batch, plan, draft.trees)
+            plan, masks = self.guidance.apply(batch, plan, drafted, max_nodes)
+        return plan, draft._replace(probs=None), masks, drafted  # the ratio test would be biased on a changed chain
+
+    def _verify(self, batch: Batch, results: Results, draft_probs: Tensor | None, masks: Tensor | None) -> None:
         with phase("verify"):
-            key = ("verify", batch.rows, results.nodes, id(draft_probs), batch.penalties is None)
-            self.graphs.run(key, partial(self.verifier.verify, batch, results, draft_probs), self.target.capturable)
+            key = ("verify", batch.rows, results.nodes, id(draft_probs), batch.penalties is None, masks is None)
+            work = partial(self.verifier.verify, batch, results, draft_probs, masks)
+            self.graphs.run(key, work, self.target.capturable)
 
     def _roll_back(self, batch: Batch, results: Results) -> None:
         with phase("rollback"):
             self.graphs.run(("rollback", batch.rows, results.nodes), partial(self.verifier.roll_back, batch, results))
 
     def _read(self, batch: Batch, results: Results) -> Report:
-        return self.verifier.read(batch, results)
+        with phase("read"):
+            return self.verifier.read(batch, results)
 
     def _advance(
-        self, sequences: list[Sequence], report: Report, for_callers: dict[int, tuple[Tensor, Tensor, Tensor]]
+        self,
+        sequences: list[Sequence],
+        report: Report,
+        logits: Tensor,
+        for_callers: dict[int, tuple[Tensor, Tensor, Tensor]],
     ) -> dict[Sequence, int]:
         """Gives each sequence its new tokens, or a tree to choose them from. Returns the rows of the first kind."""
         advanced = {}
@@ -196,7 +223,9 @@ class Decoder:
                 is_padding = sequence.padding is not None
                 sequence.scored = ScoredTree(report.row(row), *for_callers[row], len(sequence.tokens), is_padding)
             else:
-                _extend(sequence, report.emitted[row], report.failed[row])
+                emitted, top = report.emitted[row], sequence.params.logprobs
+                emitted = emitted if top is None else scored_tokens(emitted, logits[row, report.paths[row]], top)
+                _extend(sequence, emitted, report.failed[row])
                 advanced[sequence] = row
         self.drafter.advance(sequences, report)
         return advanced
@@ -253,8 +282,7 @@ class Decoder:
         """Captures every graph that up to this many rows will use. They run on the spare page, and nothing is read."""
         is_penalised = getattr(self.target.model.generation_config, "repetition_penalty", None) not in (None, 1)
         self.target.cover(length + HEADROOM)
-        self._takes_steps = False
-        self.prefill({Sequence([0], SamplingParams(0), cache=CacheState([0])): self.pages.size})
+        self._warm_up_prefill()
         for count in sorted({bucket(count, self.target.device) for count in range(1, rows + 1)}, reverse=True):
             batch = self.batches.load([Sequence([0, 0], SamplingParams(0, penalty=Penalty()))] * count)
             max_nodes = min(batch.nodes, self.drafter.max_nodes)
@@ -262,8 +290,28 @@ class Decoder:
             sizes, draft_probs = self.planner.sizes(max_nodes)[::-1], self._warm_up_drafts(count, max_nodes)
             batches = [replace(batch, penalties=None), *[batch] * is_penalised]
             for nodes, each, probs in product(sizes, batches, draft_probs):
-                self._verify(each, results := self.verifier.results(each, nodes), probs)
+                self._verify(each, results := self.verifier.results(each, nodes), probs, None)
                 self._roll_back(each, results)
+
+    def _warm_up_prefill(self) -> None:
+        """Prefills a page. A GPU also compiles and times its ways for each size of chunk, and for long texts."""
+        cases = [(1, self.pages.size, 1)]  # prompts, and the tokens and pages of each
+        if self.target.device.type != "cpu":
+            longest = min(PREFILL_CHUNK, self.pages.capacity, self.target.max_positions)
+            cases = [(1, 1 << shift, 2) for shift in range(longest.bit_length())]
+            cases += product((1, 2), [8], (1, 4))
+        self._takes_steps = self.target.device.type != "cpu"
+        for count, size, pages in cases:
+            params = SamplingParams(0)
+            blanks = [
+                Sequence([0] * (size + 1), params, learn=False, cache=CacheState([0] * pages)) for _ in range(count)
+            ]
+            for blank in blanks:
+                self.drafter.admit(blank)
+            self.prefill(dict.fromkeys(blanks, size))
+            for blank in blanks:
+                self.drafter.release(blank)
+        self._takes_steps, self._prefill_debt = False, 0.0
 
     def _warm_up_drafts(self, rows: int, max_nodes: int) -> list[Tensor | None]:
         """Captures every draft for a bucket, and returns each distinct `Draft.probs`."""

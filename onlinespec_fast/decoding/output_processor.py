@@ -22,6 +22,7 @@ class RoundOutput:
     report: Report
     fallback: HostTree | None  # see `Draft`
     unprocessed: dict[Sequence, int]  # the sequences that have advanced, with their rows
+    drafted: HostTree | None = None  # the drafter's own trees, if others were verified; see `Guidance`
     seconds: tuple[float, float] | None = None  # see `Observation`
     processed: dict[int, RowReport] = field(default_factory=dict)  # by row
 
@@ -62,6 +63,8 @@ class OutputProcessor:
         if output is not None and output.processed:
             fallbacks = [] if output.fallback is None else list(map(output.fallback.row, output.processed))
             reports = list(output.processed.values())
+            if output.drafted is not None:  # the planner forecasts what the drafter alone is worth
+                reports = [each._replace(draft=output.drafted.row(row)) for row, each in output.processed.items()]
             self._planner.observe(Observation(output.rows, output.plan, reports, fallbacks, output.seconds))
 
     def discard(self) -> None:

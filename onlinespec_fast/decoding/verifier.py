@@ -39,11 +39,11 @@ class Results(NamedTuple):
         return self.logits[row].clone(), self.features[row].clone(), self.recurrent_inputs[row].clone()
 
 
-def _report_layout(drafted: int, verified: int, top: int, projected_size: int) -> np.dtype:
+def _report_layout(drafted: int, verified: int, top: int, drafter: Drafter) -> np.dtype:
     verdict = [("walked", "i8"), ("failed", "i8"), ("path", "i8", (verified,)), ("emitted", "i8", (verified,))]
-    tree = [("tokens", "i8", (drafted,)), ("parents", "i8", (drafted,))]
+    tree = [("tokens", "i8", (drafted,)), ("parents", "i8", (drafted,)), ("scored", "i8", (2, drafter.scored_size))]
     floats = [("probabilities", "f4", (drafted,)), ("top_logprobs", "f4", (verified, top))]
-    top_ids, projected = ("top_ids", "i8", (verified, top)), ("projected", "u2", (verified, projected_size))
+    top_ids, projected = ("top_ids", "i8", (verified, top)), ("projected", "u2", (verified, drafter.projected_size))
     return np.dtype([("count", "i8"), *verdict, *tree, top_ids, *floats, projected], align=True)
 
 
@@ -59,7 +59,7 @@ class Verifier:
     def results(self, batch: Batch, nodes: int) -> Results:
         """Returns the tensors for a pass of this shape, which are the same each time."""
         if (batch.rows, nodes) not in self._results:
-            layout = _report_layout(batch.nodes, nodes, self._likely, self._drafter.projected_size)
+            layout = _report_layout(batch.nodes, nodes, self._likely, self._drafter)
             words = layout.itemsize // 4
             widths = self.target.vocabulary, batch.features.shape[2], self.target.recurrent_width
             shapes = *((nodes, width) for width in widths), (2 + 2 * nodes,), (words,)
@@ -71,7 +71,7 @@ class Verifier:
             )
         return self._results[batch.rows, nodes]
 
-    def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None) -> None:
+    def verify(self, batch: Batch, results: Results, draft_probs: Tensor | None, masks: Tensor | None = None) -> None:
         """Scores the tree's first nodes and finds the accepted path."""
         logits, features, nodes = results.logits, results.features, results.nodes
         tokens, parents, _ = batch.tree.part(batch.rows, nodes)
@@ -83,7 +83,7 @@ class Verifier:
             walk = partial(verify_tree, logits, tokens, parents)
         else:
             walk = partial(verify_chain, logits, tokens, draft_probs[:, : nodes - 1])
-        verdict = walk(batch.sampling, batch.lengths, min_p=batch.min_p, penalties=batch.penalties)
+        verdict = walk(batch.sampling, batch.lengths, min_p=batch.min_p, penalties=batch.penalties, masks=masks)
         results.verdict.packed.copy_(verdict.packed)
 
     def keep_path(
@@ -99,7 +99,8 @@ class Verifier:
         counts = self.keep_path(results.verdict, batch.cache, batch.ends, results.features, results.recurrent_inputs)
         tokens, parents, probabilities = batch.tree
         top_ids, top_logprobs = top_tokens(results.logits.flatten(0, 1), self._likely)
-        fields = [counts, results.verdict.packed, tokens, parents, top_ids, probabilities, top_logprobs]
+        scored = [self._drafter.scored_nodes(batch.rows)] if self._drafter.scored_size else []
+        fields = [counts, results.verdict.packed, tokens, parents, *scored, top_ids, probabilities, top_logprobs]
         if self._drafter.projected_size:
             fields.append(self._drafter.project_features(results.features.flatten(0, 1)))
         words = [field.view(torch.int32).view(batch.rows, -1) for field in fields]
@@ -116,4 +117,5 @@ class Verifier:
         )
         drafts = HostTree(rows["tokens"], rows["parents"], rows["probabilities"])
         failed = list(map(bool, rows["failed"].tolist()))
-        return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["projected"])
+        scored = rows["scored"] if self._drafter.scored_size else None
+        return Report(emitted, paths, failed, drafts, rows["top_ids"], rows["top_logprobs"], rows["projected"], scored)

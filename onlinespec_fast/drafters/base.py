@@ -30,6 +30,7 @@ class Draft(NamedTuple):
     probs: Tensor | None = None  # [rows, nodes - 1, vocabulary], if the tree will be a chain sampled from these
     trees: HostTree | None = None  # if they were drafted on the host, and not sampled
     fallback: HostTree | None = None  # what the drafter's `fallback` has drafted as a part of it
+    is_uploaded: bool = False  # whether `prepare` has uploaded the batch, and staged nothing since
 
 
 class Workspace(NamedTuple):
@@ -58,6 +59,7 @@ class Drafter:
     top_tokens = TOP_TOKENS  # how many of the target's likeliest tokens it wants reported at each node
     prompt_features = 0  # for how many of a prompt's last tokens `on_prompt` wants the features
     projected_size = 0  # the width that `project_features` gives, if the drafter has any
+    scored_size = 0  # the slots of `scored_nodes`, if the drafter has any
     starting_state: Mapping[str, Tensor] | None = None  # a saved `state_dict`, to load once it is attached
 
     def fresh_copy(self) -> Drafter:
@@ -133,8 +135,16 @@ class Drafter:
         """Returns a tree of `batch.nodes`, from tensor operations alone. The root's token is filled in later."""
         return Tree.empty(batch.rows, batch.nodes, batch.text.device)
 
+    def guess(self, sequence: Sequence, path: tuple[int, ...]) -> dict[int, float]:
+        """Returns the probabilities of some tokens after these drafts, as far as it knows them at next to no cost."""
+        return {} if self.fallback is None or self.fallback is self else self.fallback.guess(sequence, path)
+
     def project_features(self, features: Tensor) -> Tensor:
         """Reduces verified features [n, taps * hidden] to bfloat16 [n, projected_size], for `Report.projected`."""
+        raise NotImplementedError
+
+    def scored_nodes(self, rows: int) -> Tensor:
+        """Returns the tokens and parents [rows, 2, scored_size] of what its model read, for `Report.scored`."""
         raise NotImplementedError
 
     def advance(self, sequences: list[Sequence], report: Report) -> None:

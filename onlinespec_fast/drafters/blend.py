@@ -99,6 +99,9 @@ class Blend(HostDrafter):
         levels = MAX_TREE_NODES if price is None else self._levels.choose(price)
         self._blender.propose(numbers, *trees, self.depth, levels, plan.verify_nodes - 1, torch.get_num_threads())
 
+    def guess(self, sequence: Sequence, path: tuple[int, ...]) -> dict[int, float]:
+        return self._ngram.guess(sequence, path)
+
     def project_features(self, features: Tensor) -> Tensor:
         return self.corrector.project(features)
 

@@ -121,8 +121,8 @@ class Eagle3(FeatureDrafter):
         targets, row_weights = self.vocabulary.targets(window)
         head = weights.get("lm_head.weight", self.head).to(weights["fc.weight"].dtype)
         shares = [_STEP_DECAY**step for step in range(self.options["unroll"])]
-        losses = [
-            linear_distill_loss(output, head, targets[step:], row_weights[step:]).loss * shares[step]
-            for step, output in enumerate(self.unroll(weights, window, len(shares)))
-        ]
-        return torch.stack(losses).sum() / sum(shares)
+        # All steps share one product, since each would hold a gradient as large as the head.
+        outputs = torch.cat(self.unroll(weights, window, len(shares)))
+        targets = torch.cat([targets[step:] for step in range(len(shares))])
+        row_weights = torch.cat([row_weights[step:] * (share / sum(shares)) for step, share in enumerate(shares)])
+        return linear_distill_loss(outputs, head, targets, row_weights).loss

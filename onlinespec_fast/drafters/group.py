@@ -64,6 +64,7 @@ class Group(Drafter):
         self.top_tokens = max(part.top_tokens for part in self.parts)
         self.prompt_features = max(part.prompt_features for part in self.parts)
         self.projected_size = sum(part.projected_size for part in self.parts)
+        self.scored_size = sum(part.scored_size for part in self.parts)
         if sum(part.projected_size > 0 for part in self.parts) > 1:
             raise ValueError("a drafter can have only one blend, or other part that projects features")
 
@@ -93,6 +94,9 @@ class Group(Drafter):
 
     def project_features(self, features: Tensor) -> Tensor:
         return next(part for part in self.parts if part.projected_size).project_features(features)
+
+    def scored_nodes(self, rows: int) -> Tensor:
+        return next(part for part in self.parts if part.scored_size).scored_nodes(rows)
 
     def release(self, sequence: Sequence) -> None:
         for part in self.parts:

@@ -1,6 +1,5 @@
 """Drafters that work on the host, among them the user's own."""
 
-from functools import cache
 from operator import index
 from typing import Any
 
@@ -9,14 +8,9 @@ from onlinespec_kernels.tree import MAX_TREE_NODES
 from ..core.batch import Batch
 from ..core.plan import Plan
 from ..core.sequence import Sequence
-from ..core.tree import HostTree, Tree
+from ..core.tree import HostTree, Tree, empty_host_trees
 from ..targets import Target
 from .base import Draft, Drafter
-
-
-@cache
-def _empty_trees(rows: int, nodes: int) -> HostTree:
-    return HostTree(*(field.numpy() for field in Tree.empty(rows, nodes, "cpu")))
 
 
 class HostDrafter(Drafter):
@@ -34,7 +28,7 @@ class HostDrafter(Drafter):
 
     def prepare(self, batch: Batch, plan: Plan) -> Draft:
         # The staged trees are overwritten next round, when the controller may still need these.
-        trees = HostTree(*(field.copy() for field in _empty_trees(batch.rows, batch.nodes)))
+        trees = empty_host_trees(batch.rows, batch.nodes)
         self.fill(batch.sequences, HostTree(*(field[:, : plan.draft_nodes] for field in trees)), plan)
         for staged, field in zip(batch.host_trees[self][0], trees, strict=True):
             staged[:] = field

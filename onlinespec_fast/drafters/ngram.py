@@ -54,6 +54,9 @@ class Ngram(HostDrafter):
     def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
         self.index.propose([sequence.number for sequence in sequences], *trees, self.depth)
 
+    def guess(self, sequence: Sequence, path: tuple[int, ...]) -> dict[int, float]:
+        return self.index.guess(sequence.number, path)
+
     def advance(self, sequences: list[Sequence], report: Report) -> None:
         self.index.advance([sequence.number for sequence in sequences], report.emitted)
 

@@ -72,7 +72,7 @@ class EngineCore:
         if pages.needed_for(longest) > pages.per_row:
             raise pages.memory_error(longest)
         state = RequestState(request, self.monitor.watch.writes() if request.runs_callers_code else 0)
-        for sequence in self._worth_learning_from(state.sequences):
+        for sequence in () if request.only_scores else self._worth_learning_from(state.sequences):
             sequence.labels = Labels()
         self.scheduler.add(state.sequences)
         return state
@@ -128,8 +128,9 @@ class EngineCore:
             with self.step_lock.paused():
                 self.drafter.set_depth(self._draft_length.observe(stats, self.drafter.max_depth))
         with self.stats_lock:
-            stats.updates = self.learning.new_updates()
-            self.stats.add(stats)
+            if not state.request.only_scores:
+                stats.updates = self.learning.new_updates()
+                self.stats.add(stats)
         dismiss_team()
 
     def cancel(self, state: RequestState) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from onlinespec_kernels import Sampling, verify_tree
 
+from ..core.logprobs import scored_tokens
 from ..core.sequence import Sequence
 from ..core.tree import HostTree
 from .output import RequestOutput
@@ -64,7 +65,8 @@ def walk(sequences: list[Sequence], group: slice, output: RequestOutput) -> None
         for index, token in enumerate(_choose(sequences, scores.to(logits.device), len(paths[0]))):
             row, node = rows[index], cursors[index] or 0
             token = (request.pad_id or 0) if output.is_padding(row) else token
-            output.extend(row, [token])
+            top = sequences[index].params.logprobs
+            output.extend(row, [token] if top is None else scored_tokens([token], logits[index][None], top))
             paths[index].append(node)
             emitted[index].append(token)
             cursors[index] = children[index].get((node, token))

@@ -19,11 +19,14 @@ class Listener:
     on_token: Callable[[int], bool | None] | None
     cancel: threading.Event | None
 
-    def __call__(self, input_ids: Tensor, scores: Any, **ignored: Any) -> Tensor:
+    def hear(self, token: int) -> bool:
+        """Passes a token on, and returns whether the answer is to end there."""
         if self.cancel is not None and self.cancel.is_set():
             raise Cancelled
-        is_last = self.on_token is not None and self.on_token(int(input_ids[0, -1]))
-        return input_ids.new_full((len(input_ids),), bool(is_last)).bool()
+        return bool(self.on_token is not None and self.on_token(token))
+
+    def __call__(self, input_ids: Tensor, scores: Any, **ignored: Any) -> Tensor:
+        return input_ids.new_full((len(input_ids),), self.hear(int(input_ids[0, -1]))).bool()
 
 
 def with_listener(settings: dict[str, Any]) -> dict[str, Any]:

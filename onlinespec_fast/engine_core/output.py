@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .listener import Listener
 from .request import Request
 
 
@@ -13,7 +14,9 @@ class RequestOutput:
         self.stops: list[int | None] = [None] * len(self.rows)  # each row's length when it finished
         self.scores: list[Tensor] = []
         self.logits: list[Tensor] = []
-        self._shown = request.input_ids  # what criteria and streamer have seen
+        self._flushed = 0  # how many columns the criteria and the streamer have seen
+        # The texts as the criteria see them. On a GPU each token is a blocking upload, and a Listener needs none.
+        self._shown = None if all(isinstance(each, Listener) for each in request.criteria) else request.input_ids
 
     @property
     def done(self) -> bool:
@@ -65,16 +68,20 @@ class RequestOutput:
         request = self.request
         if not request.criteria and request.streamer is None:
             return
-        while (column := self._column(index := self._shown.shape[1] - request.input_ids.shape[1])) is not None:
-            tokens = torch.tensor(column, device="cpu")
-            self._shown = torch.cat([self._shown, tokens[:, None].to(self._shown.device)], 1)
+        while (column := self._column(self._flushed)) is not None:
+            self._flushed += 1
+            if self._shown is not None:
+                self._shown = torch.cat([self._shown, self._shown.new_tensor(column)[:, None]], 1)
             scores = tuple(self.scores) if request.keep_scores else None
             for criterion in request.criteria:
-                met = torch.as_tensor(criterion(self._shown, scores)).expand(len(column)).tolist()
+                if isinstance(criterion, Listener):  # a tensor would lose a token's log-probabilities
+                    met = [criterion.hear(column[0])] * len(column)
+                else:
+                    met = torch.as_tensor(criterion(self._shown, scores)).expand(len(column)).tolist()
                 for row in (row for row, finished in enumerate(met) if finished):
-                    self._stop(row, index + 1)
+                    self._stop(row, self._flushed)
             if request.streamer is not None:
-                request.streamer.put(tokens)
+                request.streamer.put(torch.tensor(column, device="cpu"))
 
     def sequences(self, rows: slice, width: int) -> Tensor:
         """Returns some rows' prompts with their first `width` new tokens."""

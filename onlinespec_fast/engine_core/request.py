@@ -29,6 +29,7 @@ class Request:
     returns_cache: bool = False
     prefill_chunk: int = PREFILL_CHUNK
     learn: bool = True
+    only_scores: bool = False  # its tokens are given, so they are neither counted nor trained on
 
     @property
     def runs_callers_code(self) -> bool:

@@ -8,17 +8,20 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 import transformers
 from torch import Tensor
 
+from ..core.constraint import Constraint
 from ..targets import unwrapped
 from ..targets.provenance import foreign_mode
-from .processors import stock_name, with_count_penalties
+from .processors import stock_name, with_processors
 
 OTHER_CACHE = "`cache_implementation` asks for another cache"
 _GENERATE = inspect.signature(transformers.GenerationMixin.generate)
 _NEVER_SPECULATED = ("assistant_model", "custom_generate", "cache", "past_key_values", "inputs_embeds", "adapter_names")
 _FOR_PROCESSORS = ("prefix_allowed_tokens_fn", "negative_prompt_ids", "negative_prompt_attention_mask")
+_ENGINES_OWN = ("learn", "seed", "grammar", "prediction", "logprobs", "forced_tokens")
 _OF_NO_EFFECT = ("streamer", "synced_gpus", "assistant_tokenizer", "trust_remote_code")  # on what `prepare` returns
 
 
@@ -40,9 +43,23 @@ def named_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, 
     return arguments.pop("kwargs", {}) | arguments
 
 
-def for_transformers(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Returns the arguments without those that only the engine knows. Its two penalties become a processor."""
-    return with_count_penalties({name: value for name, value in arguments.items() if name not in ("learn", "seed")})
+def for_transformers(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Returns the arguments without those that only the engine knows. Its penalties and grammar become processors."""
+    rest = {name: value for name, value in arguments.items() if name not in _ENGINES_OWN}
+    if (forced := arguments.get("forced_tokens")) is not None:
+        rest["max_new_tokens"] = len(forced)
+    return with_processors(rest, _start_of_grammar(model, arguments))
+
+
+def _start_of_grammar(model: Any, arguments: dict[str, Any]) -> Constraint | None:
+    if (grammar := arguments.get("grammar")) is None:
+        return None
+    from ..grammars import Grammar  # llguidance is loaded only by those who use it
+
+    if not isinstance(grammar, Grammar) or arguments.get("tokenizer") is None:
+        raise ValueError("`grammar` must be a Grammar, such as Grammar.json(schema), and needs `tokenizer` beside it")
+    ends = _setting("eos_token_id", model, arguments)
+    return grammar.start(arguments["tokenizer"], [] if ends is None else torch.as_tensor(ends).flatten().tolist())
 
 
 def _setting(name: str, model: Any, arguments: dict[str, Any]) -> Any:
@@ -80,7 +97,7 @@ def with_hook(model: Any, arguments: dict[str, Any], serve: Callable[[Prepared],
     ) -> Any:
         return serve(Prepared(model, input_ids, logits_processor, stopping_criteria, generation_config, rest))
 
-    hooked = {name: value for name, value in for_transformers(arguments).items() if name != "streamer"}
+    hooked = {name: value for name, value in for_transformers(model, arguments).items() if name != "streamer"}
     stop_strings, tokenizer = _setting("stop_strings", model, arguments), arguments.get("tokenizer")
     if stop_strings is not None and tokenizer is not None:  # with a hook, transformers drops the tokenizer
         criteria = transformers.StoppingCriteriaList(arguments.get("stopping_criteria") or [])
@@ -105,7 +122,7 @@ def is_stock_generate(model: Any, generate: Any) -> bool:
 
 def prepare(model: Any, arguments: dict[str, Any]) -> Prepared:
     """Resolves the arguments as the stock `generate` would, through the same methods of the model."""
-    model, given = unwrapped(model), for_transformers(arguments)
+    model, given = unwrapped(model), for_transformers(model, arguments)
     rest = {name: value for name, value in given.items() if name not in (*_OF_NO_EFFECT, *_NEVER_SPECULATED)}
     input_ids, tokenizer = rest.pop("input_ids"), rest.pop("tokenizer", None)
     own_processors, own_criteria = rest.pop("logits_processor", None), rest.pop("stopping_criteria", None)

@@ -13,9 +13,9 @@ from ..engine_core.request_state import RequestState
 from ..runtime.memory import OverLimitError, is_out_of_memory
 from .arguments import Prepared, for_transformers, is_stock_generate, obstacle, prepare, with_hook
 from .outputs import make_output
-from .requests import make_request
+from .requests import SettingError, make_request
 
-_CALLERS_FAULT = (IndexError, OverLimitError, Warning)  # a refused prompt, or a warning that is set to raise
+_CALLERS_FAULT = (IndexError, OverLimitError, SettingError, Warning)  # a refusal, or a warning that is set to raise
 
 
 def _describe(error: Exception) -> str:
@@ -110,7 +110,9 @@ class Bridge:
 
     def _plain(self, arguments: dict[str, Any], reason: str) -> Any:
         """Runs the model's own `generate`. The warning comes last, since arguments that it refuses need none."""
-        seed, given = arguments.get("seed"), for_transformers(arguments)
+        seed, given = arguments.get("seed"), for_transformers(self._model, arguments)
+        for name in (name for name in ("logprobs", "forced_tokens") if arguments.get(name) is not None):
+            raise ValueError(f"`{name}` needs the engine's own decoding, which cannot serve because {reason}")
         with torch.random.fork_rng(enabled=seed is not None):
             if seed is not None:
                 torch.manual_seed(seed)

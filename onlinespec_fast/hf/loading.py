@@ -11,6 +11,8 @@ import torch
 from filelock import FileLock
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
+from onlinespec_kernels.gpus import predates_ampere
+
 from .. import quantised
 from ..chat.encoder import Encoder
 from ..quantised.gguf_config import GgufCheckpoint
@@ -18,7 +20,7 @@ from ..quantised.gguf_file import FLOATS, GgufFile
 from ..quantised.gguf_model import read_model
 from ..quantised.gguf_names import find_model
 from ..quantised.quantizing import check_quantization
-from ..quantised.weights import activations_dtype
+from ..quantised.weights import activations_dtype, half_dtype_for
 from ..runtime.devices import usable_device
 from ..storage.state import sha256
 
@@ -75,14 +77,18 @@ def load_model(
 ) -> tuple[Any, Any]:
     """Loads a model and its tokenizer.
 
-    A GGUF file is dequantised to `dtype`. With None it stays quantised, and any other model is loaded in bfloat16.
+    A GGUF file is dequantised to `dtype`. With None it stays quantised, and any other model is loaded in bfloat16,
+    or in float16 on a GPU before sm_80.
     `quantize` names a format to quantise an unquantised model to; `dtype` is then that of its activations.
     """
     if quantize is not None:
         check_quantization(quantize)
     place, found = usable_device(device), find_model(name)
     if isinstance(found, str):
-        model = AutoModelForCausalLM.from_pretrained(found, dtype="auto" if quantize else DTYPES[dtype or "bfloat16"])
+        wanted = DTYPES[dtype or "bfloat16"]
+        if not dtype and predates_ampere(place):
+            wanted = half_dtype_for(AutoConfig.from_pretrained(found), place)
+        model = AutoModelForCausalLM.from_pretrained(found, dtype="auto" if quantize else wanted)
         tokenizer = AutoTokenizer.from_pretrained(found)
     elif quantize is None:
         return read_model(GgufFile(found), DTYPES[dtype] if dtype else None, place, stays_packed=not dtype)
@@ -92,7 +98,7 @@ def load_model(
             raise ValueError(f"{found} is already quantised ({', '.join(sorted(formats))}), so it needs no quantising")
         model, tokenizer = read_model(file, None, torch.device("cpu"), stays_packed=True)
     if quantize is not None:
-        quantised.quantize(model, quantize, DTYPES[dtype] if dtype else activations_dtype(place))
+        quantised.quantize(model, quantize, DTYPES[dtype] if dtype else activations_dtype(model.config, place))
     return model.to(place).eval(), tokenizer
 
 

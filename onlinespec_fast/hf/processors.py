@@ -1,18 +1,22 @@
-"""transformers' logits processors as settings of the kernels, and the two penalties that it has no processor for."""
+"""transformers' logits processors as settings of the kernels, and processors for what only the kernels have."""
 
 import math
 from numbers import Real
 from operator import gt
 from typing import Any
 
+import numpy as np
 import torch
 import transformers
 from torch import Tensor
 
+from onlinespec_kernels.token_masks import mask_bytes, mask_reference
+
+from ..core.constraint import Constraint
 from ..core.sequence import Penalty
 from ..targets.provenance import is_stock
 
-_OWN, _REPETITION = "CountPenalties", "RepetitionPenaltyLogitsProcessor"
+_OWN, _MASK, _REPETITION = "CountPenalties", "ConstraintProcessor", "RepetitionPenaltyLogitsProcessor"
 _FILTERS = {
     "TemperatureLogitsWarper": "temperature",
     "TopKLogitsWarper": "top_k",
@@ -46,16 +50,42 @@ class CountPenalties:
         return scores - (self.frequency * counts + self.presence * (counts > 0))
 
 
-def with_count_penalties(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Returns the arguments with `presence_penalty` and `frequency_penalty` turned into a processor."""
+class ConstraintProcessor:
+    """Rules out the tokens that a constraint forbids. Rows may change places between calls, as in beam search."""
+
+    def __init__(self, constraint: Constraint) -> None:
+        self.constraint = constraint
+        self._answer_start: int | None = None
+        self._states: dict[tuple[int, ...], Constraint] = {}  # by answer so far, for the rows of the last call
+
+    def _state(self, answer: tuple[int, ...]) -> Constraint:
+        known = len(answer) - 1 if answer[:-1] in self._states else 0
+        state = self._states.get(answer[:known], self.constraint)
+        for token in answer[known:]:  # beam search keeps rows that are ruled out, and a finished row reads padding
+            state = state.after(token) if state.allows(token) else Constraint()
+        return state
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if self._answer_start is None:
+            self._answer_start = input_ids.shape[1]
+        answers = list(map(tuple, input_ids[:, self._answer_start :].tolist()))
+        self._states = {answer: self._state(answer) for answer in answers}
+        masks = np.empty((len(answers), mask_bytes(scores.shape[1])), np.uint8)
+        for answer, out in zip(answers, masks, strict=True):
+            self._states[answer].write_mask(out)
+        return mask_reference(scores, torch.from_numpy(masks).to(scores.device))
+
+
+def with_processors(arguments: dict[str, Any], constraint: Constraint | None) -> dict[str, Any]:
+    """Returns the arguments with `presence_penalty` and `frequency_penalty`, and the constraint, as processors."""
     given = {name: arguments.get(name) for name in ("presence_penalty", "frequency_penalty")}
     for name, value in given.items():
         if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
             raise ValueError(f"{name} must be a finite number, not {value!r}")
     rest = {name: value for name, value in arguments.items() if name not in given}
-    if any(given.values()):
-        own = CountPenalties(*(float(value or 0) for value in given.values()))
-        rest["logits_processor"] = transformers.LogitsProcessorList([*(rest.get("logits_processor") or []), own])
+    own: list[Any] = [CountPenalties(*(float(value or 0) for value in given.values()))] if any(given.values()) else []
+    if own := own + ([] if constraint is None else [ConstraintProcessor(constraint)]):
+        rest["logits_processor"] = transformers.LogitsProcessorList([*(rest.get("logits_processor") or []), *own])
     return rest
 
 
@@ -63,7 +93,7 @@ def stock_name(instance: Any) -> str:
     """Returns the class name of a stock processor or criterion, and "" for any other or a patched one."""
     kind = type(instance)
     is_known = kind.__module__.startswith("transformers.generation.") and is_stock(kind.__call__)
-    return kind.__name__ if is_known or kind is CountPenalties else ""
+    return kind.__name__ if is_known or kind in (CountPenalties, ConstraintProcessor) else ""
 
 
 def are_row_wise(processors: list[Any]) -> bool:
@@ -86,7 +116,8 @@ def kernel_settings(
     The prompts have these `lengths`, and are padded to `width`.
     """
     settings: dict[str, Any] = {}
-    allowed, penalty, starts = [_REPETITION, _OWN, *(_FILTERS if do_sample else ())], Penalty(), [0] * len(lengths)
+    allowed = [_REPETITION, _OWN, _MASK, *(_FILTERS if do_sample else ())]
+    penalty, starts = Penalty(), [0] * len(lengths)
     for processor in processors:
         name = stock_name(processor)
         plain = getattr(processor, "filter_value", -torch.inf) == -torch.inf
@@ -100,6 +131,6 @@ def kernel_settings(
             penalty, starts = penalty._replace(repetition=processor.penalty), found
         elif name == _OWN:
             penalty = penalty._replace(presence=processor.presence, frequency=processor.frequency)
-        else:
+        elif name != _MASK:
             settings[_FILTERS[name]] = getattr(processor, _FILTERS[name])
     return settings, [None if penalty == Penalty() else penalty._replace(repetition_start=start) for start in starts]

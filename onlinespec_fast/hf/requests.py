@@ -6,14 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.constraint import ForcedTokens
+from ..core.logprobs import MAX_LOGPROBS
 from ..core.sequence import PREFILL_CHUNK, SamplingParams
 from ..engine_core.listener import Listener
 from ..engine_core.request import Request
 from ..targets import FusedTarget, Target
 from .arguments import OTHER_CACHE, Prepared
-from .processors import CountPenalties, are_row_wise, kernel_settings, stock_name
+from .processors import ConstraintProcessor, CountPenalties, are_row_wise, kernel_settings, stock_name
 
 _UNDERSTOOD = ("attention_mask", "position_ids", "cache", "use_cache", "logits_to_keep")
+
+
+class SettingError(ValueError):
+    """One of the engine's own settings is invalid. The model's `generate` would never see it, so it is no fallback."""
 
 
 def _config_obstacle(config: Any) -> str | None:
@@ -46,9 +52,32 @@ def _draw_seed(seed: int | None) -> int:
     return int(torch.randint(2**62, (), generator=generator, device="cpu"))
 
 
+def _token_ids(name: str, arguments: dict[str, Any], target: Target) -> tuple[int, ...] | None:
+    if (given := arguments.get(name)) is None:
+        return None
+    tokens = given.flatten().tolist() if isinstance(given, Tensor) else given
+    vocabulary = min(target.vocabulary, len(target.embedding))
+    if isinstance(tokens, str) or not all(isinstance(token, int) and 0 <= token < vocabulary for token in tokens):
+        raise SettingError(f"`{name}` must be a list of token ids, each below {vocabulary}")
+    return tuple(tokens)
+
+
+def _guided(params: SamplingParams, processors: Any, arguments: dict[str, Any], target: Target) -> SamplingParams:
+    """Adds the engine's own settings: what constrains and predicts the tokens, and whether they are scored."""
+    if (top := arguments.get("logprobs")) is not None and (type(top) is not int or not 0 <= top <= MAX_LOGPROBS):
+        raise SettingError(f"`logprobs` must be a number of alternatives from 0 to {MAX_LOGPROBS}, not {top!r}")
+    if forced := _token_ids("forced_tokens", arguments, target):
+        return SamplingParams(len(forced), constraint=ForcedTokens(forced), logprobs=top)
+    constraint = next((each.constraint for each in processors if isinstance(each, ConstraintProcessor)), None)
+    prediction = _token_ids("prediction", arguments, target) or None
+    return replace(params, constraint=constraint, prediction=prediction, logprobs=top)
+
+
 def make_request(prepared: Prepared, arguments: dict[str, Any], target: Target) -> Request | str:
     """Returns the request, or else the reason why not, having had no effect even on the random generator."""
     _, input_ids, processors, criteria, config, model_kwargs = prepared
+    if only_scores := arguments.get("forced_tokens") is not None:  # nothing is chosen, and no score goes through these
+        processors = []
     mask, width = model_kwargs.get("attention_mask"), input_ids.shape[1]
     mask = torch.ones_like(input_ids) if mask is None else (mask != 0).long().to(input_ids.device)
     if reason := _config_obstacle(config) or _inputs_obstacle(input_ids, mask, model_kwargs, target):
@@ -78,7 +107,7 @@ def make_request(prepared: Prepared, arguments: dict[str, Any], target: Target) 
     on_host = in_kernels is None or lockstep
     filters, penalties = in_kernels or ({"temperature": float(config.temperature or 1.0)}, [None] * len(prompts))
     eos_ids = frozenset(token for each in ends for token in each.eos_token_id.flatten().tolist())
-    shared = SamplingParams(max_new_tokens, eos_ids, on_host=on_host)
+    shared = _guided(SamplingParams(max_new_tokens, eos_ids, on_host=on_host), processors, arguments, target)
     if config.do_sample:
         shared = replace(shared, **{"temperature": 1.0, **filters}, seed=_draw_seed(arguments.get("seed")))
     return Request(
@@ -100,4 +129,5 @@ def make_request(prepared: Prepared, arguments: dict[str, Any], target: Target) 
         returns_cache=detailed and model_kwargs.get("cache") is not None,
         prefill_chunk=config.prefill_chunk_size or PREFILL_CHUNK,
         learn=arguments.get("learn", True),
+        only_scores=only_scores,
     )

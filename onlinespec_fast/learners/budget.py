@@ -22,8 +22,8 @@ class LearningBudget:
     def adapt(self, speedup: float, updates: int, gain: float | None, needs_training: bool) -> None:
         """Sets the share to a little, plus half of the time that speculation saves, so that it stays a gain.
 
-        A drafter that `needs_training` before it can save anything gets more at first. One that knows the `gain` from
-        its trained weights gets no more than a quarter of that.
+        The first steps get more, and most if the drafter `needs_training` before it can save anything. One that knows
+        the `gain` from its trained weights gets no more than a quarter of that.
         """
         if self.ceiling is None:
             return
@@ -31,6 +31,8 @@ class LearningBudget:
         if needs_training:
             share += self.ceiling * math.sqrt(_TRIAL_UPDATES / max(updates, _TRIAL_UPDATES))
         self.is_scarce = share < _SCARCE_SHARE
+        if updates < _TRIAL_UPDATES:  # also on a saturated device, where speculation saves nothing and none is idle
+            share = max(share, _SCARCE_SHARE)
         if gain is not None:
             least, most = _GAIN_SHARES
             share = min(share, _TRIAL_SHARE if updates < _TRIAL_UPDATES else min(max(gain / 4, least), most))

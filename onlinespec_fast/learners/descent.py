@@ -13,6 +13,7 @@ Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 OPTIMIZERS = ("adamw", "sgd", "momentum")
 LOSSES = ("kl", "ce")
 _SGD_RATE = 0.1
+_MANY_WEIGHTS = 2**26
 
 
 @dataclass
@@ -54,7 +55,9 @@ class Ogd:
         settings = [rate, 1.0, self.weight_decay, 0.9, beta2, eps, 1.0, 1.0]
         self._hyperparameters = torch.tensor(settings, dtype=torch.float32, device=weights.device)
         self._steps = weights.new_zeros(())
-        self._moments = weights.new_zeros(2, len(weights)) if self.optimizer != "sgd" else None
+        # Both moments forget quickly enough for 8 bits of precision, which saves a GPU 1.5 GiB on an EAGLE-3 head.
+        dtype = torch.float32 if weights.is_cpu or len(weights) < _MANY_WEIGHTS else torch.bfloat16
+        self._moments = weights.new_zeros(2, len(weights), dtype=dtype) if self.optimizer != "sgd" else None
 
     def rate_for(self, adamw_rate: float) -> float:
         """Returns the rate to start with, given the drafter's default for AdamW."""

@@ -20,7 +20,7 @@ from ..targets import Target
 from .background import Background
 from .budget import LearningBudget
 from .descent import Ogd
-from .train_fns import TrainCopy, TrainFn, TrainInPlace
+from .train_fns import TrainCopy, TrainFn, TrainInPlace, Update
 from .trainer import Trainer
 
 
@@ -50,6 +50,7 @@ class Learning:
         self.background, self._counted = Background(version, self.lock), version
         self._shares_device = True  # whether learning takes time from decoding
         self.trains_copy = self.is_offloaded = False
+        self._unlabelled_seconds = 0.0  # the decoding of requests that gave no episodes, since the last that did
 
     @property
     def trainers(self) -> list[Trainer]:
@@ -127,27 +128,38 @@ class Learning:
     def take(self, episodes: list[Episode], decode_seconds: float, speedup: float | None) -> float:
         """Learns from a finished request, and returns the seconds for which its caller had to wait.
 
-        Only a learner without a budget makes it wait: that is asked to learn from every request before the next.
-        `speedup` is the controller's, if there is one.
+        It waits for any capture of the learner's steps, and for a learner without a budget, which is asked to learn
+        from every request before the next. `speedup` is the controller's, if there is one.
         """
         background, train, drafter = self.background, self._train, self._drafter  # a rebuild may replace them
         if speedup is not None and self._shares_device:
             self.budget.adapt(speedup, background.version, drafter.training_gain(), drafter.fallback is None)
-        if train is None or not episodes:
+        if train is None:
             return 0.0
+        # A busy engine collects feedback from few of its requests, but all of them earn time for learning.
+        if not episodes:
+            self._unlabelled_seconds += decode_seconds
+            return 0.0
+        decode_seconds, self._unlabelled_seconds = decode_seconds + self._unlabelled_seconds, 0.0
         with phase("learn"):
-            if self.trains_copy or self.budget.ceiling is not None:
-                background.offer(train, episodes, decode_seconds)
-                return 0.0
-            started = time.perf_counter()
-            background.learn(train, episodes, decode_seconds)
-            return time.perf_counter() - started
+            started, is_waited_for = time.perf_counter(), not self.trains_copy and self.budget.ceiling is None
+            if must_capture := any(each.lacks_graphs for each in self.trainers):
+                background.learn(self._capture_steps, episodes, 0.0)
+            (background.learn if is_waited_for else background.offer)(train, episodes, decode_seconds)
+            return time.perf_counter() - started if is_waited_for or must_capture else 0.0
+
+    def _capture_steps(self, episodes: list[Episode], decode_seconds: float) -> Update:
+        """Captures the steps for episodes like these. As a TrainFn, it trains nothing."""
+        for trainer in (each for each in self.trainers if each.lacks_graphs):
+            trainer.warm_up(episodes[0].features, episodes[0].top_ids.shape[1])
+        return Update(self.background.version, {})
 
     def learn_now(self, episodes: list[Episode], decode_seconds: float) -> None:
         """Learns in this thread from requests that were decoded on another device. An error is the caller's."""
         self.budget.take_whole_device()
         with self.lock:
             if self._train is not None:
+                self._capture_steps(episodes, 0.0)
                 self.background.receive(self._train(episodes, decode_seconds))
 
     def drain(self) -> None:

@@ -13,6 +13,7 @@ from ..core.feedback import Episode
 from ..core.tensors import copy_into, nested
 from ..drafters.student import Student
 from ..runtime.graphs import Graphs
+from ..runtime.profiling import phase
 from .budget import LearningBudget
 from .descent import Ogd
 from .guard import DivergenceGuard
@@ -52,7 +53,13 @@ class Trainer:
     def warm_up(self, features: Tensor, top: int) -> None:
         """Captures the update for every window shape, leaving weights and optimiser as they were."""
         for window in self._sampler.blanks(features, top) if self.learner.capturable else ():
-            self._stepper.step(window, unseen=False)
+            with self._lock():
+                self._stepper.step(window, unseen=False, may_capture=True)
+
+    @property
+    def lacks_graphs(self) -> bool:
+        """Whether `warm_up` is due. `learn` never captures, since it may run while the user's code uses the GPU."""
+        return self._stepper.lacks_graphs
 
     def _clock(self) -> float:
         return time.perf_counter() - self._graphs.capture_seconds
@@ -67,11 +74,11 @@ class Trainer:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """Holds the device, and charges the time to the budget unless it is free."""
-        is_free, started = self._budget.available == math.inf, self._clock()
-        with self._lock():
+        """Holds the device, and charges the time to the budget unless it is free. Waiting for it costs nothing."""
+        with self._lock(), phase("train"):
+            is_free, started = self._budget.available == math.inf, self._clock()
             yield
-        self._budget.spend(0.0 if is_free else self._clock() - started)
+            self._budget.spend(0.0 if is_free else self._clock() - started)
 
     def _take_in(self, episodes: Sequence[Episode]) -> Steps:
         """Absorbs episodes and returns the steps for them. Those that the budget could never reach are dropped."""

@@ -23,7 +23,7 @@ from .gguf_config import GgufCheckpoint, GgufWeights
 from .gguf_file import FLOATS, GgufFile
 from .gguf_names import find_model
 from .gguf_sources import Source, find_sources
-from .weights import activations_dtype, fill_buffers, packable_weights, packed_weight, set_weight
+from .weights import activations_dtype, fill_buffers, half_dtype_for, packable_weights, packed_weight, set_weight
 
 _MOST_BUFFER_BYTES = 2**28
 
@@ -80,7 +80,7 @@ def _check_memory(file: GgufFile, sources: dict[str, Source], packed: set[str], 
 def _default_dtype(checkpoint: GgufCheckpoint, device: torch.device) -> torch.dtype:
     """Chooses the activations' dtype. A bfloat16 file is the original checkpoint, and runs as that would."""
     formats = {stored.format for stored in checkpoint.tensors.values()} - {"F32"}
-    return torch.bfloat16 if formats == {"BF16"} else activations_dtype(device)
+    return (half_dtype_for if formats == {"BF16"} else activations_dtype)(checkpoint.config, device)
 
 
 def empty_model(checkpoint: GgufCheckpoint, dtype: torch.dtype) -> Any:
@@ -146,7 +146,7 @@ def load_gguf(
     """Loads a transformers model whose matrices stay in the GGUF file's formats, and its tokenizer.
 
     `path` is a file, a folder of them, or a name on the hub such as "owner/repo:Q4_K_M".
-    `dtype` is that of the activations and the norms: by default float32 on a CPU, and else bfloat16.
+    `dtype` is that of the activations and the norms: by default float32 on a CPU, and else 16 bits.
     Before any weight is read, a file that is damaged or cannot be run exactly raises ValueError, and one that would
     not fit MemoryError.
     """

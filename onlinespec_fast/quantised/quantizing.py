@@ -52,7 +52,7 @@ def quantize(model: Any, format: str, dtype: torch.dtype | None = None) -> Any:
     warnings.warn(
         f"quantising to {format} changes the model's output; every drafter then gives that new one", stacklevel=2
     )
-    return pack_model(model, format, dtype or activations_dtype(model.device))
+    return pack_model(model, format, dtype or activations_dtype(model.config, model.device))
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from onlinespec_kernels import PackedTensor, pack
+from onlinespec_kernels.gpus import half_dtype
 from onlinespec_kernels.packing import BLOCK, FORMATS, PANEL
 
 from ..runtime.huge_pages import HugeArena
@@ -14,9 +15,14 @@ from ..runtime.huge_pages import HugeArena
 _EXPERTS = ("gate_up_proj", "down_proj")
 
 
-def activations_dtype(device: torch.device) -> torch.dtype:
-    """Returns float32 on a CPU, where it is as fast as any and adds no rounding, else bfloat16 for tensor cores."""
-    return torch.float32 if device.type == "cpu" else torch.bfloat16
+def half_dtype_for(config: Any, device: torch.device) -> torch.dtype:
+    """Returns the device's 16-bit dtype, unless the model's activations are known to overflow float16."""
+    return torch.bfloat16 if config.model_type.startswith(("gemma", "glm4")) else half_dtype(device)
+
+
+def activations_dtype(config: Any, device: torch.device) -> torch.dtype:
+    """Returns float32 on a CPU, where it is as fast as any and adds no rounding, else 16 bits for tensor cores."""
+    return torch.float32 if device.type == "cpu" else half_dtype_for(config, device)
 
 
 def is_transposed(model: nn.Module, name: str) -> bool:

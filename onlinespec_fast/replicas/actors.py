@@ -21,6 +21,7 @@ from ..drafters import resumed_drafter
 from ..engine import Engine
 from ..hf.loading import load_model
 from ..learners.train_fns import Update, learned_weights
+from ..runtime.memory import as_memory_allows
 from . import wire
 
 _TEXTS_KEPT = 256  # for each replica, between two of its calls to `teach`
@@ -35,6 +36,7 @@ class ActorConfig:
     quantize: str | None
     replicas: int
     threads: int
+    batch_size: int
     sync_seconds: float | None
     save_seconds: float
     options: dict[str, Any]  # the Engine's
@@ -56,7 +58,8 @@ class _Actor:
         torch.set_num_threads(config.threads)
         transformers.logging.disable_progress_bar()
         try:
-            self._start(load_model(config.model, config.dtype, device, quantize=config.quantize)[0], *arguments)
+            model, self._tokenizer = load_model(config.model, config.dtype, device, quantize=config.quantize)
+            self._start(model, *arguments)
         except Exception as error:
             self._failure = error
 
@@ -123,6 +126,9 @@ class Replica(_Actor):
         self._context = max((student.max_context for student in students), default=128)
         for student in students:
             student.keep_weights_on(model.device)  # where new ones arrive
+        if model.device.type != "cpu":
+            with as_memory_allows("the warm-up"):
+                self._engine.warm_up(self._config.batch_size)
         self._background = self._engine.delegate_learning(self._ask_learner, self._version)
         self._sync_due, self._dropped, self._lock = -math.inf, 0, threading.Lock()
         self._streams: dict[str, tuple[threading.Event, threading.Event]] = {}  # by name: stop, and cancel
@@ -141,6 +147,8 @@ class Replica(_Actor):
 
     def complete(self, prompt: list[int], settings: dict[str, Any]) -> Answer:
         self.ready()
+        if settings.get("grammar") is not None:  # a tokenizer is too large to send with every request
+            settings = {"tokenizer": self._tokenizer} | settings
         tokens, stats = self._engine.complete(torch.tensor([prompt]), **settings)
         with self._lock:
             background, before, self._dropped = self._background, self._dropped, self._background.dropped

@@ -115,7 +115,7 @@ class Replicas:
             cluster.check_fits([learn_on, *[device] * replicas])
             options["state_dir"] = Path(state_dir).expanduser().absolute()
             config = ActorConfig(
-                source, dtype, quantize, replicas, cluster.threads, sync_seconds, save_seconds, options
+                source, dtype, quantize, replicas, cluster.threads, batch_size, sync_seconds, save_seconds, options
             )
 
             def start(kind: type, place: str, calls: int, *arguments: Any) -> Any:
@@ -154,7 +154,8 @@ class Replicas:
         with self._lock:
             stats.updates = max(version - self.version, 0)  # every replica sees each update, and it counts once
             self.version, self.dropped = self.version + stats.updates, self.dropped + dropped
-            self.stats.add(stats)
+            only_scores = settings.get("forced_tokens") is not None
+            self.stats.add(RequestStats(updates=stats.updates) if only_scores else stats)
             if error is not None and self.error is None:
                 self.error = error
                 warnings.warn(f"a replica lost its learner ({error}) and goes on with its last weights", stacklevel=2)

@@ -26,12 +26,17 @@ _living: "weakref.WeakSet[CudaGraphs]" = weakref.WeakSet()
 class Graphs:
     """Runs functions eagerly. The subclasses capture and replay them."""
 
+    captures = False
+
     def __init__(self) -> None:
         self.capture_seconds = 0.0  # a one-off cost, which should not count against a time budget
         self._replays: dict[Hashable, GraphFn] = {}
 
     def __len__(self) -> int:
         return len(self._replays)
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._replays
 
     def _run_and_capture(self, work: GraphFn) -> GraphFn | None:
         """Has the effect of running `work` exactly once. Returns its replay, or None if it was not captured."""
@@ -57,6 +62,8 @@ class Graphs:
 
 class TapeGraphs(Graphs):
     """Captures and replays on a CPU, with a `Tape` for each graph."""
+
+    captures = True
 
     def _run_and_capture(self, work: GraphFn) -> GraphFn:
         tape = Tape()
@@ -89,13 +96,13 @@ def _destroy(stream: torch.cuda.Stream, captured: list[torch.cuda.CUDAGraph]) ->
 
 
 class CudaGraphs(Graphs):
-    """Captures and replays CUDA graphs. Use it inside a `device_lock`. After a failed capture it runs eagerly."""
+    """Captures and replays CUDA graphs. Use it inside a `device_lock`. After two failed captures it runs eagerly."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         # Streams of high priority come from a pool of their own, so the caller's graphs are unlikely to share this one.
         self.stream, self._pool = torch.cuda.Stream(device, priority=-1), torch.cuda.graph_pool_handle()
-        self._device, self._is_eager = device, False
+        self._device, self.captures, self._has_failed = device, True, False
         self._captured: list[torch.cuda.CUDAGraph] = []  # outlives this object, until it is safe to destroy them
         _living.add(self)
         weakref.finalize(self, when_unlocked, _destroy, self.stream, self._captured).atexit = False
@@ -126,7 +133,7 @@ class CudaGraphs(Graphs):
         return graph.replay
 
     def _run_and_capture(self, work: GraphFn) -> GraphFn | None:
-        if self._is_eager:
+        if not self.captures:
             return super()._run_and_capture(work)
         # The warm-up, which compiles kernels and allocates workspaces, is the real run. Capture executes
         # nothing, so no weight, optimiser state or cache entry moves twice and none needs restoring.
@@ -135,11 +142,10 @@ class CudaGraphs(Graphs):
         try:
             return self._capture(work)
         except BaseException as error:
-            self._is_eager = True
+            self.captures, self._has_failed = not self._has_failed, True
             self.clear()
-            warnings.warn(
-                f"running without CUDA graphs from now on, because a capture failed ({error!r})", stacklevel=2
-            )
+            what = "capturing all CUDA graphs again" if self.captures else "running without CUDA graphs from now on"
+            warnings.warn(f"{what}, because a capture failed ({error!r})", stacklevel=2)
             if not isinstance(error, Exception):
                 raise
         return None

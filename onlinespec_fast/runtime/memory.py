@@ -6,6 +6,9 @@ import mmap
 import platform
 import sys
 import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -33,6 +36,17 @@ def is_out_of_memory(error: BaseException) -> bool:
 def describe_oom(error: BaseException) -> str:
     """Shortens an out-of-memory error for a warning, since torch's message runs to a paragraph."""
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
+
+
+@contextmanager
+def as_memory_allows(work: str) -> Iterator[None]:
+    """Ends optional work with a warning if memory runs out."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        warnings.warn(f"memory ran out, so {work} is cut short ({describe_oom(error)})", stacklevel=3)
 
 
 def free_memory(device: torch.device) -> int:

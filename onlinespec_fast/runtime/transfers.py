@@ -30,10 +30,10 @@ class Upload:
         self.staged = {name: tensor.numpy() for name, tensor in views(self._host).items()}
         self.tensors = views(self._device)
 
-    def send(self, before: Hashable = None) -> None:
-        """Starts the copy to the device, of all fields or only of those that come `before` this one."""
+    def send(self, before: Hashable = None, more: int = 0) -> None:
+        """Starts the copy to the device: of all fields, or of those `before` this one and so many `more` bytes."""
         if self._device is not self._host:
-            end = None if before is None else self._spans[before].start
+            end = None if before is None else self._spans[before].start + more
             self._device[:end].copy_(self._host[:end], non_blocking=True)
 
 

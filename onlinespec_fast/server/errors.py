@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from ..chat.bodies import BodyError
 from ..chat.encoder import ContextError
+from ..chat.validation import BodyError
 from ..runtime.memory import OverLimitError
 
 _TYPES = {401: "authentication_error", 429: "rate_limit_error", 500: "server_error"}
@@ -26,8 +25,9 @@ class ApiError(Exception):
         kind = _TYPES.get(self.status, "invalid_request_error")
         return {"error": {"message": str(self), "type": kind, "param": self.parameter, "code": self.code}}
 
-    def response(self) -> JSONResponse:
-        return JSONResponse(self.body, self.status, _HEADERS.get(self.status))
+    @property
+    def headers(self) -> dict[str, str] | None:
+        return _HEADERS.get(self.status)
 
 
 def api_error(error: Exception) -> ApiError:
@@ -36,8 +36,9 @@ def api_error(error: Exception) -> ApiError:
             return error
         case BodyError():
             return ApiError(400, str(error), error.code, error.parameter)
-        case ContextError() | OverLimitError():
-            return ApiError(400, str(error), "context_length_exceeded")
+        case ContextError() | OverLimitError():  # clients shorten a conversation only if they find one of these phrases
+            words = "prompt is too long, and this model's maximum context length is exceeded"
+            return ApiError(400, f"{words}: {error}", "context_length_exceeded")
         case ValueError() | IndexError():  # the engine refuses a prompt with these
             return ApiError(400, str(error))
         case HTTPException():

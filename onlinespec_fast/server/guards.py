@@ -15,7 +15,7 @@ BODY_SECONDS = 30.0
 
 
 def check_key(request: Request, api_key: str | None) -> None:
-    """Refuses a request without the API key. Clients send it as a bearer token, and browsers as the password."""
+    """Refuses a request without the API key. It comes as a bearer token, as x-api-key, or as a password."""
     if api_key is None:
         return
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
@@ -23,7 +23,8 @@ def check_key(request: Request, api_key: str | None) -> None:
     if scheme.lower() == "basic":
         with suppress(ValueError):
             given = base64.b64decode(given).partition(b":")[2]
-    if not secrets.compare_digest(given, api_key.encode()):
+    keys = given, request.headers.get("x-api-key", "").encode("latin-1")
+    if not any(secrets.compare_digest(key, api_key.encode()) for key in keys):
         raise ApiError(401, "the API key is missing or wrong", "invalid_api_key")
 
 

@@ -1,9 +1,11 @@
-"""Writes an engine's state: when asked, and every so often in the background."""
+"""Writes an engine's state: when asked, and in the background some time after it has changed."""
 
 import threading
 import time
 import warnings
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ class Saver:
         self._model, self.folder = model, None if folder is None else StateFolder(folder)
         self._lock, self._worker = threading.RLock(), Worker("onlinespec-saver")
         self.every_seconds, self._saved_at = SAVE_EVERY_SECONDS, time.monotonic()
+        self._timer: threading.Timer | None = None  # for a save that is wanted, but not yet due
+        self._timer_lock = threading.Lock()
 
     def read(self) -> Snapshot | None:
         return None if self.folder is None else self.folder.read(self._model)
@@ -42,8 +46,36 @@ class Saver:
             finally:
                 other.release()
 
-    def save_if_due(self, snapshot: Callable[[], Snapshot]) -> None:
-        """Starts a periodic save if one is due. It runs in the background, where a failure is only a warning."""
+    def save_soon(self, snapshot: Callable[[], Snapshot]) -> None:
+        """Saves a changed state as soon as `every_seconds` have passed since the last save. `snapshot` is a method."""
+        with self._timer_lock:
+            if self.folder is None:
+                return
+            if (wait := self._saved_at + self.every_seconds - time.monotonic()) <= 0:
+                self._cancel_timer()
+                self._save_in_background(snapshot)
+            elif self._timer is None:  # it must keep neither the engine nor the process alive
+                arguments = weakref.ref(self), weakref.WeakMethod(snapshot)
+                self._timer = threading.Timer(min(wait, threading.TIMEOUT_MAX), Saver._on_timer, arguments)
+                self._timer.daemon = True
+                with suppress(RuntimeError):  # no thread can be started while Python shuts down
+                    self._timer.start()
+
+    @staticmethod
+    def _on_timer(saver: "weakref.ref[Saver]", snapshot: weakref.WeakMethod[Any]) -> None:
+        if (self := saver()) is not None and (method := snapshot()) is not None:
+            with self._timer_lock:
+                if self._timer is threading.current_thread():
+                    self._timer = None
+                    self._save_in_background(method)
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+    def _save_in_background(self, snapshot: Callable[[], Snapshot]) -> None:
+        """A failure there is only a warning."""
 
         def save_or_warn() -> None:
             try:
@@ -53,13 +85,14 @@ class Saver:
             except Exception as error:
                 warnings.warn(f"a periodic save failed: {error}", stacklevel=1)
 
-        is_due = self.folder is not None and time.monotonic() - self._saved_at >= self.every_seconds
-        if is_due and len(self._worker) < 2:  # one that is under way may have been taken before the latest request
+        if len(self._worker) < 2:  # one that is under way may have been taken before the latest request
             self._saved_at = time.monotonic()
             self._worker.submit(save_or_warn)
 
     def drain(self) -> None:
-        """Waits for periodic saves that have been started."""
+        """Waits for periodic saves that have been started, and drops one that is not yet due."""
+        with self._timer_lock:
+            self._cancel_timer()
         self._worker.drain()
 
     def release(self) -> None:

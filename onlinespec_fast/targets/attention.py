@@ -10,7 +10,6 @@ from torch import Tensor
 from onlinespec_kernels import rope_and_cache, swiglu, tree_attention
 from onlinespec_kernels.rope import HeadNorms
 
-from ..core.cache import Cache
 from .parts import Norm, Placement, Scratch
 from .projections import Projection, project
 from .rotary import Rotary
@@ -59,11 +58,11 @@ class Attention:
         value = self._heads(projected[-1], 2, apart)
         return [self._heads(projected[0], 1), value]
 
-    def _rotate(self, cache: Cache, ancestors: Tensor | None, query: Tensor, new: list[Tensor]) -> tuple[Any, ...]:
+    def _rotate(self, placement: Placement, query: Tensor, *new: Tensor) -> tuple[Any, ...]:
         """Applies RoPE and caches the `new` keys and values, if any. Returns the cache as the kernels take it."""
-        arguments = *cache.stores.planes[self.layer], cache.lengths, ancestors, cache.table
-        key, value = new or (None, None)
-        rope_and_cache(query, key, value, self.rotary.cos, self.rotary.sin, *arguments, norms=self._rope_norms)
+        cache, (key, value), cos, sin = placement.cache, new or (None, None), self.rotary.cos, self.rotary.sin
+        arguments = *cache.stores.planes[self.layer], cache.lengths, placement.ancestors, cache.table
+        rope_and_cache(query, key, value, cos, sin, *arguments, norms=self._rope_norms, chains=placement.chains)
         return arguments
 
     def fill_cache(self, x: Tensor, placement: Placement, scratch: Scratch) -> None:
@@ -73,8 +72,7 @@ class Attention:
             return
         key, value = self._keys_and_values(project(x, self.inputs[1:], scratch), scratch)
         unused_query = scratch.take("unused", key[0].numel()).view(key.shape)
-        for cache, (query, *new) in placement.groups(unused_query, key, value):
-            self._rotate(cache, placement.ancestors, query, new)
+        self._rotate(placement, *placement.rows(unused_query, key, value))
 
     def __call__(self, x: Tensor, placement: Placement, scratch: Scratch) -> Tensor:
         query, *others = project(x, self.inputs, scratch)
@@ -85,13 +83,13 @@ class Attention:
             query, gate = query.view(len(x), -1, 2 * self.head_size).chunk(2, 2)
         query, keys_and_values = self._heads(query, 0), self._keys_and_values(others, scratch)
         attended = scratch.take("attended", query[0].numel())
-        for cache, (q, out, *new) in placement.groups(query, attended.view(query.shape), *keys_and_values):
-            arguments = self._rotate(cache, placement.ancestors, q, new)
-            if self.query_scales is not None:
-                rope_and_cache(q, None, None, self.query_scales.cos, self.query_scales.sin, *arguments)
-            if not self.is_causal:
-                arguments = *arguments[:3], placement.last_ancestors, cache.table
-            tree_attention(q, *arguments, scale=self.scale, window=self.window, sinks=self.sinks, out=out)
+        q, out, *new = placement.rows(query, attended.view(query.shape), *keys_and_values)
+        arguments, chains = self._rotate(placement, q, *new), placement.chains
+        if self.query_scales is not None:
+            rope_and_cache(q, None, None, self.query_scales.cos, self.query_scales.sin, *arguments, chains=chains)
+        if not self.is_causal:
+            arguments = *arguments[:3], placement.last_ancestors, placement.cache.table
+        tree_attention(q, *arguments, scale=self.scale, window=self.window, sinks=self.sinks, out=out, chains=chains)
         if self.is_gated:
             heads = attended.view(-1, self.head_size)
             swiglu(gate.view(heads.shape), heads, activation="sigmoid", out=heads)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from onlinespec_kernels import PackedTensor, scale_add
+from onlinespec_kernels import Chains, PackedTensor, scale_add
 from onlinespec_kernels.backend import FLOAT_DTYPES, queueing_native
 from onlinespec_kernels.copy_rows import copy_rows
 from onlinespec_kernels.linear import uses_native_product
@@ -73,8 +73,8 @@ class FusedTarget(Target):
 
         plain = [each for each in parts.projections if isinstance(each, Plain)]
         delegated = {type(each.module).__name__ for each in parts.projections if isinstance(each, Delegated)}
-        # A module may read values on the host.
-        self.capturable = not delegated and isinstance(self.stack.embed_tokens, nn.Embedding)
+        can_capture = all(each.capturable for each in parts.projections)
+        self.capturable = can_capture and isinstance(self.stack.embed_tokens, nn.Embedding)
         is_interleaved = any(isinstance(each, DeltaNet) and each.is_interleaved for each in parts.recurrent)
         stacks = [stack for each in parts.experts for stack in (each.gate_up, each.down)]
         is_dense = all(each.is_contiguous() for each in (*(each.weight for each in plain), *stacks))
@@ -90,7 +90,8 @@ class FusedTarget(Target):
         notes += [f"its weights stay packed as {', '.join(sorted(formats))}"] * bool(formats)
         notes += ["LoRA is applied unmerged"] * any(each.adapters for each in parts.projections)
         notes += [f"products follow autocast in {self.autocast}"] * any(isinstance(each, Autocast) for each in plain)
-        notes += [f"{' and '.join(sorted(delegated))} run as modules, outside graphs"] * bool(delegated)
+        where = "" if can_capture else ", outside graphs"
+        notes += [f"{' and '.join(sorted(delegated))} run as modules{where}"] * bool(delegated)
         self.runner = Runner("fused", "; ".join(notes))
 
     def allocate(self, capacity: int) -> None:
@@ -117,14 +118,14 @@ class FusedTarget(Target):
         recurrent_inputs: Tensor | None = None,
     ) -> None:
         placement = Placement(
-            cache, ancestors, (), None if recurrent_inputs is None else recurrent_inputs.flatten(0, 1)
+            cache, ancestors, None, None if recurrent_inputs is None else recurrent_inputs.flatten(0, 1)
         )
         self.run(tokens.flatten(), placement, taps, features, logits)
 
     def prefill(
         self, tokens: Tensor, sizes: list[int], cache: Cache, taps: Sequence[int] = (), features: Tensor | None = None
     ) -> None:
-        self.run(tokens, Placement(cache, None, sizes), taps, features)
+        self.run(tokens, Placement(cache, None, Chains(sizes, self.device)), taps, features)
 
     def commit(self, cache: Cache, recurrent_inputs: Tensor, path: Tensor, counts: Tensor) -> None:
         for layer in self.parts.recurrent:

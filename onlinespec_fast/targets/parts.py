@@ -1,12 +1,12 @@
 """What all parts of a fused layer share. Activations are [tokens, width], with the rows of a pass end to end."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from onlinespec_kernels import rms_norm
+from onlinespec_kernels import Chains, rms_norm
 
 from ..core.cache import Cache
 
@@ -16,17 +16,21 @@ class Placement(NamedTuple):
 
     cache: Cache
     ancestors: Tensor | None = None
-    sizes: Sequence[int] = ()  # if given, the rows are chains of these lengths; else all rows are equally long
+    chains: Chains | None = None  # without them, all rows are equally long
     recurrent_inputs: Tensor | None = None  # [tokens, recurrent width]; see `Target.forward`
     last_ancestors: Tensor | None = None  # the last node's, for every node; see `Attention.is_causal`
 
+    def rows(self, *tensors: Tensor) -> list[Tensor]:
+        """Views tensors [tokens, ...] as [rows, nodes, ...], or with `chains` as one row."""
+        return [each.unflatten(0, (1 if self.chains else len(self.cache.lengths), -1)) for each in tensors]
+
     def groups(self, *tensors: Tensor) -> Iterator[tuple[Cache, list[Tensor]]]:
         """Cuts tensors [tokens, ...] into groups of equally long rows, [rows, nodes, ...], each with its cache."""
-        if not self.sizes:
-            yield self.cache, [each.unflatten(0, (len(self.cache.lengths), -1)) for each in tensors]
+        if self.chains is None:
+            yield self.cache, self.rows(*tensors)
             return
-        for row, parts in enumerate(zip(*(each[None].split(list(self.sizes), 1) for each in tensors), strict=True)):
-            yield self.cache.row(row), list(parts)
+        for row, tokens in self.chains.spans():
+            yield self.cache.row(row.start), [each[None, tokens] for each in tensors]
 
 
 class Scratch:

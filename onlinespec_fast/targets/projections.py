@@ -23,6 +23,7 @@ class Projection(ABC):
     """A linear layer of the fused runner. Each subclass handles one form of weight."""
 
     outputs: int
+    capturable = True
     adapters: Sequence[LowRank] = ()  # LoRA's updates, which are added to the product
 
     @classmethod
@@ -81,11 +82,20 @@ class Quantised(Projection):
         multiply_packed(x, [PackedProduct(each.weight, each.bias, out) for each, out in pairs])
 
 
+def _is_capturable(module: Any) -> bool:
+    """Returns whether it is a 4-bit layer of bitsandbytes, with or without a LoRA. Others may read on the host."""
+    if type(module).__module__ == "peft.tuners.lora.bnb" and not module.lora_variant:
+        module = module.base_layer
+    kind = type(module)
+    return kind.__module__ == "bitsandbytes.nn.modules" and kind.__name__ in ("Linear4bit", "LinearNF4", "LinearFP4")
+
+
 class Delegated(Projection):
     """Calls a module that treats every token by itself: another library's layer, say."""
 
     def __init__(self, module: nn.Module, outputs: int, precision: Callable[[], AbstractContextManager[Any]]) -> None:
         self.module, self.outputs, self._precision = module, outputs, precision
+        self.capturable = _is_capturable(module)
 
     @classmethod
     def multiply(cls, x: Tensor, projections: Sequence[Self], outs: Sequence[Tensor], scratch: Scratch) -> None:

@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 _LIBRARIES = {"torch", "transformers", "peft", "accelerate", "bitsandbytes", "torchao", "onlinespec_kernels"}
 _LIBRARIES |= {"huggingface_hub", "kernels", "numpy"}  # on which those build
+_LIBRARIES |= {"flash_attn", "flash_attn_interface"}  # which transformers loads for an `attn_implementation`
 _PYTHON = {*sys.stdlib_module_names, "typing_extensions", "packaging"} - {"unittest"}  # which has the mocks
 # Hooks that the libraries leave behind, and that change no value.
 _HARMLESS_HOOKS = {"output_capturing_hook", "make_inputs_require_grads", "make_inputs_require_grad"}

@@ -1,4 +1,6 @@
 import threading
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,8 +10,10 @@ from onlinespec_fast import Engine
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.learners import Ogd
 from onlinespec_fast.learners.background import QUEUE_LENGTH
+from onlinespec_fast.learners.train_fns import Update
 from onlinespec_fast.metrics import Metrics
-from tiny import prompt, tiny_model
+from onlinespec_fast.runtime import profiling
+from tiny import episode_of, prompt, tiny_model
 
 PATIENCE = 60  # seconds after which a wait counts as a deadlock
 
@@ -39,6 +43,33 @@ def answers_plainly(engine, seed, length=12):
 
 def served(engine):
     return torch.cat([weight.flatten() for s in engine.drafter.students for weight in s.weights.values()])
+
+
+def test_nsight_sees_every_phase_and_the_learners_thread(model, monkeypatch):
+    ranges = set()
+
+    def nvtx_range(name):
+        ranges.add((name, threading.current_thread() is threading.main_thread()))
+        return nullcontext()
+
+    cuda = SimpleNamespace(nvtx=SimpleNamespace(range=nvtx_range))
+    monkeypatch.setattr(profiling, "torch", SimpleNamespace(autograd=torch.autograd, cuda=cuda))
+    monkeypatch.setattr(profiling, "_HAS_NVTX", True)
+    with Engine(model, "hydra", nodes=8) as engine:
+        assert answers_plainly(engine, 0)
+        engine.sync_weights()
+    phases = ("prefill", "draft", "verify", "rollback", "read", "advance", "learn", "capture")
+    assert ranges == {*((name, True) for name in phases), ("train", False)}
+
+
+def test_requests_that_give_no_feedback_earn_time_for_learning_too(model):
+    engine, earned = Engine(model), []
+    learning, episode = engine.core.learning, episode_of(engine)
+    learning.delegate(lambda episodes, seconds: earned.append(seconds) or Update(0, {}), 0)
+    for episodes in ([], [], [episode], [episode]):
+        learning.take(episodes, 2.0, None)
+    learning.drain()
+    assert earned == [6.0, 2.0]
 
 
 @pytest.mark.parametrize("drafter", ["eagle3+ngram", "hydra+eagle", "small-lm:1"])

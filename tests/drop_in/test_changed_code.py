@@ -19,6 +19,7 @@ from transformers.models.llama import modeling_llama as llama
 
 from onlinespec_fast import Engine, accelerate
 from onlinespec_fast.targets import FusedTarget, generic
+from onlinespec_fast.targets.watch import Watch
 from tiny import prompt, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation", "error:the model was changed")
@@ -114,6 +115,17 @@ def test_foreign_code_runs_plain_while_it_is_there(route):
     assert not torch.equal(changed, before)
     assert torch.equal(model.generate(**CALL), before)
     assert (engine.stats.requests, engine.runner.name) == (2, "fused")
+
+
+@pytest.mark.parametrize("package", ["flash_attn.flash_attn_interface", "flash_attn_interface", "another_attn"])
+def test_the_attention_that_transformers_loads_from_flash_attn_is_trusted(monkeypatch, package):
+    module = {"__name__": package, "__file__": "interface.py"}
+    exec(compile("def attend(): pass", "interface.py", "exec"), module)
+    for name in ("_flash_fn", "_flash_varlen_fn"):
+        monkeypatch.setattr(f"transformers.modeling_flash_attention_utils.{name}", module["attend"])
+    model = tiny_model()
+    model.config._attn_implementation = "flash_attention_2"
+    assert (Watch(model).obstacle is None) == package.startswith("flash_attn")
 
 
 def test_the_runner_names_foreign_code_that_was_there_from_the_start():

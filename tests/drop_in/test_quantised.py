@@ -39,8 +39,28 @@ def test_quantised_layers_run_as_modules(kind):
     engine = Engine(model, Oracle(model.generate(**CALL).sequences, accuracy=0.8, decoys=2), nodes=16)
     assert_follows(engine)
     assert "as modules" in engine.runner.reason
+    assert engine.core.decoder.target.capturable == (kind != "torchao")
     assert engine.stats.accepted > 5
     assert_follows(Engine(model, nodes=16))
+
+
+def test_graphs_of_4_bit_layers_follow_a_changed_lora():
+    """They are compared with eager passes, since on some processors bitsandbytes rounds its inputs to bfloat16."""
+    (model := with_bitsandbytes(bitsandbytes.LinearNF4)).is_loaded_in_4bit = True
+    model, seen = get_peft_model(model, lora()).eval(), []
+    engines = [Engine(model, "none", graphs=graphs) for graphs in (True, False)]
+
+    def check():
+        replayed, eager = (torch.stack(engine.generate(**CALL).logits) for engine in engines)
+        assert torch.equal(replayed, eager)
+        assert not any(torch.equal(replayed, each) for each in seen)
+        seen.append(replayed)
+
+    check()
+    with model.disable_adapter():
+        check()
+    model.get_base_model().model.layers[0].self_attn.q_proj.scaling["default"] *= 5
+    check()
 
 
 @pytest.mark.parametrize("kind", ["bitsandbytes", "torchao"])

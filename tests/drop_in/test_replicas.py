@@ -11,7 +11,7 @@ import pytest
 import ray
 import torch
 
-from onlinespec_fast import Cancelled, Engine
+from onlinespec_fast import Cancelled, Engine, Grammar
 from onlinespec_fast.cli import main
 from onlinespec_fast.core.feedback import Episode, windows
 from onlinespec_fast.learners import Ogd
@@ -62,7 +62,7 @@ def check_streams(replicas, model, ids, expected):
         ids, max_new_tokens=LENGTH, on_token=lambda token: heard.append(token) or len(heard) == 5
     )
     assert new == heard == expected[:5]
-    with running_server(replicas, tokenizer, model.config) as (client, _):
+    with running_server(replicas, tokenizer) as (client, _):
         settings = {"model": "tiny", "prompt": ids[0].tolist(), "temperature": 0, "max_tokens": LENGTH, "stream": True}
         text = "".join(chunk.choices[0].text for chunk in client.completions.create(**settings))
     before, whole = (tokenizer.decode(ids[0].tolist() + new, skip_special_tokens=True) for new in ([], expected))
@@ -74,6 +74,7 @@ def check_streams(replicas, model, ids, expected):
 
 
 @pytest.mark.filterwarnings("ignore:deprecated")  # the client says so of /v1/completions
+@pytest.mark.slow
 def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
     prompts = [prompt(5 + seed % 7, seed) for seed in range(36)]
     expected = [model.generate(ids, max_new_tokens=LENGTH)[0, -LENGTH:].tolist() for ids in prompts]
@@ -121,12 +122,15 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
             replicas.complete(torch.tensor([[999]]), max_new_tokens=2)
         assert replicas.complete(prompts[1], max_new_tokens=LENGTH)[0] == expected[1]
         check_streams(replicas, model, prompts[1], expected[1])
+        guided = {"grammar": Grammar.choice(["ebb"]), "eos_token_id": 2, "logprobs": 1, "learn": False}
+        tokens, _ = replicas.complete(prompts[1], max_new_tokens=LENGTH, **guided)
+        assert (byte_tokenizer().decode(tokens), [len(each.top) for each in tokens]) == ("ebb</s>", [1] * 4)
         assert replicas.error is None
     assert not ray.is_initialized()
     with pytest.raises(ValueError, match="closed"):
         replicas.complete(prompts[0])
     with Engine(model, state_dir=tmp_path, nodes=16) as engine:
-        assert (engine.stats.updates, engine.stats.requests) == (resumed + 3, 7 + len(prompts))
+        assert (engine.stats.updates, engine.stats.requests) == (resumed + 3, 8 + len(prompts))
         assert engine.complete(prompts[1], max_new_tokens=LENGTH)[1].rounds < LENGTH / 2
 
 

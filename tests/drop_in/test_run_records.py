@@ -6,6 +6,7 @@ import pytest
 
 from onlinespec_fast.cli import main
 from onlinespec_fast.engine_core.core import EngineCore
+from onlinespec_fast.engine_core.weight_stamps import Checksums
 from tiny import TOOL_TEMPLATE, byte_tokenizer, tiny_model
 
 TIDE = {"type": "function", "function": {"name": "tide", "arguments": '{"port": "Brest"}'}}
@@ -23,7 +24,7 @@ ONLY_USERS = "{% for message in messages if message.role == 'user' %}{{ message.
 @pytest.fixture
 def run(tmp_path, capsys):
     """Returns the results, or the error's message."""
-    tiny_model(vocab_size=260).save_pretrained(tmp_path)
+    tiny_model(vocab_size=260, eos_token_id=2).save_pretrained(tmp_path)
 
     def call(records, *options, template=TOOL_TEMPLATE):
         tokenizer = byte_tokenizer()
@@ -84,6 +85,30 @@ def test_sampling_flags(run):
     assert "--temperature should be greater than or equal to 0" in run(["a"], "--temperature", -1)
 
 
+def test_answers_under_a_schema_a_pattern_or_a_grammar(run, tmp_path):
+    (schema := tmp_path / "schema.json").write_text('{"enum": [[1], [2]]}')
+    (grammar := tmp_path / "grammar.lark").write_text('start: "yes" | "no"')
+    assert set(texts(run(["a", "b"], "--json-schema", schema))) <= {"[1]", "[2]"}
+    assert set(texts(run(["a", "b"], "--grammar", grammar))) <= {"yes", "no"}
+    body = {"messages": [QUESTION], "structured_outputs": {"choice": ["own"]}}
+    line = {"custom_id": "r", "method": "POST", "url": "/v1/chat/completions", "body": body}
+    assert texts(run([line, "a"], "--regex", "ë{2}")) == ["own", "ëë"]
+    assert "--json-schema" in run(["a"], "--json-schema", grammar)
+    assert "--regex (: the grammar cannot be used" in run(["a"], "--regex", "(")
+
+
+def test_a_shared_prefix_is_reused_without_reading_the_weights(run, monkeypatch):
+    monkeypatch.setattr(Checksums, "stamp", lambda self: pytest.fail("the weights were read"))
+    first, second = run(["a" * 300, "a" * 300 + "b"], "--batch-size", 1)
+    assert (first["stats"]["cached_tokens"], second["stats"]["cached_tokens"] > 256) == (0, True)
+
+
+def test_another_chat_template(run, tmp_path):
+    (template := tmp_path / "tools.jinja").write_text(TOOL_TEMPLATE)
+    records = [RECORDS["[offer tide]"]]
+    assert texts(run(records, "--chat-template", template, template=ONLY_USERS)) == texts(run(records))
+
+
 def test_a_batch_file_brings_its_own_settings(run):
     sampled = {"messages": [QUESTION], "temperature": 1, "seed": 3, "max_completion_tokens": 5}
     lines = [("chat/completions", body) for body in (sampled, sampled, {"model": "any", "messages": [QUESTION]})]
@@ -92,7 +117,7 @@ def test_a_batch_file_brings_its_own_settings(run):
         {"custom_id": f"r{i}", "method": "POST", "url": f"/v1/{url}", "body": body}
         for i, (url, body) in enumerate(lines)
     ]
-    results = run(batch, template=TOOL_TEMPLATE.strip())
-    assert [(result["id"], result["tokens"]) for result in results] == [("r0", 5), ("r1", 5), ("r2", 12), ("r3", 12)]
+    results = run(batch, "--max-new-tokens", 8, template=TOOL_TEMPLATE.strip())
+    assert [(result["id"], result["tokens"]) for result in results] == [("r0", 5), ("r1", 5), ("r2", 8), ("r3", 8)]
     assert results[0]["text"] == results[1]["text"]
     assert results[2]["text"] == results[3]["text"]

@@ -15,6 +15,7 @@ from onlinespec_fast.drafters import Eagle3, Ngram, Union
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.storage import state
 from onlinespec_fast.storage.state import StateError
+from running_server import wait_until
 from tiny import Oracle, prompt, tiny_model
 
 
@@ -82,6 +83,15 @@ def test_saves_come_periodically(tmp_path, model):
     engine._saver.drain()
     assert state.read_manifest(tmp_path)["stats"]["requests"] == 3
     assert len(contents(tmp_path)) == 2
+
+
+def test_what_was_learned_is_saved_without_a_further_request(tmp_path, model):
+    with Engine(model, small_drafter(), state_dir=tmp_path, nodes=16) as engine:
+        engine.warm_up()
+        engine.save_seconds = 1
+        engine.save()  # so the next is probably not yet due when the request ends
+        engine.generate(prompt(), max_new_tokens=12)
+        wait_until(lambda: state.read_manifest(tmp_path)["stats"]["updates"] > 0)
 
 
 def flip_a_bit(folder):

@@ -1,11 +1,14 @@
 """How much time learning gets."""
 
 import math
+from contextlib import contextmanager
 
 import pytest
 
+from onlinespec_fast import Engine
 from onlinespec_fast.learners.budget import LearningBudget
 from onlinespec_fast.runtime.idle import IdleTracker
+from tiny import episode_of, tiny_model
 
 
 def share(speedup, updates=1000, gain=None, needs_training=False, ceiling=0.15):
@@ -36,8 +39,27 @@ def test_idle_time_and_a_learner_without_a_budget_have_no_limit():
     assert budget.available == -5
 
 
+def test_a_trainer_is_not_charged_for_waiting_for_the_device():
+    engine, waits = Engine(tiny_model(), "hydra", nodes=8), []
+
+    @contextmanager
+    def lock():
+        waits.append(1)
+        yield
+
+    (trainer,), budget = engine.core.learning.trainers, LearningBudget(0.1)
+    trainer._lock, trainer._clock, trainer._budget = lock, waits.__len__, budget  # time passes only in a wait
+    budget.earn(5)
+    assert trainer.learn([episode_of(engine)]) > 0
+    assert (budget.available, len(waits) > 2) == (0, True)
+
+
 def test_it_takes_half_of_what_speculation_saves_up_to_the_ceiling():
     assert [share(speedup) for speedup in (0.9, 1.0, 1.1, 2.0)] == pytest.approx([0.005, 0.005, 0.055, 0.15])
+
+
+def test_the_first_steps_get_time_even_if_speculation_saves_none():
+    assert [share(1.0, updates, gain=0.0) for updates in (0, 63, 64)] == pytest.approx([0.03, 0.03, 0.002])
 
 
 def test_an_untrained_drafter_gets_time_that_fades_unless_it_comes_to_pay():

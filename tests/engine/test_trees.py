@@ -5,7 +5,7 @@ import torch
 
 from onlinespec_fast.core.tree import Tree
 from onlinespec_fast.drafters.growth import DynamicShape, grow
-from onlinespec_fast.drafters.union import merge
+from onlinespec_fast.drafters.merging import merge
 
 
 def paths(tree, row=0):

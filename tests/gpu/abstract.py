@@ -20,8 +20,12 @@ def check_devices(name, arguments, scalars_allowed):
 class Launches(list):
     """Stands in for the GPU: keeps each Triton launch instead of running it."""
 
+    def __init__(self):
+        self.grids = []
+
     def triton(self, kernel, grid, arguments, meta):
         check_devices(kernel.fn.__name__, arguments, scalars_allowed=False)
+        self.grids.append(grid)
         self.append((kernel, arguments, meta))
 
 
@@ -36,6 +40,8 @@ class CaptureRules(TorchDispatchMode):
 
 
 class CheckedGraphs(Graphs):
+    captures = True
+
     def _run_and_capture(self, work):
         with CaptureRules():
             work()

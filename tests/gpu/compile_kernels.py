@@ -1,13 +1,12 @@
 """Compiles, for GPUs that are not here, every Triton launch that the engine makes on models of real sizes.
 
 Run as a script, because a process that has loaded Triton's interpreter cannot compile. Prints JSON lines.
-Every kernel is compiled for every GPU. Its further variants are dealt out among them,
-unless ONLINESPEC_COMPILE_ALL is set.
+Its arguments are a dtype, a number n and some GPUs. Every kernel is compiled for each, and so is one in n of its
+further variants.
 """
 
 import itertools
 import json
-import os
 import re
 import subprocess
 import sys
@@ -19,6 +18,8 @@ import pytest
 import torch
 import triton
 from abstract import abstract_gpu
+from specialisation import target_of, variants
+from traffic import pack_layer
 from transformers import (
     AutoModelForCausalLM,
     Gemma4TextConfig,
@@ -29,13 +30,12 @@ from transformers import (
     Qwen3_5TextConfig,
     Qwen3Config,
 )
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
 
 from onlinespec_fast import Engine
-from onlinespec_kernels import Packed, PackedTensor, flash, grouped_linear
+from onlinespec_fast.drafters import Pretrained
+from onlinespec_kernels import Packed, Sampling, flash, gpus, grouped_linear, verify_tree
 from onlinespec_kernels.packing import FORMATS
+from onlinespec_kernels.token_masks import mask_bytes
 
 attention = import_module("onlinespec_kernels.tree_attention")  # the package has a function of that name
 # Llama-2-7B and Qwen3-8B. Every layer launches the same kernels, so two stand for all.
@@ -70,15 +70,13 @@ OTHER_FAMILIES = [
 
 
 def packed_model(dtype):
-    """Its matrices take the formats in turn, and one has its blocks out of order."""
+    """Its matrices take the formats in turn, some have a bias, and one has its blocks out of order."""
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(CONFIGS[1], dtype=dtype)
+        model.model.layers[0].self_attn.k_proj.bias = torch.nn.Parameter(torch.empty(1024, dtype=dtype))
         layers = [each for each in model.modules() if isinstance(each, torch.nn.Linear | torch.nn.Embedding)]
-        for layer, (name, format) in zip(layers, itertools.cycle(FORMATS.items())):
-            outputs, inputs = layer.weight.shape
-            panels = torch.empty(outputs // 16, format.panel_bytes(inputs), dtype=torch.uint8)
-            order = torch.arange(inputs // 32) if layer is layers[-2] else None
-            layer.weight = torch.nn.Parameter(PackedTensor(Packed(panels, name, outputs, inputs, order), dtype), False)
+        for layer, format in zip(layers, itertools.cycle(FORMATS)):
+            pack_layer(layer, format, torch.arange(layer.weight.shape[1] // 32) if layer is layers[-2] else None)
     return model
 
 
@@ -88,6 +86,15 @@ def packed_experts(dtype):
         with torch.device("meta"):
             stack = Packed(torch.empty(128, 96, format.panel_bytes(2048), dtype=torch.uint8), name, 1536, 2048)
             grouped_linear(torch.empty(rows, 2048, dtype=dtype), torch.empty(129, dtype=torch.int64), stack)
+
+
+def masked_verification(dtype):
+    """Launches the sampler as a round under a grammar does."""
+    for config, nodes in itertools.product(CONFIGS, (1, 16)):
+        with torch.device("meta"):
+            logits, tree = torch.empty(1, nodes, config.vocab_size, dtype=dtype), torch.empty(1, nodes).long()
+            masks = torch.empty(1, nodes, mask_bytes(config.vocab_size), dtype=torch.uint8)
+            verify_tree(logits, tree, tree, Sampling.create(1, "meta"), torch.empty(1).long(), masks=masks)
 
 
 def abstract_flash(query, *cache, return_softmax_lse=False, **options):
@@ -102,15 +109,17 @@ def engine_launches(dtype):
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
             model.generation_config.repetition_penalty = 1.1 if config is CONFIGS[1] else None
-            engine = Engine(model, "eagle3+blend")  # with every tree size that the controller may choose
-            Engine(model, "small-lm:1", "none").warm_up()
-            for (batch_size, length), with_flash in itertools.product([(1, 2048), (8, 2048)], [False, True]):
+            Engine(model, "eagle3+blend", nodes=16).warm_up()
+            Engine(model, "small-lm:1", "none", nodes=16).warm_up()
+            for with_flash in (False, True):
                 patch.setattr(flash, "_device_fits", lambda device, fits=with_flash: fits)
                 patch.setattr(attention, "first_is_faster", lambda *case, untimed, wins=with_flash: wins)
                 graphs.clear()
-                engine.core.decoder.warm_up(batch_size, length)
-            engine.warm_up()
-        patch.setattr(flash, "_device_fits", lambda device: False)
+                Engine(model, "ngram").warm_up()  # with every tree size that the controller may choose
+            patch.setattr(flash, "_device_fits", lambda device: False)
+            for nodes in (1, 32):  # batches in which attention is no longer split
+                graphs.clear()
+                Engine(model, "ngram", nodes=nodes).warm_up(batch_size=32 // nodes + 7)
         for config, nodes in itertools.product(OTHER_FAMILIES, (1, 64)):
             with torch.device("meta"):
                 model = AutoModelForCausalLM.from_config(config, dtype=dtype)
@@ -119,42 +128,34 @@ def engine_launches(dtype):
         for nodes in (1, 64):
             graphs.clear()
             Engine(packed_model(dtype), "ngram", nodes=nodes).warm_up()
+        graphs.clear()
+        Engine(packed_model(dtype), Pretrained(packed_model(dtype)), nodes=16).warm_up()
         packed_experts(dtype)
+        masked_verification(dtype)
     return launches
 
 
-def variants(launches, target):
-    """Specialises each launch as Triton's own launcher would, and drops repeats."""
-    backend, binders, seen = make_backend(target), {}, set()
-    for kernel, arguments, meta in launches:
-        if kernel not in binders:
-            binders[kernel] = create_function_from_signature(kernel.signature, kernel.params, backend)
-        bound, specialisation, options = binders[kernel](*arguments, **meta)
-        if (key := (kernel, str(specialisation), str(options))) not in seen:
-            seen.add(key)
-            options, signature, constants, attributes = kernel._pack_args(backend, meta, bound, specialisation, options)
-            yield ASTSource(kernel, signature, constants, attributes), options, meta
-
-
-def resources(cubin):
+def resources(compiled):
+    """Returns the bytes that each thread spills, and whether the code uses tensor cores."""
+    if assembly := compiled.asm.get("amdgcn"):
+        return int(re.search(r"ScratchSize: (\d+)", assembly)[1]), "v_mfma" in assembly
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
+        file.write(compiled.asm["cubin"])
         file.flush()
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-    return {name.lower(): int(re.search(rf"\b{name}:(\d+)", usage)[1]) for name in ("REG", "STACK", "LOCAL")}
+    spills = sum(int(re.search(rf"\b{name}:(\d+)", usage)[1]) for name in ("STACK", "LOCAL"))
+    return spills, "mma" in compiled.asm["ptx"]
 
 
 if __name__ == "__main__":
-    all_launches = engine_launches(getattr(torch, sys.argv[1]))
-    capabilities = list(map(int, sys.argv[2:]))
-    for turn, capability in enumerate(capabilities):
-        gpu, counts = GPUTarget("cuda", capability, 32), Counter()
-        for source, settings, constants in variants(all_launches, gpu):
-            counts[source.name] += 1
-            is_dealt = counts[source.name] == 1 or counts[source.name] % len(capabilities) == turn
-            if not (is_dealt or os.environ.get("ONLINESPEC_COMPILE_ALL")):
-                continue
-            compiled = triton.compile(source, target=gpu, options=vars(settings))
-            row = {"kernel": source.name, "sm": capability, "shared": compiled.metadata.shared, "settings": constants}
-            row["tensor_cores"] = "mma" in compiled.asm["ptx"]
-            print(json.dumps(row | resources(compiled.asm["cubin"])), flush=True)
+    dtype, share, *names = sys.argv[1:]
+    gpus.architecture = lambda device: names[0]  # the others must be GPUs that get the same launches
+    all_launches = engine_launches(getattr(torch, dtype))
+    for turn, gpu in enumerate(names):
+        counts = Counter()
+        for name, settings, build in variants(all_launches, target_of(gpu)):
+            counts[name] += 1
+            if counts[name] == 1 or counts[name] % int(share) == turn % int(share):
+                spills, tensor_cores = resources(compiled := build())
+                row = {"kernel": name, "gpu": gpu, "shared": compiled.metadata.shared, "settings": settings}
+                print(json.dumps(row | {"spills": spills, "tensor_cores": tensor_cores}), flush=True)

@@ -1,19 +1,25 @@
 """Captures that fail or are interrupted, and graphs that die at a bad moment."""
 
 import gc
+import math
+import threading
 import weakref
+from functools import partial
 
 import pytest
 import torch
 from simulated_cuda import SimulatedCuda
 
 from onlinespec_fast import Engine, accelerate
+from onlinespec_fast.cli import main
+from onlinespec_fast.commands import doctor_checks
 from onlinespec_fast.drafters import Blend
 from onlinespec_fast.learners import Ogd
+from onlinespec_fast.learners.budget import LearningBudget
 from onlinespec_fast.runtime.graphs import CudaGraphs
 from tiny import prompt, tiny_model
 
-REGIONS = ["draft", "verify", "rollback", "learn"]  # in the order in which a first call captures them
+REGIONS = ["verify", "rollback", "learn"]  # in the order in which a first call captures them
 SMALL = {"nodes": 16, "memory_limit": "1MiB"}  # a simulated capture copies whatever it may write
 
 
@@ -39,9 +45,11 @@ def serves(engine, seed=0):
     return torch.equal(engine.generate(**inputs), type(engine.model).generate(engine.model, **inputs))
 
 
-def fail(cuda, region, stage, error):
+def fail(cuda, region, stage, error, times=2):
+    """Ruins the first capture of a region, and those that follow it."""
+
     def hook(reached):
-        if (reached, len(cuda.pools) - 1) == (stage, REGIONS.index(region)):
+        if reached == stage and 0 <= len(cuda.pools) - 1 - REGIONS.index(region) < times:
             raise error
 
     cuda.hook = hook
@@ -61,22 +69,47 @@ def assert_eager_and_tidy(cuda, engine):
 def test_a_failed_capture_goes_on_eagerly_and_takes_no_step_twice(cuda, region, stage, error):
     undisturbed, engine = learning_engine(), learning_engine()
     fail(cuda, region, stage, error("the capture is ruined"))
-    with pytest.warns(UserWarning, match="without CUDA graphs.*the capture is ruined") as warned:
-        assert serves(engine)
-    assert len(warned) == 1
+    with pytest.warns(UserWarning, match="the capture is ruined") as warned:
+        assert all(serves(engine, seed) for seed in (2, 0))
+    assert ["without CUDA graphs" in str(each.message) for each in warned] == [False, True]
     assert_eager_and_tidy(cuda, engine)
-    assert all(serves(undisturbed, seed) for seed in range(2))
+    assert all(serves(undisturbed, seed) for seed in (2, 0, 1))
     assert torch.equal(*(each.drafter.students[0].flat for each in (engine, undisturbed)))
+
+
+@pytest.mark.filterwarnings("ignore:running without CUDA graphs")
+def test_doctor_fails_if_captures_do(cuda, monkeypatch, capsys):
+    monkeypatch.setattr(doctor_checks, "_operations", lambda device, dtype: {})
+    monkeypatch.setattr(doctor_checks, "Engine", partial(Engine, memory_limit="4MiB"))
+    fail(cuda, "verify", "inside", RuntimeError("the capture is ruined"))
+    assert main(["doctor", "--device", "cpu"]) == 1
+    assert "it ran without graphs" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("stage", ["inside", "end"])
 @pytest.mark.parametrize("region", REGIONS)
-def test_an_interrupted_capture(cuda, region, stage):
+def test_an_interrupted_capture_is_tried_again(cuda, region, stage):
     engine = learning_engine()
-    fail(cuda, region, stage, KeyboardInterrupt)
-    with pytest.warns(UserWarning, match="without CUDA graphs"), pytest.raises(KeyboardInterrupt):
+    fail(cuda, region, stage, KeyboardInterrupt, times=1)
+    with pytest.warns(UserWarning, match="capturing all CUDA graphs again"), pytest.raises(KeyboardInterrupt):
         serves(engine)
-    assert_eager_and_tidy(cuda, engine)
+    assert (cuda.current(), cuda.capturing, gc.isenabled()) == (cuda.default, None, True)
+    assert serves(engine, 1)
+    assert {key[0] for key in engine.core.decoder.graphs._replays} == set(REGIONS)
+
+
+def test_the_learners_thread_replays_its_step_and_never_captures(cuda, monkeypatch):
+    engine, threads = Engine(tiny_model(), Blend(32, 256, 256), reuse_prefix=False, **SMALL), set()
+    graphs, (trainer,) = engine.core.decoder.graphs, engine.core.learning.trainers
+    cuda.hook = lambda stage: threads.add(threading.current_thread())
+    monkeypatch.setattr(LearningBudget, "available", math.inf)
+    for seed in range(2):
+        updates = engine.stats.updates
+        assert serves(engine, seed)
+        engine.sync_weights()
+        assert (engine.stats.updates > updates, trainer.lacks_graphs) == (True, False)
+        graphs.clear()  # as when another engine closes
+    assert threads == {threading.main_thread()}
 
 
 @pytest.mark.parametrize("ending", ["closed", "collected"])

@@ -1,5 +1,7 @@
 """What a CUDA graph demands of a region, checked without a GPU."""
 
+from functools import partial
+
 import pytest
 import torch
 from abstract import abstract_gpu
@@ -9,11 +11,11 @@ from simulated_cuda import SimulatedCuda
 from families import model_of
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import DRAFTERS, Eagle3
-from onlinespec_fast.learners import LEARNERS, Ogd
+from onlinespec_fast.learners import LEARNERS, Ogd, stepper
 from onlinespec_fast.methods import METHODS
 from onlinespec_fast.runtime.graphs import CudaGraphs, TapeGraphs
 from onlinespec_fast.runtime.tape import CaptureError
-from tiny import left_padded, prompt, tiny_model
+from tiny import episode_of, left_padded, prompt, tiny_model
 
 # Each drafter meets a learner, and each learner a drafter of either kind. Of the paper's other pairs, those with
 # `none` or `osd` are left out, since these two ask nothing of a drafter that `ogd` does not.
@@ -36,8 +38,24 @@ def check_abstractly(monkeypatch, drafter, learner, nodes):
         engine = Engine(tiny_model().to("meta"), drafter, learner, nodes=nodes)
         engine.warm_up(batch_size=2)
     learns = {"learn"} if engine.core.learning.trainers else set()
-    assert graphs.phases() == {"draft", "verify", "rollback", "checksums"} | learns
+    assert graphs.phases() - {"draft"} == {"verify", "rollback", "checksums"} | learns
+    assert "draft" in graphs.phases() or engine.drafter.host_parts == [engine.drafter]
     assert launches
+
+
+@pytest.mark.parametrize("drafter", ["blend", "hydra", "eagle", "eagle3", "small-lm:1", "sibling"])
+def test_a_gradient_that_overwrites_the_rounded_weights_is_the_same(monkeypatch, drafter):
+    """A GPU's step keeps both in one bfloat16 vector."""
+    monkeypatch.setattr(stepper, "training_dtype", lambda device: torch.bfloat16)
+    engine = Engine(tiny_model(), tiny_model(seed=1) if drafter == "sibling" else drafter, nodes=8)
+    (trainer,), episode = engine.core.learning.trainers, episode_of(engine)
+    (student := trainer.student).absorb(episode)
+    loss, flat = partial(student.loss, window=trainer._sampler.plan([episode])[0][0]()), student.flat * 1.1
+    shared, apart = (torch.zeros_like(flat, dtype=dtype) for dtype in (torch.bfloat16, torch.float32))
+    for gradient in (shared, apart):
+        stepper.make_objective(student, loss, gradient)(flat)
+    assert apart.any()
+    assert torch.equal(shared.float(), apart)
 
 
 def history(engine):

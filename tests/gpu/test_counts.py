@@ -1,28 +1,35 @@
-"""The figures that the docs state for a GPU: memory, and a round's transfers, operations and serial steps."""
+"""The figures that the docs state for a GPU: a round's transfers, launches and serial steps."""
 
 import builtins
+import math
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from abstract import abstract_gpu
-from traffic import CONFIGS, HostData, Traffic, meta_model
+from specialisation import target_of, variants
+from traffic import CONFIGS, HostData, Traffic, meta_model, q4_k_m
+from transformers import Gemma3TextConfig
 
 from onlinespec_fast import Engine
+from onlinespec_fast.commands import serve
+from onlinespec_fast.core.constraint import Constraint
 from onlinespec_fast.core.feedback import Labels
-from onlinespec_fast.core.report import TOP_TOKENS
-from onlinespec_fast.core.sequence import FinishReason, Penalty, SamplingParams, Sequence
+from onlinespec_fast.core.sequence import CacheState, Penalty, SamplingParams, Sequence
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.drafters import DRAFTERS
-from onlinespec_fast.runtime.memory import Reservation
-from onlinespec_kernels import Sampling, candidates, filter_triton, use_backend, verify_tree
+from onlinespec_fast.drafters import DRAFTERS, Pretrained
+from onlinespec_fast.engine_core.listener import Listener
+from onlinespec_fast.engine_core.output import RequestOutput
+from onlinespec_fast.hf.loading import load_model
+from onlinespec_fast.quantised.weights import activations_dtype
+from onlinespec_kernels import Sampling, candidates, filter_triton, gpus, use_backend, verify_tree
 from onlinespec_kernels._triton import INTERPRETED
-from tiny import prompt, tiny_model
+from tiny import prompt, save_with_tokenizer, tiny_model
 
-GIB = 2**30
 DOCS = (Path(__file__).parents[2] / "docs" / "gpu.md").read_text()
-CONTEXT_BYTES = 0.5 * GIB  # an allowance for the driver, the libraries and their workspaces
 
 
 def run_rounds(engine, sequences, count):
@@ -30,8 +37,7 @@ def run_rounds(engine, sequences, count):
     engine.core.step_until(lambda: all(len(each.tokens) >= each.prompt_length + count for each in sequences))
 
 
-@pytest.mark.parametrize("drafter", DRAFTERS)
-def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
+def transfers_of_rounds(monkeypatch, drafter, params, **options):
     """Rows grow into a new page on the way. A sequence's first round also shows its prompt to the drafter."""
     traffic, rounds, one_round = Traffic(), [], Decoder.round
 
@@ -42,12 +48,33 @@ def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
 
     monkeypatch.setattr(Decoder, "round", noted_round)
     with abstract_gpu(monkeypatch):
-        engine = Engine(tiny_model().to("meta"), drafter, reuse_prefix=False)
-        sequences = [Sequence(prompt(186, seed)[0].tolist(), SamplingParams(100), labels=Labels()) for seed in range(4)]
+        engine = Engine(tiny_model().to("meta"), drafter, reuse_prefix=False, **options)
+        sequences = [Sequence(prompt(186, seed)[0].tolist(), params, labels=Labels()) for seed in range(4)]
         with traffic, HostData(traffic.transfers):
             run_rounds(engine, sequences, 12)
     assert {len(each.cache.pages) for each in sequences} == {2}
-    assert rounds[-9:] == [["upload", "read"]] * 9
+    return rounds[-9:]
+
+
+@pytest.mark.parametrize("drafter", DRAFTERS)
+def test_a_round_makes_one_upload_and_one_read(monkeypatch, drafter):
+    assert transfers_of_rounds(monkeypatch, drafter, SamplingParams(100)) == [["upload", "read"]] * 9
+
+
+@pytest.mark.parametrize(("drafter", "reads"), [("ngram", 1), ("eagle3", 2)])
+def test_a_grammar_costs_one_more_upload_and_a_read_of_the_devices_drafts(monkeypatch, drafter, reads):
+    rounds = transfers_of_rounds(monkeypatch, drafter, SamplingParams(100, constraint=Constraint()), nodes=8)
+    assert list(map(Counter, rounds)) == [{"upload": 2, "read": reads}] * 9
+
+
+def test_following_an_answer_token_by_token_costs_no_transfer():
+    ids, heard, traffic = prompt().to("meta"), [], Traffic()
+    request = SimpleNamespace(input_ids=ids, prompts=[[]], params=[SamplingParams(9)], pad_id=None, keep_scores=False)
+    request.criteria, request.streamer = [Listener(heard.append, None)], None
+    with traffic, HostData(traffic.transfers):
+        (output := RequestOutput(request)).extend(0, [4, 5, 6])
+        output.flush()
+    assert (heard, traffic.transfers, traffic.operations) == ([4, 5, 6], [], [])
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -90,41 +117,73 @@ def test_serial_steps_in_the_sampler(monkeypatch, dtype, top_k):
     assert 0 < steps[candidates] / splits + steps[filter_triton] <= (80 if dtype == torch.bfloat16 else 150)
 
 
-@pytest.mark.parametrize(("drafter", "most"), [("auto", 22), ("eagle3", 26)])
-@pytest.mark.parametrize("name", CONFIGS)
-def test_the_memory_that_an_8b_model_takes_with_learning_on(monkeypatch, name, drafter, most):
-    model, traffic, reserve = meta_model(name), Traffic(), Reservation.__init__
+def test_prefill_launches_as_much_for_many_prompts_as_for_one(monkeypatch):
+    counts = []
+    with abstract_gpu(monkeypatch) as (launches, _):
+        engine = Engine(meta_model("Qwen3-8B", num_hidden_layers=2), "none", reuse_prefix=False)
+        for rows in (1, 1, 16):  # the first also extends RoPE's tables
+            blanks = [Sequence([0], SamplingParams(0), cache=CacheState([0, 0])) for _ in range(rows)]
+            launches.clear()
+            with Traffic() as traffic:
+                engine.core.decoder.prefill(dict.fromkeys(blanks, 512 // rows))
+            names = [kernel.fn.__name__ for kernel, _, _ in launches if kernel.fn.__name__ != "_merge_kernel"]
+            counts.append((names, len(traffic.operations), traffic.transfers))
+    assert counts[1] == counts[2]
+    assert counts[0][0].count("_rope_kernel") == 2
 
-    def only_addresses(*arguments):
-        traffic.counts_memory = False
-        reserve(*arguments)
-        traffic.counts_memory = True
 
-    monkeypatch.setattr(Reservation, "__init__", only_addresses)
-    for module in ("kv_cache.pages", "learners.replay"):
-        monkeypatch.setattr(f"onlinespec_fast.{module}.free_memory", lambda device: int(23 * GIB - traffic.live))
-    monkeypatch.setattr("onlinespec_fast.kv_cache.pages.safe_to_exhaust", lambda device: 24 * GIB)
-    for tensor in (*model.parameters(), *model.buffers()):
-        traffic.hold(tensor)
-    with abstract_gpu(monkeypatch), traffic:
-        engine = Engine(model, drafter)
-        decoder, (trainer,) = engine.core.decoder, engine.core.learning.trainers
-        engine.core.decoder.verifier.results(
-            decoder.batches.load([Sequence([0], SamplingParams(0))]), 32
-        )  # the largest tree
-        sequence = Sequence([5] * 7996, SamplingParams(32768, temperature=0.6, top_k=20, top_p=0.95), labels=Labels())
-        run_rounds(engine, [sequence], 4)
-        sequence.ended_by_caller = FinishReason.STOP
-        engine.core.step_until(lambda: sequence.is_finished)
-        decoding_peak, held = traffic.peak, traffic.live
-        traffic.peak = held
-        trainer.warm_up(decoder.features, TOP_TOKENS)
-    assert len(sequence.episode.tokens) == 8000
-    assert decoder.pages.capacity > 8000 + 32768
-    # A step's scratch counts twice: the graphs' pool keeps it, and the first, eager run leaves it in the allocator.
-    tensors = max(decoding_peak, traffic.peak) + traffic.peak - held
-    total = tensors + decoder.pages.nbytes + trainer._sampler._room + CONTEXT_BYTES
-    assert total < most * GIB
+@pytest.mark.parametrize("nodes", [1, 16, 24, 64])
+def test_each_packed_product_of_an_8b_model_fills_a_gpu(monkeypatch, nodes):
+    with abstract_gpu(monkeypatch) as (launches, graphs):
+        engine = Engine(q4_k_m(meta_model("Qwen3-8B", num_hidden_layers=1)), "ngram", nodes=nodes)
+        graphs.clear(), launches.clear(), launches.grids.clear()
+        with Traffic():
+            run_rounds(engine, [Sequence([5], SamplingParams(9))], 1)
+    pairs = zip(launches, launches.grids, strict=True)
+    programs = [math.prod(grid) for (kernel, _, _), grid in pairs if kernel.fn.__name__ == "_packed_linear_kernel"]
+    assert (len(programs), min(programs) >= 256) == (4 + 1, True)  # a layer's, and the head
+
+
+@pytest.mark.parametrize("drafter", ["auto", "eagle3", "sibling"])
+def test_traffic_after_a_warm_up_captures_and_compiles_nothing(monkeypatch, drafter):
+    small = {"num_hidden_layers": 2, "hidden_size": 256, "intermediate_size": 512, "vocab_size": 8192}
+    with abstract_gpu(monkeypatch) as (launches, graphs), Traffic():
+        model = meta_model("Qwen3-8B", **small)
+        engine = Engine(model, Pretrained(model) if drafter == "sibling" else drafter, "none", reuse_prefix=True)
+        engine.warm_up(batch_size=4)
+        captured, compiled = len(graphs), len(list(variants(launches, target_of("sm_89"))))
+        for lengths in ([2], [4, 41], [17], [700, 9, 130], [300], [33, 33, 65, 6]):
+            texts = [prompt(length, seed)[0].tolist() for seed, length in enumerate(lengths)]
+            sequences = [
+                Sequence(text, SamplingParams(5 + 6 * row, temperature=row / 2)) for row, text in enumerate(texts)
+            ]
+            engine.core.scheduler.add(sequences)
+            engine.core.step_until(lambda: all(each.is_finished for each in sequences))  # noqa: B023
+    assert len(graphs) == captured
+    assert [(name, meta) for name, meta, _ in variants(launches, target_of("sm_89"))][compiled:] == []
+
+
+def test_a_server_warms_up_a_full_batch_as_far_as_memory_allows(monkeypatch):
+    def warm_up(engine, rows):
+        raise torch.OutOfMemoryError(f"out of memory at {rows} rows")
+
+    monkeypatch.setattr(Engine, "warm_up", warm_up)
+    monkeypatch.setattr(serve.options, "model_from", lambda arguments: (tiny_model().to("meta"), None))
+    arguments = SimpleNamespace(replicas=None, save_seconds=60, batch_size=24)
+    with abstract_gpu(monkeypatch), pytest.warns(UserWarning, match="cut short.*at 24 rows"):
+        serve._source(arguments, {}, ExitStack())  # an engine on the meta device cannot be closed
+
+
+@pytest.mark.parametrize(
+    ("gpu", "dtype"), [("sm_75", torch.float16), ("sm_80", torch.bfloat16), ("gfx942", torch.bfloat16)]
+)
+def test_a_model_is_loaded_in_a_dtype_that_the_gpu_has(monkeypatch, tmp_path, gpu, dtype):
+    save_with_tokenizer(tiny_model(vocab_size=260), tmp_path)
+    monkeypatch.setattr(gpus, "architecture", lambda device: gpu)
+    model, device = load_model(tmp_path, None, "cpu")[0], torch.device("meta")
+    assert model.dtype == activations_dtype(model.config, device) == dtype
+    assert activations_dtype(Gemma3TextConfig(), device) == torch.bfloat16
+    assert load_model(tmp_path, "bfloat16", "cpu")[0].dtype == torch.bfloat16
 
 
 @pytest.mark.parametrize(("learner", "copies"), [("ogd", 3), ("none", 0)])

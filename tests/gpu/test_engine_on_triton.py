@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ import torch.nn.functional as F
 import onlinespec_kernels
 from conftest import TRITON
 from families import model_of
-from onlinespec_fast import Engine, quantize
+from onlinespec_fast import Engine, Grammar, quantize
 from onlinespec_fast.cli import main
 from onlinespec_fast.commands import doctor_checks
 from onlinespec_fast.drafters import DRAFTERS, Eagle3, Ngram, Union
@@ -19,7 +20,7 @@ from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.learners.stepper import training_dtype
 from onlinespec_kernels import use_backend
 from onlinespec_kernels.backend import instruction_set, launching_through
-from tiny import Oracle, left_padded, prompt, save_with_tokenizer, tiny_model
+from tiny import Oracle, byte_tokenizer, left_padded, prompt, save_with_tokenizer, tiny_model
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs Triton's interpreter")
@@ -50,6 +51,17 @@ def test_the_interpreted_engine_takes_trees_through_recurrent_layers():
         engine = Engine(model, Oracle(plain, depth=2, decoys=1), nodes=5, memory_limit="1MiB")
         assert torch.equal(engine.generate(prompt(4), max_new_tokens=7), plain)
         assert (engine.runner.name, engine.stats.accepted > 2) == ("fused", True)
+
+
+@pytest.mark.parametrize("backend", TRITON, indirect=True)
+def test_the_engine_decodes_under_a_grammar_on_triton(backend):
+    settings = {"grammar": Grammar.regex("[ab]{2} is [c-k]{2}"), "tokenizer": byte_tokenizer(), "max_new_tokens": 12}
+    with torch.device("cpu"), use_backend("reference"):
+        model = tiny_model(num_key_value_heads=1, num_hidden_layers=1, vocab_size=260, eos_token_id=2)
+        plain = Engine(model, "none").complete(prompt(4), **settings)[0]
+    engine = Engine(model.to(torch.get_default_device()), "ngram", nodes=4, memory_limit="1MiB")
+    assert engine.complete(prompt(4).to(model.device), **settings)[0] == plain
+    assert engine.stats.accepted > 3
 
 
 @pytest.mark.filterwarnings("ignore:quantising")
@@ -95,9 +107,40 @@ def test_doctor_passes_and_tries_a_model(capsys, tmp_path, device):
     assert len(re.findall(r"^\w+ +[\d.]+ tokens/s +[\d.]+ GiB", printed, re.MULTILINE)) == 2
 
 
+@pytest.mark.filterwarnings("ignore:decoding without speculation")
+def test_doctor_fails_for_a_model_that_is_not_speculated(capsys, monkeypatch, tmp_path):
+    save_with_tokenizer(tiny_model(vocab_size=260), tmp_path)
+    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device, dtypes: ())
+    with torch.nn.modules.module.register_module_forward_hook(lambda *ignored: None):
+        assert main(["doctor", "--device", "cpu", "--model", str(tmp_path), "--max-new-tokens", "4"]) == 1
+    assert "it ran on the plain runner" in capsys.readouterr().out
+
+
+def test_doctor_fails_if_the_learner_dies_and_warns_of_an_old_gpu(capsys, monkeypatch, tmp_path):
+    save_with_tokenizer(tiny_model(vocab_size=260), tmp_path)
+    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device, dtypes: ())
+    monkeypatch.setattr("onlinespec_fast.learners.trainer.Trainer.learn", lambda *given: 1 / 0)
+    monkeypatch.setattr("onlinespec_kernels.gpus.architecture", lambda device: "sm_75")
+    assert main(["doctor", "--device", "cpu", "--model", str(tmp_path), "--max-new-tokens", "4"]) == 1
+    printed = capsys.readouterr().out
+    assert "It warned: the learner died" in printed
+    assert "no tensor cores before sm_80" in printed
+
+
+def test_the_notebook_runs_but_for_its_install(capsys, monkeypatch, tmp_path):
+    save_with_tokenizer(tiny_model(vocab_size=260), tmp_path)
+    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device, dtypes: ())
+    monkeypatch.setenv("MODEL", str(tmp_path))
+    cells, names = json.loads((Path(__file__).parents[2] / "examples" / "t4.ipynb").read_text())["cells"], {}
+    for source in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
+        if not source.startswith("%pip install"):
+            exec(source, names)
+    assert re.fullmatch(r"```text\n.*with n-grams.*All checks passed.*```\n", capsys.readouterr().out, re.DOTALL)
+
+
 def test_doctor_reports_answers_that_differ(capsys, monkeypatch, tmp_path):
     save_with_tokenizer(tiny_model("phi", vocab_size=260), tmp_path)
-    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device: ())
+    monkeypatch.setattr("onlinespec_fast.commands.doctor.all_checks", lambda device, dtypes: ())
     monkeypatch.setattr(RequestOutput, "sequences", lambda self, rows, width: F.pad(self.request.input_ids, (0, width)))
     assert main(["doctor", "--device", "cpu", "--model", str(tmp_path), "--max-new-tokens", "4"]) == 1
     printed = capsys.readouterr().out

@@ -71,6 +71,13 @@ def test_it_takes_pages_of_its_own_size_only(calls, tree, page_size):
     assert len(calls) == (page_size == 256)
 
 
+def test_a_way_that_cannot_be_launched_loses_its_timing():
+    def way():
+        raise pytest.importorskip("triton.runtime.errors").OutOfResources(73728, 65536, "shared memory")
+
+    assert timing._milliseconds(way, torch.device("cuda")) == torch.inf
+
+
 @pytest.mark.parametrize("wins", [True, False])
 def test_a_tree_gets_it_only_if_it_wins_a_timing(calls, monkeypatch, wins):
     timed = []

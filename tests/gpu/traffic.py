@@ -8,6 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import AutoModelForCausalLM, LlamaConfig, Qwen3Config
 
 from onlinespec_fast.runtime.tape import _ALLOCATIONS, tensors_in
+from onlinespec_kernels import Packed, PackedTensor
+from onlinespec_kernels.packed_tensor import stored
+from onlinespec_kernels.packing import FORMATS
 
 aten = torch.ops.aten
 _8B = {"hidden_size": 4096, "num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128}
@@ -21,9 +24,25 @@ CONFIGS = {
 }
 
 
-def meta_model(name):
+def meta_model(name, **changes):
+    config = type(CONFIGS[name])(**CONFIGS[name].to_dict() | {"layer_types": None} | changes)
     with torch.device("meta"):
-        return AutoModelForCausalLM.from_config(CONFIGS[name], dtype=torch.bfloat16).eval()
+        return AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
+
+
+def pack_layer(layer, format, order=None):
+    """Gives a layer on the meta device a packed weight."""
+    (outputs, inputs), dtype = layer.weight.shape, layer.weight.dtype
+    panels = torch.empty(outputs // 16, FORMATS[format].panel_bytes(inputs), dtype=torch.uint8, device="meta")
+    layer.weight = torch.nn.Parameter(PackedTensor(Packed(panels, format, outputs, inputs, order), dtype), False)
+
+
+def q4_k_m(model):
+    """Packs a meta model as that mix does in the layers to which it gives the most bits."""
+    for name, layer in model.named_modules():
+        if isinstance(layer, torch.nn.Linear | torch.nn.Embedding):
+            pack_layer(layer, "Q6_K" if name.endswith(("v_proj", "down_proj", "lm_head")) else "Q4_K")
+    return model
 
 
 class HostData(TorchFunctionMode):
@@ -49,7 +68,7 @@ class Traffic(TorchDispatchMode):
         self.counts_memory, self._storages = True, weakref.WeakSet()
 
     def hold(self, tensor):
-        if (storage := tensor.untyped_storage()) not in self._storages:
+        if (storage := stored(tensor).untyped_storage()) not in self._storages:
             self._storages.add(storage)
             self._change(size := storage.nbytes() * self.counts_memory)
             weakref.finalize(storage, self._change, -size)

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from conftest import TRITON
 from kernel_helpers import assert_close
 from onlinespec_kernels import descend
 
@@ -30,6 +31,20 @@ def test_a_dropped_step_writes_nothing(backend, grad_scale):
     hyperparameters = torch.tensor([0.1, grad_scale, 0.1, 0.9, 0.9, 1e-8, 1, 1])
     descend(state[0], torch.full((21,), torch.nan), hyperparameters, state[1:3], state[3])
     assert torch.equal(state, before)
+
+
+@pytest.mark.parametrize("backend", ["reference", *TRITON], indirect=True)
+def test_moments_in_bfloat16_take_nearly_the_same_steps(backend):
+    weights, moments = (
+        torch.zeros(2, 500),
+        [torch.zeros(2, 500, dtype=each) for each in (torch.float32, torch.bfloat16)],
+    )
+    for step in range(1, 61):
+        grad = torch.randn(500) * 10.0 ** torch.linspace(-6, 1, 500)
+        hyperparameters = torch.tensor([0.1, 1, 0, 0.9, 0.95, 1e-8, 1 - 0.9**step, 1 - 0.95**step])
+        for own in zip(weights, moments, strict=True):
+            descend(own[0], grad, hyperparameters, own[1])
+    assert 0 < (weights[0] - weights[1]).norm() < 0.05 * weights[0].norm()
 
 
 def test_a_gradient_in_half_precision_is_widened(backend):

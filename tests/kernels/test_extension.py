@@ -35,7 +35,7 @@ SIGNATURES = {
     "grouped_linear packed": ["faK", "i2", "u11P", 2, False, "f1c?", "fac"],
     "combine": ["fce", "iab", "sab", "fae?", "fa1?", "fae"],
     "clamped_swiglu": ["faD", "fad", 1.7, 7.0],
-    "verify": "faNc iaN iaN sabc? sa ia sa ia ia iaV sa? sa sa sa ia ia iae? iab?".split(),  # noqa: SIM905
+    "verify": "faNc iaN iaN sabc? sa ia sa ia ia iaV sa? sa sa sa ia ia iae? iab? uaNM?".split(),  # noqa: SIM905
     "distill_loss": ["fab", "fab?", "ia?", "sa", "sa", "sa", "fab?"],
     "blend_loss": "saQ sab sRU s4U iaL iac sac sa heE ie sd saQ sab sdRU sd4U".split(),  # noqa: SIM905
     "top_tokens": ["fab", "iac", "sac"],
@@ -60,6 +60,7 @@ class Guarded:
             "P": 16 * 22 * self.sizes["b"],  # the bytes of a panel of Q5_0
             "G": 22 * self.sizes["b"],
             "N": self.sizes["b"] + 1,
+            "M": -(-self.sizes["c"] // 8),
             "V": 4 + 2 * self.sizes["b"],
             "E": _native.EMBEDDING_SIZE,
             "U": _native.JUDGE_UNITS,

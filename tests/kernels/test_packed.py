@@ -1,5 +1,6 @@
 import copy
 import operator
+from importlib import import_module
 
 import gguf
 import pytest
@@ -7,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from conftest import TRITON
 from kernel_helpers import assert_close, half_floats, random_blocks, sliced
-from onlinespec_kernels import PackedTensor, pack, packed_linear, unpack_rows
+from onlinespec_kernels import PackedTensor, gpus, pack, packed_linear, packed_triton, unpack_rows
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed, rounded_inputs
 from onlinespec_kernels.packing import FORMATS, copy_packed_rows, unpack_reference
 
@@ -54,6 +56,29 @@ def test_the_product_of_every_format(backend, format):
     for rows in (3, 18):
         x, bias = torch.randn(rows, width(format)), torch.randn(37)
         assert_close(packed_linear(x, matrix, bias), F.linear(as_multiplied(x, format, backend), values, bias))
+
+
+@pytest.mark.parametrize("backend", TRITON, indirect=True)
+def test_a_shared_launch_gives_the_same_bits_whether_its_inputs_are_split_or_not(backend, monkeypatch):
+    pairs = [packed_and_values(format, outputs, 1280) for format, outputs in (("Q4_K", 37), ("Q4_K", 16), ("Q6_K", 5))]
+    x, biases, results = torch.randn(3, 1280), [torch.randn(37), None, torch.randn(5)], []
+    for programs in (1, 10**6):
+        monkeypatch.setattr(packed_triton, "_PROGRAMS_WANTED", programs)
+        results.append(
+            multiply_packed(x, [PackedProduct(pair[0], bias) for pair, bias in zip(pairs, biases, strict=True)])
+        )
+    for whole, split, (_, values), bias in zip(*results, pairs, biases, strict=True):
+        assert torch.equal(whole, split)
+        assert_close(whole, F.linear(x, values, bias))
+
+
+@pytest.mark.parametrize("backend", TRITON, indirect=True)
+@pytest.mark.parametrize("rows", [18, 70])
+def test_the_product_on_a_gpu_whose_tensor_cores_only_torch_uses(backend, monkeypatch, rows):
+    monkeypatch.setattr(gpus, "architecture", lambda device: "sm_75")
+    monkeypatch.setattr(import_module("onlinespec_kernels.packed_linear"), "_UNPACKED_WEIGHTS", 20 * 256)
+    (matrix, values), x, bias = packed_and_values("Q4_K", 37, 256), torch.randn(rows, 256), torch.randn(37)
+    assert_close(packed_linear(x, matrix, bias), F.linear(x, values, bias))
 
 
 @pytest.mark.parametrize("format", ["Q5_0", "BF16"])

@@ -1,9 +1,14 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 import torch.nn.functional as F
 
+from conftest import TRITON
 from kernel_helpers import assert_close, random_parents, scattered, sliced
-from onlinespec_kernels import rope_and_cache, tree_ancestors, tree_attention
+from onlinespec_kernels import Chains, gpus, rope_and_cache, tree_ancestors, tree_attention
+from onlinespec_kernels.backend import launching_through
+from onlinespec_kernels.rope import rope_and_cache_reference
 from onlinespec_kernels.tree_attention import tree_attention_reference
 
 
@@ -22,6 +27,51 @@ def test_ancestors_list_each_path(backend, nodes):
     parents = random_parents(3, nodes)
     for row, masks in zip(parents.tolist(), tree_ancestors(parents).tolist(), strict=True):
         assert [mask % 2**64 for mask in masks] == [sum(1 << j for j in path_to(row, i)) for i in range(nodes)]
+
+
+@pytest.mark.parametrize("backend", TRITON, indirect=True)
+def test_empty_splits_are_neither_written_nor_read(backend):
+    arguments, written = (*problem([40], 3, 2, 1, 16, capacity=2048), tree_ancestors(random_parents(1, 3))), []
+
+    def launch(kernel, grid, given, meta):
+        parts = given[9].fill_(torch.nan) if kernel.fn.__name__ == "_attention_kernel" else None
+        kernel[grid](*given, **meta)
+        written.extend([] if parts is None else (not part.isnan().all() for part in parts))
+
+    with launching_through(SimpleNamespace(triton=launch)):
+        out = tree_attention(*arguments)
+    assert written == [True, *[False] * 6, True]  # the prefix, and the tree
+    assert_close(out, tree_attention_reference(*arguments))
+
+
+@pytest.mark.parametrize(("gpu", "window"), [(None, None), (None, 5), ("sm_75", None), ("sm_75", 5)])
+def test_chains_of_different_lengths_equal_each_alone(backend, monkeypatch, gpu, window):
+    monkeypatch.setattr(gpus, "architecture", lambda device: gpu)
+    sizes, lengths, table = [37, 1, 6], torch.tensor([0, 300, 11]), torch.tensor([[3, 0], [1, 4], [2, 0]])
+    (query, key, value), angles = torch.randn(1, 44, 8, 16).split([4, 2, 2], 2), torch.randn(2, 512, 8)
+    cache, chains = torch.randn(2, 5, 2, 256, 16), Chains(sizes, query.device)
+    cache[:, 0] = cache[:, 3] = cache[:, 4, :, 44:] = cache[:, 2, :, 11:] = torch.nan
+    expected, own_query, own_cache = [], query.clone(), cache.clone()
+    for row, tokens in chains.spans():
+        parts, place = (
+            [each[:, tokens] for each in (own_query, key, value)],
+            (*own_cache, lengths[row], None, table[row]),
+        )
+        rope_and_cache_reference(*parts, *angles, *place)
+        expected.append(tree_attention_reference(parts[0], *place, window=window))
+    rope_and_cache(query, key, value, *angles, *cache, lengths, None, table, chains=chains)
+    assert_close(cache.nan_to_num(), own_cache.nan_to_num())
+    assert_close(
+        tree_attention(query, *cache, lengths, None, table, window=window, chains=chains), torch.cat(expected, 1)
+    )
+
+
+def test_chains_must_fit_their_tensors():
+    query, keys, values, lengths = problem([0], 6, 2, 1, 16)
+    with pytest.raises(ValueError, match="need a page table"):
+        tree_attention(query, keys, values, lengths, chains=Chains([6], query.device))
+    with pytest.raises(ValueError, match="query"):
+        tree_attention(query, keys, values, lengths, None, lengths[None], chains=Chains([7], query.device))
 
 
 def test_nodes_without_an_earlier_live_parent_are_padding(backend):

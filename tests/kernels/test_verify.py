@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from transformers import (
@@ -111,6 +112,32 @@ def test_penalties_match_reference(backend, dtype, settings, is_paged):
     tokens, parents = repeated([0, 0, 1, 2, 0, 1, 2], 3), repeated([-1, 0, 0, 0, 1, 2, 3], 3)
     sampling, logits = settings_for(3, **settings)[0], (torch.randn(3, 7, 4) / 2).to(dtype)
     assert_as_reference(logits, tokens, parents, (sampling, torch.tensor([1, 6, 11])), penalties=penalties)
+
+
+def packed_bits(allowed):
+    return torch.tensor(np.packbits(allowed.cpu().numpy(), -1, bitorder="little"))
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:5], ids=str)
+@pytest.mark.parametrize("vocabulary", [131, 4500])
+def test_masks_equal_ruling_the_tokens_out_beforehand(backend, settings, vocabulary):
+    logits = (torch.randn(3, 2, vocabulary) * 3).bfloat16()
+    allowed = torch.rand(logits.shape) < torch.tensor([0.5, 2 / vocabulary, 1])[:, None, None]  # fewer than any top-k
+    allowed[:, :, -1] = True
+    ruled_out = logits.masked_fill(~allowed, -torch.inf)
+    tree, settings = (ruled_out.argmax(2).roll(1, 1), random_parents(3, 2)), settings_for(3, **settings)
+    verdict = verify_tree(logits.masked_fill(~allowed, torch.nan), *tree, *settings, masks=packed_bits(allowed))
+    with use_backend("reference"):
+        assert torch.equal(verdict.packed, verify_tree(ruled_out, *tree, *settings).packed)
+    assert not verdict.failed.any()
+
+
+@pytest.mark.parametrize("settings", SETTINGS[:3], ids=str)
+def test_masks_with_penalties_match_reference(backend, dtype, settings):
+    tokens, parents = repeated([0, 0, 1, 2, 0, 1, 2], 3), repeated([-1, 0, 0, 0, 1, 2, 3], 3)
+    logits, masks = (torch.randn(3, 7, 4) / 2).to(dtype), packed_bits(torch.rand(3, 7, 4) < 0.6)  # some allow nothing
+    options = {"penalties": penalties_for(torch.randint(4, (3, 12))), "masks": masks}
+    assert_as_reference(logits, tokens, parents, settings_for(3, **settings), **options)
 
 
 def test_greedy_follows_the_matching_branch(backend):

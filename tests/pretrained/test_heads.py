@@ -12,11 +12,11 @@ from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 from families import model_of, multimodal
 from onlinespec_fast import Engine, accelerate, quantize
 from onlinespec_fast.commands.doctor_trial import try_model
-from onlinespec_fast.drafters import checkpoint_files
+from onlinespec_fast.drafters import Pretrained, checkpoint_files
 from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import PackedTensor
 from tiny import byte_tokenizer, left_padded, prompt, tiny_model
-from tiny_heads import AssistantOracle, DFlashOracle, MtpOracle, check_drafts, drafts_of, write
+from tiny_heads import AssistantOracle, DFlashOracle, MtpOracle, check_drafts, device_drafts_of, drafts_of, write
 
 DEEP = {"num_hidden_layers": 3}
 ORDERED = {"use_ordered_embeddings": True, "num_centroids": 4, "centroid_intermediate_top_k": 4}
@@ -64,6 +64,14 @@ def test_drafts_equal_the_oracle_s(name, tmp_path):
     check_drafts(drafts_of(engine, lambda: serve(engine)), oracle)
     assert engine.stats.drafter == name.partition("-")[0]
     assert engine.stats.rejections > 10
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_drafts_on_the_device_equal_the_oracle_s(name, tmp_path):
+    oracle, folder = saved(name, tmp_path)
+    drafter = Pretrained(folder, name.partition("-")[0], search="device")
+    engine = Engine(oracle.target, drafter, "none", nodes=24, reuse_prefix=True)
+    check_drafts(device_drafts_of(engine, lambda: serve(engine)), oracle)
 
 
 @torch.no_grad()

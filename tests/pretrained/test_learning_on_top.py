@@ -7,12 +7,12 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from onlinespec_fast import Engine
-from onlinespec_fast.drafters import Pretrained, SmallLm
+from onlinespec_fast.drafters import Ngram, Pretrained, SmallLm, Union
 from onlinespec_fast.learners import LEARNERS, Ogd
 from onlinespec_fast.storage.state import StateError, read_state
 from onlinespec_kernels._native import Judge
 from tiny import prompt, tiny_model
-from tiny_heads import DFlashOracle, SiblingOracle, check_drafts, drafts_of
+from tiny_heads import DFlashOracle, SiblingOracle, check_drafts, device_drafts_of, drafts_of
 
 
 @pytest.fixture
@@ -41,6 +41,29 @@ def test_every_learner_improves_a_sibling_that_does_not_fit(pair, name):
         rates.append(serve(engine, range(25, 35)))
     assert rates[1] > rates[0] + 0.1
     assert torch.equal(engine.generate(prompt(), max_new_tokens=30), pair[0].generate(prompt(), max_new_tokens=30))
+
+
+@pytest.mark.parametrize("kind", ["sibling", "dflash", "in a union"])
+def test_a_search_on_the_device_gives_the_learner_the_states_of_the_accepted_path(pair, kind, tmp_path):
+    oracle = DFlashOracle(pair[0], (0, 1)) if kind == "dflash" else SiblingOracle(pair[1])
+    own, episodes = Pretrained(oracle.save(tmp_path) if kind == "dflash" else pair[1], search="device"), []
+    engine = Engine(pair[0], Union([own, Ngram()]) if kind == "in a union" else own, nodes=16)
+    engine.core.learning.take = lambda taken, *rest: episodes.extend(taken) or 0.0
+    drafts = device_drafts_of(engine, lambda: engine.complete(prompt(), max_new_tokens=30))
+    ((tokens, states),), start = [(each.tokens.tolist(), each.draft_states) for each in episodes], prompt().shape[1]
+    roots = sorted({len(text) for text, *_ in drafts})
+    assert states.any(1).sum() > len(roots) - (kind == "dflash")
+    for index in states.any(1).nonzero()[:, 0].tolist():
+        root = max(each for each in roots if each <= start + index)
+        text, path = (torch.tensor([each], dtype=torch.int64) for each in (tokens[:root], tokens[root : start + index]))
+        head = (pair[0] if kind == "dflash" else pair[1]).lm_head
+        torch.testing.assert_close(head(states[index]), oracle.logits(text, path)[0, -1], atol=2e-3, rtol=0)
+
+
+def test_a_search_on_the_device_foresees_samples():
+    model = tiny_model()
+    engine = Engine(model, Pretrained(model, search="device"), "none", nodes=2)
+    assert serve(engine, range(6), do_sample=True, top_k=8, temperature=1.0) > 0.8
 
 
 def test_a_head_learns_too(tmp_path):

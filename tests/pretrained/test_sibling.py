@@ -8,15 +8,15 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from families import model_of
 from onlinespec_fast import Engine, load_gguf, quantize
 from onlinespec_fast.drafters import Ngram, Pretrained, Union
+from onlinespec_fast.drafters.pretrained.host_search import HostSearch
 from onlinespec_fast.drafters.pretrained.sibling import Sibling
-from onlinespec_fast.drafters.pretrained.steps import Steps
 from onlinespec_fast.drafters.pretrained.suggestions import suggestions
 from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import PackedTensor
 from onlinespec_kernels.packed_tensor import expanded
 from tiny import byte_tokenizer, left_padded, prompt, save_with_tokenizer, tiny_model
 from tiny_gguf import write_gguf
-from tiny_heads import SiblingOracle, check_drafts, drafts_of
+from tiny_heads import SiblingOracle, check_drafts, device_drafts_of, drafts_of
 
 
 @torch.no_grad()
@@ -40,10 +40,11 @@ def tokens_read(monkeypatch):
     ("target", "sibling"),
     [(name, name) for name in ("llama", "gemma4", "granite", "qwen3.5", "lfm2", "mixtral")] + [("llama", "lfm2")],
 )
-def test_drafts_equal_the_model_s_own_logits(target, sibling):
+@pytest.mark.parametrize(("search", "watch"), [("host", drafts_of), ("device", device_drafts_of)])
+def test_drafts_equal_the_model_s_own_logits(target, sibling, search, watch):
     model, inputs = model_of(target), left_padded(prompt(45), prompt(5, seed=1))
     draft = blurred(model) if sibling == target else model_of(sibling)
-    engine = Engine(model, draft, "none", nodes=16, reuse_prefix=True)
+    engine = Engine(model, Pretrained(draft, search=search), "none", nodes=16, reuse_prefix=True)
 
     def serve():
         output = engine.generate(**inputs, max_new_tokens=30)
@@ -52,7 +53,7 @@ def test_drafts_equal_the_model_s_own_logits(target, sibling):
             later = torch.cat([output[:1, :shared], prompt(3, seed=shared)], 1)
             assert torch.equal(engine.generate(later, max_new_tokens=8), model.generate(later, max_new_tokens=8))
 
-    check_drafts(drafts_of(engine, serve), SiblingOracle(draft))
+    check_drafts(watch(engine, serve), SiblingOracle(draft))
     assert engine.stats.drafter == "sibling"
     assert engine.stats.rejections > 3
     assert engine.stats.accepted_length > 1.5 or sibling != target
@@ -69,10 +70,10 @@ def test_a_cached_prefix_is_not_read_again(family, tokens_read):
 
 
 def test_a_sure_continuation_costs_one_step(monkeypatch):
-    model, widths, step = tiny_model(), [], Steps.run
+    model, widths, step = tiny_model(), [], HostSearch.run
     model.lm_head.weight.data *= 8
     engine = Engine(model, model, Ogd(budget=None), nodes=12)
-    monkeypatch.setattr(Steps, "run", lambda *given: (widths.append(given[3]), step(*given))[1])
+    monkeypatch.setattr(HostSearch, "run", lambda *given: (widths.append(given[2]), step(*given))[1])
     steps_per_round = []
     for _ in range(12):  # the n-grams come to know the answer
         widths.clear()
@@ -167,9 +168,9 @@ def test_the_head_shrinks_to_the_traffic_s_tokens_and_grows_back(is_packed):
 
 def test_the_controller_switches_off_a_sibling_that_never_guesses_right(monkeypatch):
     """On a clock where a pass takes 1 and a step 0.3, whatever their sizes."""
-    steps, step = [], Steps.run
-    monkeypatch.setattr(Steps, "run", lambda *given: (steps.append(1), step(*given))[1])
-    monkeypatch.setattr(Steps, "seconds", lambda self, rows: torch.full((len(self.widths),), 0.3).numpy())
+    steps, step = [], HostSearch.run
+    monkeypatch.setattr(HostSearch, "run", lambda *given: (steps.append(1), step(*given))[1])
+    monkeypatch.setattr(HostSearch, "seconds", lambda self, rows: torch.full((len(self.widths),), 0.3).numpy())
     engine = Engine(tiny_model(vocab_size=512), tiny_model(seed=1, vocab_size=512), "none")
     decoder, marks = engine.core.decoder, {}
     decoder._stopwatch.mark = lambda index: marks.update({index: 0.3 * len(steps) + (index > 1)})
@@ -224,16 +225,24 @@ def test_it_takes_the_target_s_dtype_and_changes_no_bit_of_the_output(own, other
     assert draft.dtype == others
 
 
-def test_many_requests_within_little_memory_come_and_go():
+@pytest.mark.parametrize(("search", "watch"), [("host", drafts_of), ("device", device_drafts_of)])
+def test_many_requests_within_little_memory_come_and_go(search, watch):
     """Some are preempted, and some choose their tokens on the host."""
     model = tiny_model()
-    engine = Engine(model, draft := blurred(model), "none", nodes=8, memory_limit="300KB", reuse_prefix=True)
+    engine = Engine(
+        model,
+        Pretrained(draft := blurred(model), search=search),
+        "none",
+        nodes=8,
+        memory_limit="300KB",
+        reuse_prefix=True,
+    )
     jobs = [
         (torch.cat([prompt(40), prompt(1 + 9 * seed, seed)], 1), {"no_repeat_ngram_size": 6 * (seed % 3 == 0)})
         for seed in range(7)
     ]
     answers = []
-    drafts = drafts_of(engine, lambda: answers.extend(engine.map(jobs, batch_size=5, max_new_tokens=40)))
+    drafts = watch(engine, lambda: answers.extend(engine.map(jobs, batch_size=5, max_new_tokens=40)))
     check_drafts(drafts, SiblingOracle(draft), most=200)
     for (text, own), (tokens, _) in zip(jobs, answers, strict=True):
         assert tokens == model.generate(text, max_new_tokens=40, **own)[0, text.shape[1] :].tolist()

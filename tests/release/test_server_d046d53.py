@@ -241,11 +241,10 @@ def test_a_call_of_a_tool(client, continued):
     [
         ({"colour": 1}, 400, "unsupported_parameter", "colour"),
         ({"temperature": -1}, 400, "invalid_value", "temperature"),
-        ({"max_tokens": CONTEXT}, 400, "context_length_exceeded", None),
         ({"n": 7}, 400, None, "n"),
         ({"model": "other"}, 404, "model_not_found", "model"),
     ],
-    ids=["unknown", "value", "context", "places", "model"],
+    ids=["unknown", "value", "places", "model"],
 )
 def test_refusals_have_openais_shape(client, route, parameters, status, code, name):
     response = client.ask(route, **parameters)
@@ -257,6 +256,13 @@ def test_refusals_have_openais_shape(client, route, parameters, status, code, na
         name,
     )
     assert error["message"]
+
+
+@both_routes
+def test_a_prompt_past_the_context_is_refused(client, route):
+    long = {"messages": [{"role": "user", "content": "a" * CONTEXT}]} if route == CHAT else {"prompt": "a" * CONTEXT}
+    response = client.ask(route, **long)
+    assert (response.status, response.json()["error"]["code"]) == (400, "context_length_exceeded")
 
 
 def test_a_body_must_be_json_and_within_the_limit(client):

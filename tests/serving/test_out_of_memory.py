@@ -102,7 +102,7 @@ def test_learning_goes_first_then_prefixes_then_speculation_then_company(model, 
     engine.generate(prompt(), max_new_tokens=8)
     trainer = weakref.ref(engine.core.learning.trainers[0])
     before = engine._lifecycle.snapshot()[1]
-    Fault(monkeypatch, "decoding.verifier.Verifier.verify", 10**6, lambda _, batch, results, probs: batch.rows > 2)
+    Fault(monkeypatch, "decoding.verifier.Verifier.verify", 10**6, lambda _, batch, *rest: batch.rows > 2)
     with pytest.warns(UserWarning, match="memory ran out") as warned:
         answers = [tokens for tokens, _ in engine.map(prompts, max_new_tokens=8)]
     assert answers == [new_tokens(model, ids, 8) for ids in prompts]

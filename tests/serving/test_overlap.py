@@ -9,9 +9,9 @@ from onlinespec_fast.core.feedback import Labels
 from onlinespec_fast.core.sequence import SamplingParams, Sequence
 from onlinespec_fast.core.stats import RequestStats
 from onlinespec_fast.decoding.decoder import Decoder
-from onlinespec_fast.drafters import Ngram
+from onlinespec_fast.drafters import Ngram, Pretrained
 from onlinespec_fast.runtime.profiling import Stopwatch
-from tiny import decode, prompt
+from tiny import decode, prompt, tiny_model
 
 
 def overlapping(model, drafter, nodes=16, **options):
@@ -35,6 +35,18 @@ def test_texts_labels_and_counts_are_whole(model, drafter, pages):
         assert drafter != "auto" or len(episode.evidence) == len(answer)
     assert 0 < stats.accepted == sum(each.params.max_new_tokens for each in sequences) - stats.rounds
     assert_all_pages_are_back(engine)
+
+
+@pytest.mark.parametrize("settings", [{}, {"do_sample": True, "top_k": 8}, {"no_repeat_ngram_size": 3}], ids=str)
+def test_a_lone_request_with_a_search_on_the_device_is_exact(settings):
+    """That is a GPU's round with a sibling. The target drafts for itself, so whole paths are accepted."""
+    (model := tiny_model()).lm_head.weight.data *= 8  # a sure model, whose trees are deep
+    engines, answers = (overlapping(model, Pretrained(model, search="device"), nodes=8), Engine(model, "none")), []
+    for engine in engines:
+        torch.manual_seed(0)
+        answers.append(engine.generate(prompt(), max_new_tokens=48, **settings))
+    assert torch.equal(*answers)
+    assert engines[0].stats.accepted_length > 2
 
 
 def test_the_drafter_learns_between_a_launch_and_its_read(model, monkeypatch):

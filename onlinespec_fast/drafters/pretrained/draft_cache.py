@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onlinespec_kernels import Chains
 from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ...core.batch import Batch
@@ -93,8 +94,8 @@ class DraftCache:
         tokens = self._text.view(-1)[pages.slots((own, start + lag, end + lag) for own, start, end in spans.values())]
         table = pages.table([own for own, _, _ in spans.values()])
         starts, state_indices = table.new_tensor([(self._lengths[each], each.cache.state_index) for each in spans]).T
-        sizes = [end - start for _, start, end in spans.values()]
-        placement = Placement(Cache(self.stores, starts.contiguous(), table, state_indices.contiguous()), None, sizes)
+        chains = Chains([end - start for _, start, end in spans.values()], table.device)
+        placement = Placement(Cache(self.stores, starts.contiguous(), table, state_indices.contiguous()), None, chains)
         self._network.fill_cache(tokens, self.features.flatten(0, 1)[pages.slots(spans.values())], placement)
         for sequence, (_, _, end) in spans.items():
             self._advance(sequence, end)
@@ -153,7 +154,7 @@ class DraftCache:
             self.features[pages[:, :width], offsets[:, :width]],
         )
         inputs = features.new_empty(*path.shape, self._runner.recurrent_width)
-        placement = Placement(cache, ancestors, (), inputs.flatten(0, 1))
+        placement = Placement(cache, ancestors, None, inputs.flatten(0, 1))
         self._network.fill_cache(tokens.flatten().clamp(min=0), features.flatten(0, 1), placement)
         if self._runner.layout.states:
             self._runner.commit(cache, inputs, path, counts)

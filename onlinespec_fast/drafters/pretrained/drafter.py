@@ -1,4 +1,4 @@
-"""Drafts with a pretrained model and the n-grams together. csrc/search/ grows its trees."""
+"""Drafts with a pretrained model and the n-grams together."""
 
 import os
 from collections.abc import Mapping
@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onlinespec_kernels._native import Judge, StepKind, TreeSearch
+from onlinespec_kernels._native import Judge
 from onlinespec_kernels.packed_tensor import stored
+from onlinespec_kernels.tree import MAX_TREE_NODES
 
 from ...core.batch import Batch
 from ...core.feedback import Episode
@@ -16,45 +17,55 @@ from ...core.plan import Plan
 from ...core.report import Report, RowReport
 from ...core.sequence import Sequence
 from ...core.tensors import copy_into, nested, section
-from ...core.tree import HostTree
+from ...core.tree import Tree
 from ...kv_cache.pages import Pages
 from ...runtime.memory import return_free_memory
 from ...storage.state import StateError
 from ...targets import Target
 from ..base import Draft, Drafter, Workspace
 from ..checkpoint_files import explained
-from ..host import HostDrafter
 from ..ngram import Ngram
 from ..student import Student
 from .adapter import Adapter
 from .assistant import Assistant
+from .device_search import MOST_STEPS, SLOTS, DeviceSearch
 from .dflash import DFlash
 from .draft_cache import DraftCache
+from .host_search import HostSearch
 from .mtp import Mtp
 from .network import Network
 from .reduced_head import ReducedHead
+from .scorer import Scorer
 from .sibling import Sibling
 from .sources import ModelSource, Source, open_source, own_head
-from .steps import Steps
 
 NETWORKS: dict[str, type[Network]] = {kind.name: kind for kind in (Sibling, Mtp, Assistant, DFlash)}
-# What a step, and each node in it, must add to a row's tokens when no controller gives a price for time.
-_STEP_PRICE, _NODE_PRICE = 0.02, 0.002
 
 
-class Pretrained(HostDrafter):
+class Pretrained(Drafter):
     """Drafts with a sibling LM or a draft head, whose weights stay frozen. It learns a judge and an adapter on top."""
 
+    max_nodes = MAX_TREE_NODES
+
     def __init__(
-        self, source: Any = None, kind: str | None = None, *, rank: int = 64, vocabulary_size: int | None = None
+        self,
+        source: Any = None,
+        kind: str | None = None,
+        *,
+        rank: int = 64,
+        vocabulary_size: int | None = None,
+        search: str | None = None,
     ) -> None:
         """`source` is a hub id, a folder, a GGUF file or a causal LM; by default the head in the target's own files.
 
         `kind` is "sibling", "mtp", "assistant" or "dflash", and by default follows from the source.
         `rank` is the adapter's. `vocabulary_size` is how many tokens the reduced head scores.
+        `search` is where trees grow: on the "host", as by default for a CPU, or on the "device".
         """
         if rank < 1 or (vocabulary_size is not None and vocabulary_size < 1):
             raise ValueError("rank and vocabulary_size must be positive")
+        if search not in (None, "host", "device"):
+            raise ValueError(f'search is "host" or "device", not {search!r}')
         if isinstance(source, str | os.PathLike):
             source = open_source(os.fspath(source))
         self.source = source if source is None or isinstance(source, Source) else ModelSource(source)
@@ -63,6 +74,7 @@ class Pretrained(HostDrafter):
             raise ValueError(f"{self._origin} holds {kinds[0]}, not {kind}")
         self.name = kind or kinds[0]
         self._options: dict[str, Any] = {"rank": rank, "vocabulary_size": vocabulary_size}
+        self._search_place = search
         self._ngram, self._head = Ngram(), ReducedHead(vocabulary_size)
         self._judge, self.adapter = Judge(), Adapter(rank, self._head)
 
@@ -80,8 +92,9 @@ class Pretrained(HostDrafter):
             raise StateError(f"the state drafts with {spec['source']}; pass it as the drafter ({error})") from error
 
     def fresh_copy(self) -> "Pretrained":
-        twin = Pretrained(self.source, self.name, **self._options)
-        twin.starting_state, twin.depth = self.starting_state, self.depth
+        twin = Pretrained(self.source, self.name, search=self._search_place, **self._options)
+        twin.starting_state = self.starting_state
+        twin.set_depth(self.depth)
         return twin
 
     def set_depth(self, depth: int) -> None:
@@ -90,7 +103,8 @@ class Pretrained(HostDrafter):
 
     @property
     def max_steps(self) -> int:
-        return 1  # to the controller, which only switches it on and off; it stops by itself, at the plan's prices
+        """The controller only switches the host's search on and off. That stops by itself, at the plan's prices."""
+        return min(MOST_STEPS, self.depth) if self.scored_size else 1
 
     @property
     def students(self) -> list[Student]:
@@ -98,7 +112,7 @@ class Pretrained(HostDrafter):
 
     @property
     def host_parts(self) -> list[Drafter]:
-        return [self, self._ngram]
+        return [*self._search.host_parts, self._ngram]
 
     @property
     def fallback(self) -> Drafter:
@@ -111,6 +125,8 @@ class Pretrained(HostDrafter):
             self.network = network = NETWORKS[self.name](source, target)
         runner, self.taps = network.runner, network.taps
         self.token_bytes, self.state_bytes = runner.layout.token_bytes, runner.layout.state_bytes
+        self._is_on_device = self._search_place == "device" or not (self._search_place or target.device.type == "cpu")
+        self.scored_size = SLOTS if self._is_on_device and not network.block else 0
         self._columns = slice(first_tap * target.hidden_size, (first_tap + len(self.taps)) * target.hidden_size)
         self._vocabulary = min(target.vocabulary, len(target.embedding))
         head, layers = stored(runner.head).nbytes, sum(stored(each).nbytes for each in runner.stack.layers.parameters())
@@ -120,7 +136,7 @@ class Pretrained(HostDrafter):
         return_free_memory(target.device)  # reading and packing leave much of it
 
     def allocate(self, pages: Pages) -> None:
-        self._pages, self._search = pages, TreeSearch(self._ngram.index, self._judge, self.network.step_kind)
+        self._pages = pages
         # For the sequences that give episodes: the latest round's length and hidden states by slot, and those of every
         # round's path by how many tokens had been generated.
         self._rows: dict[Sequence, tuple[int, Tensor]] = {}
@@ -128,12 +144,14 @@ class Pretrained(HostDrafter):
 
     def connect(self, workspace: Workspace) -> None:
         self._cache = DraftCache(self.network, self._pages, workspace, self._columns)
-        self._steps = Steps(self.network, self._cache, self.adapter, self._head, workspace.graphs)
+        self._scorer = Scorer(self.network, self._cache, self.adapter, self._head)
+        shared = self._scorer, self._ngram, workspace.graphs, self._vocabulary
+        self._search = DeviceSearch(*shared) if self._is_on_device else HostSearch(*shared, self._judge)
 
     def warm_up(self, batch: Batch) -> None:
         batch.upload()
         self._cache.warm_up(batch)
-        self._steps.warm_up(batch)
+        self._search.warm_up(batch)
 
     def admit(self, sequence: Sequence) -> None:
         self._ngram.admit(sequence)
@@ -147,41 +165,26 @@ class Pretrained(HostDrafter):
     def release(self, sequence: Sequence) -> None:
         self._ngram.release(sequence)
         self._cache.release(sequence)
-        self._search.drop(sequence.number)
+        self._search.release(sequence)
         self._rows.pop(sequence, None)
         self._states.pop(sequence, None)
 
     def prepare(self, batch: Batch, plan: Plan) -> Draft:
-        """Takes steps for as long as they pay. Each is a graph, after which the host reads what it has found."""
-        batch.upload()
-        self._cache.catch_up(batch)
-        search, steps, rows = self._search, self._steps, []
-        for each in batch.sequences:
-            unread = each.tokens[self._cache.length(each) + self.network.lag :] or each.tokens[-1:]
-            rows.append((each.number, unread, each.params.temperature, each.params.seed, each.length))
-        search.begin(rows, plan.draft_nodes, self.depth, plan.node_prices)
-        if plan.tokens_per_second is None:
-            prices = [len(rows) * (_STEP_PRICE + _NODE_PRICE * width) for width in steps.widths]
-        else:
-            prices = (steps.seconds(batch.rows) * plan.tokens_per_second).tolist()
-        is_first = True
-        while (is_first or not self.network.block) and (index := search.choose(steps.widths, prices)) >= 0:
-            search.score(steps.run(batch, search, index, is_first), self._vocabulary)
-            is_first = False
-        pairs = zip(batch.sequences, steps.hidden(batch.rows), strict=False)
-        self._rows = {each: (len(each.tokens), hidden) for each, hidden in pairs if each.labels}
-        return super().prepare(batch, plan)._replace(fallback=self._ngram.prepare(batch, plan).trees)
+        draft, hidden = self._search.prepare(batch, plan), self._scorer.hidden(batch.rows)
+        self._rows = {each: (len(each.tokens), hidden[row]) for row, each in enumerate(batch.sequences) if each.labels}
+        return draft
 
-    def fill(self, sequences: list[Sequence], trees: HostTree, plan: Plan) -> None:
-        self._search.propose(*trees)
+    def propose(self, batch: Batch) -> Tree:
+        return self._search.propose(batch)
+
+    def scored_nodes(self, rows: int) -> Tensor:
+        return self._search.scored_nodes(rows)
 
     def advance(self, sequences: list[Sequence], report: Report) -> None:
-        for sequence, emitted in zip(sequences, report.emitted, strict=True):
+        for row, sequence in enumerate(sequences):
             learns = sequence.learn and self.adapter.is_learning
-            if not emitted or not (slots := self._search.finish(sequence.number, emitted, learns)):
+            if not report.emitted[row] or not (slots := self._search.finish(sequence, report, row, learns)):
                 continue
-            if self.network.step_kind == StepKind.paths:
-                self._cache.keep(sequence, [*range(slots[0]), *slots])
             if sequence in self._rows:
                 first, hidden = self._rows.pop(sequence)
                 states = torch.stack([hidden[slot] for slot in slots])

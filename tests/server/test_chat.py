@@ -1,7 +1,6 @@
 """The real `openai` client against a running server."""
 
 import base64
-import http.client
 import json
 import re
 import signal
@@ -13,103 +12,20 @@ from concurrent.futures import ThreadPoolExecutor
 import openai
 import pytest
 import torch
+from asking import CALL, TIDE, chat, fetch, send, user
 
 from onlinespec_fast import Engine
 from onlinespec_fast.cli import main
 from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.storage.state import read_manifest
 from running_server import KEY, MAX_BODY, running_server, wait_until
-from tiny import TOOL_TEMPLATE, byte_tokenizer, save_with_tokenizer, tiny_model
-
-END, TIDE = 2, {"type": "function", "function": {"name": "tide", "parameters": {"type": "object"}}}
-CALL = '<tool_call>\n{"name": "tide", "arguments": {"port": "Brest"}}\n</tool_call>'
-pytestmark = pytest.mark.filterwarnings("ignore:deprecated")  # the client says so of /v1/completions
-
-
-@pytest.fixture(scope="module")
-def model():
-    """It writes printable characters alone, since stray bytes would all decode alike and hide a difference."""
-    model = tiny_model("qwen2", vocab_size=260, eos_token_id=END, initializer_range=0.5)
-    model.lm_head.weight.data[:3] = model.lm_head.weight.data[97:] = 0
-    return model
-
-
-@pytest.fixture(scope="module")
-def tokenizer():
-    tokenizer = byte_tokenizer()
-    tokenizer.chat_template = TOOL_TEMPLATE
-    return tokenizer
-
-
-@pytest.fixture(scope="module")
-def engine(model):
-    return Engine(model, nodes=8)
-
-
-@pytest.fixture(scope="module")
-def server(engine, tokenizer, model):
-    with running_server(engine, tokenizer, model.config, running=16, waiting=2) as served:
-        yield served
-
-
-@pytest.fixture
-def client(server):
-    yield server[0]
-    wait_until(lambda: server[1].taken == server[1].running == 0)
-
-
-@pytest.fixture
-def says(engine, tokenizer, monkeypatch):
-    """Makes the model write a given text, and collects the prompts that it is shown."""
-
-    def force(text):
-        wanted, shown = [*tokenizer.encode(text), END], []
-
-        def complete(input_ids, **settings):
-            shown.append(tokenizer.decode(input_ids[0]))
-            allowed = {"prefix_allowed_tokens_fn": lambda _, ids: [wanted[min(len(ids) - input_ids.shape[1], last)]]}
-            return Engine.complete(engine, input_ids, **settings, **allowed)
-
-        last = len(wanted) - 1
-        monkeypatch.setattr(engine, "complete", complete)
-        return shown
-
-    return force
-
-
-def user(text):
-    return [{"role": "user", "content": text}]
-
-
-def chat(client, text="Hello", **settings):
-    """The message's text, the finish reason and the usage, the same whether streamed or not."""
-    settings = {"model": "tiny", "messages": user(text), "temperature": 0, "max_tokens": 24} | settings
-    if not settings.get("stream"):
-        answer = client.chat.completions.create(**settings)
-        return answer.choices[0].message.content, answer.choices[0].finish_reason, answer.usage
-    *chunks, last = client.chat.completions.create(**settings, stream_options={"include_usage": True})
-    assert [chunk.choices[0].delta.role for chunk in chunks] == ["assistant", *[None] * (len(chunks) - 1)]
-    text = "".join(chunk.choices[0].delta.content or "" for chunk in chunks)
-    return text, chunks[-1].choices[0].finish_reason, last.usage
+from tiny import byte_tokenizer, save_with_tokenizer, tiny_model
 
 
 def plain(model, tokenizer, text, length=24):
     ids = tokenizer.apply_chat_template(user(text), add_generation_prompt=True, return_tensors="pt")["input_ids"]
     new = model.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=length)[0, ids.shape[1] :]
     return tokenizer.decode(new, skip_special_tokens=True), ids.shape[1], len(new)
-
-
-def send(client, method, path, body=None, headers=None):
-    """A connection with a request under way, for what the client would not send."""
-    connection = http.client.HTTPConnection("127.0.0.1", client.base_url.port, timeout=120)
-    usual = {"Authorization": f"Bearer {KEY}", "Content-Type": "application/json"}
-    connection.request(method, path, body, usual | (headers or {}))
-    return connection
-
-
-def fetch(*arguments, **options):
-    response = send(*arguments, **options).getresponse()
-    return response.status, response.read().decode()
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -224,6 +140,130 @@ def test_a_broken_call_is_not_lost(client, says, text, limit):
     assert chat(client, tools=[TIDE], max_tokens=limit)[0] == text[:limit]
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_thinking_is_split_off_without_tools(client, says, stream):
+    says("<think>\nHm\n</think>\n\nSo <think> is a tag. ")
+    assert chat(client, max_tokens=80, stream=stream)[0] == "So <think> is a tag. "
+
+
+def test_a_call_streams_as_it_is_written(client, engine, tokenizer, monkeypatch):
+    start, rest = CALL.split("est")
+    go_on = threading.Event()
+
+    def complete(input_ids, on_token, **settings):
+        for token in tokenizer.encode(start):
+            on_token(token)
+        wait_until(go_on.is_set)
+        for token in tokenizer.encode(rest):
+            on_token(token)
+        return [*tokenizer.encode(start + rest), tokenizer.eos_token_id], None
+
+    monkeypatch.setattr(engine, "complete", complete)
+    arguments = ""
+    for chunk in client.chat.completions.create(model="tiny", messages=user("When?"), tools=[TIDE], stream=True):
+        arguments += "".join(call.function.arguments for call in chunk.choices[0].delta.tool_calls or ())
+        if arguments == '{"port": "Br':
+            go_on.set()
+    assert (arguments, chunk.choices[0].finish_reason) == ('{"port": "Br"}', "tool_calls")
+
+
+def test_a_streamed_call_that_was_cut_short_is_taken_back(client, says):
+    says(CALL)
+    settings = {"model": "tiny", "tools": [TIDE], "max_tokens": CALL.index("Brest")}
+    chunks = list(client.chat.completions.create(**settings, messages=user("When?"), stream=True))
+    parts = [call.function.arguments for chunk in chunks for call in chunk.choices[0].delta.tool_calls or ()]
+    assert ("".join(parts), chunks[-1].choices[0].finish_reason) == ('{"port": "', "length")
+    call = {"id": "a", "type": "function", "function": {"name": "tide", "arguments": "".join(parts)}}
+    turns = [{"role": "assistant", "tool_calls": [call]}, {"role": "tool", "tool_call_id": "a", "content": None}]
+    assert client.chat.completions.create(**settings, messages=user("When?") + turns).choices
+
+
+def test_fields_without_effect_are_taken(client):
+    hints = {"prompt_cache_key": "a", "service_tier": "auto", "modalities": ["text"], "top_logprobs": 0, "stop": ""}
+    hints |= {"store": True, "reasoning_effort": "low", "cache_prompt": True, "chat_template_kwargs": {"colour": 1}}
+    assert chat(client, extra_body=hints | {"model": ""})[0] == chat(client)[0]
+
+
+@pytest.mark.parametrize("limit", [4096, -1])
+def test_max_tokens_is_a_ceiling(client, limit):
+    _, reason, usage = chat(client, "a" * 470, max_tokens=limit, extra_body={"ignore_eos": True})
+    assert (reason, usage.total_tokens) == ("length", 512)
+
+
+def test_the_extensions_of_other_servers(client, tokenizer):
+    def ask(**fields):
+        return chat(client, logit_bias={str(tokenizer.eos_token_id): 100}, extra_body=fields)
+
+    assert [ask(**each)[2].completion_tokens for each in ({}, {"min_tokens": 5}, {"ignore_eos": True})] == [1, 6, 24]
+    assert ask(ignore_eos=True, skip_special_tokens=False)[0] == "</s>" * 24
+    assert ask(ignore_eos=True, stop=["</s>"])[:2] == ("", "stop")
+    text = chat(client)[0]
+    assert chat(client, extra_body={"stop_token_ids": tokenizer.encode(text[5])})[0] == text.partition(text[5])[0]
+    assert chat(client, extra_body={"repeat_penalty": 0.2}) == chat(client, extra_body={"repetition_penalty": 0.2})
+
+
+def test_an_assistants_message_is_continued(client, says):
+    shown, begun = says(" Loire"), {"role": "assistant", "content": "The"}
+    assert chat(client, messages=[*user("Which?"), begun | {"prefix": True}])[0] == " Loire"
+    flags = {"continue_final_message": True, "add_generation_prompt": False}
+    assert chat(client, messages=[*user("Which?"), begun], extra_body=flags)[0] == " Loire"
+    assert shown == ["<user>Which?<assistant>The"] * 2
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_logprobs_are_those_of_transformers(client, model, tokenizer, stream):
+    settings = {"model": "tiny", "temperature": 0, "max_tokens": 6, "stream": stream}
+    answer = client.completions.create(**settings, prompt="Zoë asks", echo=True, logprobs=2)
+    choices = [chunk.choices[0] for chunk in (answer if stream else [answer])]
+    scored = [each.logprobs for each in choices if each.logprobs]
+    ids = torch.tensor([tokenizer.encode("".join(each.text for each in choices))])
+    expected = model(ids).logits[0, :-1].log_softmax(1).detach()
+    first, *values = (value for each in scored for value in each.token_logprobs)
+    assert (first, len(values)) == (None, len("Zoë asks".encode()) + 5)
+    assert values == pytest.approx(expected.gather(1, ids[0, 1:, None])[:, 0].tolist(), abs=1e-3)
+    best = [max(top.values()) for each in scored for top in each.top_logprobs if top]
+    assert best == pytest.approx(expected.amax(1).tolist(), abs=1e-3)
+
+    answer = client.chat.completions.create(**settings, messages=user("Hello"), logprobs=True, top_logprobs=3)
+    scored = [chunk.choices[0].logprobs for chunk in (answer if stream else [answer])]
+    tokens = [token for each in scored if each for token in each.content]
+    assert bytes(octet for token in tokens for octet in token.bytes).decode() == chat(client, max_tokens=6)[0]
+    assert [(len(each.top_logprobs), each.top_logprobs[0].logprob) for each in tokens] == [
+        (3, each.logprob) for each in tokens
+    ]
+
+
+def test_a_prompt_is_scored_alone_with_its_special_tokens(client):
+    choice = client.completions.create(model="tiny", prompt="<s>a", echo=True, logprobs=0, max_tokens=0).choices[0]
+    assert (choice.text, choice.logprobs.tokens, choice.logprobs.text_offset) == ("<s>a", ["<s>", "a"], [0, 3])
+
+
+def test_only_pages_from_the_given_origins_may_call(client, engine, tokenizer):
+    def allowed(client, origin):
+        asks = {"Origin": origin, "Access-Control-Request-Method": "POST", "Authorization": ""}
+        asks["Access-Control-Request-Headers"] = "authorization"
+        response = send(client, "OPTIONS", "/v1/chat/completions", headers=asks).getresponse()
+        return response.getheader("Access-Control-Allow-Origin")
+
+    page = "http://localhost:3000"
+    with running_server(engine, tokenizer, origins=[page]) as (opened, _):
+        assert [allowed(opened, page), allowed(opened, page + "1"), allowed(client, page)] == [page, None, None]
+
+
+@pytest.mark.parametrize(("path", "sign"), [("/v1/chat/completions", b": keep-alive"), ("/v1/messages", b"ping")])
+def test_a_silent_stream_is_kept_alive(client, monkeypatch, path, sign):
+    gate, one_round = threading.Event(), Decoder.round  # a cached prompt would need no prefill
+    monkeypatch.setattr(Decoder, "round", lambda *arguments: gate.wait() and one_round(*arguments))
+    monkeypatch.setattr("onlinespec_fast.server.app.KEEP_ALIVE_SECONDS", 0.01)
+    body = json.dumps({"messages": user("Hello"), "stream": True, "max_tokens": 2})
+    try:
+        response = send(client, "POST", path, body).getresponse()
+        assert any(sign in line for line in response)
+    finally:
+        gate.set()
+    assert response.read().strip().endswith((b"[DONE]", b'"message_stop"}'))
+
+
 def test_template_variables(client, says):
     shown = says("Fine")
     chat(client, extra_body={"chat_template_kwargs": {"mood": "calm"}})
@@ -233,7 +273,7 @@ def test_template_variables(client, says):
 @pytest.mark.parametrize(("opt_out", "is_kept"), [({}, True), ({"learn": False}, False), ({"store": False}, False)])
 def test_a_request_can_opt_out_of_learning(model, tokenizer, opt_out, is_kept):
     engine = Engine(model, nodes=16)
-    with running_server(engine, tokenizer, model.config) as (client, _):
+    with running_server(engine, tokenizer) as (client, _):
         chat(client, "A secret", extra_body=opt_out)
         if is_kept:  # with no further request to prompt it
             wait_until(lambda: engine.core.learning.background.version > 0)
@@ -246,22 +286,26 @@ def test_a_request_can_opt_out_of_learning(model, tokenizer, opt_out, is_kept):
 @pytest.mark.parametrize(
     ("change", "status", "cause"),
     [
-        ({"logprobs": True}, 400, "logprobs: only False is supported"),
-        ({"prediction": {"type": "content"}}, 400, "prediction: this parameter is not supported"),
-        ({"response_format": {"type": "json_object"}}, 400, "response_format.type: only 'text'"),
-        ({"tool_choice": "required"}, 400, "tool_choice: only 'auto' or 'none'"),
-        ({"tools": [{"name": "tide", "strict": True}]}, 400, "strict is not supported"),
+        ({"top_logprobs": 2}, 400, "top_logprobs: needs logprobs"),
+        ({"web_search_options": {}}, 400, "web_search_options: this parameter is not supported"),
+        ({"modalities": ["audio"]}, 400, "modalities.0: only 'text'"),
+        ({"prediction": {"type": "content"}}, 400, "prediction.content"),
+        ({"response_format": {"type": "yaml"}}, 400, "response_format.type: only 'text'"),
+        ({"response_format": {"type": "json_schema"}}, 400, "response_format: json_schema needs a schema"),
+        ({"response_format": {"type": "json_object"}, "ignore_eos": True}, 400, "ignore_eos: cannot go with"),
+        ({"structured_outputs": {"regex": "("}}, 400, "structured_outputs: the grammar cannot be used"),
+        ({"tool_choice": "required"}, 400, "tool_choice: demands a call, but there is no tool"),
+        ({"tools": [TIDE], "tool_choice": {"function": {"name": "ebb"}}}, 400, "'ebb' is not among the tools"),
         ({"tools": [{"type": "web_search"}]}, 400, "can only hold functions"),
         ({"temperature": -1}, 400, "temperature: should be greater than or equal to 0"),
         ({"max_tokens": "5"}, 400, "max_tokens: should be a valid integer"),
-        ({"stop": ""}, 400, "stop.0"),
+        ({"max_tokens": 0}, 400, "max_tokens: should be at least 1"),
         ({"logit_bias": {"260": 1}}, 400, "outside the vocabulary"),
         ({"messages": []}, 400, "messages"),
         ({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}, 400, "only hold text parts"),
-        ({"messages": [{"role": "assistant", "content": "a", "prefix": True}]}, 400, "'prefix' is not supported"),
+        ({"messages": [{"role": "assistant", "content": "a", "audio": {"id": "a"}}]}, 400, "'audio' is not supported"),
         ({"chat_template_kwargs": {"tools": []}}, 400, "no variable 'tools'"),
-        ({"chat_template_kwargs": {"colour": 1}}, 400, "no variable 'colour'"),
-        ({"max_tokens": 500}, 400, "exceed the model's context of 512"),
+        ({"messages": user("a" * 512)}, 400, "maximum context length"),
         ({"messages": user("a" * 90_000)}, 400, "cannot fit the context"),
         ({"messages": user("a" * MAX_BODY)}, 413, "larger than the limit"),
         ({"n": 19}, 400, "the limit is 18"),
@@ -369,7 +413,13 @@ def test_the_command_finishes_what_is_running_and_saves(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [(["--max-context", "513"], "context of 512"), (["--api-key", ""], "key is empty"), ([], "cannot listen on")],
+    [
+        (["--max-context", "513"], "context of 512"),
+        (["--api-key", ""], "key is empty"),
+        (["--chat-template", __file__ + "x"], "cannot be read"),
+        (["--chat-template", json.__file__], "is no Jinja template"),
+        ([], "cannot listen on"),
+    ],
 )
 def test_bad_options(client, model, tmp_path, capsys, options, cause):
     port = "0" if options else str(client.base_url.port)

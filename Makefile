@@ -6,6 +6,7 @@ CHECKED := build/checked
 QUANTISERS := .venv/quantisers
 CONVERTER_NEEDS := .venv/converter-needs
 CLIENTS := .venv/clients
+ARM := .venv/arm
 MODEL ?= HuggingFaceTB/SmolLM2-1.7B-Instruct
 CHAT_TEMPLATE ?= examples/smollm2_tools.jinja
 CSRC := $(shell find csrc -type f)
@@ -14,7 +15,7 @@ NATIVE := $(CSRC) setup.py
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-models test-quantised test-gguf test-clients test-native test-compile test-compile-quick test-gpu lint format bench-kernels env
+.PHONY: demo test test-slow test-models test-quantised test-gguf test-clients test-native test-threads test-arm test-arm-quick test-wheel test-compile test-compile-quick test-gpu lint format bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
@@ -61,6 +62,25 @@ test-native: env
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CHECKED) ONLINESPEC_CHECKED_BUILD=1 OMP_WAIT_POLICY=passive \
 		$(BIN)/pytest -q tests/kernels -k "not (triton or cuda or [reference)"
+
+# The extension under clang, which must not warn, and ThreadSanitizer: on LLVM's OpenMP as on a Mac, and on its own pool.
+test-threads: env
+	tests/sanitized_threads.sh
+
+# Builds the source package and the wheel, and runs a prompt from each in a new environment.
+test-wheel: env
+	tests/installed_packages.sh
+
+# The ARM build, cross-compiled, under qemu: on processors with and without each extension, or else on the newest.
+test-arm: env $(ARM)/installed
+	tests/emulated_arm.sh all
+
+test-arm-quick: env $(ARM)/installed
+	tests/emulated_arm.sh quick
+
+$(ARM)/installed: | .venv/installed
+	tests/emulated_arm.sh install
+	touch $@
 
 # Every variant of every Triton kernel, for every GPU or else a share of them for each.
 test-compile: env

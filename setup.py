@@ -1,4 +1,4 @@
-"""Builds the extension. It links neither libtorch nor a processor-specific baseline."""
+"""Builds the extension. It links neither libtorch nor OpenMP, and assumes nothing beyond the baseline processor."""
 
 import os
 import sys
@@ -7,12 +7,15 @@ from glob import glob
 from pybind11.setup_helpers import ParallelCompile, Pybind11Extension
 from setuptools import setup
 
+if sys.platform in ("win32", "cygwin"):
+    sys.exit(
+        "onlinespec-fast does not run on Windows itself. Install it in WSL 2, as on any Linux: "
+        "https://learn.microsoft.com/windows/wsl/install"
+    )
+
 # Contraction is off because results must not depend on which loop the compiler chose to fuse.
-compile_flags = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wno-psabi"]
-link_flags = []
-if sys.platform == "linux":
-    compile_flags.append("-fopenmp")
-    link_flags.append("-fopenmp")
+compile_flags = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wno-psabi", "-pthread"]
+link_flags = ["-pthread", "-ldl"] if sys.platform == "linux" else []
 if os.environ.get("ONLINESPEC_CHECKED_BUILD"):
     # For `make test-native`: sanitizers, and AVX-512 and AMX in software.
     sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

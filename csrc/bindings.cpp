@@ -7,6 +7,7 @@
 #include "drafter_bindings.h"
 #include "kv_cache.h"
 #include "ngram_index.h"
+#include "threads.h"
 
 namespace onlinespec {
 namespace {
@@ -444,6 +445,8 @@ void learn(NgramIndex& index, int64_t text, Array tokens, Array parents, Array t
 
 PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", &cpu::instruction_sets);
+  module.def("use_threads_of", &use_threads_of);
+  module.def("dismiss_team", &dismiss_team, py::call_guard<py::gil_scoped_release>());
 
   module.def("gguf_block_bytes", [](int number) { return gguf_block_bytes(packing_numbered(number)); });
 

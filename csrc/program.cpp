@@ -2,14 +2,8 @@
 
 #include <memory>
 #include <stdexcept>
-#include <thread>
 
-#ifdef _OPENMP
-#include <omp.h>
-#else
-static int omp_get_thread_num() { return 0; }
-static int omp_get_num_threads() { return 1; }
-#endif
+#include "threads.h"
 
 namespace onlinespec {
 
@@ -24,6 +18,8 @@ class Meeting {
     return firsts + lasts >= count ? -1 : from_last ? count - 1 - lasts : firsts;
   }
 
+  bool has_waiter() const { return arrived_.load(std::memory_order_relaxed) > 0; }
+
   // OpenMP's own barrier sleeps once there are more threads with teams than cores, even if those threads are idle.
   // That is usual in a server, and a pass has hundreds of barriers. This one spins.
   void wait(int rank, int threads) {
@@ -34,41 +30,36 @@ class Meeting {
       ++passed_;
       return;
     }
-    for (unsigned spins = 1; passed_ == before; ++spins) {
-      relax();
-      if (spins % kSpinsPerYield == 0) std::this_thread::yield();  // the thread that is awaited may need this core
-    }
+    for (unsigned turns = 1; passed_ == before; ++turns) spin(turns);
   }
 
  private:
-  static constexpr unsigned kSpinsPerYield = 256;
-
-  static void relax() {
-#ifdef __x86_64__
-    __builtin_ia32_pause();
-#endif
-  }
+  static constexpr size_t kApart = 128;  // bytes: Apple's cache line, and a pair of others' that are fetched together
 
   // How many of a thread's pieces are taken from the start, in the low half, and from the end. Successive stretches
   // between barriers use the two counters in turn, so one can be cleared while the other is still in use.
-  struct alignas(64) Claims {
+  struct alignas(kApart) Counters {
     std::atomic<uint64_t> by_parity[2] = {0, 0};
   };
 
-  std::vector<Claims> claims_;
-  alignas(64) std::atomic<int> arrived_ = 0;
-  alignas(64) std::atomic<unsigned> passed_ = 0;
+  std::vector<Counters> claims_;
+  alignas(kApart) std::atomic<int> arrived_ = 0;
+  alignas(kApart) std::atomic<unsigned> passed_ = 0;
 };
 
 void Team::barrier() const { meeting->wait(rank, size); }
 int64_t Team::claim(int owner, int64_t count) const { return meeting->claim(owner, owner != rank, count); }
+
+// A thread that waits at the barrier has found nothing left, so those that end later need not look.
+int Team::owner_in_turn(int turn) const {
+  return turn == 0 ? rank : turn >= size || meeting->has_waiter() ? -1 : (rank + turn) % size;
+}
 
 Task in_sequence(const Task& first, const Task& second) {
   const auto both = [=](const Team& team) { first.run(team), team.barrier(), second.run(team); };
   return {both, std::max(first.scratch_bytes, second.scratch_bytes), first.fetch_first};
 }
 
-// torch has loaded its OpenMP runtime before this module, so these are torch's own worker threads.
 void run_tasks(const std::vector<Task>& tasks, int threads) {
   int64_t scratch_bytes = 0;
   for (const Task& task : tasks) scratch_bytes = std::max(scratch_bytes, round_up(task.scratch_bytes, 4096));
@@ -84,18 +75,15 @@ void run_tasks(const std::vector<Task>& tasks, int threads) {
   // written one barrier later, so all threads agree on whether to stop.
   std::atomic<const char*> errors[2] = {nullptr, nullptr};
   Meeting meeting(threads);
-#pragma omp parallel num_threads(threads)
-  {
-    const int rank = omp_get_thread_num();
+  run_in_parallel(threads, [&](int rank, int size) {
     for (size_t i = 0; i < tasks.size(); ++i) {
-      const Team team{rank,          omp_get_num_threads(), scratch + rank * scratch_bytes,
-                      scratch_bytes, &errors[i % 2],        &meeting};
+      const Team team{rank, size, scratch + rank * scratch_bytes, scratch_bytes, &errors[i % 2], &meeting};
       tasks[i].run(team);
       if (i + 1 < tasks.size() && tasks[i + 1].fetch_first) tasks[i + 1].fetch_first(team);
       team.barrier();
       if (team.error->load()) break;
     }
-  }
+  });
   for (const auto& error : errors)
     if (error.load()) throw std::out_of_range(error.load());
 }

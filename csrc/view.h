@@ -79,11 +79,39 @@ struct Team {
   // The owner gets them from the first on, and other threads from the last.
   int64_t claim(int owner, int64_t count) const;
 
+  // Whose pieces this thread claims in each turn, from 0 on: its own and then the others', or -1 once all are taken.
+  // Cores are seldom equally fast, and this keeps a slow one from holding up the rest.
+  int owner_in_turn(int turn) const;
+
   // The same piece of another thread's scratch. A barrier must lie between one thread's write and another's read.
   template <typename T>
   T* counterpart(T* piece, int other) const {
     return reinterpret_cast<T*>(reinterpret_cast<char*>(piece) + (other - rank) * scratch_stride);
   }
+};
+
+// Deals out the items below `count` among a team, each to one thread: `for (Claims items(team, count); items.next();)`.
+// A thread gets its own share in order, and then helps the others. Only one deal may lie between two barriers.
+class Claims {
+ public:
+  Claims(const Team& team, int64_t count) : team_(team), count_(count) {}
+
+  bool next() {
+    for (; owner_ >= 0; owner_ = team_.owner_in_turn(++turn_)) {
+      const Range share = team_.share_of(owner_, count_);
+      const int64_t claimed = share.begin < share.end ? team_.claim(owner_, share.end - share.begin) : -1;
+      if (claimed >= 0) return item_ = share.begin + claimed, true;
+    }
+    return false;
+  }
+
+  int64_t operator*() const { return item_; }
+
+ private:
+  const Team& team_;
+  const int64_t count_;
+  int turn_ = 0, owner_ = team_.rank;
+  int64_t item_ = -1;
 };
 
 // Hands out aligned pieces of a thread's scratch memory. Without memory it only adds up their sizes,

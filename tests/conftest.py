@@ -22,6 +22,7 @@ from onlinespec_kernels.backend import instruction_sets
 
 torch.set_num_threads(1)  # also for fixtures that outlive a test
 
+INSTRUCTION_SETS = os.environ.get("ONLINESPEC_TEST_ISAS", "").split() or instruction_sets()
 TRITON = (
     pytest.param("triton", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="the cuda variant covers it")),
     pytest.param("cuda", marks=pytest.mark.cuda),
@@ -79,7 +80,7 @@ def threads(request):
     torch.set_num_threads(1)
 
 
-@pytest.fixture(params=["reference", *(f"native-{name}" for name in instruction_sets()), *TRITON])
+@pytest.fixture(params=["reference", *(f"native-{name}" for name in INSTRUCTION_SETS), *TRITON])
 def backend(request):
     """Runs the test on each back end, with new tensors on that back end's device."""
     name, _, instruction_set = request.param.partition("-")
@@ -90,7 +91,7 @@ def backend(request):
         yield name
 
 
-@pytest.fixture(params=instruction_sets())
+@pytest.fixture(params=INSTRUCTION_SETS)
 def instruction_set(request):
     with use_backend("native", request.param):
         yield request.param

@@ -5,6 +5,8 @@
 #include <stdexcept>
 #include <string>
 
+#include "../threads.h"
+
 namespace onlinespec {
 namespace {
 
@@ -62,19 +64,19 @@ const Root& Blender::searched_root(const Text& text, Start& start) const {
 template <typename Work>
 int Blender::each_row(int64_t rows, int threads, Work work) {
   // The team keeps its size though fewer may work, because GNU OpenMP ends the threads that a region leaves out.
-  [[maybe_unused]] const int team = std::max(threads, 1);
+  const int team = std::max(threads, 1);
   threads = std::clamp<int64_t>(rows / kRowsPerThread, 1, team);
   while (int(workers_.size()) < threads) workers_.push_back({network()});
   std::atomic<int64_t> next_row = 0;
   std::vector<std::exception_ptr> errors(threads);  // none may leave a parallel region
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(team) if (threads > 1)
-#endif
-  for (int thread = 0; thread < threads; ++thread) try {
+  run_in_parallel(threads > 1 ? team : 1, [&](int thread, int) {
+    if (thread >= threads) return;
+    try {
       for (int64_t row; (row = next_row++) < rows;) work(row, workers_[thread]);
     } catch (...) {
       errors[thread] = std::current_exception();
     }
+  });
   for (const std::exception_ptr& error : errors)
     if (error) std::rethrow_exception(error);
   return threads;

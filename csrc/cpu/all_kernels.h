@@ -27,15 +27,36 @@
 #include "grouped_linear.h"
 #include "routing.h"
 
+#if defined(USE_NEON)
+constexpr Summing kBaseSumming = Summing::widened;
+#else
+constexpr Summing kBaseSumming = Summing::pairs;
+#endif
+
 extern const Kernels table = {linear,         rms_norm,       swiglu,       rope_and_cache,
                               tree_attention, verify,         distill_loss, blend_loss,
                               top_tokens,     descend,        checksum,     add_low_rank,
-                              scale_add,      tree_conv,      gated_delta,  packed_linear<Summing::pairs>,
-                              unpack_rows,    route,          permute,      grouped_linear<Summing::pairs>,
+                              scale_add,      tree_conv,      gated_delta,  packed_linear<kBaseSumming>,
+                              unpack_rows,    route,          permute,      grouped_linear<kBaseSumming>,
                               combine,        clamped_swiglu, dots,         gate,
                               softmax_terms};
 
-#if LANES > 4
+#if defined(USE_NEON)
+Task packed_linear_sdot(const PackedArgs& args) { return packed_linear<Summing::sdot>(args); }
+Task grouped_linear_sdot(const GroupedArgs& args) { return grouped_linear<Summing::sdot>(args); }
+
+// Pairing a block's codes for smmla takes as many instructions as two rows then save.
+constexpr int64_t kFewestSmmlaRows = 4;
+
+Task packed_linear_smmla(const PackedArgs& args) {
+  return args.x.shape[0] < kFewestSmmlaRows ? packed_linear_sdot(args) : packed_linear<Summing::smmla>(args);
+}
+
+Task grouped_linear_smmla(const GroupedArgs& args) {
+  const bool has_few = args.x.shape[0] < kFewestSmmlaRows * args.weights.shape[0];
+  return has_few ? grouped_linear_sdot(args) : grouped_linear<Summing::smmla>(args);
+}
+#elif LANES > 4
 Task packed_linear_vnni(const PackedArgs& args) { return packed_linear<Summing::quads>(args); }
 Task grouped_linear_vnni(const GroupedArgs& args) { return grouped_linear<Summing::quads>(args); }
 #endif

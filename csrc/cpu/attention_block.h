@@ -29,14 +29,18 @@ struct PartialSoftmax {
   }
 };
 
-// What a thread has computed for a job that another thread finishes.
+// What a stretch of keys leaves to be merged after the barrier. A job of -1 is none.
 struct Handover {
-  int64_t job, blocks;
+  int64_t job = -1, blocks = 0;  // the job that began before the stretch, and how many of its blocks are done here
+  int64_t begun = -1;            // the job that began in it, and goes on after it
 };
 
+// Any piece of a thread's share may start a stretch, so each has a handover and room for a whole job's partials.
 struct AttentionScratch {
-  int64_t size, width;  // of a head, as it is and padded
-  int64_t rows;         // the most queries in a tile, padded to whole AMX tiles
+  static constexpr int64_t kMostPieces = 4, kMostFloats = 1 << 26;  // the room is seldom touched, but takes addresses
+  int64_t size, width;                                              // of a head, as it is and padded
+  int64_t rows;  // the most queries in a tile, padded to whole AMX tiles
+  int64_t piece_floats, pieces;
   Handover* handover;
   char* zeros;      // one cache entry
   Matrix queries;   // [rows][width]
@@ -50,13 +54,23 @@ struct AttentionScratch {
         width(padded(size)),
         rows(round_up(
             std::min<int64_t>(kQueryTile, args.query.shape[1] * (args.query.shape[2] / args.cache.keys.shape[1])), 16)),
-        handover(arena.take<Handover>(1)),
+        piece_floats((2 + ceil_div(args.cache.map.capacity(), kKeyBlock)) * partial_floats()),
+        pieces(std::clamp<int64_t>(kMostFloats / piece_floats, 1, kMostPieces)),
+        handover(arena.take<Handover>(pieces)),
         zeros(arena.take<char>(4 * size)),
         queries{arena.take(rows * width), width},
         scores{arena.take(rows * kScoreStride), kScoreStride},
         entries(arena.take(round_up(size, kStep) * kScoreStride)),
         narrowed(arena.take<char>(rows * kKeyBlock * 2)),
-        partials(arena.take((2 + ceil_div(args.cache.map.capacity(), kKeyBlock)) * partial_floats())) {}
+        partials(arena.take(pieces * piece_floats)) {}
+
+  // This thread's scratch, with the handover and the partials of any of the team's pieces.
+  AttentionScratch for_piece(int64_t piece, const Team& team) const {
+    AttentionScratch result = *this;
+    result.handover = team.counterpart(handover + piece % pieces, piece / pieces);
+    result.partials = team.counterpart(partials + piece % pieces * piece_floats, piece / pieces);
+    return result;
+  }
 
   int64_t partial_floats() const { return rows * (1 + width + kLanes); }
 

@@ -164,8 +164,8 @@ static void run_blend_loss(const BlendLossArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const BlendLossScratch scratch(args, arena);
   const int64_t parts = args.loss.shape[0];
-  const Range share = team.share(parts);
-  for (int64_t part = share.begin; part < share.end; ++part) {
+  for (Claims claims(team, parts); claims.next();) {
+    const int64_t part = *claims;
     for (int64_t row = part; row < args.queries.shape[0]; row += parts) {
       const float weight = *args.weights.at<float>(row);
       if (weight == 0) continue;

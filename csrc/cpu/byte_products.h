@@ -6,6 +6,14 @@ typedef int8_t ByteVec __attribute__((vector_size(4 * LANES)));
 
 static INLINE BitVec repeated(uint32_t word) { return BitVec{} + word; }
 
+// Each byte's four bits from bit 4 * `high` on.
+static INLINE BitVec nibbles(BitVec bytes, bool high) {
+#if defined(USE_NEON)
+  if (high) return (BitVec)vshrq_n_u8((uint8x16_t)bytes, 4);
+#endif
+  return bytes >> 4 * high & 0x0f0f0f0f;
+}
+
 // Integer sums may be regrouped, and the compiler would do so until it has to spill them.
 static INLINE void keep_in_order([[maybe_unused]] BitVec& sums) {
 #if defined(USE_AVX2) || defined(USE_AVX512)
@@ -71,6 +79,10 @@ static INLINE void store_bytes(void* target, const BitVec (&values)[kBlockInputs
   const __m256i low = _mm256_packs_epi32((__m256i)values[0], (__m256i)values[1]);
   const __m256i high = _mm256_packs_epi32((__m256i)values[2], (__m256i)values[3]);
   store(target, _mm256_permutevar8x32_epi32(_mm256_packs_epi16(low, high), _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+#elif defined(USE_NEON)
+  const auto halves = [&](int v) { return (uint8x16_t)vuzp1q_u16((uint16x8_t)values[v], (uint16x8_t)values[v + 1]); };
+  store(target, vuzp1q_u8(halves(0), halves(2)));
+  store(static_cast<char*>(target) + 16, vuzp1q_u8(halves(4), halves(6)));
 #else
   typedef uint8_t Narrow __attribute__((vector_size(LANES)));
   UNROLL for (int v = 0; v < kBlockInputs / kLanes; ++v)
@@ -84,6 +96,8 @@ static INLINE IntVec load_bytes(const char* source) {
   return (IntVec)_mm512_cvtepi8_epi32(load<__m128i>(source));
 #elif defined(USE_AVX2)
   return (IntVec)_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(load<int64_t>(source)));
+#elif defined(USE_NEON)
+  return vmovl_s16(vget_low_s16(vmovl_s8(vcreate_s8(load<uint32_t>(source)))));
 #else
   typedef int8_t Narrow __attribute__((vector_size(LANES)));
   return __builtin_convertvector(load<Narrow>(source), IntVec);
@@ -98,6 +112,8 @@ static INLINE BitVec look_up(const int8_t* table, BitVec indices) {
   return (BitVec)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load<__m128i>(table)), (__m512i)indices);
 #elif defined(USE_AVX2)
   return (BitVec)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load<__m128i>(table)), (__m256i)indices);
+#elif defined(USE_NEON)
+  return (BitVec)vqtbl1q_s8(vld1q_s8(table), (uint8x16_t)indices);
 #else
   ByteVec bytes = (ByteVec)indices;
   for (int i = 0; i < 4 * kLanes; ++i) bytes[i] = table[bytes[i]];

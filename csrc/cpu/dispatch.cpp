@@ -7,8 +7,11 @@
 #include <cpuid.h>
 #endif
 #if defined(__linux__)
+#include <sys/auxv.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+#elif defined(__APPLE__)
+#include <sys/sysctl.h>
 #endif
 
 namespace onlinespec::cpu {
@@ -30,8 +33,27 @@ Task packed_linear_amx(const PackedArgs&);
 Task grouped_linear_vnni(const GroupedArgs&);
 Task grouped_linear_amx(const GroupedArgs&);
 }  // namespace avx512
+namespace neon {
+extern const Kernels table;
+Task linear_bfmmla(const LinearArgs&);
+Task packed_linear_sdot(const PackedArgs&);
+Task packed_linear_smmla(const PackedArgs&);
+Task grouped_linear_sdot(const GroupedArgs&);
+Task grouped_linear_smmla(const GroupedArgs&);
+}  // namespace neon
 
 namespace {
+
+struct InstructionSet {
+  std::string name;
+  Kernels kernels;
+};
+
+[[maybe_unused]] Kernels with_packed(Kernels table, decltype(Kernels::packed_linear) packed_linear,
+                                     decltype(Kernels::grouped_linear) grouped_linear) {
+  table.packed_linear = packed_linear, table.grouped_linear = grouped_linear;
+  return table;
+}
 
 #if defined(__x86_64__) && !defined(ONLINESPEC_EMULATE)
 bool has_avx512() {
@@ -63,58 +85,79 @@ bool has_avx512() { return true; }
 bool has_vnni() { return false; }  // so that both forms are tested: "amx" has it in any case
 bool has_avx_vnni() { return true; }
 bool has_amx() { return true; }
+#elif defined(__aarch64__) && defined(__APPLE__)
+bool has_feature(const char* name) {
+  int value = 0;
+  size_t size = sizeof value;
+  return sysctlbyname(name, &value, &size, nullptr, 0) == 0 && value;
+}
+
+bool has_dotprod() { return true; }  // since the M1
+bool has_i8mm() { return has_feature("hw.optional.arm.FEAT_I8MM"); }
+bool has_bf16() { return has_feature("hw.optional.arm.FEAT_BF16"); }
+#elif defined(__aarch64__) && defined(__linux__)
+// The bits are those of asm/hwcap.h, which lacks the last two where it is old.
+bool has_dotprod() { return getauxval(AT_HWCAP) & 1 << 20; }
+bool has_i8mm() { return getauxval(AT_HWCAP2) & 1 << 13; }
+bool has_bf16() { return getauxval(AT_HWCAP2) & 1 << 14; }
+#elif defined(__aarch64__)
+bool has_dotprod() { return false; }
+bool has_i8mm() { return false; }
+bool has_bf16() { return false; }
 #endif
 
-std::vector<std::string> detect() {
-  std::vector<std::string> names;
+// Best first.
+std::vector<InstructionSet> detect() {
+  std::vector<InstructionSet> sets;
 #if defined(__x86_64__)
-  if (has_avx512() && has_amx()) names.push_back("amx");
-  if (has_avx512()) names.push_back("avx512");
+  if (has_avx512() && has_amx()) {
+    Kernels amx = with_packed(avx512::table, avx512::packed_linear_amx, avx512::grouped_linear_amx);
+    amx.linear = avx512::linear_amx, amx.tree_attention = avx512::tree_attention_amx;
+    sets.push_back({"amx", amx});
+  }
+  if (has_avx512()) {
+    const Kernels vnni = with_packed(avx512::table, avx512::packed_linear_vnni, avx512::grouped_linear_vnni);
+    sets.push_back({"avx512", has_vnni() ? vnni : avx512::table});
+  }
   const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (has_avx2 && has_avx_vnni()) names.push_back("avx-vnni");
-  if (has_avx2) names.push_back("avx2");
+  if (has_avx2 && has_avx_vnni())
+    sets.push_back({"avx-vnni", with_packed(avx2::table, avx2::packed_linear_vnni, avx2::grouped_linear_vnni)});
+  if (has_avx2) sets.push_back({"avx2", avx2::table});
+#elif defined(__aarch64__)
+  if (has_dotprod() && has_i8mm()) {
+    Kernels table = with_packed(neon::table, neon::packed_linear_smmla, neon::grouped_linear_smmla);
+    sets.push_back({"i8mm", table});
+    table.linear = neon::linear_bfmmla;
+    if (has_bf16()) sets.insert(sets.begin(), {"bf16", table});
+#if defined(__APPLE__)
+    std::reverse(sets.begin(), sets.end());  // its cores are reported to do less with bfmmla than with float32
 #endif
-  names.push_back("portable");
-  return names;
+  }
+  if (has_dotprod())
+    sets.push_back({"dotprod", with_packed(neon::table, neon::packed_linear_sdot, neon::grouped_linear_sdot)});
+  sets.push_back({"neon", neon::table});
+#endif
+  sets.push_back({"portable", portable::table});
+  return sets;
+}
+
+const std::vector<InstructionSet>& available() {
+  static const std::vector<InstructionSet> sets = detect();
+  return sets;
 }
 
 }  // namespace
 
-const std::vector<std::string>& instruction_sets() {
-  static const std::vector<std::string> names = detect();
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const InstructionSet& each : available()) names.push_back(each.name);
   return names;
 }
 
 const Kernels& kernels_for(const std::string& name) {
-  const auto& names = instruction_sets();
-  if (std::find(names.begin(), names.end(), name) == names.end())
-    throw std::invalid_argument("this processor does not offer the instruction set '" + name + "'");
-#if defined(__x86_64__)
-  static const Kernels avx512 = [] {
-    Kernels table = avx512::table;
-    if (has_vnni())
-      table.packed_linear = avx512::packed_linear_vnni, table.grouped_linear = avx512::grouped_linear_vnni;
-    return table;
-  }();
-  static const Kernels amx = [] {
-    Kernels table = avx512::table;
-    table.packed_linear = avx512::packed_linear_amx;
-    table.grouped_linear = avx512::grouped_linear_amx;
-    table.linear = avx512::linear_amx;
-    table.tree_attention = avx512::tree_attention_amx;
-    return table;
-  }();
-  static const Kernels avx_vnni = [] {
-    Kernels table = avx2::table;
-    table.packed_linear = avx2::packed_linear_vnni, table.grouped_linear = avx2::grouped_linear_vnni;
-    return table;
-  }();
-  if (name == "amx") return amx;
-  if (name == "avx512") return avx512;
-  if (name == "avx-vnni") return avx_vnni;
-  if (name == "avx2") return avx2::table;
-#endif
-  return portable::table;
+  for (const InstructionSet& each : available())
+    if (each.name == name) return each.kernels;
+  throw std::invalid_argument("this processor does not offer the instruction set '" + name + "'");
 }
 
 }  // namespace onlinespec::cpu

@@ -56,8 +56,8 @@ static void run_distill_loss(const LossArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const LossScratch scratch(args, arena);
   const int64_t count = args.logits.shape[1];
-  const Range rows = team.share(args.logits.shape[0]);
-  for (int64_t row = rows.begin; row < rows.end; ++row) {
+  for (Claims rows(team, args.logits.shape[0]); rows.next();) {
+    const int64_t row = *rows;
     const int64_t label = args.labels ? args.labels.index(row) : 0;
     if (label >= count) return team.fail("distill_loss: a label lies outside the vocabulary");
     const float weight = label < 0 ? 0 : *args.weights.at<float>(row);

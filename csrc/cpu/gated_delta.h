@@ -169,9 +169,9 @@ static void run_gated_delta(const DeltaArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const DeltaScratch scratch(args, arena);
   const int64_t rows = args.value.shape[0];
-  const Range jobs = team.share(rows * args.value.shape[2]);  // by head, since rows commit paths of differing lengths
-  for (int64_t job = jobs.begin; job < jobs.end; ++job)
-    if (const char* error = walk_head(args, scratch, job % rows, job / rows)) return team.fail(error);
+  // By head, since rows commit paths of differing lengths.
+  for (Claims jobs(team, rows * args.value.shape[2]); jobs.next();)
+    if (const char* error = walk_head(args, scratch, *jobs % rows, *jobs / rows)) return team.fail(error);
 }
 
 static Task gated_delta(const DeltaArgs& args) { return task_with<DeltaScratch>(run_gated_delta, args); }

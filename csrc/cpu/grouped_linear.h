@@ -45,8 +45,8 @@ struct PlainGroups {
     pack_rows(x, scratch = FewRowsScratch(LinearArgs{x}, arena));
   }
 
-  void run(const View&, const Projection& expert, int64_t piece) const {
-    multiply_piece(expert, {0, expert.out.shape[1]}, piece, scratch);
+  void run(const View& x, const Projection& expert, int64_t piece) const {
+    multiply_piece(expert, {0, expert.out.shape[1]}, piece, scratch, multiply_group_of(x.dtype));
   }
 };
 
@@ -128,17 +128,13 @@ static void run_grouped_linear(const GroupedArgs& args, const Team& team) {
       scratch.jobs[jobs++] = {expert, {begin, std::min(begin + Groups::kRows, end)}};
   }
   const int64_t pieces = ceil_div(args.out.shape[1], scratch.groups.piece_outputs);
-  for (int turn = 0; turn < team.size; ++turn) {  // a thread that is done with its own share helps the others
-    const int owner = (team.rank + turn) % team.size;
-    const Range share = team.share_of(owner, jobs * pieces);
-    for (int64_t claimed; (claimed = team.claim(owner, share.end - share.begin)) >= 0;) {
-      const int64_t job = (share.begin + claimed) / pieces;
-      const auto [expert, rows] = scratch.jobs[job];
-      const View x = args.x.slice(rows.begin, rows.end);
-      if (loaded != job) scratch.groups.take_up(x, team), loaded = job;
-      scratch.groups.run(x, {args.weights.row(expert), args.bias.row(expert), args.out.slice(rows.begin, rows.end)},
-                         (share.begin + claimed) % pieces);
-    }
+  for (Claims all(team, jobs * pieces); all.next();) {
+    const int64_t job = *all / pieces;
+    const auto [expert, rows] = scratch.jobs[job];
+    const View x = args.x.slice(rows.begin, rows.end);
+    if (loaded != job) scratch.groups.take_up(x, team), loaded = job;
+    scratch.groups.run(x, {args.weights.row(expert), args.bias.row(expert), args.out.slice(rows.begin, rows.end)},
+                       *all % pieces);
   }
 }
 

@@ -237,7 +237,7 @@ Task make_task(Kernel<Args> kernel, const Args& args, int64_t scratch_bytes, Ker
 }
 
 // The instruction sets that this processor and operating system allow, best first.
-const std::vector<std::string>& instruction_sets();
+std::vector<std::string> instruction_sets();
 const Kernels& kernels_for(const std::string& instruction_set);
 
 }  // namespace onlinespec::cpu

@@ -19,23 +19,21 @@ static Range share_of_outputs(const LinearArgs& args, const Projection& projecti
 }
 
 // Cuts every share into pieces of `piece_size` outputs, and has some thread call visit(projection, share, piece)
-// for each. Cores are seldom equally fast, so a thread that is done with its own helps the next, as long as that helps.
+// for each. A thread that is done with its own helps the others.
 template <typename Visit>
 static INLINE void for_each_piece(const LinearArgs& args, int64_t unit, int64_t piece_size, const Team& team,
                                   Visit visit) {
-  for (int turn = 0; turn < team.size; ++turn) {
-    const int owner = (team.rank + turn) % team.size;
+  for (int turn = 0, owner; (owner = team.owner_in_turn(turn)) >= 0; ++turn) {
     Range shares[kMostProjections];
-    int64_t starts[kMostProjections + 1] = {0}, visited = 0;
+    int64_t starts[kMostProjections + 1] = {0};
     for (int i = 0; i < args.count; ++i) {
       shares[i] = share_of_outputs(args, args.projections[i], unit, team, owner);
       starts[i + 1] = starts[i] + ceil_div(shares[i].end - shares[i].begin, piece_size);
     }
-    for (int64_t piece; (piece = team.claim(owner, starts[args.count])) >= 0; ++visited) {
+    for (int64_t piece; (piece = team.claim(owner, starts[args.count])) >= 0;) {
       const int i = std::upper_bound(starts, starts + args.count, piece) - starts - 1;
       visit(args.projections[i], shares[i], piece - starts[i]);
     }
-    if (turn > 0 && visited == 0) return;
   }
 }
 

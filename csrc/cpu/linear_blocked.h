@@ -2,8 +2,9 @@
 // serves a whole block of rows. Vectors run along the outputs here, so linear.h's lanes become passes over the block:
 // one for each lane, over the inputs that it chains. A pass's weights are few enough to stay in cache.
 
-constexpr int kPanelVectors = 3, kPanelWidth = kPanelVectors * kLanes;
-constexpr int kPanelRows = kLanes / 2;  // rows x vectors sums, the weights and one input fill the registers
+// Rows x vectors sums, the weights and the inputs fill the registers. The rows must divide kLanes.
+constexpr int kPanelRows = std::min(kRegisters / 4, kLanes), kPanelVectors = kPanelRows == kRegisters / 4 ? 3 : 5;
+constexpr int kPanelWidth = kPanelVectors * kLanes;
 constexpr int64_t kMostBlockRows = 256;
 
 struct BlockedScratch {
@@ -26,8 +27,11 @@ struct BlockedScratch {
   float* sums_of(int lane) const { return sums + lane % 4 * block_rows * kPanelWidth; }
 };
 
-template <int vectors>
-static void multiply_lane(const float* x, int lane, int64_t rows, const BlockedScratch& scratch, Lookahead& next) {
+template <int vectors = kPanelVectors>
+[[gnu::noinline]] static void multiply_lane(const float* x, int lane, int64_t rows, int64_t wanted_vectors,
+                                            const BlockedScratch& scratch, Lookahead& next) {
+  if constexpr (vectors > 1)
+    if (wanted_vectors < vectors) return multiply_lane<vectors - 1>(x, lane, rows, wanted_vectors, scratch, next);
   const int64_t chain = scratch.chain;
   const float* panel = scratch.panel + lane * scratch.panel_stride;
   float* sums = scratch.sums_of(lane);
@@ -67,8 +71,6 @@ static void store_panel(const Projection& projection, Range rows, Range columns,
 // One panel of weights against a block of rows, while the next panel is fetched.
 static void multiply_block(const float* x, const Projection& projection, Range rows, Range columns,
                            const BlockedScratch& scratch) {
-  static constexpr decltype(&multiply_lane<1>) by_vectors[kPanelVectors] = {multiply_lane<1>, multiply_lane<2>,
-                                                                            multiply_lane<3>};
   const View& weight = projection.weight;
   const int64_t count = rows.end - rows.begin, advances = kLanes * scratch.chain * ceil_div(count, kPanelRows);
   const int64_t panel_bytes = kPanelWidth * weight.stride[0], vectors = ceil_div(columns.end - columns.begin, kLanes);
@@ -78,7 +80,7 @@ static void multiply_block(const float* x, const Projection& projection, Range r
   Lookahead next{uintptr_t(weight.at(columns.begin)) + panel_bytes, ceil_div(panel_bytes, advances)};
   for (int first = 0; first < 4; ++first)
     for (int lane = first; lane < kLanes; lane += 4)
-      by_vectors[vectors - 1](x + lane * scratch.x_stride, lane, count, scratch, next);
+      multiply_lane(x + lane * scratch.x_stride, lane, count, vectors, scratch, next);
   store_panel(projection, rows, columns, scratch);
 }
 

@@ -3,8 +3,9 @@
 // A thread cuts its share of the weights into long runs, one for each column of the register tile, and reads
 // them side by side: a core's prefetcher draws about 40% more from several distant streams than from one.
 
-constexpr int kTileRows = kLanes == 16 ? 6 : 4;  // rows x columns accumulators fill the register file
-constexpr int kTileColumns = kLanes == 16 ? 4 : 3;
+// Rows x columns sums fill the register file. NEON needs more of it for operands, since none can come from memory.
+constexpr int kTileRows = kLanes == 16 ? 6 : kRegisters == 32 ? 5 : 4;
+constexpr int kTileColumns = kRegisters == 32 ? 4 : 3;
 constexpr int kFewRows = 32;
 constexpr int kPanelTiles = 4;          // whose weights stay in cache while every row group visits them
 constexpr int kStageTiles = 128;        // at most; their outputs are gathered in fp32 and narrowed together
@@ -14,19 +15,21 @@ constexpr int kPrefetchBytes = 2048;
 
 struct FewRowsScratch {
   int64_t rows, depth;         // the inputs are padded to whole steps
+  int64_t tile_rows;           // the most in a group
   int64_t groups, group_rows;  // even groups, as a thin one wastes most of the register tile
   float *packed, *stage, *bias;
 
-  FewRowsScratch(const LinearArgs& args, Arena& arena)
+  FewRowsScratch(const LinearArgs& args, Arena& arena, int most = kTileRows)
       : rows(args.x.shape[0]),
         depth(round_up(args.x.shape[1], kStep)),
-        groups(ceil_div(rows, kTileRows)),
+        tile_rows(most),
+        groups(ceil_div(rows, tile_rows)),
         group_rows(ceil_div(rows, groups)),
-        packed(arena.take(groups * kTileRows * depth)),
+        packed(arena.take(groups * tile_rows * depth)),
         stage(arena.take(rows * kStageStride)),
         bias(arena.take(kStageStride)) {}
 
-  float* group_of(int64_t row) const { return packed + row / group_rows * kTileRows * depth; }
+  float* group_of(int64_t row) const { return packed + row / group_rows * tile_rows * depth; }
 };
 
 // Lays x out as [row group][step][half][row in group][lane], in the order that step_half gives.
@@ -106,7 +109,8 @@ static INLINE void multiply_step(const float* x, const char* const* weights, int
       const Vec input = load(x + (half * kTileRows + r) * kLanes);
       UNROLL for (int c = 0; c < kTileColumns; ++c) add_product(totals[r][c], input, w[c]);
     }
-    asm volatile("" ::: "memory");  // reload for the other half: no register is free to keep the weights in
+    // Reload for the other half, unless registers are free to keep the weights in.
+    if (kLanes > 4 || (rows + 5) * kTileColumns > kRegisters) asm volatile("" ::: "memory");
   }
 }
 
@@ -147,14 +151,22 @@ static void multiply_panel(const float* packed, const View& weight, const Runs& 
 }
 
 template <DType dtype, int most = kTileRows>
-static INLINE void multiply_group(int64_t rows, const float* packed, const View& weight, const Runs& runs, Range tiles,
-                                  float* out, Prefetcher& next) {
+static void multiply_group(int64_t rows, const float* packed, const View& weight, const Runs& runs, Range tiles,
+                           float* out, Prefetcher& next) {
   if (rows >= most) return multiply_panel<dtype, most>(packed, weight, runs, tiles, out, next);
   if constexpr (most > 1) multiply_group<dtype, most - 1>(rows, packed, weight, runs, tiles, out, next);
 }
 
-template <DType dtype>
-static void multiply_stage(const View& weight, const Runs& runs, Range stage, const FewRowsScratch& scratch) {
+using MultiplyGroup = decltype(&multiply_group<DType::f32>);
+
+static MultiplyGroup multiply_group_of(DType dtype) {
+  return dtype == DType::bf16  ? multiply_group<DType::bf16>
+         : dtype == DType::f16 ? multiply_group<DType::f16>
+                               : multiply_group<DType::f32>;
+}
+
+static void multiply_stage(const View& weight, const Runs& runs, Range stage, const FewRowsScratch& scratch,
+                           MultiplyGroup multiply) {
   // Several row groups share the work of fetching the next panel. A single one just looks a little ahead.
   const int64_t rows = scratch.rows, groups = scratch.groups, panel = groups > 1 ? kPanelTiles : kStageTiles;
   const int64_t ahead = kPrefetchBytes + (groups > 1 ? panel * weight.stride[0] : 0);
@@ -162,9 +174,9 @@ static void multiply_stage(const View& weight, const Runs& runs, Range stage, co
     Prefetcher next{uintptr_t(weight.at(runs.row(0, tile))) + ahead, ceil_div(64, groups),
                     runs.length * weight.stride[0]};
     for (int64_t row = 0; row < rows; row += scratch.group_rows)
-      multiply_group<dtype>(std::min(rows - row, scratch.group_rows), scratch.group_of(row), weight, runs,
-                            {tile, std::min(tile + panel, stage.end)},
-                            scratch.stage + row * kStageStride + (tile - stage.begin), next);
+      multiply(std::min(rows - row, scratch.group_rows), scratch.group_of(row), weight, runs,
+               {tile, std::min(tile + panel, stage.end)}, scratch.stage + row * kStageStride + (tile - stage.begin),
+               next);
   }
 }
 
@@ -202,25 +214,28 @@ static int64_t tiles_in_piece(int64_t inputs) {
 }
 
 // Computes one piece of a share of a projection's outputs, for the rows that the scratch holds packed.
-static void multiply_piece(const Projection& projection, Range share, int64_t piece, const FewRowsScratch& scratch) {
+static void multiply_piece(const Projection& projection, Range share, int64_t piece, const FewRowsScratch& scratch,
+                           MultiplyGroup multiply) {
   const View& weight = projection.weight;
-  const auto multiply = weight.dtype == DType::bf16  ? multiply_stage<DType::bf16>
-                        : weight.dtype == DType::f16 ? multiply_stage<DType::f16>
-                                                     : multiply_stage<DType::f32>;
   const Runs runs(share);
   const int64_t tiles = tiles_in_piece(weight.shape[1]);
   const Range stage{piece * tiles, std::min((piece + 1) * tiles, runs.length)};
   reserve_outputs(projection.out, runs, stage);
-  multiply(weight, runs, stage, scratch);
+  multiply_stage(weight, runs, stage, scratch, multiply);
   store_stage(projection, runs, stage, scratch);
+}
+
+static void multiply_pieces(const LinearArgs& args, const FewRowsScratch& scratch, MultiplyGroup multiply,
+                            const Team& team) {
+  for_each_piece(args, 1, tiles_in_piece(args.x.shape[1]) * kTileColumns, team,
+                 [&](const Projection& projection, Range share, int64_t piece) {
+                   multiply_piece(projection, share, piece, scratch, multiply);
+                 });
 }
 
 static void run_linear_few(const LinearArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const FewRowsScratch scratch(args, arena);
   pack_rows(args.x, scratch);
-  for_each_piece(args, 1, tiles_in_piece(args.x.shape[1]) * kTileColumns, team,
-                 [&](const Projection& projection, Range share, int64_t piece) {
-                   multiply_piece(projection, share, piece, scratch);
-                 });
+  multiply_pieces(args, scratch, multiply_group_of(args.x.dtype), team);
 }

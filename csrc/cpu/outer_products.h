@@ -42,7 +42,7 @@ struct SmallProduct {
 constexpr int kSmallTileRows = 6;
 
 // The sums, one row of `right` and a scalar must fit in the registers.
-constexpr int small_tile_vectors(int64_t rows) { return kLanes == 16 || rows <= 2 ? 4 : 2; }
+constexpr int small_tile_vectors(int64_t rows) { return kRegisters == 32 || rows <= 2 ? 4 : 2; }
 
 template <int rows, int vectors>
 static void multiply_small_tile(const SmallProduct& product, int64_t row, int64_t column) {

@@ -32,8 +32,8 @@ class WeightBlock {
  public:
   INLINE WeightBlock(const char* panel, uint64_t block)
       : record_(panel + block / format.blocks * format.record_bytes()),
-        inner_(block % format.blocks),
-        lines_(record_ + format.codes() + inner_ * format.block_bytes()) {}
+        factors_(as_base(record_ + block % format.blocks * format.groups * kPanelOutputs)),
+        lines_(as_base(record_ + format.codes() + block % format.blocks * format.block_bytes())) {}
 
   // The codes of four inputs, a byte each. Only 8-bit ones are signed.
   INLINE BitVec codes(int quad, int first) const {
@@ -42,7 +42,7 @@ class WeightBlock {
     if constexpr (format.bits == 3)
       return (moved(line(quad % 2, first), quad / 2 * 2, 3) & 0x18181818) |
              (moved(line(2, first), quad, 5) & 0x20202020);
-    const BitVec low = line(quad % 4, first) >> quad / 4 * 4 & 0x0f0f0f0f;
+    const BitVec low = nibbles(line(quad % 4, first), quad >= 4);
     if constexpr (format.bits == 5) return low | (moved(line(4, first), quad, 4) & 0x10101010);
     if constexpr (format.bits == 6) return low | (moved(line(4 + quad / 4, first), quad % 4 * 2, 4) & 0x30303030);
     if constexpr (format.levels != Levels::even)
@@ -72,7 +72,7 @@ class WeightBlock {
  private:
   INLINE BitVec line(int index, int first) const { return load<BitVec>(lines_ + index * kLineBytes + 4 * first); }
   INLINE IntVec factors(int64_t offset, int group, int first) const {
-    return load_bytes(record_ + offset + (inner_ * format.groups + group) * kPanelOutputs + first);
+    return load_bytes(factors_ + offset + group * kPanelOutputs + first);
   }
 
   // Moves each byte's bit `from` to bit `to`.
@@ -80,9 +80,7 @@ class WeightBlock {
     return from < to ? line << (to - from) : line >> (from - to);
   }
 
-  const char* record_;
-  int64_t inner_;
-  const char* lines_;
+  const char *record_, *factors_, *lines_;
 };
 
 template <Packing packing>

@@ -1,7 +1,8 @@
 // A block of one row of x, in the forms that the packed products read.
 
 // How a processor sums products of bytes: two at a time in 16 bits, or four at a time in 32, as VNNI and AMX do.
-enum class Summing { pairs, quads };
+// NEON's are all signed and in 32 bits: widened step by step, or by the instruction of that name.
+enum class Summing { pairs, quads, widened, sdot, smmla };
 
 struct FloatInputs {
   float values[kBlockInputs];
@@ -60,7 +61,7 @@ struct alignas(64) RoundedInputs {
   typedef uint32_t BitQuad __attribute__((vector_size(16)));
 
   static INLINE uint32_t start(uint32_t middle, uint32_t low, uint32_t high) {
-    return summing == Summing::quads ? -middle * (low + high) : (-middle * low & 0xffff) | -middle * high << 16;
+    return summing == Summing::pairs ? (-middle * low & 0xffff) | -middle * high << 16 : -middle * (low + high);
   }
 
   template <typename V>

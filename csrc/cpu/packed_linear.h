@@ -65,13 +65,17 @@ struct PanelJob {
   float* totals_of(int run) const { return totals + run * rows * kPanelOutputs; }
 };
 
-// A tile is some rows and two vectors of outputs, which share each input that is loaded.
+// A tile is some rows and a few vectors of outputs, which share each input that is loaded.
+#if defined(USE_NEON)
+constexpr int kPackedTileVectors = 4;
+#else
+constexpr int kPackedTileVectors = 2;
+#endif
 #ifdef ONLINESPEC_EMULATE
 constexpr int kPackedTileRows = 2;  // each number of rows is a copy for each packing, and slow to build with sanitizers
 #else
-constexpr int kPackedTileRows = kLanes == 16 ? 8 : 4;
+constexpr int kPackedTileRows = kRegisters / 2 / kPackedTileVectors;
 #endif
-constexpr int kPackedTileVectors = 2;
 
 struct TileVector {
   const char* panel;
@@ -137,6 +141,19 @@ static INLINE void add_rows(const TileVectors& tile, int64_t block, const Inputs
   if constexpr (most > 1) add_rows<packing, most - 1>(tile, block, x, rows);
 }
 
+// Adds one block to the totals of all rows.
+template <Packing packing, typename Inputs>
+static INLINE void add_block(TileVectors& tile, int64_t block, const Inputs* x, int64_t rows) {
+  for (int64_t row = 0; row < rows; row += kPackedTileRows) {
+    add_rows<packing>(tile, block, x + row, rows - row);
+    UNROLL for (TileVector& each : tile) each.totals += kPackedTileRows * kPanelOutputs;
+  }
+}
+
+#if defined(USE_NEON)
+#include "packed_neon.h"
+#endif
+
 template <Packing packing, typename Inputs>
 static void multiply_panels(const PanelJob<Inputs>& given) {
   constexpr PackedFormat format = format_of(packing);
@@ -151,15 +168,12 @@ static void multiply_panels(const PanelJob<Inputs>& given) {
         const int run = kLanes == kPanelOutputs ? v : output / kPanelOutputs;
         const int first = ((width < kPanelOutputs ? output : 0) + v * kLanes) % kPanelOutputs;
         tile[v] = {job.panels[run], first, job.totals_of(run) + first};
-        const uintptr_t ahead = uintptr_t(tile[v].panel) + block * bytes + kPackedAheadBytes;
+        const uintptr_t ahead = as_base(uintptr_t(tile[v].panel) + block * bytes + kPackedAheadBytes);
         if (first == 0)
           UNROLL for (int line = 0; line < lines; ++line)
               __builtin_prefetch(reinterpret_cast<const void*>(ahead + 64 * line));
       }
-      for (int64_t row = 0; row < job.rows; row += kPackedTileRows) {
-        add_rows<packing>(tile, block, job.x + block * job.rows + row, job.rows - row);
-        UNROLL for (TileVector& each : tile) each.totals += kPackedTileRows * kPanelOutputs;
-      }
+      add_block<packing>(tile, block, job.x + block * job.rows, job.rows);
     }
 }
 

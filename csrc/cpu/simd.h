@@ -2,6 +2,11 @@
 // The module is built with contraction off, so rounding is exactly what the source spells out.
 
 constexpr int kLanes = LANES;
+#if LANES == 16 || defined(USE_NEON)
+constexpr int kRegisters = 32;  // which decides the size of a product's tile
+#else
+constexpr int kRegisters = 16;
+#endif
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
 
 typedef float Vec __attribute__((vector_size(4 * LANES)));
@@ -29,6 +34,15 @@ static INLINE void store(void* target, V value) {
   __builtin_memcpy(target, &value, sizeof(V));
 }
 
+// Hides how an address came about. GCC for ARM would otherwise give each constant offset from it a register.
+template <typename Address>
+static INLINE Address as_base(Address address) {
+#if defined(USE_NEON)
+  asm("" : "+r"(address));
+#endif
+  return address;
+}
+
 static INLINE Vec splat(float value) { return value - Vec{}; }
 static INLINE Vec select(IntVec mask, Vec yes, Vec no) { return mask ? yes : no; }
 
@@ -53,6 +67,20 @@ static INLINE bool any(IntVec mask) { return _mm256_movemask_ps((Vec)mask); }
 static INLINE BitVec extend(HalfVec bits) { return (BitVec)_mm256_cvtepu16_epi32((__m128i)bits); }
 static INLINE Vec from_f16(HalfVec bits) { return _mm256_cvtph_ps((__m128i)bits); }
 static INLINE HalfVec to_f16(Vec a) { return (HalfVec)_mm256_cvtps_ph(a, _MM_FROUND_TO_NEAREST_INT); }
+#elif defined(USE_NEON)
+static INLINE Vec fma(Vec a, Vec b, Vec c) { return vfmaq_f32(c, a, b); }
+static INLINE Vec larger(Vec a, Vec b) { return select(a > b, a, b); }  // NEON's maxima treat NaN otherwise
+static INLINE Vec square_root(Vec a) { return vsqrtq_f32(a); }
+static INLINE bool any(IntVec mask) { return vmaxvq_u32((uint32x4_t)mask); }
+static INLINE BitVec extend(HalfVec bits) { return vmovl_u16(bits); }
+static INLINE Vec from_f16(HalfVec bits) { return vcvt_f32_f16((float16x4_t)bits); }
+static INLINE HalfVec to_f16(Vec a) { return (HalfVec)vcvt_f16_f32(a); }
+
+// The first halves of both vectors, or else the second halves.
+template <typename V>
+static INLINE V zip_halves(V a, V b, int half) {
+  return (V)(half ? vzip2q_u64((uint64x2_t)a, (uint64x2_t)b) : vzip1q_u64((uint64x2_t)a, (uint64x2_t)b));
+}
 #else
 static INLINE Vec fma(Vec a, Vec b, Vec c) { return a * b + c; }
 static INLINE Vec larger(Vec a, Vec b) { return select(a > b, a, b); }
@@ -111,24 +139,24 @@ constexpr int64_t padded(int64_t count) { return round_up(count, kLanes); }
 template <DType dtype>
 static INLINE void widen_as(const char* source, float* target, int64_t count, float padding) {
   constexpr int64_t size = item_size(dtype);
-  int64_t i = 0;
+  const int64_t whole = count & -kLanes;
   PRAGMA(GCC unroll 4)
-  for (; i + kLanes <= count; i += kLanes) store(target + i, load_as<dtype>(source + i * size));
-  if (i == count) return;
+  for (int64_t i = 0; i < whole; i += kLanes) store(target + i, load_as<dtype>(source + i * size));
+  if (whole == count) return;
   char tail[sizeof(Vec)] = {};
-  std::memcpy(tail, source + i * size, (count - i) * size);
-  store(target + i, select(lane_numbers() < int32_t(count - i), load_as<dtype>(tail), splat(padding)));
+  std::memcpy(tail, source + whole * size, (count - whole) * size);
+  store(target + whole, select(lane_numbers() < int32_t(count - whole), load_as<dtype>(tail), splat(padding)));
 }
 
 template <DType dtype>
 static INLINE void narrow_as(const float* source, char* target, int64_t count) {
   constexpr int64_t size = item_size(dtype);
-  int64_t i = 0;
-  for (; i + kLanes <= count; i += kLanes) store_as<dtype>(target + i * size, load(source + i));
-  if (i == count) return;
+  const int64_t whole = count & -kLanes;
+  for (int64_t i = 0; i < whole; i += kLanes) store_as<dtype>(target + i * size, load(source + i));
+  if (whole == count) return;
   char tail[sizeof(Vec)];
-  store_as<dtype>(tail, load(source + i));
-  std::memcpy(target + i * size, tail, (count - i) * size);
+  store_as<dtype>(tail, load(source + whole));
+  std::memcpy(target + whole * size, tail, (count - whole) * size);
 }
 
 // Reads `count` items and writes padded(count) floats.

@@ -35,8 +35,8 @@ static void run_top_tokens(const TopTokensArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const TopTokensScratch scratch(args, arena);
   const int64_t vocabulary = args.logits.shape[1], k = args.ids.shape[1];
-  const Range rows = team.share(args.logits.shape[0]);
-  for (int64_t row = rows.begin; row < rows.end; ++row) {
+  for (Claims rows(team, args.logits.shape[0]); rows.next();) {
+    const int64_t row = *rows;
     float largest = -std::numeric_limits<float>::max(), total = 0;  // of e^(logit - largest), so far
     for (int64_t first = 0; first < vocabulary; first += kTopChunk) {
       const int64_t count = std::min(kTopChunk, vocabulary - first);

@@ -8,8 +8,9 @@
 
 #include "attention_block.h"
 
-// A job is one tile of queries. The threads cut the jobs' keys, laid end to end, into shares of equal cost. The
-// thread in whose share a job starts finishes it; the others hand their blocks' partials over to that one.
+// A job is one tile of queries. The jobs' keys, laid end to end, are cut into pieces of equal cost, which the threads
+// claim. Successive pieces that one thread takes form a *stretch*: on equal cores, its whole share. The stretch in
+// which a job starts finishes it, and the later ones hand their blocks' partials over to that one.
 struct Job {
   static constexpr int64_t kCostOfReading = 8;  // a key, counted in queries
   int64_t row, kv_head, first_query;
@@ -56,13 +57,12 @@ static void write_outputs(const AttentionArgs& args, const QueryTile& tile, cons
   }
 }
 
-// Merges the blocks into partial 0 if this thread `finishes` the job. It `follows` if it has just done the row's
+// Merges the blocks into partial 0 if this stretch `finishes` the job. It `follows` if it has just done the row's
 // previous head. Returns false if a page is missing.
 template <typename Products>
 static bool attend_blocks(const Products& products, const QueryTile& tile, Range blocks, bool finishes, bool follows) {
   const AttentionArgs& args = products.args;
   const AttentionScratch& scratch = products.scratch;
-  if (finishes) scratch.partial(0).clear(tile.count);
   if (blocks.begin >= blocks.end) return true;
   KeyBlock located[2];
   if (!located[blocks.begin % 2].locate(args.cache, tile, tile.kv_head, blocks.begin, scratch.zeros)) return false;
@@ -87,34 +87,53 @@ static bool attend_blocks(const Products& products, const QueryTile& tile, Range
   return true;
 }
 
-// Returns the job that this thread has begun and others go on with, if any. `tile` is then that job's.
+// Attends to one piece of the cost. The stretch that it belongs to starts at `origin`.
 template <typename Products>
-static std::optional<int64_t> attend_share(const Products& products, QueryTile& tile, const Team& team) {
+static void attend_piece(const Products& products, Range piece, int64_t origin, const Team& team) {
   const AttentionArgs& args = products.args;
-  const int64_t jobs = Job::count(args);
-  int64_t cost = 0;
-  for (int64_t number = 0; number < jobs; ++number) cost += Job(args, number).cost();
-  const Range share = team.share(cost);
-  for (int64_t number = 0, spent = 0; number < jobs && std::max(spent, share.begin) < share.end; ++number) {
+  const AttentionScratch& scratch = products.scratch;
+  Handover& handover = *scratch.handover;
+  QueryTile tile;
+  for (int64_t number = 0, spent = 0, jobs = Job::count(args);
+       number < jobs && std::max(spent, piece.begin) < piece.end; ++number) {
     const Job job(args, number);
-    const Range part{share.begin - spent, share.end - spent};
-    spent += job.cost();
-    if (spent <= share.begin) continue;
+    const int64_t start = std::exchange(spent, spent + job.cost());
+    if (spent <= piece.begin) continue;
     if (!tile.load(args, job.row, job.kv_head, job.first_query))
-      return team.fail("tree_attention: a token falls outside the cache"), std::nullopt;
-    const Range blocks{std::max(tile.sees.begin / kKeyBlock, job.block_at(part.begin)),
-                       std::min(ceil_div(tile.sees.end, kKeyBlock), job.block_at(part.end))};
-    const bool finishes = part.begin <= 0, follows = part.begin < 0 && job.kv_head > 0 && Job::tiles(args) == 1;
+      return team.fail("tree_attention: a token falls outside the cache");
+    const Range blocks{std::max(tile.sees.begin / kKeyBlock, job.block_at(piece.begin - start)),
+                       std::min(ceil_div(tile.sees.end, kKeyBlock), job.block_at(piece.end - start))};
+    const bool finishes = start >= origin, starts = start >= piece.begin;
+    const bool follows = starts && start > origin && job.kv_head > 0 && Job::tiles(args) == 1;
+    if (!finishes &&
+        (2 + handover.blocks + blocks.end - blocks.begin) * scratch.partial_floats() > scratch.piece_floats)
+      return team.fail("tree_attention: a length changed while it ran");
+    if (starts) scratch.partial(0).clear(tile.count);
     if (!attend_blocks(products, tile, blocks, finishes, follows))
-      return team.fail("tree_attention: a page lies outside the cache"), std::nullopt;
+      return team.fail("tree_attention: a page lies outside the cache");
     if (!finishes)
-      products.scratch.handover->job = number;
-    else if (spent > share.end)
-      return number;
-    else
-      write_outputs(args, tile, products.scratch);
+      handover.job = number;
+    else if ((handover.begun = spent > piece.end ? number : -1) < 0)
+      write_outputs(args, tile, scratch);
   }
-  return std::nullopt;
+}
+
+// Finishes the job that the stretch from `piece` on has begun, if any, with what the later ones have handed over.
+static void finish_job(const AttentionArgs& args, const AttentionScratch& own, int64_t piece, const Team& team) {
+  const AttentionScratch scratch = own.for_piece(piece, team);
+  const int64_t number = scratch.handover->begun;
+  if (number < 0) return;
+  const Job job(args, number);
+  QueryTile tile;
+  if (!tile.load(args, job.row, job.kv_head, job.first_query))
+    return team.fail("tree_attention: a token falls outside the cache");
+  for (int64_t later = piece + 1; later < team.size * own.pieces; ++later) {
+    const AttentionScratch other = own.for_piece(later, team);
+    if (other.handover->job > number) break;
+    for (int64_t block = 0; other.handover->job == number && block < other.handover->blocks; ++block)
+      scratch.partial(0).merge(other.partial(2 + block), tile.count);
+  }
+  write_outputs(args, tile, scratch);
 }
 
 template <typename Products>
@@ -122,19 +141,19 @@ static void run_tree_attention(const AttentionArgs& args, const Team& team) {
   Arena arena(team.scratch);
   const AttentionScratch scratch(args, arena);
   std::memset(scratch.zeros, 0, 4 * scratch.size);
-  *scratch.handover = {-1, 0};
-  QueryTile tile;
-  const std::optional<int64_t> begun = attend_share(Products{args, scratch}, tile, team);
-  team.barrier();
-  if (!begun) return;
-  for (int rank = team.rank + 1; rank < team.size; ++rank) {
-    Arena theirs(team.counterpart(team.scratch, rank));
-    const AttentionScratch other(args, theirs);
-    if (other.handover->job != *begun) continue;
-    for (int64_t block = 0; block < other.handover->blocks; ++block)
-      scratch.partial(0).merge(other.partial(2 + block), tile.count);
+  int64_t cost = 0;
+  for (int64_t number = 0, jobs = Job::count(args); number < jobs; ++number) cost += Job(args, number).cost();
+  const int64_t all = team.size * scratch.pieces;
+  int64_t first = 0, next = -1;  // the piece that the current stretch starts with, and the one that would extend it
+  for (Claims pieces(team, all); pieces.next(); next = *pieces + 1) {
+    *scratch.for_piece(*pieces, team).handover = {};
+    if (*pieces != next) first = *pieces;
+    const AttentionScratch stretch = scratch.for_piece(first, team);
+    attend_piece(Products{args, stretch}, {cost * *pieces / all, cost * (*pieces + 1) / all}, cost * first / all, team);
   }
-  write_outputs(args, tile, scratch);
+  team.barrier();
+  for (int64_t piece = 0; piece < scratch.pieces; ++piece)
+    finish_job(args, scratch, team.rank * scratch.pieces + piece, team);
 }
 
 static Task tree_attention(const AttentionArgs& args) {

@@ -57,8 +57,8 @@ static void run_verify(const VerifyArgs& args, const Team& team) {
   Arena arena(team.scratch);
   VerifyScratch scratch(args, arena);
   const int64_t nodes = args.logits.shape[1];
-  const Range rows = team.share(args.logits.shape[0]);
-  for (int64_t row = rows.begin; row < rows.end; ++row) {
+  for (Claims rows(team, args.logits.shape[0]); rows.next();) {
+    const int64_t row = *rows;
     int64_t *verdict = args.verdict.at<int64_t>(row), *path = verdict + 2, *emitted = path + nodes;
     std::fill(path, emitted + nodes, -1);
     int64_t count = 0, node = 0;

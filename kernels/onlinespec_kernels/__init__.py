@@ -1,7 +1,5 @@
 """Kernels for speculative decoding. Each function runs Triton on a GPU and threaded SIMD on a CPU."""
 
-import torch  # noqa: F401  Loaded first, so that the extension binds to torch's OpenMP runtime.
-
 from .backend import use_backend
 from .chains import Chains
 from .descend import descend

@@ -29,6 +29,8 @@ _forced_instruction_set = ContextVar("instruction_set", default=os.environ.get("
 _launcher: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
 _queue: ContextVar["NativeQueue | None"] = ContextVar("queue", default=None)
 _INSTRUCTION_SETS = tuple(_native.instruction_sets())
+# "GNU" or "LLVM" for torch's OpenMP runtime, or "own" for the extension's pool, which serves a torch that has none.
+THREAD_RUNTIME = _native.use_threads_of("" if os.environ.get("ONLINESPEC_OWN_THREADS") == "1" else torch._C.__file__)
 
 
 @contextmanager
@@ -62,6 +64,15 @@ def instruction_sets() -> tuple[str, ...]:
 
 def instruction_set() -> str:
     return _forced_instruction_set.get() or _INSTRUCTION_SETS[0]
+
+
+def dismiss_team() -> None:
+    """Ends the calling thread's workers, if it has any. Its next kernel starts new ones.
+
+    Every thread that has run a kernel keeps a team. Once those outnumber the cores, GNU OpenMP puts workers to sleep
+    after each parallel region, even if all other teams are idle. Waking them can double the time of a pass.
+    """
+    _native.dismiss_team()
 
 
 def explain_backend(device: torch.device) -> tuple[str, str]:
@@ -104,7 +115,7 @@ def as_buffer(value: Any) -> Any:
 
 
 class NativeQueue:
-    """Queues native kernels to run together, in one OpenMP parallel region.
+    """Queues native kernels to run together, in one parallel region.
 
     A kernel sweeps the processor's caches, so the Python that issues the next one runs several times faster if no
     kernel has run in between.

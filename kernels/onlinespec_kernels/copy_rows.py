@@ -1,4 +1,4 @@
-"""A row copy that can run between native kernels, without ending their OpenMP parallel region as torch's would."""
+"""A row copy that can run between native kernels, without ending their parallel region as torch's would."""
 
 from torch import Tensor
 

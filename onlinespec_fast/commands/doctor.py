@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from onlinespec_kernels import gpus
-from onlinespec_kernels.backend import FLOAT_DTYPES, instruction_sets
+from onlinespec_kernels.backend import FLOAT_DTYPES, THREAD_RUNTIME, instruction_sets
 
 from ..hf.loading import DTYPES
 from ..runtime.devices import usable_device
@@ -39,7 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _describe(device: torch.device) -> None:
     print(", ".join(map(_version, ("onlinespec-fast", "torch", "triton", "flash-attn", "transformers"))))
     print(f"Python {platform.python_version()} on {platform.platform()}")
-    print(f"CPU: {torch.get_num_threads()} threads, instruction sets {', '.join(instruction_sets())}")
+    threads = f"{torch.get_num_threads()} threads ({THREAD_RUNTIME})"
+    print(f"CPU: {threads}, instruction sets {', '.join(instruction_sets())}")
     if device.type == "cuda":
         platform_name = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
         print(f"GPU: {torch.cuda.get_device_name(device)}, {gpus.architecture(device)}, {platform_name}")

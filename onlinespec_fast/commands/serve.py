@@ -10,12 +10,13 @@ from contextlib import ExitStack
 from importlib.util import find_spec
 from typing import Any
 
+from onlinespec_kernels.backend import dismiss_team
+
 from ..chat.encoder import context_of
 from ..engine import Engine
 from ..hf.loading import load_config, load_without_weights
 from ..runtime.collector import without_collecting
 from ..runtime.memory import as_memory_allows, share_one_heap
-from ..runtime.teams import dismiss_team
 from . import options
 
 _KEY_VARIABLE = "ONLINESPEC_API_KEY"

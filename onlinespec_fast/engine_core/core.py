@@ -11,6 +11,8 @@ from typing import Any
 
 from torch import Tensor
 
+from onlinespec_kernels.backend import dismiss_team
+
 from ..core.feedback import Episode, Labels
 from ..core.report import TOP_TOKENS
 from ..core.sequence import FinishReason, Sequence
@@ -21,7 +23,6 @@ from ..decoding.scheduler import Scheduler
 from ..drafters import Drafter
 from ..learners import Ogd
 from ..learners.learning import Learning
-from ..runtime.teams import dismiss_team
 from .listener import Cancelled
 from .model_monitor import ModelMonitor
 from .oom_recovery import OomRecovery

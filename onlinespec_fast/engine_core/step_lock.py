@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 
+from onlinespec_kernels.backend import dismiss_team
+
 from ..runtime.device_lock import device_lock
-from ..runtime.teams import dismiss_team
 
 
 @contextmanager

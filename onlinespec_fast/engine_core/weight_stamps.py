@@ -14,7 +14,7 @@ from ..runtime.graphs import Graphs
 from ..targets import FusedTarget, Target
 
 # How many tokens take as long to prefill as the weights take to read, with a margin. Only AVX2's is measured.
-_WORTH_A_CHECKSUM = {"portable": 12, "avx2": 12, "avx-vnni": 12, "avx512": 24, "amx": 128, "triton": 256}
+_WORTH_A_CHECKSUM = {"portable": 12, "neon": 12, "avx2": 12, "avx-vnni": 12, "avx512": 24, "amx": 128, "triton": 256}
 
 
 def _tensors(target: Target) -> list[Tensor]:

@@ -35,7 +35,7 @@ def check_compiles_safely(definition: str) -> None:
     child = subprocess.run(command, input=data, capture_output=True, start_new_session=True)
     if child.returncode == -signal.SIGXCPU:
         raise ValueError(f"the grammar is too large: compiling it takes more than {CPU_SECONDS} seconds")
-    if child.returncode in (-signal.SIGSEGV, -signal.SIGBUS, -signal.SIGABRT):
+    if child.returncode in (-signal.SIGSEGV, -signal.SIGBUS, -signal.SIGILL, -signal.SIGABRT):  # systems differ
         raise ValueError("the grammar is too large: its rules or references form too long a chain")
     if child.returncode:
         raise RuntimeError(f"a grammar's trial ended with {child.returncode}: {child.stderr.decode()[-300:]}")

@@ -38,6 +38,14 @@ def huge_pages_allowed() -> bool:
         return False
 
 
+def give_back(memory: mmap.mmap, start: int, end: int) -> None:
+    """Lets the system take back whole pages of a mapping. Their values are then undefined."""
+    if sys.platform == "darwin":  # where MADV_DONTNEED only sends pages to swap sooner
+        memory.madvise(mmap.MADV_FREE, start, end - start)
+    else:
+        memory.madvise(mmap.MADV_DONTNEED, start, end - start)
+
+
 def huge_mapping(size: int) -> mmap.mmap:
     """Returns private memory, which the system backs as it is written, and with huge pages if it may."""
     memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)

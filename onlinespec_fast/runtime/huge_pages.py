@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .host_memory import huge_mapping, huge_pages_allowed
+from .host_memory import give_back, huge_mapping, huge_pages_allowed
 
 _PAGE, _BLOCK = 2**21, 2**28
 _MADV_COLLAPSE = 25  # Linux 6.1; earlier kernels refuse it
@@ -33,7 +33,7 @@ class HugeArena:
     def trim(self) -> None:
         """Gives back the unused part of the current block."""
         if self._memory is not None and (end := self._used + -self._used % _PAGE) < len(self._memory):
-            self._memory.madvise(mmap.MADV_DONTNEED, end)
+            give_back(self._memory, end, len(self._memory))
 
 
 def pages_to_collapse(spans: Iterable[tuple[int, int]]) -> list[int]:

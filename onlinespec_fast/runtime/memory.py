@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from . import cuda_range
-from .host_memory import free_host_memory, huge_pages_allowed
+from .host_memory import free_host_memory, give_back, huge_pages_allowed
 
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0  # without it, large ranges can make a fork fail
 _M_ARENA_MAX = -8  # as in malloc.h
@@ -121,7 +121,7 @@ class Reservation:
         start, end = row * self._row_bytes, (row + 1) * self._row_bytes
         start, end = start + -start % mmap.PAGESIZE, end - end % mmap.PAGESIZE
         if self._mapping is not None and start < end:
-            self._mapping.madvise(mmap.MADV_DONTNEED, start, end - start)
+            give_back(self._mapping, start, end)
 
     def shrink(self, rows: int) -> None:
         """Gives back what memory it can of all that follows `tensor[:rows]`."""
@@ -129,7 +129,7 @@ class Reservation:
         if self._range is not None:
             self._range.shrink(size)
         elif self._mapping is not None and (start := size + -size % mmap.PAGESIZE) < len(self._mapping):
-            self._mapping.madvise(mmap.MADV_DONTNEED, start)
+            give_back(self._mapping, start, len(self._mapping))
 
 
 class Buffers:

@@ -1,7 +1,7 @@
 """Captures a function's operations once, and replays them without the Python that issued them.
 
 It keeps the contract of a CUDA graph on the CPU: addresses, shapes and scalar arguments are frozen, and host code does
-not run again. Consecutive native kernels replay in one OpenMP parallel region.
+not run again. Consecutive native kernels replay in one parallel region.
 """
 
 from collections.abc import Callable, Iterator

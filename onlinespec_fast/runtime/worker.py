@@ -9,7 +9,7 @@ from functools import partial
 
 
 class Worker:
-    """Runs jobs in order, on a thread that exists only while there are any, and so keeps no idle team (teams.py)."""
+    """Runs jobs in order, on a thread that exists only while there are any, and so keeps no idle team of workers."""
 
     def __init__(self, name: str) -> None:
         self._name, self._lock = name, threading.Lock()

@@ -28,6 +28,8 @@ def _check_model(wrapped: Any, model: Any) -> None:
         raise Unsupported("the model is not a decoder-only language model")
     if len({parameter.device for parameter in model.parameters()}) > 1:
         raise Unsupported("the model is spread over several devices")
+    if model.device.type == "mps":
+        raise Unsupported('there are no kernels for mps; on a Mac, use model.to("cpu") or --device cpu')
 
 
 @torch.no_grad()

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 import torch
 
+from conftest import INSTRUCTION_SETS
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import Blend, blend_network
 from onlinespec_fast.drafters.blend_loss import blend_loss
 from onlinespec_fast.drafters.vocabulary import DraftVocabulary
 from onlinespec_fast.learners import Ogd
 from onlinespec_kernels import _native, use_backend
-from onlinespec_kernels.backend import as_buffer, instruction_set, instruction_sets
+from onlinespec_kernels.backend import as_buffer, instruction_set
 from tiny import episode_of, prompt, tiny_model
 
 
-@pytest.mark.parametrize("name", instruction_sets())
+@pytest.mark.parametrize("name", INSTRUCTION_SETS)
 @pytest.mark.parametrize("levels", [0, 2, 64])
 @torch.no_grad()
 def test_trees_have_the_probabilities_that_training_sees(monkeypatch, name, levels):
@@ -76,7 +77,7 @@ def loss_and_gradients(weights, examples, lexicon):
     return loss.detach(), torch.autograd.grad(loss, list(weights.values()))
 
 
-@pytest.mark.parametrize("name", instruction_sets())
+@pytest.mark.parametrize("name", INSTRUCTION_SETS)
 def test_the_fused_loss_and_its_gradients_match_the_reference(name):
     arguments = random_examples()
     with use_backend("reference"):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from conftest import INSTRUCTION_SETS
 from onlinespec_kernels import _native
 
 INDICES = [-(2**63), -1, 0, 0, 0, 1, 1, 2, 3, 5, 63, 64, 2**31, 2**62, 2**63 - 1]
@@ -92,7 +93,6 @@ class Guarded:
         return array[::-1] if rng.random() < 0.05 else array
 
 
-@pytest.mark.parametrize("instruction_set", _native.instruction_sets())
 @pytest.mark.parametrize("kernel", SIGNATURES)
 def test_wild_arguments_run_or_raise_and_stay_in_bounds(instruction_set, kernel):
     rng, outcomes = random.Random(0), set()
@@ -180,6 +180,11 @@ def test_ngram_refuses_bad_input():
     index.close(0)
     with pytest.raises(IndexError):
         proposal(index)
+
+
+@pytest.mark.skipif(not os.environ.get("ONLINESPEC_TEST_ISAS"), reason="runs on the processors that qemu emulates")
+def test_the_best_instruction_set_is_the_processors():
+    assert _native.instruction_sets()[0] == INSTRUCTION_SETS[0]
 
 
 @pytest.mark.skipif(not os.environ.get("ONLINESPEC_CHECKED_BUILD"), reason="runs under `make test-native`")

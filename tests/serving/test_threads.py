@@ -1,7 +1,6 @@
 """Calls from several threads share rounds, and nothing else."""
 
 import gc
-import sys
 import threading
 import time
 import weakref
@@ -17,8 +16,8 @@ from onlinespec_fast.decoding.decoder import Decoder
 from onlinespec_fast.drafters import Ngram
 from onlinespec_fast.kv_cache.pages import Pages
 from onlinespec_fast.learners import Ogd
-from onlinespec_fast.runtime import teams
 from onlinespec_fast.storage import state
+from onlinespec_kernels.backend import THREAD_RUNTIME
 from tiny import Oracle, prompt, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("error:decoding without speculation")
@@ -232,7 +231,7 @@ def test_close_frees_the_memory_without_waiting_for_the_garbage_collector(model,
     assert torch.equal(engine.drafter.students[0].flat, learned)
 
 
-@pytest.mark.skipif(sys.platform != "linux" or teams._pause is None, reason="needs GNU OpenMP 5")
+@pytest.mark.skipif(THREAD_RUNTIME == "LLVM", reason="its idle workers do no harm, and are kept")
 def test_a_thread_keeps_no_workers_after_its_call():
     def threads():
         return {each.id for each in psutil.Process().threads()}

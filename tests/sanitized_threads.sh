@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Builds the extension with clang and ThreadSanitizer, and runs the kernel tests on the threads that a Mac would use.
+# It needs Linux, with clang, its sanitizers and libomp: apt-get install clang libclang-rt-dev libomp-dev
+set -euo pipefail
+cd "$(dirname "$0")/.."
+clang=${CLANG:-clang++} build=$PWD/build/threads
+llvm=$(realpath "$("$clang" -print-resource-dir)/../..")
+sanitizer=$("$clang" -print-file-name="libclang_rt.tsan-$(uname -m).so")
+
+CC=$clang CXX=$clang CPPFLAGS="-Werror -fsanitize=thread" .venv/bin/python setup.py --quiet \
+  build_py --build-lib "$build" build_ext --build-lib "$build" --build-temp "$build-objects"
+
+check() { # the threads that must be in use, and libraries to preload
+  # Torch is not instrumented, so its own accesses are left out. Archer tells the sanitizer how OpenMP synchronises.
+  TSAN_OPTIONS="halt_on_error=1 ignore_noninstrumented_modules=1" OMP_TOOL_LIBRARIES=$llvm/libarcher.so \
+    OMP_WAIT_POLICY=passive PYTHONPATH=$build ONLINESPEC_TEST_THREADS=$1 setarch -R env LD_PRELOAD="$sanitizer ${2:-}" \
+    .venv/bin/pytest -q --capture=sys tests/kernels -k "not (triton or cuda or [reference or portable)"
+}
+
+check LLVM "$llvm/libomp.so"
+ONLINESPEC_OWN_THREADS=1 check own

@@ -15,18 +15,12 @@ os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")  # on a bu
 
 from huggingface_hub import constants
 
+from backends import INSTRUCTION_SETS, TRITON
 from mock_hub import running_hub
 from onlinespec_kernels import use_backend
 from onlinespec_kernels._triton import INTERPRETED
-from onlinespec_kernels.backend import instruction_sets
 
 torch.set_num_threads(1)  # also for fixtures that outlive a test
-
-INSTRUCTION_SETS = os.environ.get("ONLINESPEC_TEST_ISAS", "").split() or instruction_sets()
-TRITON = (
-    pytest.param("triton", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="the cuda variant covers it")),
-    pytest.param("cuda", marks=pytest.mark.cuda),
-)
 
 
 def pytest_collection_modifyitems(items):

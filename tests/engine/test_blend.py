@@ -169,6 +169,16 @@ def test_another_engine_that_studies_its_texts_remembers_the_same(model):
     assert sizes[0] > 12 * 128
 
 
+def test_a_large_batch_drafts_alike_on_any_number_of_threads(model):
+    prompts, outcomes = [prompt(6, seed) for seed in range(12)], []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        answers = Engine(model, "blend", "none", nodes=8).map(prompts, 12, max_new_tokens=30)
+        outcomes.append([(tokens, stats.accepted) for tokens, stats in answers])
+    assert outcomes[0] == outcomes[1]
+    assert sum(accepted for _, accepted in outcomes[0]) > 0
+
+
 def test_it_takes_under_512_mib_at_llama_3_8bs_shapes():
     def tensor_bytes():
         gc.collect()

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import onlinespec_kernels
-from conftest import TRITON
+from backends import TRITON
 from families import model_of
 from onlinespec_fast import Engine, Grammar, quantize
 from onlinespec_fast.cli import main

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from conftest import INSTRUCTION_SETS
+from backends import INSTRUCTION_SETS
 from onlinespec_fast import Engine
 from onlinespec_fast.drafters import Blend, blend_network
 from onlinespec_fast.drafters.blend_loss import blend_loss

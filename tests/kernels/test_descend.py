@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from conftest import TRITON
+from backends import TRITON
 from kernel_helpers import assert_close
 from onlinespec_kernels import descend
 

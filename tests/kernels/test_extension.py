@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from conftest import INSTRUCTION_SETS
+from backends import INSTRUCTION_SETS
 from onlinespec_kernels import _native
 
 INDICES = [-(2**63), -1, 0, 0, 0, 1, 1, 2, 3, 5, 63, 64, 2**31, 2**62, 2**63 - 1]

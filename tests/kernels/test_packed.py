@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from conftest import TRITON
+from backends import TRITON
 from kernel_helpers import assert_close, half_floats, random_blocks, sliced
 from onlinespec_kernels import PackedTensor, gpus, pack, packed_linear, packed_triton, unpack_rows
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed, rounded_inputs

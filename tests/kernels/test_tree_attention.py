@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from conftest import TRITON
+from backends import TRITON
 from kernel_helpers import assert_close, random_parents, scattered, sliced
 from onlinespec_kernels import Chains, gpus, rope_and_cache, tree_ancestors, tree_attention
 from onlinespec_kernels.backend import launching_through
@@ -161,7 +161,7 @@ def test_native_rounding_depends_neither_on_the_batch_nor_on_the_threads(instruc
     arguments = (*problem([700, 0, 380], 5, 3, 1, 32, dtype), tree_ancestors(random_parents(3, 5, padding=1)))
     torch.set_num_threads(1)
     alone = torch.cat([tree_attention(*(each[row, None] for each in arguments), window=window) for row in range(3)])
-    for threads in (1, 2, 3, 7):
+    for threads in (1, 2, 3, 7, 19):  # with more threads than cores, some take over others' pieces
         torch.set_num_threads(threads)
         assert torch.equal(tree_attention(*arguments, window=window), alone)
 

@@ -31,11 +31,11 @@ while True:
 def serve(model_name):
     """Answers each line of the input, a case and a seed, with the seconds that it took and the tokens."""
     import torch
-    from onlinespec_fast.models import load_model
+    from onlinespec_fast.hf.loading import demo_model_file, load_model
 
     from onlinespec_fast import Engine
 
-    model = load_model(model_name)[0]
+    model = load_model(model_name or demo_model_file(), None)[0]
     engines = {case: Engine(model, drafter, "none", nodes=nodes) for case, (drafter, nodes, *_) in CASES.items()}
     for line in sys.stdin:
         case, seed = json.loads(line)
@@ -66,7 +66,7 @@ def race(workers, case, rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", help="a hub id, folder or .gguf file; default: SmolLM2-135M-Instruct")
+    parser.add_argument("--model", help="a hub id, folder or .gguf file; default: SmolLM2-135M-Instruct in Q4_1")
     parser.add_argument("--libomp", default="libomp.so.5", help="LLVM's runtime; default: %(default)s")
     parser.add_argument("--baseline", type=Path, help="another checkout, with its extension built, to compare with")
     parser.add_argument("--slow-core", action="store_true", help="slow one core down; needs root")
@@ -82,7 +82,9 @@ def main():
         "-c",
         "from onlinespec_kernels.backend import THREAD_RUNTIME as name; assert name == 'LLVM'",
     ]
-    kinds = {"GNU": {}, "LLVM": {"LD_PRELOAD": arguments.libomp}, "Own": {"ONLINESPEC_OWN_THREADS": "1"}}
+    # The pool is for a torch without OpenMP, whose idle threads sleep.
+    own = {"ONLINESPEC_OWN_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
+    kinds = {"GNU": {}, "LLVM": {"LD_PRELOAD": arguments.libomp}, "Own": own}
     subprocess.run(check, env=os.environ | kinds["LLVM"], check=True)
     if arguments.baseline:
         kinds = {"Baseline": {"PYTHONPATH": f"{arguments.baseline}:{arguments.baseline / 'kernels'}"}} | kinds

@@ -98,7 +98,7 @@ bool find(void* scope, const char* name, Function*& function) {
 }  // namespace
 
 std::string use_threads_of(const std::string& library) {
-  if (void* loaded = library.empty() ? nullptr : dlopen(library.c_str(), RTLD_LAZY | RTLD_NOLOAD)) {
+  if (void* loaded = library.empty() ? nullptr : dlopen(library.c_str(), RTLD_LAZY | RTLD_LOCAL | RTLD_NOLOAD)) {
     void* scope = scope_of(loaded);
     if (find(scope, "omp_get_thread_num", openmp.rank) && find(scope, "omp_get_num_threads", openmp.size) &&
         find(scope, "GOMP_parallel", openmp.parallel)) {

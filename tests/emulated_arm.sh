@@ -21,7 +21,7 @@ install() {
     --target "$packages" --python-version 3.11 --only-binary :all: --platform=manylinux{2014,_2_27,_2_28,_2_31}_aarch64)
   # pip reads markers for this machine, so torch must not name its own needs. This is the oldest torch that we support,
   # and there is no Triton, as on a Mac.
-  "${pip[@]}" --no-deps torch==2.9.1 accelerate
+  "${pip[@]}" --no-deps torch==2.9.1 accelerate peft
   "${pip[@]}" sympy networkx jinja2 fsspec transformers gguf llguidance psutil pydantic prometheus-client pytest scipy
   # Byte-compiling is ten times as slow under the emulator. What is left out is not imported.
   .venv/bin/python -m compileall -qq -j0 -x '/tests?/|/models/|/_inductor/|/networkx/' "$packages" "$root/usr/lib" || true

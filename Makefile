@@ -9,8 +9,8 @@ CLIENTS := .venv/clients
 ARM := .venv/arm
 MODEL ?= HuggingFaceTB/SmolLM2-1.7B-Instruct
 CHAT_TEMPLATE ?= examples/smollm2_tools.jinja
-CSRC := $(shell find csrc -type f)
-NATIVE := $(CSRC) setup.py
+CSRC := $(shell find csrc bench -name '*.h' -o -name '*.cpp')
+NATIVE := $(filter csrc/%,$(CSRC)) setup.py
 
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE

@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument("program", type=Path, help="arm_product.cpp, built for aarch64")
     parser.add_argument("library", type=Path, help="llama.cpp's libggml-cpu.so, built for aarch64 with i8mm")
     arguments = parser.parse_args()
-    print(f"| Type | Instruction set | {' | '.join(f'{rows} rows' for rows in ROWS)} |\n{'|---' * (2 + len(ROWS))}|")
+    print(f"| Type | Instruction set | {' | '.join(f'Rows: {rows}' for rows in ROWS)} |\n{'|---' * (2 + len(ROWS))}|")
     for format, (width, inputs) in PEER_FORMS.items():
         for name, depth in PEER_DEPTHS.items():
             cells = []

@@ -45,7 +45,7 @@ extern const Kernels table = {linear,         rms_norm,       swiglu,       rope
 Task packed_linear_sdot(const PackedArgs& args) { return packed_linear<Summing::sdot>(args); }
 Task grouped_linear_sdot(const GroupedArgs& args) { return grouped_linear<Summing::sdot>(args); }
 
-// Pairing a block's codes for smmla takes as many instructions as two rows then save.
+// Pairing a block's codes for smmla takes as many instructions as four rows then save.
 constexpr int64_t kFewestSmmlaRows = 4;
 
 Task packed_linear_smmla(const PackedArgs& args) {

@@ -130,7 +130,7 @@ std::vector<InstructionSet> detect() {
     table.linear = neon::linear_bfmmla;
     if (has_bf16()) sets.insert(sets.begin(), {"bf16", table});
 #if defined(__APPLE__)
-    std::reverse(sets.begin(), sets.end());  // its cores are reported to do less with bfmmla than with float32
+    std::reverse(sets.begin(), sets.end());  // docs/platforms.md says why bfmmla is not the default there
 #endif
   }
   if (has_dotprod())

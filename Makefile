@@ -15,6 +15,9 @@ NATIVE := $(filter csrc/%,$(CSRC)) setup.py
 # pip leaves byte-compiling to the first import. If that is not kept, every process that a test starts repeats it.
 unexport PYTHONDONTWRITEBYTECODE
 
+# Most tests make an engine, whose tables take longer to fault in than to use unless malloc asks for huge pages.
+test test-slow: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1
+
 .PHONY: demo test test-slow test-models test-quantised test-gguf test-clients test-native test-threads test-arm test-arm-quick test-wheel test-compile test-compile-quick test-gpu lint format bench-kernels env
 
 demo: env

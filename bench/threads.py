@@ -31,9 +31,9 @@ while True:
 def serve(model_name):
     """Answers each line of the input, a case and a seed, with the seconds that it took and the tokens."""
     import torch
-    from onlinespec_fast.hf.loading import demo_model_file, load_model
 
     from onlinespec_fast import Engine
+    from onlinespec_fast.hf.loading import demo_model_file, load_model
 
     model = load_model(model_name or demo_model_file(), None)[0]
     engines = {case: Engine(model, drafter, "none", nodes=nodes) for case, (drafter, nodes, *_) in CASES.items()}

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 
@@ -29,19 +30,31 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
 
 
+def pytest_collection_finish():
+    gc.freeze()  # else every full collection would walk all of torch and transformers
+
+
 @pytest.fixture(autouse=True, scope="session")
 def quick_interpreter():
-    """Spares Triton's interpreter two kinds of work that have no effect.
+    """Spares Triton's interpreter three kinds of work that have no effect.
 
-    It patches its language anew for each device function, though the patches last until the launch ends. And it
-    computes overflow checks whose results only its debug mode reads.
+    It patches its language anew for each device function, though the patches last until the launch ends. It computes
+    overflow checks whose results only its debug mode reads. And it builds a table for each dtype that it looks up.
     """
     if not INTERPRETED:
         yield
         return
+    from triton.runtime import interpreter
     from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
     run, call, patched = InterpretedFunction.run, InterpretedFunction.__call__, set()
+
+    look_up, dtypes = interpreter._get_np_dtype, {}
+
+    def numpy_dtype(dtype):
+        if dtype.name not in dtypes:
+            dtypes[dtype.name] = look_up(dtype)
+        return dtypes[dtype.name]
 
     def launch(kernel, *arguments, **options):
         patched.clear()
@@ -54,6 +67,7 @@ def quick_interpreter():
         return call(function, *arguments, **options)
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(interpreter, "_get_np_dtype", numpy_dtype)
         patch.setattr(InterpretedFunction, "run", launch)
         patch.setattr(InterpretedFunction, "__call__", device_call)
         patch.setattr(interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False))

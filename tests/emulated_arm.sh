@@ -49,8 +49,8 @@ install) install ;;
 python) python "${@:2}" ;;
 quick) # the best set on every kernel, and the others where they differ from it
   build
-  check $newest "bf16 dotprod neon" tests/kernels -k "native-bf16 or [bf16- or [bf16] or best_instruction or
-    (every_format and native) or (test_linear[neon-bf16)"
+  best="native-bf16 or [bf16- or [bf16] or best_instruction" others="every_format or test_linear[neon-bf16"
+  check $newest "bf16 dotprod neon" tests/kernels -k "$native and ($best or $others)"
   ;;
 all)
   build

@@ -231,7 +231,11 @@ def test_demo(capsys):
 
 
 @pytest.mark.parametrize(
-    "example", sorted((Path(__file__).parents[2] / "examples").glob("*.py")), ids=lambda path: path.stem
+    "example",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if path.stem == "ray_serve" else [])
+        for path in sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
+    ],
 )
 @pytest.mark.filterwarnings("error:decoding without speculation")
 def test_examples_run(example, model_folder, monkeypatch, capsys):

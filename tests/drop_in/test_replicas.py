@@ -134,6 +134,7 @@ def test_replicas_learn_as_one_and_survive_deaths(model, folder, tmp_path):
         assert engine.complete(prompts[1], max_new_tokens=LENGTH)[1].rounds < LENGTH / 2
 
 
+@pytest.mark.slow
 def test_run_with_replicas_equals_one_process(folder, tmp_path, capfd):
     (tmp_path / "prompts.txt").write_text("".join(f"{'Question ' * (9 - i)}{i}\n" for i in range(9)))
     command = ["run", "--model", str(folder), "--prompts", str(tmp_path / "prompts.txt"), "--max-new-tokens", "10"]
@@ -156,6 +157,7 @@ def test_run_with_replicas_equals_one_process(folder, tmp_path, capfd):
         ({"drafter": "oracle", "replicas": 1}, ValueError, "^the drafter 'oracle' is neither"),
     ],
 )
+@pytest.mark.slow
 def test_bad_settings_leave_no_ray_behind(folder, options, error, cause):
     with pytest.raises(error, match=cause):
         Replicas(folder, **options)

@@ -175,6 +175,7 @@ def save_forever(folder, ready):
         engine.save()
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_it_saves(saved, model):
     context, rng, seen = multiprocessing.get_context("forkserver"), random.Random(0), [1]
     context.set_forkserver_preload(["onlinespec_fast", "transformers.models.llama.modeling_llama"])
@@ -235,6 +236,7 @@ def live_tensor_bytes():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_500_requests_some_interrupted(model, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.learners.replay._REPLAY_TOKENS", 1000)
     engine, rng = (

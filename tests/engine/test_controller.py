@@ -31,6 +31,7 @@ def speeds(drafter, disturbance, seeds=50):
 
 
 @pytest.mark.parametrize("disturbance", [noise, slow_start, bursts, everything])
+@pytest.mark.slow
 def test_it_matches_the_best_fixed_size_in_each_of_50_seeds(disturbance):
     assert min(speeds({}, disturbance)) >= 0.95
 
@@ -38,6 +39,7 @@ def test_it_matches_the_best_fixed_size_in_each_of_50_seeds(disturbance):
 @pytest.mark.parametrize(
     "disturbance", [slow_start, bursts, partial(everything, size=0.1)], ids=["slow", "bursts", "all"]
 )
+@pytest.mark.slow
 def test_it_matches_the_best_fixed_depth_of_a_sibling_in_each_of_50_seeds(disturbance):
     assert min(speeds(SIBLING, disturbance)) >= 0.95
 

@@ -54,7 +54,8 @@ def plain(model, ids, grammar, tokenizer, **settings):
         if len(text) > ids.shape[1]:
             assert matcher.consume_token(int(text[-1]))
         llguidance.torch.fill_next_token_bitmask(matcher, mask)
-        return [token for token in range(len(tokenizer)) if mask[0, token // 32] >> token % 32 & 1]
+        words = mask[0].tolist()
+        return [token for token in range(len(tokenizer)) if words[token // 32] >> token % 32 & 1]
 
     return model.generate(ids, prefix_allowed_tokens_fn=allowed, **settings)[0, ids.shape[1] :].tolist()
 

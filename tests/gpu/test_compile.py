@@ -24,7 +24,7 @@ IS_ALL = bool(os.environ.get("ONLINESPEC_COMPILE_ALL"))
 )
 def test_every_launch_compiles_within_shared_memory_and_without_spills(dtype, gpus):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, Path(__file__).with_name("compile_kernels.py"), dtype, "1" if IS_ALL else "4", *gpus]
+    command = [sys.executable, Path(__file__).with_name("compile_kernels.py"), dtype, "1" if IS_ALL else "16", *gpus]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-4000:]
     rows = [json.loads(line) for line in result.stdout.splitlines()]

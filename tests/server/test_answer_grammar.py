@@ -65,9 +65,9 @@ def test_every_call_fits_its_schema(tokenizer, syntax, mode):
     for written in texts:
         _, text, calls = read(written, **vars(expected))
         for name, arguments in (call for call in calls if call[0] in SCHEMAS or mode != "strict"):
-            jsonschema.validate(arguments, SCHEMAS[name])
+            jsonschema.Draft202012Validator(SCHEMAS[name]).validate(arguments)
         if mode == "or structured" and not calls:
-            jsonschema.validate(json.loads(text), SEA)
+            jsonschema.Draft202012Validator(SEA).validate(json.loads(text))
         elif mode != "strict":
             assert (bool(calls), text) == (True, ""), written
         seen += calls

@@ -16,15 +16,18 @@ NATIVE := $(filter csrc/%,$(CSRC)) setup.py
 unexport PYTHONDONTWRITEBYTECODE
 
 # Most tests make an engine, whose tables take longer to fault in than to use unless malloc asks for huge pages.
-test test-slow: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1
+test test-simulated test-slow: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1
 
-.PHONY: demo test test-slow test-models test-quantised test-gguf test-clients test-native test-threads test-arm test-arm-quick test-wheel test-compile test-compile-quick test-gpu lint format bench-kernels env
+.PHONY: demo test test-simulated test-slow test-models test-quantised test-gguf test-clients test-native test-threads test-arm test-arm-quick test-wheel test-compile test-compile-quick test-gpu lint format bench-kernels env
 
 demo: env
 	$(BIN)/onlinespec demo
 
 test: env
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --ignore tests/gpu/test_compile.py
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --ignore tests/gpu
+
+test-simulated: env
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q tests/gpu --ignore tests/gpu/test_compile.py
 
 test-slow: env
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -m slow
@@ -81,7 +84,7 @@ test-arm: env $(ARM)/installed
 test-arm-quick: env $(ARM)/installed
 	tests/emulated_arm.sh quick
 
-$(ARM)/installed: | .venv/installed
+$(ARM)/installed: | .venv/torch
 	tests/emulated_arm.sh install
 	touch $@
 

@@ -22,6 +22,7 @@ install() {
   # pip reads markers for this machine, so torch must not name its own needs. This is the oldest torch that we support,
   # and there is no Triton, as on a Mac.
   "${pip[@]}" --no-deps torch==2.9.1 accelerate peft
+  rm -r "${packages:?}/bin" # which pip would warn of
   "${pip[@]}" sympy networkx jinja2 fsspec transformers gguf llguidance psutil pydantic prometheus-client pytest scipy
   # Byte-compiling is ten times as slow under the emulator. What is left out is not imported.
   .venv/bin/python -m compileall -qq -j0 -x '/tests?/|/models/|/_inductor/|/networkx/' "$packages" "$root/usr/lib" || true
@@ -50,7 +51,8 @@ python) python "${@:2}" ;;
 quick) # the best set on every kernel, and the others where they differ from it
   build
   best="native-bf16 or [bf16- or [bf16] or best_instruction" others="every_format or test_linear[neon-bf16"
-  check $newest "bf16 dotprod neon" tests/kernels -k "$native and ($best or $others)"
+  long="wild_arguments or never_holds or penalties_match or follow_the_filtered or noise_is_even"
+  check $newest "bf16 dotprod neon" tests/kernels -k "$native and ($best or $others) and not ($long)"
   ;;
 all)
   build

@@ -22,6 +22,10 @@ static void pack_pairs(const View& x, const FewRowsScratch& scratch) {
   }
 }
 
+static INLINE void bfmmla(Vec& sums, Vec rows, Vec columns) {
+  asm(WITH_EXTENSIONS "bfmmla %0.4s, %1.8h, %2.8h" : "+w"(sums) : "w"(rows), "w"(columns));
+}
+
 // One row group against some tiles. With an odd number of rows, the stage's next row is left as it is.
 template <int pairs = kBfmmlaPairs>
 static void multiply_pairs(int64_t rows, const float* packed, const View& weight, const Runs& runs, Range tiles,
@@ -42,10 +46,10 @@ static void multiply_pairs(int64_t rows, const float* packed, const View& weight
         Vec w[2][kTileColumns / 2];
         UNROLL for (int half = 0; half < 2; ++half) UNROLL for (int c = 0; c < kTileColumns / 2; ++c) w[half][c] =
             zip_halves(load(weights[2 * c] + line + step), load(weights[2 * c + 1] + line + step), half);
-        UNROLL for (int p = 0; p < pairs; ++p) UNROLL for (int half = 0; half < 2; ++half)
-            UNROLL for (int c = 0; c < kTileColumns / 2;
-                        ++c) asm(WITH_EXTENSIONS "bfmmla %0.4s, %1.8h, %2.8h" : "+w"(totals[p][c]) :
-                                 "w"(load(x + p * kStep + half * kLanes)), "w"(w[half][c]));
+        UNROLL for (int p = 0; p < pairs; ++p) UNROLL for (int half = 0; half < 2; ++half) {
+          const Vec inputs = load(x + p * kStep + half * kLanes);
+          UNROLL for (int c = 0; c < kTileColumns / 2; ++c) bfmmla(totals[p][c], inputs, w[half][c]);
+        }
       }
     }
     UNROLL for (int r = 0; r < 2 * pairs; ++r)

@@ -57,8 +57,13 @@ static INLINE void add_row(const HeldCodes<packing>& held, const RoundedInputs<s
   UNROLL for (int v = 0; v < kHeldVectors; ++v) store(totals + v * kLanes, total[v]);
 }
 
-// smmla multiplies eight inputs of two rows by those of two outputs. This rearranges each two quads for it: the
-// first then holds eight codes each of outputs 0 and 1, and the second of outputs 2 and 3.
+// Multiplies eight inputs of two rows by those of two outputs.
+static INLINE void smmla(BitVec& sums, BitVec rows, BitVec outputs) {
+  asm(WITH_EXTENSIONS "smmla %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(rows), "w"(outputs));
+}
+
+// Rearranges each two quads for smmla: the first then holds eight codes each of outputs 0 and 1, and the second of
+// outputs 2 and 3.
 template <Packing packing>
 static INLINE void pair_outputs(HeldCodes<packing>& held) {
   UNROLL for (int quad = 0; quad < kQuads; quad += 2) UNROLL for (int v = 0; v < kHeldVectors; ++v) {
@@ -77,9 +82,8 @@ static INLINE void add_two_rows(const HeldCodes<packing>& paired, const RoundedI
   UNROLL for (int quad = 0; quad < kQuads; quad += 2) {
     const int first = quad / 4 * 4;
     const BitVec inputs = zip_halves(load<BitVec>(x[0].quads + first), load<BitVec>(x[1].quads + first), quad / 2 % 2);
-    UNROLL for (int v = 0; v < kHeldVectors; ++v) UNROLL for (int half = 0; half < 2; ++half) asm(
-        WITH_EXTENSIONS "smmla %0.4s, %1.16b, %2.16b" : "+w"(sums[v][half]) : "w"(inputs),
-        "w"(paired.codes[quad + half][v]));
+    UNROLL for (int v = 0; v < kHeldVectors; ++v) UNROLL for (int half = 0; half < 2; ++half)
+        smmla(sums[v][half], inputs, paired.codes[quad + half][v]);
   }
   Vec total[2][kHeldVectors];
   UNROLL for (int r = 0; r < 2; ++r) UNROLL for (int v = 0; v < kHeldVectors; ++v) total[r][v] =

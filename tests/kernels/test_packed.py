@@ -10,7 +10,8 @@ from torch import nn
 
 from backends import TRITON
 from kernel_helpers import assert_close, half_floats, random_blocks, sliced
-from onlinespec_kernels import PackedTensor, gpus, pack, packed_linear, packed_triton, unpack_rows
+from onlinespec_kernels import PackedTensor, gpus, pack, packed_linear, packed_triton, unpack_rows, use_backend
+from onlinespec_kernels.backend import instruction_sets
 from onlinespec_kernels.packed_linear import PackedProduct, multiply_packed, rounded_inputs
 from onlinespec_kernels.packing import FORMATS, copy_packed_rows, unpack_reference
 
@@ -112,6 +113,16 @@ def test_rounding_depends_neither_on_the_other_rows_nor_on_the_threads(instructi
     for threads, rows in ((1, 71), (2, 6), (3, 13), (7, 71)):
         torch.set_num_threads(threads)
         assert torch.equal(packed_linear(x[:rows], matrix), alone[:rows])
+
+
+@pytest.mark.skipif("dotprod" not in instruction_sets(), reason="needs ARM's extensions, or `make test-arm`")
+@every_format
+def test_arm_gives_the_same_bits_for_every_format_with_and_without_its_extensions(format):
+    matrix, x, results = packed_and_values(format, 37, 256)[0], torch.randn(9, 256), []
+    for name in set(instruction_sets()) - {"portable"}:
+        with use_backend("native", name):
+            results.append(packed_linear(x, matrix))
+    assert all(torch.equal(each, results[0]) for each in results[1:])
 
 
 @pytest.mark.parametrize("rows", [2, 20])

@@ -1,11 +1,15 @@
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+
+import pytest
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.scheduler import Scheduler
 
 PATIENCE = 120  # seconds after which a wait counts as a deadlock
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="memory that is given back must read as zeros")
 
 
 def new_tokens(model, ids, count, **settings):

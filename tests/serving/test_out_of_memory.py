@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 import torch
-from serving_helpers import assert_all_pages_are_back, new_tokens, together
+from serving_helpers import assert_all_pages_are_back, linux_only, new_tokens, together
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.decoder import Decoder
@@ -194,6 +194,7 @@ def test_on_a_gpu_a_text_that_is_alone_may_pass_the_default_limit(model, monkeyp
         engine.generate(prompt(300), max_new_tokens=1)
 
 
+@linux_only
 def test_shrinking_returns_the_hosts_memory():
     pages = Pages(torch.device("cpu"), 4096, 2**24, 512)
     store = pages.store((pages.size, 4096), torch.uint8)

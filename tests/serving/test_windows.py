@@ -4,7 +4,7 @@ import random
 
 import pytest
 import torch
-from serving_helpers import assert_all_pages_are_back, new_tokens, room_for
+from serving_helpers import assert_all_pages_are_back, linux_only, new_tokens, room_for
 
 from families import model_of
 from onlinespec_fast import Engine
@@ -25,6 +25,7 @@ def pages_in_memory(engine):
     return [int(planes[layer][0][1 : decoder.pages.ever_used].flatten(1).any(1).sum()) for layer in (0, 1)]
 
 
+@linux_only
 def test_a_long_text_keeps_the_windows_at_the_ends_of_its_prompt_and_answer(model):
     engine, ids = Engine(model, "ngram", nodes=8, reuse_prefix=True), prompt(1200)
     assert engine.complete(ids, max_new_tokens=200)[0] == new_tokens(model, ids, 200)
@@ -34,6 +35,7 @@ def test_a_long_text_keeps_the_windows_at_the_ends_of_its_prompt_and_answer(mode
     assert pages_in_memory(engine)[0] == 0
 
 
+@linux_only
 def test_a_long_chat_reuses_its_prefix_and_holds_a_bounded_number_of_windows(model, computed, monkeypatch):
     monkeypatch.setattr("onlinespec_fast.kv_cache.prefix_cache._SPARE_BYTES", 2**17)
     engine, chat = Engine(model, "none", reuse_prefix=True), prompt(100)
@@ -50,6 +52,7 @@ def test_a_shared_start_is_computed_twice_and_then_kept(model, computed):
     assert [computed(engine, ids) for ids in prompts] == [700, 700, 700 - 288, 700 - 288]  # whole pages
 
 
+@linux_only
 @pytest.mark.parametrize("pages", [None, 30])
 def test_texts_that_part_anywhere_and_run_together_stay_exact(model, pages):
     limit = pages and room_for(pages, model, "ngram")

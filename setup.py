@@ -18,8 +18,8 @@ compile_flags = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wno-p
 link_flags = ["-pthread", "-ldl"] if sys.platform == "linux" else []
 if os.environ.get("ONLINESPEC_CHECKED_BUILD"):
     # For `make test-native`: sanitizers, and AVX-512 and AMX in software.
-    # Two checks would only lengthen the build: we have no virtual functions, and AddressSanitizer knows objects' sizes.
-    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize=vptr,object-size", "-fno-sanitize-recover=all"]
+    # The vptr check would only lengthen the build, since our classes have no virtual functions.
+    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize=vptr", "-fno-sanitize-recover=all"]
     compile_flags += ["-O1", "-DONLINESPEC_EMULATE", *sanitizers]
     link_flags += sanitizers
 

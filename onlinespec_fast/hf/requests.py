@@ -102,8 +102,9 @@ def make_request(prepared: Prepared, arguments: dict[str, Any], target: Target) 
     keep_scores, keep_logits = detailed and bool(config.output_scores), detailed and bool(config.output_logits)
     # A cache that is returned must end where the text does, and recurrent states cannot be cut back to that.
     lockstep = keep_scores or keep_logits or (detailed and (len(prompts) > 1 or bool(target.layout.states)))
-    lockstep |= not are_row_wise(processors)
     in_kernels = kernel_settings(processors, bool(config.do_sample), width, lengths)
+    # The kernels keep rows apart even under a constraint, whose processor on the host has state for all of them.
+    lockstep |= in_kernels is None and not are_row_wise(processors)
     on_host = in_kernels is None or lockstep
     filters, penalties = in_kernels or ({"temperature": float(config.temperature or 1.0)}, [None] * len(prompts))
     eos_ids = frozenset(token for each in ends for token in each.eos_token_id.flatten().tolist())

@@ -78,6 +78,12 @@ def test_a_grammar_goes_with_penalties_in_the_kernel_and_on_the_host(model, json
     assert stats.accepted_length > 2
 
 
+@pytest.mark.parametrize("settings", [{}, {"repetition_penalty": 1.5, "do_sample": True, "top_p": 0.9}], ids=str)
+def test_the_kernel_chooses_under_a_grammar_and_the_host_does_not(model, json_answer, settings, monkeypatch):
+    monkeypatch.setattr("onlinespec_fast.engine_core.host_sampling._choose", lambda *_: pytest.fail("the host chose"))
+    assert Engine(model, nodes=16).complete(prompt(), **json_answer, **settings)[1].accepted_length > 2
+
+
 @pytest.mark.parametrize("drafter", ["ngram", "small-lm:1"])
 def test_a_seed_gives_the_same_sample_with_and_without_drafts(model, json_answer, drafter):
     engine, undrafted = Engine(model, drafter, "none", nodes=16), Engine(model, "none")

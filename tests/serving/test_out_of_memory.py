@@ -1,12 +1,13 @@
 """Memory runs out at every stage, once and for good. No answer is lost, and the engine comes back whole."""
 
 import pkgutil
+import threading
 import weakref
 from functools import partial
 
 import pytest
 import torch
-from serving_helpers import assert_all_pages_are_back, linux_only, new_tokens, together
+from serving_helpers import PATIENCE, assert_all_pages_are_back, linux_only, new_tokens, together
 
 from onlinespec_fast import Engine
 from onlinespec_fast.decoding.decoder import Decoder
@@ -146,12 +147,24 @@ def test_a_learner_in_the_background_is_offloaded_by_the_next_call(model, monkey
 
 
 def test_streams_and_samples_go_on_unbroken_in_other_threads(model, monkeypatch):
-    engine, heard = Engine(model, "ngram", nodes=16), []
+    engine, heard, has_heard_five = Engine(model, "ngram", nodes=16), [], threading.Event()
     settings = [{"do_sample": True, "seed": 3}, {"no_repeat_ngram_size": 2}, {}]
     calls = [partial(engine.generate, prompt(seed=i), max_new_tokens=20, **each) for i, each in enumerate(settings)]
     expected = [call().tolist() for call in calls]
-    calls[2] = partial(calls[2], stopping_criteria=[lambda ids, scores: bool(heard.append(int(ids[0, -1])))])
-    fault = Fault(monkeypatch, "decoding.verifier.Verifier.read", 2, lambda _, batch, results: len(heard) > 4)
+
+    def listen(ids, scores):
+        heard.append(int(ids[0, -1]))
+        if len(heard) > 4:
+            has_heard_five.set()
+        return False
+
+    def is_midway(_, batch, results):
+        """Waits for the listener, since other threads could otherwise run every round before it has heard a token."""
+        has_five = any(each.tokens[: 9 + 5] == expected[2][0][: 9 + 5] for each in batch.sequences)
+        return has_five and has_heard_five.wait(PATIENCE)
+
+    calls[2] = partial(calls[2], stopping_criteria=[listen])
+    fault = Fault(monkeypatch, "decoding.verifier.Verifier.read", 2, is_midway)
     assert [future.result().tolist() for future in together(engine, *calls)] == expected
     assert (heard, fault.raised) == (expected[2][0][9:], 2)
 
